@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint package bench paper
+
+demo: .venv/with-compiler
+	$(BIN)/gpu-rfd sensitivity rho-gtpase --t-end 10 --observables RD,RT --difference forward --runs 256 --seed 1
+
+test: .venv/with-dev
+	$(BIN)/pytest -n auto --dist worksteal
+
+lint: .venv/with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+package: .venv/with-dev
+	$(BIN)/python tests/check_package.py wheel sdist git
+
+bench: .venv/with-dev .venv/with-bench
+	$(BIN)/python -m benchmarks
+
+paper: .venv/with-dev .venv/with-bench
+	$(BIN)/python -m benchmarks.paper
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@touch $@

@@ -1,0 +1,70 @@
+"""Timing on a noisy machine, and the tables that report it."""
+
+import functools
+import math
+import statistics
+import time
+
+import numpy as np
+
+import gpu_rfd as rfd
+from benchmarks.peers import Bngsim, Rebop
+
+ROUNDS = 5
+
+
+def seconds(function):
+    started = time.perf_counter()
+    function()
+    return time.perf_counter() - started
+
+
+def alternately(*functions, rounds=ROUNDS):
+    """The median seconds of each, after a warm-up. Taking turns exposes them all to the same noise."""
+    for function in functions:
+        function()
+    turns = [[seconds(function) for function in functions] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*turns, strict=True)]
+
+
+class Baseline:
+    """A peer, run for about half a second at a time. It keeps its results, for `check`."""
+
+    def __init__(self, peer, workload, count=None):
+        self.peer, self.workload, self.finals = peer, workload, []
+        self.count = count or math.ceil(0.5 / min(seconds(lambda: peer.run(1, seed=1)) for _ in range(2)))
+
+    def __call__(self):
+        self.finals.append(self.peer.run(self.count, seed=1 + 10**6 * len(self.finals)))
+
+    def check(self, runs=512):
+        """The peer's mean of each abundant species must lie within 5 standard errors of ours."""
+        finals, model = np.concatenate(self.finals), self.workload.model
+        ours = rfd.simulate(model, [self.workload.t_end], observables=list(model.species), runs=runs, seed=1).isel(
+            time=0
+        )
+        compared = (ours.sd > 2).values  # a few runs of a rare species are far from normal
+        z = (finals.mean(axis=0) - ours.expectation) / (ours.sd * math.sqrt(1 / len(finals) + 1 / runs))
+        worst = float(abs(z[compared]).max())
+        if not worst < 5:
+            raise SystemExit(f"{self.peer.name} disagrees on {self.workload.title}: {worst:.1f} standard errors.")
+        return worst
+
+
+@functools.cache
+def fastest_peer(workload):
+    peers = [Bngsim(workload)]
+    if len(workload.model.reactions) < 10_000:  # rebop visits every reaction at every step
+        peers += [Rebop(workload, sparse) for sparse in (True, False) if sparse or len(workload.model.reactions) < 1000]
+    timings = alternately(*(functools.partial(peer.run, 2, seed=1) for peer in peers), rounds=3)
+    return Baseline(peers[int(np.argmin(timings))], workload)
+
+
+def figure(value):
+    """Three significant digits, without an exponent."""
+    return f"{value:,.{max(0, 2 - math.floor(math.log10(abs(value) or 1)))}f}"
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

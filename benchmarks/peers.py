@@ -1,0 +1,109 @@
+"""Other simulators, each driven in its fastest way. `run(count, seed)` gives final counts (run, species)."""
+
+import math
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from gpu_rfd.model.scope import at_start
+
+
+def _reactions(model):
+    """Reactants, products, and the constant in front of the falling factorials."""
+    values = model.scope.initial_values([{}])
+    for reaction in model.reactions:
+        [rate] = at_start([model.scope.resolve(reaction.rate, "a rate")], values)
+        orderings = math.prod(map(math.factorial, reaction.reactants.values()))
+        sides = [
+            [name for name, n in side.items() for _ in range(n)] for side in (reaction.reactants, reaction.products)
+        ]
+        yield *sides, float(np.ravel(rate)[0]) / orderings
+
+
+class Rebop:
+    def __init__(self, workload, sparse):
+        import rebop
+
+        self.name, self.workload, self.sparse = "rebop", workload, sparse
+        wrapper = rebop.Gillespie()
+        for reactants, products, rate in _reactions(workload.model):
+            wrapper.add_reaction(rate, reactants, products)
+        # The wrapper spends 2 ms on an xarray.Dataset for each trajectory, which would flatter us.
+        self.core = wrapper.gillespie
+        self.core.set_init(dict(workload.model.species))
+
+    def run(self, count, seed):
+        options = {"params": {}, "sparse": self.sparse, "var_names": None}
+        results = [self.core.run(self.workload.t_end, 10, seed=seed + run, **options)[1] for run in range(count)]
+        return np.array([[result[name][-1] for name in self.workload.model.species] for result in results])
+
+
+class Bngsim:
+    def __init__(self, workload):
+        import bngsim
+
+        self.name, self.workload = "bngsim", workload
+        with tempfile.TemporaryDirectory() as folder:
+            path = workload.path or Path(folder) / "model.net"
+            if not workload.path:
+                path.write_text(self.net_text(workload.model))
+            self.simulator = bngsim.Simulator(bngsim.Model.from_net(str(path)), method="ssa")
+
+    @staticmethod
+    def net_text(model):
+        number = {name: str(index) for index, name in enumerate(model.species, start=1)}
+        reactions = list(enumerate(_reactions(model), start=1))
+
+        def side(names):
+            return ",".join(number[name] for name in names) or "0"
+
+        blocks = {
+            "parameters": [f"{j} k{j} {rate!r}" for j, (_, _, rate) in reactions],
+            "species": [f"{number[name]} {name}() {count}" for name, count in model.species.items()],
+            "reactions": [f"{j} {side(reactants)} {side(products)} k{j}" for j, (reactants, products, _) in reactions],
+        }
+        return "".join("\n".join([f"begin {name}", *lines, f"end {name}\n"]) for name, lines in blocks.items())
+
+    def run(self, count, seed):
+        results = self.simulator.run_replicates(count, (0.0, self.workload.t_end), 11, seed=seed)
+        return np.array([np.asarray(result.species)[-1] for result in results])
+
+
+class Stochastix:
+    """Its forward-only solver, compiled and mapped over runs. It records no intermediate times."""
+
+    def __init__(self, workload):
+        import jax
+        import stochastix
+
+        self.name, model = "stochastix", workload.model
+        network = stochastix.ReactionNetwork(
+            [
+                stochastix.Reaction(
+                    f"{' + '.join(left) or 0} -> {' + '.join(right) or 0}", stochastix.kinetics.MassAction(k)
+                )
+                for left, right, k in _reactions(model)
+            ]
+        )
+        self.order = [network.species.index(name) for name in model.species]
+        start = np.array([float(model.species[name]) for name in network.species])
+
+        def final(key):
+            result = stochastix.faststochsimsolve(
+                key,
+                network,
+                start,
+                T=workload.t_end,
+                max_steps=10**6,
+                solver=stochastix.DirectMethod(),
+                save_trajectory=False,
+            )
+            return result.x[-1]
+
+        self.finals = jax.jit(jax.vmap(final))
+
+    def run(self, count, seed):
+        import jax
+
+        return np.asarray(self.finals(jax.random.split(jax.random.key(seed), count)))[:, self.order]

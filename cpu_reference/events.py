@@ -1,0 +1,72 @@
+"""Events without delay, as SBML Level 3 defines them. Each variant fires its own."""
+
+import numpy as np
+
+from cpu_reference.network import Flags, Floats, Network, require
+
+CASCADE_LIMIT = 1_000
+SEARCH_LIMIT = 20_000
+
+
+def settle_events(network: Network, x: Floats, t: Floats, tie_breaker: Floats, running: Flags) -> None:
+    """Execute, in place, the events that are triggered at time `t`, and those that they trigger in turn."""
+    events = network.events
+    pending = np.zeros((len(events), *x.shape[1:]), dtype=int)
+    values = [np.zeros((len(event.assignments), *x.shape[1:])) for event in events]
+
+    def assigned(e: int) -> Floats:
+        return np.reshape([value(x, t) for _, value in events[e].assignments], values[e].shape)
+
+    for _ in range(CASCADE_LIMIT + 1):
+        for e, event in enumerate(events):
+            holds = event.trigger(x, t) != 0
+            rose = holds & (x[event.memory] == 0) & running
+            x[event.memory] = holds
+            pending[e] *= holds | event.persistent
+            if event.values_from_trigger_time and rose.any():
+                # One set of values is kept, so a second firing in the queue must agree with the first.
+                require(~rose | (pending[e] == 0) | (assigned(e) == values[e]).all(axis=0), "cascade", t, x)
+                values[e] = np.where(rose, assigned(e), values[e])
+            pending[e] += rose
+        if not pending.any():
+            return
+
+        # The highest priority goes first, with ties drawn by lot. Those without one follow in their order.
+        rank = np.array([e.priority(x, t) if e.priority else np.full(x.shape[1:], -np.inf) for e in events])
+        best = np.where(pending > 0, rank, -np.inf).max(axis=0)
+        tied = (pending > 0) & (rank == best)
+        lot, tie_breaker = np.divmod(tie_breaker * np.where(best > -np.inf, tied.sum(axis=0), 1), 1)
+        chosen = tied & (tied.cumsum(axis=0) == lot + 1)
+
+        for e, event in enumerate(events):
+            new = values[e] if event.values_from_trigger_time else assigned(e)
+            for (row, _), value in zip(event.assignments, new, strict=True):
+                x[row] = np.where(chosen[e], value, x[row])
+                valid = (value >= 0) & (value < network.count_limit) if row < network.counts else ~np.isnan(value)
+                require(valid | ~chosen[e], "assignment", t, x)
+        pending -= chosen
+    require(pending == 0, "cascade", t, x)
+
+
+def first_flip(network: Network, x: Floats, t: Floats, limit: Floats) -> Floats:
+    """For each run, the first time in (t, limit] at which time alone changes a trigger, or else infinity.
+
+    Spans in which interval arithmetic rules out a change are skipped, and the others are halved,
+    down to neighbouring floating-point numbers.
+    """
+    if network.triggers_steady is None or network.triggers_unchanged is None:
+        return np.full_like(t, np.inf)
+    start, width = np.broadcast_to(t, x.shape[1:]), limit - t
+    flip = np.full(x.shape[1:], np.inf)
+    for _ in range(SEARCH_LIMIT):
+        searching = (start < limit) & (flip == np.inf)
+        if not searching.any():
+            break
+        end = np.minimum(start + width, limit)
+        middle = start + (end - start) / 2
+        adjacent = (middle <= start) | (middle >= end)
+        skip = adjacent | (network.triggers_steady(x, start, end) != 0)
+        flip = np.where(searching & skip & (network.triggers_unchanged(x, end) == 0), end, flip)
+        start, width = np.where(skip, end, start), np.where(skip, 2 * width, middle - start)
+    require((start >= limit) | (flip < np.inf), "trigger", t, x)
+    return np.asarray(flip.min(axis=0))

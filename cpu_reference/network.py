@@ -1,0 +1,115 @@
+"""A reaction network and its variants, as the algorithms need them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Flags: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
+Cause: TypeAlias = Literal["propensity", "overflow", "assignment", "cascade", "trigger"]
+
+# From states (row, variant, run) and times, which broadcast against (variant, run).
+Formula: TypeAlias = Callable[[Floats, Floats], Floats]
+
+
+class RunError(Exception):
+    """A run cannot go on. `state` is (row, variant)."""
+
+    def __init__(self, cause: Cause, time: float, state: Floats) -> None:
+        super().__init__(cause, time, state)
+        self.cause, self.time, self.state = cause, time, state
+
+
+def require(valid: Flags, cause: Cause, t: Floats, x: Floats) -> None:
+    if not valid.all():
+        run = np.nonzero(~valid)[-1][0]
+        raise RunError(cause, float(t[run]), x[..., run])
+
+
+@dataclass(frozen=True)
+class Event:
+    memory: int  # the row of the state that holds the trigger's last value
+    trigger: Formula
+    assignments: Sequence[tuple[int, Formula]]
+    priority: Formula | None = None
+    persistent: bool = True
+    values_from_trigger_time: bool = True
+
+
+@dataclass(frozen=True)
+class Network:
+    initial: Floats  # (row, variant); the counts come first, then whatever else events need
+    counts: int
+    changed: Indices  # (reaction, k): the rows that a reaction changes
+    change: Floats  # (reaction, k): by how much; together, the state change vectors
+    propensities: Formula  # to (reaction, variant, run)
+    # From the lowest and highest states and a window's start and end, to the lowest and highest propensities.
+    bounds: Callable[[Floats, Floats, Floats, Floats], tuple[Floats, Floats]]
+    min_width: Floats  # (row,): the least half-width of a fluctuation interval
+    cushion: float = 0  # another least half-width, which gives way to half of a smaller count
+    timed: Sequence[int] = ()  # the reactions whose propensities depend on time
+    events: Sequence[Event] = ()
+    # Present if a trigger depends on time: whether none can change in a window, and whether none has at a time.
+    triggers_steady: Callable[[Floats, Floats, Floats], Floats] | None = None
+    triggers_unchanged: Formula | None = None
+    count_limit: float = 2.0**53
+
+    def require_plain(self, method: str, variants: int) -> None:
+        if self.initial.shape[1] != variants:
+            raise ValueError(f"{method} takes {variants} variant(s). Choose them with network.only(...).")
+        if self.events or self.timed:
+            raise ValueError(f"{method} is written as in the paper, without events or time. Use rfd.")
+
+    def start(self, runs: int) -> Floats:
+        return np.repeat(self.initial[..., None], runs, axis=-1)
+
+    def only(self, *variants: int) -> "Network":
+        """The same network with some of its variants."""
+        chosen = list(variants)
+
+        def widened(x: Floats) -> Floats:
+            return x[:, [chosen.index(v) if v in chosen else 0 for v in range(self.initial.shape[1])]]
+
+        def bounds(lower: Floats, upper: Floats, start: Floats, end: Floats) -> tuple[Floats, Floats]:
+            lowest, highest = self.bounds(widened(lower), widened(upper), start, end)
+            return lowest[:, chosen], highest[:, chosen]
+
+        return replace(
+            self,
+            initial=self.initial[:, chosen],
+            propensities=lambda x, t: self.propensities(widened(x), t)[:, chosen],
+            bounds=bounds,
+        )
+
+    def fire(self, x: Floats, reaction: Indices, where: Flags) -> None:
+        """Add each run's state change vector to `x`, in the variants where `where` holds."""
+        runs = np.arange(x.shape[-1])
+        for rows, amounts in zip(self.changed[reaction].T, self.change[reaction].T, strict=True):
+            x[rows, :, runs] += (amounts * where).T
+
+
+def mass_action(reactants: ArrayLike, products: ArrayLike, rates: ArrayLike, initial: ArrayLike) -> Network:
+    """A network from stoichiometries (reaction, species), rates (variant, reaction) and counts (species,)."""
+    consumed, c = np.asarray(reactants, dtype=int), np.atleast_2d(np.asarray(rates, dtype=float))
+    reactions, species = consumed.shape
+
+    def propensities(x: Floats, t: Floats) -> Floats:
+        h = np.ones((reactions, *x.shape[1:]))
+        for j, i in zip(*np.nonzero(consumed), strict=True):
+            for k in range(consumed[j, i]):
+                h[j] *= (x[i] - k) / (k + 1)
+        return np.asarray(c.T[..., None] * h)  # equation 2
+
+    return Network(
+        initial=np.repeat(np.asarray(initial, dtype=float)[:, None], len(c), axis=1),
+        counts=species,
+        changed=np.tile(np.arange(species), (reactions, 1)),
+        change=np.asarray(products, dtype=float) - consumed,
+        propensities=propensities,
+        bounds=lambda lower, upper, start, end: (propensities(lower, start), propensities(upper, end)),
+        min_width=np.ones(species),
+    )

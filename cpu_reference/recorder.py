@@ -1,0 +1,41 @@
+"""Samples jump processes at fixed times."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cpu_reference.network import Flags, Floats
+
+
+class Outcome(NamedTuple):
+    paths: Floats  # (run, time, species, variant)
+    steps: NDArray[np.int64]  # (run,)
+    updates: NDArray[np.int64]  # (run,): of propensities, or of their bounds
+
+    @classmethod
+    def side_by_side(cls, outcomes: Sequence["Outcome"]) -> "Outcome":
+        """Of variants that were simulated one after the other."""
+        paths, steps, updates = zip(*outcomes, strict=True)
+        return cls(np.concatenate(paths, axis=3), np.sum(steps, axis=0), np.sum(updates, axis=0))
+
+
+class Recorder:
+    """`paths` is (run, time, row, variant). `read` may reduce states to the rows worth keeping."""
+
+    def __init__(self, times: ArrayLike, x: Floats, read: Callable[[Floats], Floats] = np.asarray) -> None:
+        self.times = np.append(np.asarray(times, dtype=float), np.inf)
+        self.read = read
+        self.paths = np.zeros((x.shape[-1], len(self.times) - 1, *read(x).shape[:-1]))
+        self.output = np.zeros(x.shape[-1], dtype=int)
+
+    @property
+    def running(self) -> Flags:
+        return self.output < len(self.times) - 1
+
+    def record(self, x: Floats, arrival: Floats) -> None:
+        """The state `x` lasts until `arrival`, so it is the state at every output time before that."""
+        while (due := np.flatnonzero(self.times[self.output] < arrival)).size:
+            self.paths[due, self.output[due]] = np.moveaxis(self.read(x[..., due]), -1, 0)
+            self.output[due] += 1

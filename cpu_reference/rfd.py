@@ -1,0 +1,153 @@
+"""The rejection-based finite difference method: Algorithm 3, for any number of variants.
+
+It departs from the listing where that is wrong or incomplete:
+
+- The waiting time is ln(1/r1) / total. The listing swaps the two.
+- A candidate that arrives after an output time does not affect that output.
+- Acceptance uses <, so a reaction of propensity 0 never fires.
+- Each variant has its own fluctuation intervals, and a bound is the largest over the variants.
+- Bounds come from interval arithmetic, and fall back to the states themselves where it fails.
+- The total is summed afresh.
+- What is left of r2 after selection is uniform below the candidate's bound, and serves as r3.
+
+The species-reaction graph only spares the kernels from recomputing bounds that have not changed.
+Here they are all recomputed, with the same result.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cpu_reference.events import first_flip, settle_events
+from cpu_reference.network import Flags, Floats, Indices, Network, require
+from cpu_reference.recorder import Outcome, Recorder
+from cpu_reference.streams import Streams
+
+
+class Rfd:
+    """All the runs of `streams`, advanced in lockstep. With `fluctuation=0` the bounds are tight."""
+
+    def __init__(
+        self,
+        network: Network,
+        times: ArrayLike,
+        streams: Streams,
+        fluctuation: float = 0.1,
+        read: Callable[[Floats], Floats] = np.asarray,
+    ) -> None:
+        self.network, self.streams, self.fluctuation = network, streams, fluctuation
+        self.t = np.zeros(len(streams))
+        self.x = network.start(len(streams))
+        self.lower, self.upper = self.fluctuation_interval()
+        self.window_start, self.window_width = np.zeros_like(self.t), np.ones_like(self.t)
+        self.recorder = Recorder(times, self.x, read)
+        self.steps, self.accepted, self.renewals = np.zeros((3, len(streams)), dtype=np.int64)
+
+    @np.errstate(all="ignore")
+    def step(self) -> None:
+        network, running = self.network, self.recorder.running
+        if network.events:
+            settle_events(network, self.x, self.t, self.streams.tie_breaker(), running)
+            self.renew_intervals()
+        floor, bound = self.propensity_bounds()
+        cumulative = np.cumsum(bound, axis=0)
+        total = cumulative[-1]
+
+        arrival, is_candidate = self.arrival_time(total)
+        self.recorder.record(self.x, arrival)
+        running = self.recorder.running
+        self.t = np.where(running, arrival, self.t)
+        is_candidate &= running
+
+        candidate, residual = self.select(cumulative)
+        fires = is_candidate & self.accept(candidate, residual, floor, is_candidate)
+        network.fire(self.x, candidate, fires)
+        require(self.x[: network.counts] < network.count_limit, "overflow", self.t, self.x)
+
+        self.renew_intervals()
+        wasted = is_candidate & np.isin(candidate, network.timed) & ~fires.any(axis=0)
+        self.renew_window(shrink=running & (wasted | (total == np.inf)))
+        self.steps += running
+        self.accepted += fires[0]
+
+    def fluctuation_interval(self) -> tuple[Floats, Floats]:
+        network, x = self.network, self.x
+        least = np.maximum(network.min_width[:, None, None], np.minimum(x // 2, network.cushion))
+        width = np.maximum(np.floor(self.fluctuation * x), least * (self.fluctuation > 0))
+        is_count = (np.arange(len(x)) < network.counts)[:, None, None]
+        lower, upper = np.maximum(x - width, 0), np.minimum(x + width, network.count_limit - 1)
+        return np.where(is_count, lower, x), np.where(is_count, upper, x)
+
+    def renew_intervals(self) -> None:
+        """A species that leaves its interval in any variant gets a new one in all of them."""
+        escaped = np.asarray(((self.x < self.lower) | (self.x > self.upper)).any(axis=1, keepdims=True))
+        if escaped.any():
+            lower, upper = self.fluctuation_interval()
+            self.lower, self.upper = (
+                np.where(escaped, lower, self.lower),
+                np.where(escaped, upper, self.upper),
+            )
+            self.renewals += escaped[: self.network.counts].sum(axis=(0, 1))
+
+    def propensity_bounds(self) -> tuple[Floats, Floats]:
+        """Below and above each reaction's propensity in all variants, as (reaction, run)."""
+        window = self.window_start, self.window_start + self.window_width
+        lowest, highest = self.network.bounds(self.lower, self.upper, *window)
+        usable = (lowest >= 0) & (highest < np.inf) & (self.fluctuation > 0)
+        if not usable.all():
+            ceiling, timed = self.network.propensities(self.x, self.t), list(self.network.timed)
+            if timed:
+                ceiling[timed] = self.network.bounds(self.x, self.x, *window)[1][timed]
+            ceiling = np.where(ceiling >= 0, ceiling, np.inf)  # an infinite total marks what is invalid
+            lowest, highest = np.where(usable, lowest, 0), np.where(usable, highest, ceiling)
+        return lowest.min(axis=1), highest.max(axis=1)
+
+    def waiting_time(self, total: Floats) -> Floats:
+        return np.where(total > 0, self.streams.exponential() / total, np.inf)
+
+    def arrival_time(self, total: Floats) -> tuple[Floats, Flags]:
+        """When the next thing happens, and whether that is a candidate.
+
+        If the window ends or a trigger changes first, the clock stops there and the candidate is
+        dropped. That is exact, because waiting times have no memory.
+        """
+        arrival, is_candidate = self.t + self.waiting_time(total), total < np.inf
+        can_shrink = (self.t + self.window_width / 2 > self.t) & bool(self.network.timed)
+        require(is_candidate | can_shrink | ~self.recorder.running, "propensity", self.t, self.x)
+        limit = self.window_start + self.window_width if self.network.timed else np.inf
+        horizon = np.minimum(np.minimum(arrival, limit), self.recorder.times[-2])
+        horizon = np.where(self.recorder.running, horizon, self.t)
+        stop = np.minimum(limit, first_flip(self.network, self.x, self.t, horizon))
+        return np.minimum(arrival, stop), is_candidate & (arrival < stop)
+
+    def select(self, cumulative: Floats) -> tuple[Indices, Floats]:
+        """The first reaction whose cumulative bound exceeds r2 * total, and how far into its share that is."""
+        target = self.streams.uniform() * cumulative[-1]
+        candidate = (cumulative[:-1] <= target).sum(axis=0)
+        return candidate, target - np.where(candidate > 0, cumulative[candidate - 1, np.arange(len(target))], 0)
+
+    def accept(self, candidate: Indices, residual: Floats, floor: Floats, is_candidate: Flags) -> Flags:
+        """The rejection test, as (variant, run). All variants share the residual: that is the coupling."""
+        runs = np.arange(len(candidate))
+        squeezed = residual < floor[candidate, runs]
+        propensity = self.network.propensities(self.x, self.t)[candidate, :, runs].T
+        require((propensity >= 0) | ~is_candidate, "propensity", self.t, self.x)
+        return np.asarray(squeezed | (residual < propensity))
+
+    def renew_window(self, shrink: Flags) -> None:
+        """Bounds on rates that depend on time hold for a window. Waste halves it; outlasting it doubles it."""
+        if self.network.timed:
+            grow = ~shrink & (self.t >= self.window_start + self.window_width)
+            self.window_start = np.where(shrink | grow, self.t, self.window_start)
+            self.window_width = self.window_width * np.where(shrink, 0.5, np.where(grow, 2, 1))
+
+    def finish(self) -> Outcome:
+        while self.recorder.running.any():
+            self.step()
+        return Outcome(self.recorder.paths, self.steps, self.renewals if self.fluctuation else self.steps)
+
+
+def rfd(network: Network, times: ArrayLike, streams: Streams, fluctuation: float = 0.1) -> Outcome:
+    """Coupled paths of all variants."""
+    return Rfd(network, times, streams, fluctuation).finish()

@@ -1,0 +1,60 @@
+"""One random stream for each run: xoshiro256++, seeded by SplitMix64 (Blackman and Vigna, 2021)."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Words: TypeAlias = NDArray[np.uint64]
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def mix(z: Words) -> Words:
+    """SplitMix64's output function."""
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    return np.asarray(z ^ (z >> 31), dtype=np.uint64)
+
+
+def _rotate(x: Words, bits: int) -> Words:
+    return np.asarray((x << bits) | (x >> (64 - bits)), dtype=np.uint64)
+
+
+def _to_uniform(words: Words) -> NDArray[np.float64]:
+    return (words >> 12) * 2.0**-52
+
+
+class Streams:
+    """Run i starts from outputs 4i to 4i + 3 of the SplitMix64 sequence that begins at `key`."""
+
+    def __init__(self, key: int, runs: ArrayLike) -> None:
+        position = 4 * np.asarray(runs, dtype=np.uint64) + np.arange(1, 5, dtype=np.uint64)[:, None]
+        self.state = mix(np.uint64(key) + position * _GOLDEN)
+
+    def __len__(self) -> int:
+        return int(self.state.shape[1])
+
+    def words(self) -> Words:
+        s = self.state
+        result = _rotate(s[0] + s[3], 23) + s[0]
+        shifted = s[1] << 17
+        s[2] ^= s[0]
+        s[3] ^= s[1]
+        s[1] ^= s[2]
+        s[0] ^= s[3]
+        s[2] ^= shifted
+        s[3] = _rotate(s[3], 45)
+        return np.asarray(result, dtype=np.uint64)
+
+    def uniform(self) -> NDArray[np.float64]:
+        """In [0, 1), with 52 random bits."""
+        return _to_uniform(self.words())
+
+    def exponential(self) -> NDArray[np.float64]:
+        """ln(1/r) for r in (0, 1]."""
+        return -np.log(1 - self.uniform())
+
+    def tie_breaker(self) -> NDArray[np.float64]:
+        """A uniform hashed from the state, which leaves the stream where it is."""
+        return _to_uniform(mix(self.state[1]))

@@ -1,0 +1,42 @@
+"""Parameter sensitivities of stochastic reaction networks, by rejection-based finite differences."""
+
+from gpu_rfd.api import compare, hessian, sensitivity, simulate
+from gpu_rfd.errors import (
+    BackendError,
+    ModelError,
+    RequestError,
+    RfdError,
+    RfdWarning,
+    SimulationError,
+    StorageError,
+)
+from gpu_rfd.formats import from_antimony, load
+from gpu_rfd.gradients import differentiable
+from gpu_rfd.model import Event, Model, Reaction
+from gpu_rfd.plots import plot
+from gpu_rfd.result_files import open_result, save
+from gpu_rfd.version import __version__
+
+__all__ = [
+    "BackendError",
+    "Event",
+    "Model",
+    "ModelError",
+    "Reaction",
+    "RequestError",
+    "RfdError",
+    "RfdWarning",
+    "SimulationError",
+    "StorageError",
+    "__version__",
+    "compare",
+    "differentiable",
+    "from_antimony",
+    "hessian",
+    "load",
+    "open_result",
+    "plot",
+    "save",
+    "sensitivity",
+    "simulate",
+]

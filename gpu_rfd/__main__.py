@@ -1,0 +1,3 @@
+from gpu_rfd.cli import main
+
+main()

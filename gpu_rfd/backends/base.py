@@ -1,0 +1,67 @@
+"""What a back end does: it advances a range of runs, a bounded while at a time."""
+
+import abc
+import contextlib
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+
+from cpu_reference.network import Cause
+from gpu_rfd.model.operators import Array
+from gpu_rfd.network import Floats
+from gpu_rfd.problem import Problem
+
+TURN_SECONDS = 0.1  # between chances to show progress or to be interrupted
+TALLIES = ("steps", "accepted", "renewals")
+CAUSES: tuple[Cause, ...] = get_args(Cause)  # a kernel's failure code is the position here, from 1
+
+
+class Status(NamedTuple):
+    finished: int  # the runs before this one are complete
+    progress: float  # in runs, counting the fraction of time that unfinished ones have covered
+    steps: int
+
+
+class Batch(abc.ABC):
+    """A range of runs of one problem. Failures raise `cpu_reference.RunError`."""
+
+    records: Array  # (run, time, readout, variant), in double precision
+    tallies: Array  # (run, tally)
+
+    def launch(self) -> None:  # noqa: B027 (only a device works in the background)
+        """Begin a turn of work."""
+
+    @abc.abstractmethod
+    def wait(self) -> Status:
+        """Complete the turn, which takes about TURN_SECONDS."""
+
+
+class Backend(abc.ABC):
+    name: str
+    device: int | None = None  # of a GPU
+    xp: Any = np  # the array library that holds the records
+    out_of_memory: tuple[type[BaseException], ...] = ()  # errors that a smaller batch can cure
+
+    @abc.abstractmethod
+    def start(self, problem: Problem, runs: range) -> Batch: ...
+
+    def batch_runs(self, problems: list[Problem], bytes_per_run: int) -> int:
+        """How many runs to advance together."""
+        return max(1, min(2**14, 2**27 // bytes_per_run))
+
+    def activated(self) -> contextlib.AbstractContextManager[object]:
+        """A context for all work on this back end's arrays."""
+        return contextlib.nullcontext()
+
+    def to_host(self, array: Array) -> Floats:
+        return np.asarray(array)
+
+
+class Pace:
+    """Finds how many steps take a given time, starting from few and growing with care."""
+
+    def __init__(self, seconds: float, steps: int = 16) -> None:
+        self.seconds, self.steps = seconds, steps
+
+    def observe(self, seconds: float) -> None:
+        self.steps = max(1, min(2**30, round(self.steps * min(4.0, self.seconds / max(seconds, 1e-9)))))

@@ -1,0 +1,93 @@
+"""The shared kernel source, compiled for the host's vector instructions and run on all cores."""
+
+import ctypes
+import math
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Pace, Status
+from gpu_rfd.backends.compiler import Compiler, cpu_features, find_compiler, load_library
+from gpu_rfd.backends.kernel_batch import KernelBatch
+from gpu_rfd.kernels.generator import kernel_source
+from gpu_rfd.kernels.shape import Shape
+from gpu_rfd.problem import Problem
+
+_ALIGNMENT = 128
+_TINY = 12  # propensities
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def vector_bytes() -> int:
+    return 64 if "avx512dq" in cpu_features() else 32 if "avx2" in cpu_features() else 16
+
+
+class _CpuBatch(KernelBatch):
+    def __init__(self, shape: Shape, runs: range, threads: int, compiler: Compiler) -> None:
+        self.advance_team = load_library(kernel_source(shape, "cpu"), compiler).advance_team
+        self.advance_team.argtypes = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+        teams = min(threads, math.ceil(len(runs) / shape.slots_per_team))
+        self.paces = [Pace(TURN_SECONDS / 20, steps=1024) for _ in range(teams)]
+        super().__init__(shape, runs, teams * shape.slots_per_team)
+
+    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        raw = np.zeros(size + _ALIGNMENT, dtype=np.uint8)
+        return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+    def upload(self, array: NDArray[Any]) -> NDArray[Any]:
+        aligned = self.zeros(array.shape, array.dtype)
+        aligned[...] = array
+        return aligned
+
+    def download(self, array: NDArray[Any]) -> NDArray[Any]:
+        return array
+
+    def address(self, array: NDArray[Any]) -> int:
+        return array.ctypes.data
+
+    def wait(self) -> Status:
+        deadline = time.perf_counter() + TURN_SECONDS
+
+        def work(team: int) -> None:
+            pace, started = self.paces[team], time.perf_counter()
+            while self.advance_team(self.job.ctypes.data, team, pace.steps):  # ctypes releases the GIL
+                now = time.perf_counter()
+                pace.observe(now - started)
+                if (started := now) > deadline:
+                    break
+
+        with ThreadPoolExecutor(len(self.paces)) as pool:
+            others = [pool.submit(work, team) for team in range(1, len(self.paces))]
+            work(0)
+            for other in others:
+                other.result()
+        return self.status()
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.compiler = find_compiler()
+        load_library('extern "C" int works() { return 1; }', self.compiler)  # so that "auto" can move on
+        self.threads = threads or usable_cores()
+
+    def start(self, problem: Problem, runs: range) -> Batch:
+        lanes = vector_bytes() // (8 if problem.precision == "double" else 4)
+        # A tiny network's step is one chain of latencies, which a second register of runs overlaps.
+        # GCC makes scalar code of vectors wider than a register.
+        tiny = problem.layout == "runs" and len(problem.network.reactions) * problem.variants <= _TINY
+        lanes *= 2 if tiny and self.compiler.is_clang else 1
+        return _CpuBatch(Shape(problem, lanes), runs, self.threads, self.compiler)
+
+    def batch_runs(self, problems: list[Problem], bytes_per_run: int) -> int:
+        # It does not follow `threads`, so the sums come out the same to the last bit for any number of them.
+        return max(usable_cores(), super().batch_runs(problems, bytes_per_run))

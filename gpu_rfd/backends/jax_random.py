@@ -1,0 +1,36 @@
+"""The streams of `kernels/random.hpp` in JAX: xoshiro256++ on 64-bit words, xoshiro128++ on 32-bit ones."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from gpu_rfd.model.operators import Array
+
+Stream = tuple[Array, Array, Array, Array]
+
+# By the word's size in bytes: the output's rotation, and the state's shift and rotation.
+_CONSTANTS = {8: (23, 17, 45), 4: (7, 9, 11)}
+
+
+def _rotated(x: Array, bits: int) -> Array:
+    return (x << bits) | (x >> (8 * x.dtype.itemsize - bits))
+
+
+def _to_uniform(words: Array) -> Array:
+    if words.dtype.itemsize == 8:
+        return lax.bitcast_convert_type((words >> 12) | jnp.uint64(0x3FF << 52), jnp.float64) - 1
+    return lax.bitcast_convert_type((words >> 9) | jnp.uint32(0x7F << 23), jnp.float32) - 1
+
+
+def uniform(stream: Stream) -> tuple[Array, Stream]:
+    s0, s1, s2, s3 = stream
+    output_rotation, shift, rotation = _CONSTANTS[s0.dtype.itemsize]
+    result = _rotated(s0 + s3, output_rotation) + s0
+    s2, s3 = s2 ^ s0, s3 ^ s1
+    return _to_uniform(result), (s0 ^ s3, s1 ^ s2, s2 ^ (s1 << shift), _rotated(s3, rotation))
+
+
+def tie_breaker(stream: Stream) -> Array:
+    z = stream[1]
+    z = (z ^ (z >> 30)) * jnp.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * jnp.uint64(0x94D049BB133111EB)
+    return _to_uniform(z ^ (z >> 31))

@@ -1,0 +1,83 @@
+"""`cpu_reference` as a back end."""
+
+import functools
+import time
+
+import numpy as np
+
+import cpu_reference
+from cpu_reference.network import Formula
+from gpu_rfd.backends.array_laws import ArrayLaws, read_out
+from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Status
+from gpu_rfd.errors import BackendError
+from gpu_rfd.model.expression import Expression
+from gpu_rfd.problem import Problem
+
+
+def reference_network(problem: Problem) -> cpu_reference.Network:
+    network = problem.network
+    laws = ArrayLaws(network, problem.coefficients)
+    steady = network.triggers_steady
+
+    def formula(expression: Expression) -> Formula:
+        return lambda x, t: np.asarray(laws.values([expression], x, t)[0])
+
+    return cpu_reference.Network(
+        initial=problem.initial,
+        counts=network.counts,
+        changed=network.changed.astype(np.intp),
+        change=network.change,
+        propensities=laws.propensities,
+        bounds=laws.bounds,
+        min_width=problem.min_width,
+        timed=[j for j, law in network.laws.items() if law.timed],
+        events=[
+            cpu_reference.Event(
+                event.memory,
+                formula(event.trigger),
+                [(row, formula(value)) for row, value in event.assignments],
+                formula(event.priority) if event.priority else None,
+                event.source.persistent,
+                event.source.values_from_trigger_time,
+            )
+            for event in network.events
+        ],
+        triggers_steady=lambda x, start, end: laws.values([steady], x, window=(start, end))[0],
+        triggers_unchanged=formula(network.triggers_unchanged) if network.timed_events else None,
+        cushion=problem.cushion,
+        count_limit=problem.count_limit,
+    )
+
+
+class _ReferenceBatch(Batch):
+    def __init__(self, problem: Problem, runs: range) -> None:
+        self.t_end = float(problem.times[-1])
+        self.rfd = cpu_reference.Rfd(
+            reference_network(problem),
+            problem.times,
+            cpu_reference.Streams(problem.key, runs),
+            problem.fluctuation,
+            read=functools.partial(read_out, problem.readouts),
+        )
+        self.records = self.rfd.recorder.paths
+
+    def wait(self) -> Status:
+        rfd, deadline = self.rfd, time.perf_counter() + TURN_SECONDS
+        while (running := rfd.recorder.running).any() and time.perf_counter() < deadline:
+            rfd.step()
+        self.tallies = np.column_stack([rfd.steps, rfd.accepted, rfd.renewals])
+        progress = np.where(running, rfd.t / (self.t_end or 1), 1).sum()
+        return Status(int(np.append(running, True).argmax()), float(progress), int(rfd.steps.sum()))
+
+
+class ReferenceBackend(Backend):
+    name = "reference"
+
+    def start(self, problem: Problem, runs: range) -> Batch:
+        if problem.precision != "double":
+            raise BackendError('The "reference" back end has no single precision. Use "cpu", "cupy" or "jax".')
+        return _ReferenceBatch(problem, runs)
+
+    def batch_runs(self, problems: list[Problem], bytes_per_run: int) -> int:
+        entries = max((len(p.network.reactions) + p.network.rows) * p.variants for p in problems)
+        return max(1, min(2**20 // entries, super().batch_runs(problems, bytes_per_run)))

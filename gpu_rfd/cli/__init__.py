@@ -1,0 +1,26 @@
+"""The command line. Results go to standard output, and everything else to standard error."""
+
+import io
+import os
+import sys
+import warnings
+
+from gpu_rfd.cli.commands import app
+from gpu_rfd.errors import RfdError
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    warnings.formatwarning = lambda message, *where, **line: f"Warning: {message}\n"  # type: ignore[assignment,unused-ignore]
+    try:
+        app(prog_name="gpu-rfd")
+    except (RfdError, MemoryError) as error:
+        remedy = " There is too little memory. Ask for fewer times, observables or parameters."
+        print(f"Error: {error}{remedy * isinstance(error, MemoryError)}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        print(f"Error: {error}. Check the disk and where the output goes.", file=sys.stderr)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or flushing at exit would fail again
+        sys.exit(2)

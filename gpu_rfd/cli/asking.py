@@ -1,0 +1,139 @@
+"""What all the commands that simulate have in common: their flags, and what becomes of the result."""
+
+import contextlib
+import functools
+import inspect
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from gpu_rfd.backends import BACKENDS
+from gpu_rfd.cli import values
+from gpu_rfd.errors import RequestError
+from gpu_rfd.options import METHODS, Options
+from gpu_rfd.plots import check_plot_destination, save_plot
+from gpu_rfd.result import Result
+from gpu_rfd.result_files import check_destination, csv_text, save
+from gpu_rfd.study import Interrupted, sigterm_interrupts
+from gpu_rfd.tables import table_text
+
+Source = Annotated[str, Argument(metavar="MODEL", help="An SBML, Antimony or .net file, or a bundled model's name.")]
+Changes = Annotated[list[str] | None, Option("--set", help="Override a parameter or an initial count: c2=2.")]
+SystemSize = Annotated[str | None, Option(help='Molecules in one substance unit, or "avogadro".')]
+
+_ROWS_ON_A_TERMINAL = 8
+
+
+def _tuning(text: str) -> Any:
+    return Option(help=text, rich_help_panel="How it is computed")
+
+
+def _answer(
+    question: Callable[..., Result],
+    source: Source,
+    t_end: Annotated[float | None, Option(help="The last output time. Runs start at 0.")] = None,
+    points: Annotated[int, Option(help="How many evenly spaced output times.")] = 101,
+    times: Annotated[str | None, Option(help="The output times, instead of --t-end: 1,5,100.")] = None,
+    observables: Annotated[list[str] | None, Option(help='Names or formulas: "S,S^2". Default: all species.')] = None,
+    runs: Annotated[int, Option(help="How many runs.")] = Options.runs,
+    seed: Annotated[int | None, Option(help="Default: a new one, which is printed.")] = None,
+    changes: Changes = None,
+    system_size: SystemSize = None,
+    out: Annotated[Path | None, Option(help="Write all times to a .csv or .nc file, or - to print CSV.")] = None,
+    plot: Annotated[Path | None, Option(help="Draw the result in a .png, .pdf or .svg file.")] = None,
+    paths: Annotated[bool, Option("--paths", help="Keep every trajectory in the .nc file.")] = False,
+    checkpoint: Annotated[Path | None, Option(help="Save progress in this file, and resume from it.")] = None,
+    max_seconds: Annotated[float | None, Option(help="Stop after this long, with the runs that are done.")] = None,
+    method: Annotated[str, _tuning(f"One of {', '.join(METHODS)}.")] = Options.method,
+    fluctuation: Annotated[str, _tuning("The width of lazy bounds; 0 renews them at every step.")] = "auto",
+    group_size: Annotated[int | None, _tuning("The most variants that share a run.")] = None,
+    backend: Annotated[str, _tuning(f"One of auto, {', '.join(BACKENDS)}.")] = Options.backend,
+    precision: Annotated[str, _tuning("double or single.")] = Options.precision,
+    threads: Annotated[int | None, _tuning("For the cpu back end. Default: all cores.")] = None,
+    devices: Annotated[str | None, _tuning("The GPUs to use: 0,1.")] = None,
+    batch_size: Annotated[int | None, _tuning("How many runs advance together.")] = None,
+    scheduler: Annotated[str | None, _tuning("The address of a Dask scheduler to run on.")] = None,
+) -> None:
+    prints_csv = out == Path("-")
+    _check_destinations(Path(source), None if prints_csv else out, plot, checkpoint)
+    if paths and (out is None or prints_csv or out.suffix.lower() == ".csv"):
+        raise RequestError("--paths needs a NetCDF file to hold them. Add --out result.nc.")
+    grid, model = values.output_times(t_end, points, times), values.model_from(source, system_size, changes)
+    most = _ROWS_ON_A_TERMINAL if sys.stdout.isatty() else None
+    try:
+        with sigterm_interrupts(), _client(scheduler) as client:
+            result = question(
+                model,
+                grid,
+                observables=values.items(observables),
+                runs=runs,
+                seed=seed,
+                paths=paths,
+                checkpoint=checkpoint,
+                max_seconds=max_seconds,
+                method=method,
+                fluctuation=fluctuation if fluctuation == "auto" else values.number(fluctuation, "--fluctuation"),
+                group_size=group_size,
+                backend=backend,
+                precision=precision,
+                threads=threads,
+                devices=None if devices is None else [values.number(d, "--devices") for d in devices.split(",")],
+                batch_size=batch_size,
+                client=client,
+                progress=sys.stderr.isatty(),
+            )
+    except Interrupted as interrupt:
+        if interrupt.partial:
+            print(table_text(interrupt.partial, most), flush=True)
+        kept = (
+            " The same command resumes from the checkpoint." if checkpoint else " --checkpoint would keep its progress."
+        )
+        print(
+            f"Interrupted{' before any run finished' * (not interrupt.partial)}. No result file was written.{kept}",
+            file=sys.stderr,
+        )
+        raise typer.Exit(128 + interrupt.signal_number) from None
+    try:
+        if out and not prints_csv:
+            save(result, out)
+        if plot:
+            save_plot(result, plot)
+    finally:  # so that a full disk does not lose the answer
+        print(csv_text(result) if prints_csv else table_text(result, most) + "\n", end="", flush=True)
+
+
+def _check_destinations(source: Path, out: Path | None, plot: Path | None, checkpoint: Path | None) -> None:
+    files = [path.resolve() for path in (source, out, plot, checkpoint) if path]
+    if len(set(files)) < len(files):
+        raise RequestError("The model, --out, --plot and --checkpoint must be different files. Rename one.")
+    if out:
+        check_destination(out)
+    if plot:
+        check_plot_destination(plot)
+
+
+def _client(address: str | None) -> contextlib.AbstractContextManager[Any]:
+    if address is None:
+        return contextlib.nullcontext()
+    from gpu_rfd.cluster import connect
+
+    return contextlib.closing(connect(address))
+
+
+def asks(bind: Callable[..., Callable[..., Result]]) -> Callable[..., None]:
+    """Make a command of a function that turns its own flags into a question. It gains the common flags."""
+    own = inspect.signature(bind).parameters
+    _, source, *common = inspect.signature(_answer).parameters.values()
+
+    @functools.wraps(bind)
+    def command(**flags: Any) -> None:
+        _answer(bind(**{name: flags.pop(name) for name in own}), **flags)
+
+    flags = [flag.replace(kind=flag.KEYWORD_ONLY) for flag in (source, *common[:3], *own.values(), *common[3:])]
+    vars(command)["__signature__"] = inspect.Signature(flags)
+    command.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    return command

@@ -1,0 +1,109 @@
+"""The commands."""
+
+import functools
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from gpu_rfd import questions
+from gpu_rfd.check import check_backends
+from gpu_rfd.cli import values
+from gpu_rfd.cli.asking import Changes, Source, SystemSize, asks
+from gpu_rfd.design import DIFFERENCES
+from gpu_rfd.result import Result
+from gpu_rfd.steps import DEFAULT_STEP
+from gpu_rfd.version import __version__
+
+Question = Callable[..., Result]
+Parameters = Annotated[list[str] | None, Option(help="Parameters, or species for initial counts: c1,c2. Default: all.")]
+Step = Annotated[str, Option(help="The relative step, for all or by name: c1=0.01,c2=0.1.")]
+AbsoluteStep = Annotated[str | None, Option(help="The step in the parameter's own units, for all or by name.")]
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"gpu-rfd {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _overview(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """How does a stochastic reaction network respond to its parameters?"""
+
+
+def _stepping(parameters: list[str] | None, step: str, absolute_step: str | None) -> dict[str, Any]:
+    return {
+        "parameters": values.items(parameters),
+        "step": values.step_sizes(step, "--step"),
+        "absolute_step": None if absolute_step is None else values.step_sizes(absolute_step, "--absolute-step"),
+    }
+
+
+@app.command()
+@asks
+def sensitivity(
+    parameters: Parameters = None,
+    difference: Annotated[str, Option(help=f"One of {', '.join(DIFFERENCES)}.")] = "central",
+    step: Step = str(DEFAULT_STEP),
+    absolute_step: AbsoluteStep = None,
+    variance: Annotated[bool, Option("--variance", help="Also give the sensitivity of the variance.")] = False,
+    rtol: Annotated[float | None, Option(help="Add runs until the 95% intervals are this tight, relatively.")] = None,
+    atol: Annotated[float | None, Option(help="Or this tight, in the sensitivity's units.")] = None,
+    max_runs: Annotated[int | None, Option(help="The most runs for --rtol and --atol. Default: a million.")] = None,
+) -> Question:
+    """Derivatives of the expectations by the parameters, with standard errors."""
+    flags = {"difference": difference, "variance": variance, "rtol": rtol, "atol": atol, "max_runs": max_runs}
+    arguments: dict[str, Any] = _stepping(parameters, step, absolute_step) | flags
+    return functools.partial(questions.sensitivity, **arguments)
+
+
+@app.command()
+@asks
+def simulate() -> Question:
+    """The expectation and standard deviation of each observable over time."""
+    return questions.simulate
+
+
+@app.command()
+@asks
+def hessian(
+    parameters: Parameters = None, step: Step = str(DEFAULT_STEP), absolute_step: AbsoluteStep = None
+) -> Question:
+    """Second derivatives of the expectations, with standard errors."""
+    return functools.partial(questions.hessian, **_stepping(parameters, step, absolute_step))
+
+
+@app.command()
+@asks
+def compare(
+    scenarios: Annotated[
+        list[str], Option("--scenario", "--scenarios", help='Repeatable: "knock-down: c1=50,c2=1.1".')
+    ],
+) -> Question:
+    """How far each scenario moves the expectations, with standard errors."""
+    return functools.partial(questions.compare, scenarios=values.scenarios(scenarios))
+
+
+@app.command()
+def show(source: Source, changes: Changes = None, system_size: SystemSize = None) -> None:
+    """The species, the parameters, and each propensity as it will be simulated."""
+    print(values.model_from(source, system_size, changes), flush=True)
+
+
+@app.command()
+def check() -> None:
+    """Which back ends work here, each compared with the reference."""
+    failed = False
+    for verdict in check_backends():
+        status = {True: "ok", False: "FAILED", None: "unavailable"}[verdict.works]
+        print(f"{verdict.backend:10} {status:12} {verdict.detail}", flush=True)
+        failed |= verdict.works is False
+    raise typer.Exit(int(failed))

@@ -1,0 +1,87 @@
+"""Reading the values of flags."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpu_rfd.errors import RequestError
+from gpu_rfd.formats import load
+from gpu_rfd.model import Model
+from gpu_rfd.network import Floats
+from gpu_rfd.options import checked_times, positive_number, whole_number
+from gpu_rfd.preflight import require_memory
+from gpu_rfd.steps import StepSizes
+
+
+def items(flags: Sequence[str] | None) -> list[str] | None:
+    """The entries of a flag that may be repeated, split at the commas outside brackets."""
+    if not flags:
+        return None
+    entries = []
+    for text in flags:
+        depth, entry = 0, ""
+        for character in text:
+            depth += (character == "(") - (character == ")")
+            if character == "," and depth == 0:
+                entries.append(entry)
+                entry = ""
+            else:
+                entry += character
+        entries.append(entry)
+    return [entry.strip() for entry in entries if entry.strip()]
+
+
+def number(text: str, flag: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise RequestError(f"{flag} needs a number, but got {text!r}.") from None
+
+
+def assignments(flags: Sequence[str] | None, flag: str) -> dict[str, float]:
+    values = {}
+    for entry in items(flags) or []:
+        name, _, value = entry.rpartition("=")
+        if not name:
+            raise RequestError(f"{flag} needs NAME=VALUE, as in c2=2, but got {entry!r}.")
+        values[name.strip()] = number(value, flag)
+    return values
+
+
+def step_sizes(text: str, flag: str) -> StepSizes:
+    return assignments([text], flag) if "=" in text else number(text, flag)
+
+
+def scenarios(flags: Sequence[str]) -> dict[str, dict[str, float]]:
+    """Each is `label: a=1,b=2`, or just the changes, which then serve as the label."""
+    found = {}
+    for text in flags:
+        labelled = re.fullmatch(r"([^:=]+):(?!:)(.*)", text)
+        label, changes = labelled.groups() if labelled else (text, text)
+        if label.strip() in found:
+            raise RequestError(f"Two scenarios are called {label.strip()!r}. Rename one of them.")
+        found[label.strip()] = assignments([changes], "--scenario")
+    return found
+
+
+def output_times(t_end: float | None, points: int, times: str | None) -> Floats:
+    if (t_end is None) == (times is None):
+        raise RequestError("Give either --t-end, as in --t-end 100, or --times, as in --times 1,5,100.")
+    if times is not None:
+        return checked_times([number(entry, "--times") for entry in items([times]) or []])
+    end = positive_number(t_end, "--t-end")
+    require_memory(200 * whole_number(points, "--points"), f"{points:,} output times", "Ask for fewer --points.")
+    return np.append(np.arange(points - 1) * end / max(points - 1, 1), end)
+
+
+def model_from(source: str, system_size: str | None, changes: Sequence[str] | None) -> Model:
+    if system_size is None or system_size.lower() == "avogadro":
+        model = load(source, system_size=None if system_size is None else "avogadro")
+    else:
+        model = load(source, system_size=number(system_size, '--system-size, unless it is "avogadro",'))
+    values = assignments(changes, "--set")
+    for name in values:
+        model.check_adjustable(name)
+    species = {name: values.pop(name) for name in list(values) if name in model.species}
+    return model.replace(parameters=values, species=species) if values or species else model

@@ -1,0 +1,87 @@
+"""Grows an ensemble, wherever it runs, with progress, checkpoints and a time limit."""
+
+import contextlib
+import time
+from collections.abc import Callable, Generator
+
+from gpu_rfd.batching import Report, run_here
+from gpu_rfd.check import open_verified
+from gpu_rfd.checkpoint import Checkpoint, Saved
+from gpu_rfd.errors import RequestError
+from gpu_rfd.experiment import Experiment
+from gpu_rfd.options import Options
+from gpu_rfd.progress import Forecast, progress_display
+from gpu_rfd.statistics import Summary, merge
+
+NextGoal = Callable[[Summary], int]  # how many runs there should be, given those so far
+
+
+class Ensemble:
+    """`summary` always covers runs 0 to `runs - 1`, so none is lost or counted twice."""
+
+    def __init__(self, experiment: Experiment, options: Options, checkpoint: Checkpoint | None) -> None:
+        self.experiment, self.options, self.checkpoint = experiment, options, checkpoint
+        saved = checkpoint.saved if checkpoint else None
+        self.summary = saved.summary if saved else None
+        self.backends_used = dict.fromkeys(saved.backends if saved else ())
+        self.goal = options.runs
+        self._latest = (0, Report(""))  # a report, and the runs that were complete when it came
+
+    @property
+    def runs(self) -> int:
+        return self.summary.runs if self.summary else 0
+
+    def grow(self, next_goal: NextGoal | None = None) -> None:
+        """Add runs up to `options.runs`, and then for as long as `next_goal` asks for more."""
+        options, started = self.options, time.perf_counter()
+        if next_goal and self.checkpoint and self.checkpoint.saved:
+            self.goal = max(self.goal, self.checkpoint.saved.goal)
+        elif self.runs > self.goal:
+            raise RequestError(f"The checkpoint already holds {self.runs:,} runs. Ask for at least as many.")
+        forecast = Forecast(enabled=options.max_seconds is None)
+        try:
+            with progress_display(options.progress) as show:
+                while self.runs < self.goal or (next_goal and self._raise_goal(next_goal)):
+                    with contextlib.closing(self._reports(range(self.runs, self.goal))) as reports:
+                        for report in reports:
+                            self._take(report)
+                            show(self.runs + report.under_way, self.goal)
+                            forecast.update(self.runs + report.under_way, self.goal)
+                            if self.checkpoint and self.checkpoint.is_due:
+                                self._save(self._with_salvage())
+                            if options.max_seconds and time.perf_counter() - started > options.max_seconds:
+                                return
+        finally:
+            # After an interrupt, a failure or the time limit too, keep what is finished.
+            self.summary, self._latest = self._with_salvage(), (0, Report(""))
+            self._save(self.summary)
+
+    def _raise_goal(self, next_goal: NextGoal) -> bool:
+        assert self.summary is not None
+        self.goal = max(self.runs, next_goal(self.summary))
+        return self.runs < self.goal
+
+    def _reports(self, runs: range) -> Generator[Report, None, None]:
+        options = self.options
+        if options.client is not None:
+            from gpu_rfd.cluster import run_on_cluster
+
+            return run_on_cluster(self.experiment, options, runs)
+        backends = open_verified(options.backend, options.threads, options.devices)
+        return run_here(self.experiment, backends, runs, options.batch_size)
+
+    def _take(self, report: Report) -> None:
+        if report.summary:
+            self.summary = merge(self.summary, report.summary, self.experiment.contrasts)
+        if report.backend:
+            self.backends_used[report.backend] = None
+        self._latest = (self.runs, report)
+
+    def _with_salvage(self) -> Summary | None:
+        runs, report = self._latest
+        extra = report.salvage() if runs == self.runs else None
+        return merge(self.summary, extra, self.experiment.contrasts) if extra else self.summary
+
+    def _save(self, summary: Summary | None) -> None:
+        if self.checkpoint and summary:
+            self.checkpoint.save(Saved(summary, self.experiment.seed, self.goal, list(self.backends_used)))

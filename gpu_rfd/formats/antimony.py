@@ -1,0 +1,69 @@
+"""Antimony, by way of the SBML that its library writes."""
+
+import itertools
+import re
+import threading
+from dataclasses import replace
+
+import antimony
+
+from gpu_rfd import limits
+from gpu_rfd.errors import ModelError
+from gpu_rfd.formats import SystemSize
+from gpu_rfd.formats.files import Source
+from gpu_rfd.formats.sbml import read_sbml
+from gpu_rfd.model import Model
+
+_library_lock = threading.Lock()  # the library keeps what it has loaded in global state
+_COMMENT = re.compile(r'("[^"\n]*")|//.*|#.*|(?s:/\*.*?\*/|```.*?```)')
+_IMPORT = re.compile(r'\bimport\s*"([^"\n]*)"')
+_MOST_IMPORTS = 100
+
+
+def _escape(text: str) -> str:
+    """Antimony and SBML allow only ASCII in names."""
+    return re.sub(r"(?![\x00-\x7f])\w", lambda letter: f"_u{ord(letter[0]):06x}_", text).replace("\xa0", " ")
+
+
+def _unescape(name: str) -> str:
+    return re.sub(r"_u(0[0-9a-f]{5})_", lambda code: chr(int(code[1], 16)), name)
+
+
+def _with_imports(source: Source, imports: "itertools.count[int]") -> str:
+    """The text without comments and with its imports written in, so that all of it passes our checks."""
+
+    def imported(statement: re.Match[str]) -> str:
+        if next(imports) > _MOST_IMPORTS:
+            raise ModelError(f"There are more than {_MOST_IMPORTS} imports. Does a file import itself?")
+        other = source.neighbour(statement[1])
+        if other.text.lstrip().startswith("<"):
+            raise ModelError(f"Importing the SBML file {statement[1]!r} is not supported. Convert it to Antimony.")
+        return _with_imports(other, imports) + "\n"
+
+    text = _COMMENT.sub(lambda comment: comment[1] or "\n" * comment[0].count("\n"), source.text)
+    return _IMPORT.sub(imported, text)
+
+
+def _check_nesting(text: str) -> None:
+    """The library recurses once for each bracket and each operator, and would overflow its stack."""
+    for line_number, line in enumerate(text.split("\n"), start=1):
+        for statement in line.split(";"):
+            depth = max(itertools.accumulate(((c == "(") - (c == ")") for c in statement), initial=0))
+            if depth > limits.EXPRESSION_DEPTH or sum(map(statement.count, "-/^!")) > limits.XML_DEPTH:
+                raise ModelError(
+                    f"Line {line_number}: a formula is nested more than {limits.EXPRESSION_DEPTH} deep. Simplify it."
+                )
+
+
+def read_antimony(source: Source, name: str, system_size: SystemSize) -> Model:
+    text = _escape(_with_imports(source, itertools.count(1)))
+    _check_nesting(text)
+    with _library_lock:
+        try:
+            if antimony.loadAntimonyString(text + "\n") < 0:
+                problem = _unescape(" ".join(antimony.getLastError().split()))
+                raise ModelError(f"Cannot read this as Antimony. {problem.replace('model string, ', '')}")
+            sbml = antimony.getSBMLString(antimony.getMainModuleName())
+        finally:
+            antimony.clearPreviousLoads()
+    return read_sbml(replace(source, text=sbml), name, system_size, spell=_unescape, has_defaults=True)

@@ -1,0 +1,157 @@
+"""The `.net` files that BioNetGen's `generate_network` writes."""
+
+import math
+import re
+from collections.abc import Callable
+
+from gpu_rfd.errors import ModelError
+from gpu_rfd.formats import SystemSize
+from gpu_rfd.model import Model, Reaction, functions
+from gpu_rfd.model.expression import TIME, ZERO, Expression, apply, names_in, number, substitute, symbol
+from gpu_rfd.model.parser import parse
+
+Line = tuple[int, list[str]]  # its number and its words
+
+# The network has already been generated from these, so they add nothing to it.
+_DESCRIPTIVE = ("molecule types", "observables", "reaction rules", "reactions_text", "compartments")
+_CONSTANTS = {symbol("_pi"): number(math.pi), symbol("_e"): number(math.e)}
+
+
+def _blocks(text: str) -> dict[str, list[Line]]:
+    blocks: dict[str, list[Line]] = {}
+    current = None
+    for line_number, line in enumerate(text.split("\n"), start=1):
+        words = line.partition("#")[0].split()
+        if not words or words[1:] == ["model"]:
+            continue
+        if words[0] == "begin" and current is None:
+            current = " ".join(words[1:])
+            blocks.setdefault(current, [])
+        elif words[0] == "end" and " ".join(words[1:]) == current:
+            current = None
+        elif current is not None and words[0] not in ("begin", "end"):
+            blocks[current].append((line_number, words))
+        elif not words[0].startswith(("substanceUnits", "version", "setOption")):
+            raise ModelError(f"Line {line_number}: {line.strip()!r:.80} does not fit the file's begin and end lines.")
+    if current is not None:
+        raise ModelError(f"The file ends inside its {current!r} block. Is it cut short?")
+    if "reactions" not in blocks:
+        raise ModelError("The file has no reactions block. If it is BNGL, make a .net file with generate_network.")
+    return blocks
+
+
+class _Reader:
+    def __init__(self, system_size: float) -> None:
+        self.size = system_size
+        self.parameters: dict[str, Expression] = {}
+        self.species: dict[str, Expression] = {}
+        self.groups: dict[str, Expression] = {}
+        self.functions: dict[str, Expression] = {}
+        self.reactions: list[Reaction] = []
+        self.fixed: list[str] = []
+        self.numbered: dict[str, str] = {}
+        self.rates: dict[tuple[str, int, int], Expression] = {}
+
+    def call(self, name: str, args: list[Expression]) -> Expression:
+        if not args:
+            return TIME if name == "time" else symbol(name)
+        if name in ("sum", "avg"):
+            return apply("add", *args) / (len(args) if name == "avg" else 1)
+        return apply("floor", args[0] + 0.5) if name == "rint" and len(args) == 1 else functions.call(name, args)
+
+    def formula(self, words: list[str]) -> Expression:
+        if words == ["0"]:  # as most initial amounts are
+            return ZERO
+        formula = parse(" ".join(words), self.call)
+        amounts = {symbol(name): symbol(name) / self.size for name in names_in(formula) if name in self.groups}
+        return substitute([formula], _CONSTANTS | amounts)[0]
+
+    def define(self, table: dict[str, Expression], name: str, value: Expression) -> None:
+        if name in table:
+            raise ModelError(f"{name!r} is defined twice. Keep one definition.")
+        table[name] = value
+
+    def species_at(self, index: str) -> str:
+        if index not in self.numbered:
+            raise ModelError(f"There is no species number {index}.")
+        return self.numbered[index]
+
+    def read_parameter(self, index: str, name: str, *value: str) -> None:
+        self.define(self.parameters, name, self.formula([word for word in value if word != "="]))
+
+    def read_species(self, index: str, pattern: str, *amount: str) -> None:
+        name = pattern.replace("$", "")
+        name += "" if "(" in name else "()"  # as BioNetGen does, which keeps it apart from a group's name
+        if self.numbered.setdefault(index, name) != name:
+            raise ModelError(f"Two species have the number {index}.")
+        self.define(self.species, name, self.formula(list(amount)) * self.size)
+        self.fixed += [name] * ("$" in pattern)
+
+    def read_group(self, index: str, name: str, *members: str) -> None:
+        terms = [member.rpartition("*") for member in "".join(members).split(",") if member]
+        weighted = [self.term(weight, at) for weight, _, at in terms]
+        self.define(self.groups, name, apply("add", *weighted))
+
+    def term(self, weight: str, index: str) -> Expression:
+        species = symbol(self.species_at(index))
+        return number(float(weight)) * species if weight else species
+
+    def read_function(self, index: str, name: str, *body: str) -> None:
+        if re.search(r"\(.+", name) and not name.endswith("()"):
+            raise ModelError(f"The function {name!r} has arguments, which are not supported.")
+        self.define(self.functions, name.removesuffix("()"), self.formula([word for word in body if word != "="]))
+
+    def read_reaction(self, index: str, reactants: str, products: str, *rate: str) -> None:
+        if len(rate) > 1 and rate[0] in ("Sat", "MM", "Hill"):
+            raise ModelError(f"The rate law type {rate[0]!r} is not supported. Write the law as a function.")
+        consumed, made = self.side(reactants), self.side(products)
+        # The file's rate already holds the 1/n! of identical reactants, which mass action would apply again.
+        orderings, order = math.prod(map(math.factorial, consumed.values())), sum(consumed.values())
+        key = (" ".join(rate), orderings, order)
+        if key not in self.rates:
+            self.rates[key] = self.formula(list(rate)) * (orderings * self.size ** (1 - order))
+        self.reactions.append(Reaction((consumed, made), rate=self.rates[key], name=f"R{index}"))
+
+    def side(self, indices: str) -> dict[str, int]:
+        side: dict[str, int] = {}
+        for index in indices.split(","):
+            if index != "0":
+                name = self.species_at(index)
+                side[name] = side.get(name, 0) + 1
+        return side
+
+
+def read_net(text: str, name: str, system_size: SystemSize) -> Model:
+    if system_size == "avogadro":
+        raise ModelError("A .net file declares no units. Give system_size as a number.")
+    blocks, reader = _blocks(text), _Reader(float(system_size or 1))
+    readers: dict[str, Callable[..., None]] = {
+        "parameters": reader.read_parameter,
+        "species": reader.read_species,
+        "groups": reader.read_group,
+        "functions": reader.read_function,
+        "reactions": reader.read_reaction,
+    }
+    for block in blocks:
+        if block not in readers and block not in _DESCRIPTIVE:
+            raise ModelError(f"The block {block!r} is not supported. Remove it, if the model does not need it.")
+    for block, read in readers.items():
+        for line_number, words in blocks.get(block, []):
+            try:
+                read(*(words if words[0].isdigit() else [str(line_number), *words]))
+            except ModelError as error:
+                raise ModelError(f"Line {line_number}: {error}") from None
+            except (TypeError, ValueError):  # too few words, or a weight that is no number
+                raise ModelError(f"Line {line_number}: {' '.join(words)!r:.80} is no entry of {block!r}.") from None
+    if clashes := reader.groups.keys() & reader.functions:
+        raise ModelError(f"{min(clashes)!r} is both a group and a function. Rename one of them.")
+    return Model(
+        reader.species,
+        reader.parameters,
+        reader.reactions,
+        observables=reader.groups | reader.functions,
+        fixed=reader.fixed,
+        default_observables=reader.groups or reader.species,
+        round_counts=system_size is not None,
+        name=name,
+    )

@@ -1,0 +1,113 @@
+"""libSBML's MathML trees as expressions."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import libsbml
+
+from gpu_rfd import limits
+from gpu_rfd.errors import ModelError
+from gpu_rfd.model import functions
+from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, apply, number, substitute, symbol
+from gpu_rfd.model.parser import check_size
+
+_CONSTANTS = {
+    libsbml.AST_NAME_TIME: TIME,
+    libsbml.AST_NAME_AVOGADRO: number(6.02214179e23),  # the value that SBML Level 3 prescribes
+    libsbml.AST_CONSTANT_E: number(math.e),
+    libsbml.AST_CONSTANT_PI: number(math.pi),
+    libsbml.AST_CONSTANT_TRUE: ONE,
+    libsbml.AST_CONSTANT_FALSE: ZERO,
+}
+_CHAINS = {libsbml.AST_PLUS: "add", libsbml.AST_MINUS: "add", libsbml.AST_TIMES: "multiply"}
+_UNSUPPORTED = {libsbml.AST_FUNCTION_DELAY: "delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
+
+
+class UnsupportedMathError(ModelError):
+    """The formula uses something that a jump process cannot represent."""
+
+
+def _children(node: Any) -> list[Any]:
+    return [node.getChild(index) for index in range(node.getNumChildren())]
+
+
+class MathReader:
+    """Converts the formulas of one model, writing out its function definitions."""
+
+    def __init__(self, definitions: Mapping[str, Any]) -> None:
+        self._definitions = definitions
+        self._bodies: dict[str, Expression] = {}
+        self._depth = 0
+
+    def read(self, node: Any, meaning: Callable[[str], Expression]) -> Expression:
+        if self._depth > limits.EXPRESSION_DEPTH:
+            raise ModelError(
+                f"A formula is nested more than {limits.EXPRESSION_DEPTH} deep, or is defined by itself. Simplify it."
+            )
+        self._depth += 1
+        try:
+            return self._convert(node, meaning)
+        finally:
+            self._depth -= 1
+
+    def _convert(self, node: Any, meaning: Callable[[str], Expression]) -> Expression:
+        kind = node.getType()
+        if kind in _CONSTANTS:
+            return _CONSTANTS[kind]
+        if node.isNumber():
+            # libSBML multiplies by a power of ten, which can be off by one rounding.
+            scientific = kind == libsbml.AST_REAL_E and "e" not in repr(node.getMantissa())
+            return number(float(f"{node.getMantissa()!r}e{node.getExponent()}") if scientific else node.getValue())
+        if kind == libsbml.AST_NAME:
+            return meaning(node.getName())
+        if kind in _UNSUPPORTED or kind == libsbml.AST_LAMBDA:
+            raise UnsupportedMathError(_UNSUPPORTED.get(kind, "lambda"))
+        if kind in _CHAINS:
+            return self._chain(node, meaning)
+        args = [self.read(child, meaning) for child in _children(node)]
+        if kind == libsbml.AST_FUNCTION:
+            return self._call(node.getName(), args)
+        if kind == libsbml.AST_DIVIDE and len(args) == 2:
+            return args[0] / args[1]
+        if kind in (libsbml.AST_POWER, libsbml.AST_FUNCTION_POWER):
+            return functions.call("pow", args)
+        if kind in (libsbml.AST_FUNCTION_LOG, libsbml.AST_FUNCTION_ROOT) and len(args) == 1:
+            args.insert(0, number(10 if kind == libsbml.AST_FUNCTION_LOG else 2))
+        return functions.call(node.getName() or node.getOperatorName() or "?", args)
+
+    def _chain(self, node: Any, meaning: Callable[[str], Expression]) -> Expression:
+        """libSBML nests a long sum or product to the left. Follow it with a loop, not by recursion."""
+        op, operands = _CHAINS[node.getType()], []
+        while node is not None and _CHAINS.get(node.getType()) == op:
+            children, subtracts = _children(node), node.getType() == libsbml.AST_MINUS
+            if subtracts and len(children) not in (1, 2):
+                raise ModelError(f"A minus takes one or two operands, but got {len(children)}.")
+            node = children.pop(0) if len(children) > 1 else None
+            for child in reversed(children):
+                operand = self.read(child, meaning)
+                operands.append(-operand if subtracts else operand)
+        if node is not None:
+            operands.append(self.read(node, meaning))
+        return apply(op, *reversed(operands))
+
+    def _call(self, name: str, args: list[Expression]) -> Expression:
+        definition = self._definitions.get(name)
+        if definition is None or definition.getBody() is None:
+            raise ModelError(f"The function {name!r} has no definition. Add one.")
+        if "distribution" in (definition.getAnnotationString() or "") and definition.getBody().isNumber():
+            raise UnsupportedMathError(f"the random function {name!r}")
+        formal = [definition.getArgument(index).getName() for index in range(definition.getNumArguments())]
+        if len(formal) != len(args):
+            raise ModelError(f"The function {name!r} takes {len(formal)} argument(s), but got {len(args)}.")
+
+        def argument(used: str) -> Expression:
+            if used not in formal:
+                raise ModelError(f"The function {name!r} uses {used!r}. Pass it as an argument.")
+            return symbol(used)
+
+        if name not in self._bodies:
+            self._bodies[name] = self.read(definition.getBody(), argument)
+        [result] = substitute([self._bodies[name]], dict(zip(map(symbol, formal), args, strict=True)))
+        check_size(result, f"the function {name!r}")
+        return result

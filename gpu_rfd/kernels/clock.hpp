@@ -1,0 +1,51 @@
+// Simulated time, over `real` or `Real`.
+
+// In single precision a second float carries the rounding error, which gives about 48 bits.
+template <class T> struct Clock {
+    T high, low;
+
+    INLINE Clock after(T wait) const {
+        if constexpr (DOUBLE_PRECISION) return {high + wait, T{}};
+        const T addend = wait + low, sum = high + addend;
+        return {sum, addend - (sum - high)};
+    }
+
+    // An undefined time, as after an infinite wait, is past everything.
+    INLINE auto is_past(Clock other) const {
+        if constexpr (DOUBLE_PRECISION) return !(high <= other.high);
+        else return !(high - other.high <= other.low - low);
+    }
+};
+
+// Bounds on rates that depend on time hold for a window. Waste halves it; outlasting it doubles it.
+template <class T> struct Window {
+    T start, width;
+
+    INLINE T end() const { return start + width; }
+    INLINE auto can_shrink(T now) const { return now + width / 2 > now; }
+
+    template <class M> INLINE M renew(T now, M shrink) {
+        const M renewed = shrink | (now >= end());
+        start = renewed ? now : start;
+        width = shrink ? width / 2 : renewed ? width * 2 : width;
+        return renewed;
+    }
+};
+
+// When the next thing happens, and whether that is a candidate.
+template <class T> struct Arrival {
+    Clock<T> time;
+    decltype(T{} < T{}) is_candidate;
+
+    // Dropping a candidate that comes too late is exact, because waiting times have no memory.
+    INLINE void stop_at(T stop) {
+        is_candidate = is_candidate & (time.high < stop);
+        time.high = smaller(time.high, stop);
+    }
+};
+
+template <class T> INLINE Arrival<T> arrival_time(Clock<T> now, Window<T> window, T exponential, T total) {
+    Arrival<T> arrival = {now.after(TIMED_LAWS ? exponential / total : waiting_time(exponential, total)), total < infinity()};
+    if constexpr (TIMED_LAWS) arrival.stop_at(window.end());
+    return arrival;
+}

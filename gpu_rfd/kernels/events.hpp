@@ -1,0 +1,85 @@
+// Events, as in `cpu_reference/events.py`. A lane is one variant of one run, whichever the layout.
+
+INLINE void assign(Real* x, int row, Real value) { x[row] = value; }
+
+// Executes the events that are triggered at time `t`, and those that they trigger in turn.
+// Returns whether any lane had one.
+template <class State, class Coefficients, class TieBreaker>
+INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_breaker, real count_limit, Mask running,
+                          Real& failure) {
+    Mask rises = {};
+    UNROLL for (int e = 0; e < EVENTS; ++e) {
+        const Real holds = trigger(e, x, c, t);
+        rises = rises | (holds > x[FIRST_TRIGGER + e]);
+        assign(x, FIRST_TRIGGER + e, running ? smaller(holds, x[FIRST_TRIGGER + e]) : holds);
+    }
+    if (!any(rises & running)) return false;
+
+    Real pending[EVENTS + 1] = {}, values[ASSIGNMENTS + 1] = {}, tie_breaker = draw_tie_breaker();
+    for (int executed = 0;; ++executed) {
+        Mask waiting = {};
+        UNROLL for (int e = 0; e < EVENTS; ++e) {
+            const Real holds = trigger(e, x, c, t);
+            const Mask rose = (holds > x[FIRST_TRIGGER + e]) & running;
+            assign(x, FIRST_TRIGGER + e, holds);
+            if (!is_persistent(e)) pending[e] *= holds;
+            if (values_from_trigger_time(e)) {
+                UNROLL for (int k = first_assignment(e); k < first_assignment(e + 1); ++k) {
+                    // One set of values is kept, so a second firing in the queue must agree with the first.
+                    const Real value = assigned_value(k, x, c, t);
+                    fail_where(rose & (pending[e] > 0) & (value != values[k]), ENDLESS_CASCADE, failure);
+                    values[k] = rose ? value : values[k];
+                }
+            }
+            pending[e] += indicator(rose);
+            waiting = waiting | (pending[e] > 0);
+        }
+        if (executed == CASCADE_LIMIT) fail_where(waiting, ENDLESS_CASCADE, failure);
+        if (!any(waiting) || any(failure != 0)) return true;
+
+        // The highest priority goes first, with ties drawn by lot. Those without one follow in their order.
+        Real rank[EVENTS + 1], best = splat(-infinity()), ties = {};
+        UNROLL for (int e = 0; e < EVENTS; ++e) {
+            rank[e] = pending[e] > 0 ? priority(e, x, c, t) : splat(not_a_number());
+            best = pending[e] > 0 ? op_max(best, rank[e]) : best;
+        }
+        UNROLL for (int e = 0; e < EVENTS; ++e) ties += indicator(rank[e] == best);
+        tie_breaker *= best > -infinity() ? ties : splat(1);
+        Real lot = op_floor(tie_breaker);
+        tie_breaker -= lot;
+
+        UNROLL for (int e = 0; e < EVENTS; ++e) {
+            const Mask chosen = (rank[e] == best) & (lot == 0);
+            lot -= indicator(rank[e] == best);
+            pending[e] -= indicator(chosen);
+            if (!values_from_trigger_time(e)) {
+                UNROLL for (int k = first_assignment(e); k < first_assignment(e + 1); ++k)
+                    values[k] = assigned_value(k, x, c, t);
+            }
+            UNROLL for (int k = first_assignment(e); k < first_assignment(e + 1); ++k) {
+                const Real value = values[k];
+                assign(x, assigned_row(k), chosen ? value : x[assigned_row(k)]);
+                const Mask valid = assigned_row(k) < COUNTS ? Mask((value >= 0) & (value < count_limit)) : value == value;
+                fail_where(chosen & !valid, BAD_ASSIGNMENT, failure);
+            }
+        }
+        if (any(failure != 0)) return true;
+    }
+}
+
+// The first time in (t, limit] at which time alone changes a trigger, or else infinity. Spans in which
+// interval arithmetic rules out a change are skipped, and the others are halved, down to neighbouring numbers.
+template <class State, class Coefficients>
+INLINE Real first_flip(State x, Coefficients c, Real t, Real limit, Real& failure) {
+    Real start = t, width = limit - t, flip = splat(infinity());
+    for (int trial = 0;; ++trial) {
+        const Mask searching = (start < limit) & (flip == infinity());
+        if (trial == SEARCH_LIMIT) fail_where(searching, UNDECIDED_TRIGGER, failure);
+        if (trial == SEARCH_LIMIT || !any(searching)) return flip;
+        const Real end = smaller(start + width, limit), middle = start + (end - start) / 2;
+        const Mask skip = (middle <= start) | (middle >= end) | (triggers_steady(x, c, start, end) != 0);
+        flip = searching & skip & (triggers_unchanged(x, c, end) == 0) ? end : flip;
+        width = skip ? 2 * width : middle - start;
+        start = skip ? end : start;
+    }
+}

@@ -1,0 +1,144 @@
+"""Writes the model's part of a kernel and joins it to the shared source.
+
+Only indices and numbers reach the source: never a name, nor any other text of the user's.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from importlib import resources
+from typing import Literal
+
+from gpu_rfd.kernels.shape import Shape
+from gpu_rfd.model.expression import Expression, fold, number
+from gpu_rfd.network import Network
+
+_INFIX = {"add": " + ", "multiply": " * ", "divide": " / "}
+_AT_TIME = "State x, Coefficients c, Real t"
+_IN_WINDOW = "State x, Coefficients c, Real start, Real end"
+
+
+def _literal(value: float) -> str:
+    if math.isnan(value):
+        return "not_a_number()"
+    return repr(value).replace("inf", "infinity()")
+
+
+def _statements(results: Sequence[tuple[str, Expression]]) -> list[str]:
+    """Compute the expressions, each shared part once, and finish each statement that is begun."""
+    lines: list[str] = []
+
+    def render(node: Expression, args: list[str]) -> str:
+        if node.op == "number":
+            return f"splat({_literal(node.value)})"
+        if node.op == "time":
+            return "t"
+        if node.op == "slot":
+            array, index = node.value
+            return ("start", "end")[index] if array == "window" else f"{array}[{index}]"
+        if node.op == "negative":
+            value = f"-{args[0]}"
+        else:
+            value = _INFIX[node.op].join(args) if node.op in _INFIX else f"op_{node.op}({', '.join(args)})"
+        lines.append(f"const Real v{len(lines)} = {value};")
+        return f"v{len(lines) - 1}"
+
+    values = fold([expression for _, expression in results], render)
+    return lines + [f"{start} {value};" for (start, _), value in zip(results, values, strict=True)]
+
+
+def _function(signature: str, lines: Iterable[str]) -> str:
+    types = [f"class {name}" for name in ("State", "Ends", "Coefficients") if name in signature]
+    template = f"template <{', '.join(types)}>\n" if types else ""
+    return f"{template}INLINE {signature} {{\n" + "".join(f"    {line}\n" for line in lines) + "}\n"
+
+
+def _switch(signature: str, cases: Iterable[Sequence[str]], otherwise: str = "return Real{};") -> str:
+    lines = [f"case {index}: {{ {' '.join(case)} }}" for index, case in enumerate(cases)]
+    return _function(signature, [*(["switch (index) {", *lines, "}"] if lines else []), otherwise])
+
+
+def _formulas(signature: str, formulas: Iterable[Expression]) -> str:
+    return _switch(f"Real {signature}", (_statements([("return", formula)]) for formula in formulas))
+
+
+def _table(name: str, values: Mapping[int, float] | Iterable[int], kind: str = "int") -> str:
+    """A constant table as a function, which works in device code and folds away when unrolled."""
+    entries = values.items() if isinstance(values, Mapping) else enumerate(values)
+    cases = [f"case {index}: return {int(value)};" for index, value in entries if value]
+    return _function(f"constexpr {kind} {name}(int index)", ["switch (index) {", *cases, "default: return 0;", "}"])
+
+
+def _events(network: Network) -> list[str]:
+    events = network.events
+    assignments = [assignment for event in events for assignment in event.assignments]
+    firsts = [sum(len(event.assignments) for event in events[:e]) for e in range(len(events) + 1)]
+    return [
+        _table("is_persistent", [event.source.persistent for event in events]),
+        _table("values_from_trigger_time", [event.source.values_from_trigger_time for event in events]),
+        _table("first_assignment", firsts),
+        _table("assigned_row", [row for row, _ in assignments]),
+        _formulas(f"trigger(int index, {_AT_TIME})", [event.trigger for event in events]),
+        _formulas(f"priority(int index, {_AT_TIME})", [event.priority or number(-math.inf) for event in events]),
+        _formulas(f"assigned_value(int index, {_AT_TIME})", [value for _, value in assignments]),
+        _function(f"Real triggers_steady({_IN_WINDOW})", _statements([("return", network.triggers_steady)])),
+        _function(f"Real triggers_unchanged({_AT_TIME})", _statements([("return", network.triggers_unchanged)])),
+    ]
+
+
+def _unrolled_reactions(shape: Shape) -> list[str]:
+    network = shape.problem.network
+    reactions = range(len(network.reactions))
+    exact = [network.propensity(j) for j in reactions]
+    ceilings = [network.laws[j].ceiling if j in network.laws else exact[j] for j in reactions]
+    return [
+        _function(
+            f"void all_propensities(Real* a, {_AT_TIME})",
+            _statements([(f"a[{j}] =", exact[j]) for j in reactions]),
+        ),
+        _function(
+            f"void all_ceilings(Real* a, {_IN_WINDOW})",
+            _statements([(f"a[{j}] =", ceilings[j]) for j in reactions]),
+        ),
+        _table("packed_changes", shape.packed_changes(), "i64"),
+        _table("is_timed", {j: law.timed for j, law in network.laws.items()}),
+    ]
+
+
+def _general_laws(network: Network) -> list[str]:
+    laws = list(network.laws.values())
+    bounds = (
+        [*_statements([("ends[0] =", law.bounds.lower), ("ends[1] =", law.bounds.upper)]), "return;"] for law in laws
+    )
+    return [
+        _formulas(f"law_propensity(int index, {_AT_TIME})", [law.exact for law in laws]),
+        _formulas(f"law_ceiling(int index, {_IN_WINDOW})", [law.ceiling for law in laws]),
+        _switch(
+            f"void law_bounds(int index, Real* ends, Ends lower, Ends upper, {_IN_WINDOW})",
+            bounds,
+            "return;",
+        ),
+        _table("is_timed", [law.timed for law in laws]),
+    ]
+
+
+def _shared(*names: str) -> list[str]:
+    return [resources.files(__package__).joinpath(name).read_text(encoding="utf-8") for name in names]
+
+
+def kernel_source(shape: Shape, target: Literal["cpu", "cuda"], **macros: int) -> str:
+    network, unrolled = shape.problem.network, shape.problem.layout == "runs"
+    parts = [
+        "".join(f"#define {name} ({int(value)})\n" for name, value in (shape.macros() | macros).items()),
+        *_shared("lanes.hpp", "operators.hpp", "logarithm.hpp", "random.hpp", "clock.hpp", "job.hpp"),
+        *_events(network),
+        *(_unrolled_reactions(shape) if unrolled else _general_laws(network)),
+        *_shared("events.hpp"),
+        *(
+            _shared("runs_across_lanes.hpp")
+            if unrolled
+            else _shared("sum_tree.hpp", "variants_state.hpp", "variants_across_lanes.hpp")
+        ),
+        *_shared("entry_cpu.hpp" if target == "cpu" else "entry_cuda.cu"),
+    ]
+    # CuPy writes the source to a file in the locale's encoding, and only the comments are not ASCII.
+    return "\n".join(parts).encode("ascii", "replace").decode()

@@ -1,0 +1,91 @@
+// What the host hands to a kernel. `kernels/memory.py` builds it.
+
+// Every field is 8 bytes wide, so all compilers lay it out alike.
+struct Job {
+    u64 key;
+    i64 first_run;
+    i64 runs;
+    i64 slots;  // a slot holds one run at a time
+    i64 outputs;
+    i64 readouts;
+    double fluctuation;
+    double cushion;
+    double count_limit;
+    const real* times;         // [output][high, low]
+    const real* initial;       // [row][variant]
+    const real* coefficients;  // [coefficient][variant]
+    const i32* readout_starts;
+    const i32* readout_rows;
+    const double* readout_weights;
+    const i32* reaction_indices;   // variants across lanes only, as are the next four
+    const real* reaction_amounts;
+    const i32* dependent_starts;
+    const i32* dependents;
+    const real* min_width;
+    i64* claimed;     // how many runs have been handed out
+    i64* ledger;      // [Entry][slot]
+    real* clocks;     // [Dial][slot]
+    word* streams;    // [4][slot]
+    real* workspace;  // the state, laid out as the kernel likes
+    double* records;  // [run][output][readout][variant], zero at first
+    i64* tallies;     // [run][Tally]
+};
+
+enum Entry { RUN, OUTPUT, FAILURE, NARROWED };  // RUN is -1 in an idle slot
+enum Dial { NOW_HIGH, NOW_LOW, WINDOW_START, WINDOW_WIDTH, OUTPUT_HIGH, OUTPUT_LOW };
+enum Tally { STEPS, ACCEPTED, RENEWALS, TALLIES };
+enum Failure { NONE, BAD_PROPENSITY, COUNT_OVERFLOW, BAD_ASSIGNMENT, ENDLESS_CASCADE, UNDECIDED_TRIGGER };
+
+// Keeps the first failure of each lane.
+INLINE void fail_where(Mask mask, Failure cause, Real& failure) {
+    failure = mask & (failure == 0) ? splat(cause) : failure;
+}
+
+// What both layouts keep about a slot between launches. Only one lane of a team may write to it.
+struct Slot {
+    const Job& job;
+    i64 index;
+
+    INLINE i64& entry(Entry field) const { return job.ledger[field * job.slots + index]; }
+    INLINE real& dial(Dial field) const { return job.clocks[field * job.slots + index]; }
+    INLINE word& stream(int field) const { return job.streams[field * job.slots + index]; }
+    INLINE i64& tally(Tally field) const { return job.tallies[entry(RUN) * TALLIES + field]; }
+    INLINE Clock<real> output_time(i64 output) const { return {job.times[2 * output], job.times[2 * output + 1]}; }
+
+    INLINE void await_output(i64 output) const {
+        entry(OUTPUT) = output;
+        if (output == job.outputs) {
+            entry(RUN) = -1;
+        } else {
+            dial(OUTPUT_HIGH) = output_time(output).high;
+            dial(OUTPUT_LOW) = output_time(output).low;
+        }
+    }
+
+    INLINE void begin(i64 run) const {
+        entry(RUN) = run;
+        dial(NOW_HIGH) = dial(NOW_LOW) = dial(WINDOW_START) = 0;
+        dial(WINDOW_WIDTH) = 1;
+        for (int field = 0; field < 4; ++field) stream(field) = seed_word(job.key, job.first_run + run, field);
+        await_output(0);
+    }
+
+    // The state lasts until `arrival`, so it is the state at every output time before that.
+    // `count(row, variant)` reads it, in the rows that are `present`. Returns the first output not yet due.
+    template <class Count, class Present> INLINE i64 record(Clock<real> arrival, Count count, Present present) const {
+        i64 output = entry(OUTPUT);
+        for (; output < job.outputs && arrival.is_past(output_time(output)); ++output) {
+            double* __restrict__ sums = job.records + (entry(RUN) * job.outputs + output) * job.readouts * VARIANTS;
+            for (int readout = 0; readout < job.readouts; ++readout, sums += VARIANTS) {
+                for (int term = job.readout_starts[readout]; term < job.readout_starts[readout + 1]; ++term) {
+                    const int row = job.readout_rows[term];
+                    const double weight = job.readout_weights[term];
+                    if (!present(row)) continue;
+                    for (int variant = own_lane(); variant < VARIANTS; variant += THREADS_PER_TEAM)
+                        sums[variant] += weight * count(row, variant);
+                }
+            }
+        }
+        return output;
+    }
+};

@@ -1,0 +1,193 @@
+// The lane types. Everything else is written once over them.
+//
+// A `Real` is a vector register on the CPU and one thread's scalar in CUDA, where LANES threads of a
+// warp form a team. Arithmetic, comparisons and `?:` mean the same on both.
+// No standard header is included, which keeps compilation to a fraction of a second.
+
+using i32 = int;
+using i64 = long long;
+using u64 = unsigned long long;
+
+#if DOUBLE_PRECISION
+using real = double;
+using word = u64;
+#define MATH(name) name
+#else
+using real = float;
+using word = unsigned;
+#define MATH(name) name##f
+#endif
+
+constexpr int WORD_BITS = 8 * sizeof(word);
+constexpr int FRACTION_BITS = DOUBLE_PRECISION ? 52 : 23;
+constexpr word EXPONENT_BIAS = DOUBLE_PRECISION ? 1023 : 127;
+constexpr word BITS_OF_ONE = EXPONENT_BIAS << FRACTION_BITS;
+
+#ifdef __CUDACC__
+
+#define INLINE __device__ __forceinline__
+#define UNROLL _Pragma("unroll")
+#define NO_UNROLL _Pragma("unroll 1")
+#define LIBRARY(name) ::name
+
+constexpr int THREADS_PER_TEAM = LANES;
+using Real = real;
+using Word = word;
+using Mask = bool;
+
+template <class To, class From> INLINE To reinterpreted(From from) {
+    To to;
+    memcpy(&to, &from, sizeof to);
+    return to;
+}
+
+INLINE int own_lane() { return threadIdx.x % LANES; }
+INLINE int team_start() { return threadIdx.x % 32 - own_lane(); }
+INLINE unsigned team() { return (0xffffffffu >> (32 - LANES)) << team_start(); }
+
+// Orders one lane's writes before the other lanes' reads.
+INLINE void converge() {
+    if constexpr (LANES > 1) __syncwarp(team());
+}
+INLINE unsigned lane_bits(Mask mask) {
+    if constexpr (LANES > 1) return (__ballot_sync(team(), mask) & team()) >> team_start();
+    return mask;
+}
+template <class T> INLINE T lane(T values, int index) {
+    if constexpr (LANES > 1) return __shfl_sync(team(), values, index, LANES);
+    return values;
+}
+INLINE Real swapped(Real values, int distance) { return __shfl_xor_sync(team(), values, distance, LANES); }
+INLINE int count_bits(unsigned bits) { return __popc(bits); }
+INLINE Real splat(real value) { return value; }
+INLINE Real multiply_add(Real a, Real b, Real c) { return MATH(fma)(a, b, c); }
+template <class F, class... T> INLINE auto each_lane(F function, T... values) { return function(values...); }
+
+// The next number from a counter that all teams share.
+INLINE i64 claim(i64* counter) {
+    const i64 claimed = own_lane() == 0 ? i64(atomicAdd(reinterpret_cast<u64*>(counter), 1ull)) : 0;
+    return lane(claimed, 0);
+}
+
+#else
+
+#define INLINE inline __attribute__((always_inline))
+#define LIBRARY(name) __builtin_##name
+#ifdef __clang__
+#define UNROLL _Pragma("unroll")
+#define NO_UNROLL _Pragma("nounroll")
+// Lambdas too must be inlined, or the state leaves the registers.
+#pragma clang attribute push(__attribute__((always_inline, min_vector_width(512))), apply_to = function)
+#else
+#define UNROLL _Pragma("GCC unroll 128")
+#define NO_UNROLL _Pragma("GCC unroll 1")
+#endif
+
+constexpr int THREADS_PER_TEAM = 1;
+typedef real Real __attribute__((vector_size(LANES * sizeof(real)), may_alias));
+typedef word Word __attribute__((vector_size(LANES * sizeof(word)), may_alias));
+using Mask = decltype(Real{} < Real{});
+
+template <class To, class From> INLINE To reinterpreted(From from) {
+    To to;
+    __builtin_memcpy(&to, &from, sizeof to);
+    return to;
+}
+
+INLINE int own_lane() { return 0; }
+INLINE void converge() {}
+
+INLINE unsigned lane_bits(Mask mask) {
+    unsigned bits = 0;
+#if defined(__clang__) && __clang_major__ >= 15 && defined(__x86_64__) && LANES >= 8
+    typedef bool Bits __attribute__((ext_vector_type(LANES)));
+    const Bits packed = __builtin_convertvector(mask, Bits);
+    __builtin_memcpy(&bits, &packed, LANES / 8);
+#elif defined(__AVX512DQ__) && DOUBLE_PRECISION && LANES == 8
+    typedef i64 Signs __attribute__((vector_size(64)));
+    bits = __builtin_ia32_cvtq2mask512(Signs(mask));
+#elif defined(__AVX512DQ__) && !DOUBLE_PRECISION && LANES == 16
+    bits = __builtin_ia32_cvtd2mask512(mask);
+#elif defined(__AVX__) && DOUBLE_PRECISION && LANES == 4
+    bits = __builtin_ia32_movmskpd256(Real(mask));
+#elif defined(__AVX__) && !DOUBLE_PRECISION && LANES == 8
+    bits = __builtin_ia32_movmskps256(Real(mask));
+#else
+    UNROLL for (int index = 0; index < LANES; ++index) bits |= unsigned(mask[index]) & (1u << index);
+#endif
+    return bits;
+}
+
+template <class T> INLINE auto lane(T values, int index) { return values[index]; }
+
+INLINE Real swapped(Real values, int distance) {
+#ifdef __clang__
+    Real result;
+    UNROLL for (int index = 0; index < LANES; ++index) result[index] = values[index ^ distance];
+    return result;
+#else
+    Word order = {};
+    UNROLL for (int index = 0; index < LANES; ++index) order[index] = index ^ distance;
+    return __builtin_shuffle(values, order);
+#endif
+}
+
+INLINE int count_bits(unsigned bits) { return __builtin_popcount(bits); }
+INLINE Real splat(real value) { return value - Real{}; }
+
+template <class F, class First, class... T> INLINE First each_lane(F function, First first, T... values) {
+    UNROLL for (int index = 0; index < LANES; ++index) first[index] = function(first[index], values[index]...);
+    return first;
+}
+
+// Contraction is off, so that rate laws round alike on every back end. This is the way to ask for it.
+template <class T> INLINE T multiply_add(T a, T b, T c) {
+#if defined(__FMA__) || defined(__aarch64__)
+    if constexpr (sizeof(T) == sizeof(real)) return MATH(__builtin_fma)(a, b, c);
+#if __has_builtin(__builtin_elementwise_fma)
+    else return __builtin_elementwise_fma(a, b, c);
+#else
+    else return each_lane([](real x, real y, real z) { return MATH(__builtin_fma)(x, y, z); }, a, b, c);
+#endif
+#else
+    return a * b + c;
+#endif
+}
+
+INLINE i64 claim(i64* counter) { return __atomic_fetch_add(counter, 1, __ATOMIC_RELAXED); }
+
+#endif
+
+// The lanes that lie side by side in memory from `first` on.
+INLINE Real& lanes_at(const real* first) { return *(Real*)(first + own_lane()); }
+INLINE Word& lanes_at(const word* first) { return *(Word*)(first + own_lane()); }
+
+// A constant as a `real` or a `Real`.
+template <class T> INLINE T filled(real value) { return value - T{}; }
+
+INLINE real infinity() { return reinterpreted<float>(0x7f800000u); }
+INLINE real not_a_number() { return reinterpreted<float>(0x7fc00000u); }
+INLINE Mask all_lanes() { return splat(0) == 0; }
+INLINE bool is_leader() { return own_lane() == 0; }
+
+// Writes a value that all lanes of a team share.
+template <class T> INLINE void publish(T& shared, T value) {
+    converge();
+    if (is_leader()) shared = value;
+    converge();
+}
+
+INLINE bool any(Mask mask) { return lane_bits(mask) != 0; }
+template <class T> INLINE T larger(T a, T b) { return a > b ? a : b; }
+template <class T> INLINE T smaller(T a, T b) { return a < b ? a : b; }
+
+template <class F> INLINE real reduced(Real values, F combine) {
+    UNROLL for (int distance = LANES / 2; distance > 0; distance /= 2) values = combine(values, swapped(values, distance));
+#ifdef __CUDACC__
+    return values;
+#else
+    return values[0];
+#endif
+}
+INLINE real largest(Real values) { return reduced(values, [](Real a, Real b) { return larger(a, b); }); }
+INLINE real smallest(Real values) { return reduced(values, [](Real a, Real b) { return smaller(a, b); }); }

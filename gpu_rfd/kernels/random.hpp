@@ -1,0 +1,51 @@
+// One stream for each run, as in `cpu_reference/streams.py`: xoshiro256++, or xoshiro128++ in single
+// precision, seeded by SplitMix64 (Blackman and Vigna, 2021).
+
+template <class W> INLINE W mix(W z) {
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ull;
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EBull;
+    return z ^ (z >> 31);
+}
+
+INLINE word seed_word(u64 key, i64 run, int index) {
+    return word(mix(key + (4 * u64(run) + index + 1) * 0x9E3779B97F4A7C15ull) >> (64 - WORD_BITS));
+}
+
+template <class R, class W> struct Stream {
+    W state[4];
+
+    static INLINE W rotated(W x, int bits) { return (x << bits) | (x >> (WORD_BITS - bits)); }
+    static INLINE R one_to_two(W bits) { return reinterpreted<R>((bits >> (WORD_BITS - FRACTION_BITS)) | BITS_OF_ONE); }
+
+    INLINE W output() const { return rotated(state[0] + state[3], DOUBLE_PRECISION ? 23 : 7) + state[0]; }
+
+    INLINE void advance() {
+        const W shifted = state[1] << (DOUBLE_PRECISION ? 17 : 9);
+        state[2] ^= state[0];
+        state[3] ^= state[1];
+        state[1] ^= state[2];
+        state[0] ^= state[3];
+        state[2] ^= shifted;
+        state[3] = rotated(state[3], DOUBLE_PRECISION ? 45 : 11);
+    }
+
+    // The step's r1. The stream stays where it is, so a step can be put off and proposed again.
+    INLINE R waiting_uniform() const { return real(2) - one_to_two(output()); }
+    INLINE R exponential() const { return negative_log<R, W>(waiting_uniform()); }
+
+    // The step's r2 * total. This moves the stream on to the next step.
+    INLINE R target(R total) {
+        advance();
+        const R uniform = one_to_two(output());
+        advance();
+        return multiply_add(uniform, total, -total);
+    }
+
+    INLINE R tie_breaker() const {
+#if DOUBLE_PRECISION
+        return one_to_two(mix(state[1])) - real(1);
+#else
+        return R{};  // models with events are refused in single precision
+#endif
+    }
+};

@@ -1,0 +1,55 @@
+// A sum tree over the reactions' bounds, for selection in logarithmic time.
+//
+// A node holds FAN_OUT weights and then their running sums, so one vector comparison picks a child.
+// Sums are always taken afresh: updating by differences would let rounding outlive an extinction.
+
+constexpr int FAN_OUT = 1 << FAN_OUT_BITS;
+
+// Level 0 holds the reactions' own bounds.
+INLINE constexpr int nodes_at(int level) { return ((REACTIONS - 1) >> (FAN_OUT_BITS * (level + 1))) + 1; }
+INLINE constexpr int nodes_below(int level) {
+    int nodes = 0;
+    for (int lower = 0; lower < level; ++lower) nodes += nodes_at(lower);
+    return nodes;
+}
+
+struct SumTree {
+    real* memory;
+
+    INLINE real* weights(int level) const { return memory + 2 * FAN_OUT * nodes_below(level); }
+    INLINE real* sums_before(int level) const { return weights(level) + FAN_OUT * nodes_at(level); }
+    INLINE real& bound(int reaction) const { return memory[reaction]; }
+    INLINE real total() const { return *weights(TREE_LEVELS); }
+
+    // Finds the candidates for several targets, and leaves in each target how far into its share it lies.
+    template <int Count> INLINE void select(real* targets, int* candidates) const {
+        int nodes[Count] = {};
+        UNROLL for (int level = TREE_LEVELS - 1; level >= 0; --level) {
+            const real* sums = sums_before(level);
+            UNROLL for (int k = 0; k < Count; ++k) {
+                int child = nodes[k] * FAN_OUT - 1;
+                UNROLL for (int part = 0; part < FAN_OUT; part += LANES)
+                    child += count_bits(lane_bits(lanes_at(sums + nodes[k] * FAN_OUT + part) <= targets[k]));
+                // Rounding can carry a target into the padding.
+                nodes[k] = smaller(child, (level == 0 ? REACTIONS : nodes_at(level - 1)) - 1);
+                targets[k] -= sums[nodes[k]];
+            }
+        }
+        UNROLL for (int k = 0; k < Count; ++k) candidates[k] = nodes[k];
+    }
+
+    // Call after changing a reaction's bound, in rising order, with the reaction that is changed next or -1.
+    // A node is summed once, when the changes have moved past it.
+    INLINE void resum(int reaction, int next) const {
+        UNROLL for (int level = 0; level < TREE_LEVELS; ++level) {
+            const int node = reaction >> (FAN_OUT_BITS * (level + 1));
+            if (node == next >> (FAN_OUT_BITS * (level + 1))) return;
+            real sum = 0;
+            UNROLL for (int child = 0; child < FAN_OUT; ++child) {
+                sums_before(level)[node * FAN_OUT + child] = sum;
+                sum += weights(level)[node * FAN_OUT + child];
+            }
+            weights(level + 1)[node] = sum;
+        }
+    }
+};

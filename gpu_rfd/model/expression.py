@@ -1,0 +1,190 @@
+"""The expression tree: building it, walking it, rewriting it and evaluating it."""
+
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from gpu_rfd.model.operators import LOGICAL, Array, compute
+
+T = TypeVar("T")
+Operand: TypeAlias = "Expression | float"
+
+
+class Expression:
+    """An immutable node. Equal expressions are one object, so shared parts are computed once.
+
+    The leaves are "number", "symbol" (a name in the model), "time" and "slot" (an entry of a back
+    end's array). Build nodes with the functions of this module.
+    """
+
+    __slots__ = ("__weakref__", "args", "depth", "op", "size", "value")
+    op: str
+    args: tuple["Expression", ...]
+    value: Any
+    depth: int
+    size: int  # nodes, were it written out in full
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("expressions are immutable")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A flat list, because pickle would recurse through a deep tree.
+        nodes = list(walk([self]))
+        position = {node: index for index, node in enumerate(nodes)}
+        return _rebuild, ([(n.op, [position[arg] for arg in n.args], n.value) for n in nodes],)
+
+    def __add__(self, other: Operand) -> "Expression":
+        return apply("add", self, other)
+
+    def __sub__(self, other: Operand) -> "Expression":
+        return apply("add", self, apply("negative", other))
+
+    def __mul__(self, other: Operand) -> "Expression":
+        return apply("multiply", self, other)
+
+    def __truediv__(self, other: Operand) -> "Expression":
+        return apply("divide", self, other)
+
+    def __neg__(self) -> "Expression":
+        return apply("negative", self)
+
+
+_nodes: weakref.WeakValueDictionary[object, Expression] = weakref.WeakValueDictionary()
+_nodes_lock = threading.Lock()
+
+
+def _node(op: str, args: tuple[Expression, ...] = (), value: Any = None) -> Expression:
+    key = (op, args, value.hex() if op == "number" else value)
+    with _nodes_lock:
+        node = _nodes.get(key)
+        if node is None:
+            node = _nodes[key] = Expression()
+            assign = object.__setattr__
+            assign(node, "op", op)
+            assign(node, "args", args)
+            assign(node, "value", value)
+            assign(node, "depth", 1 + max([arg.depth for arg in args], default=0))
+            assign(node, "size", 1 + sum([arg.size for arg in args]))
+    return node
+
+
+def _rebuild(rows: list[tuple[str, list[int], Any]]) -> Expression:
+    nodes: list[Expression] = []
+    for op, positions, value in rows:
+        nodes.append(_node(op, tuple(nodes[position] for position in positions), value))
+    return nodes[-1]
+
+
+def number(value: float) -> Expression:
+    return _node("number", value=float(value) + 0.0)  # adding zero turns -0 into 0
+
+
+def symbol(name: str) -> Expression:
+    return _node("symbol", value=name)
+
+
+def slot(array: str, index: int) -> Expression:
+    return _node("slot", value=(array, index))
+
+
+ZERO, ONE, TIME = number(0), number(1), _node("time")
+_NEUTRAL = {"add": ZERO, "multiply": ONE}
+
+
+def truth(expression: Expression) -> Expression:
+    """1 where the expression is not zero, else 0."""
+    if expression.op in LOGICAL:
+        return expression
+    if expression.op == "number":
+        return number(expression.value != 0)
+    return apply("not", apply("equal", expression, ZERO))
+
+
+def apply(op: str, *operands: Operand) -> Expression:
+    """An operator applied to operands, simplified only in ways that leave every value as it is."""
+    args = [arg if isinstance(arg, Expression) else number(arg) for arg in operands]
+    if op in _NEUTRAL:
+        args = [arg for arg in args if arg is not _NEUTRAL[op]] or [_NEUTRAL[op]]
+        if len(args) == 1:
+            return args[0]
+        if args[0].op == op:
+            args[:1] = args[0].args
+    elif op in ("and", "or", "not"):
+        args = [truth(arg) for arg in args]
+    elif op == "if":
+        args[0] = truth(args[0])
+        if args[0].op == "number" or args[1] is args[2]:
+            return args[1] if args[0] is ONE else args[2]
+    elif (op in ("divide", "power") and args[1] is ONE) or (op in ("min", "max") and args[0] is args[1]):
+        return args[0]
+    elif op == "negative" and args[0].op == "negative":
+        return args[0].args[0]
+    if all(arg.op == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(compute(np, op, *(np.float64(arg.value) for arg in args)))
+    return _node(op, tuple(args))
+
+
+def combine(op: str, operands: Sequence[Expression]) -> Expression:
+    """Join one or more operands with an associative binary operator, as a shallow tree."""
+    if len(operands) == 1:
+        return truth(operands[0]) if op in LOGICAL else operands[0]
+    middle = (len(operands) + 1) // 2
+    return apply(op, combine(op, operands[:middle]), combine(op, operands[middle:]))
+
+
+def walk(roots: Iterable[Expression]) -> Iterator[Expression]:
+    """Each distinct node once, after its operands."""
+    seen: set[Expression] = set()
+    stack = [(root, False) for root in roots][::-1]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            yield node
+        elif node not in seen:
+            seen.add(node)
+            if node.args:
+                stack.append((node, True))
+                stack.extend([(arg, False) for arg in reversed(node.args)])
+            else:
+                yield node
+
+
+def fold(roots: Sequence[Expression], visit: Callable[[Expression, list[T]], T]) -> list[T]:
+    """Compute `visit(node, results for its operands)` from the leaves up, and return the roots' results."""
+    results: dict[Expression, T] = {}
+    for node in walk(roots):
+        results[node] = visit(node, [results[arg] for arg in node.args])
+    return [results[root] for root in roots]
+
+
+def substitute(roots: Sequence[Expression], changes: Mapping[Expression, Expression]) -> list[Expression]:
+    def visit(node: Expression, args: list[Expression]) -> Expression:
+        if node in changes:
+            return changes[node]
+        return node if tuple(args) == node.args else apply(node.op, *args)
+
+    return fold(roots, visit)
+
+
+def names_in(*roots: Expression) -> list[str]:
+    return [node.value for node in walk(roots) if node.op == "symbol"]
+
+
+def uses_time(*roots: Expression) -> bool:
+    return any(node is TIME for node in walk(roots))
+
+
+def evaluate(roots: Sequence[Expression], leaf: Callable[[Expression], Array], xp: Any = np) -> list[Array]:
+    """The values of expressions, given those of their leaves. Undefined values are NaN."""
+
+    def visit(node: Expression, operands: list[Array]) -> Array:
+        if node.op == "number":
+            return node.value
+        return compute(xp, node.op, *operands) if operands else leaf(node)
+
+    with np.errstate(all="ignore"):
+        return fold(roots, visit)

@@ -1,0 +1,100 @@
+"""The functions that a formula may call, each in terms of the expression tree's operators."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+from gpu_rfd.errors import ModelError, suggestion
+from gpu_rfd.model.expression import ONE, ZERO, Expression, apply, combine, number, truth
+from gpu_rfd.model.operators import FUNCTIONS
+
+Builder = Callable[..., Expression]
+MANY = math.inf
+
+
+def _chain(compare: Builder) -> Builder:
+    """`a < b < c` holds when each neighbouring pair does."""
+    return lambda *args: combine("and", [compare(a, b) for a, b in itertools.pairwise(args)] or [ONE])
+
+
+def _differ(a: Expression, b: Expression) -> Expression:
+    return apply("not", apply("equal", a, b))
+
+
+def _quotient(a: Expression, b: Expression) -> Expression:
+    ratio = a / b
+    return apply("if", apply("less", ratio, 0), apply("ceil", ratio), apply("floor", ratio))
+
+
+def _piecewise(*args: Expression) -> Expression:
+    result = args[-1] if len(args) % 2 else number(math.nan)
+    for value, condition in reversed(list(zip(args[::2], args[1::2], strict=False))):
+        result = apply("if", condition, value, result)
+    return result
+
+
+def _log(*args: Expression) -> Expression:
+    if len(args) == 1:
+        return apply("log", *args)
+    base, x = args
+    exact = {number(10): "log10", number(2): "log2"}
+    return apply(exact[base], x) if base in exact else apply("log", x) / apply("log", base)
+
+
+def _root(degree: Expression, x: Expression) -> Expression:
+    if degree is number(2):
+        return apply("sqrt", x)
+    odd = apply("equal", degree - apply("floor", degree / 2) * 2, 1)
+    plain, mirrored = apply("power", x, ONE / degree), -apply("power", -x, ONE / degree)
+    return apply("if", odd, apply("if", apply("less", x, 0), mirrored, plain), plain)
+
+
+def _reciprocal_of(op: str) -> Builder:
+    return lambda x: ONE / apply(op, x)
+
+
+def _at_reciprocal(op: str) -> Builder:
+    return lambda x: apply(op, ONE / x)
+
+
+_RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
+
+# name: (fewest arguments, most arguments, builder)
+_BUILDERS: dict[str, tuple[int, float, Builder]] = {
+    **{op: (1, 1, functools.partial(apply, op)) for op in (*FUNCTIONS, "not")},
+    **{name: (1, 1, _reciprocal_of(op)) for name, op in _RECIPROCALS.items()},
+    **{"a" + name: (1, 1, _at_reciprocal("a" + op)) for name, op in _RECIPROCALS.items()},
+    "ln": (1, 1, _log),
+    "log": (1, 2, _log),
+    "ceiling": (1, 1, functools.partial(apply, "ceil")),
+    "pow": (2, 2, functools.partial(apply, "power")),
+    "root": (2, 2, _root),
+    "quotient": (2, 2, _quotient),
+    "rem": (2, 2, lambda a, b: a - b * _quotient(a, b)),
+    "min": (1, MANY, lambda *args: combine("min", args)),
+    "max": (1, MANY, lambda *args: combine("max", args)),
+    "if": (3, 3, functools.partial(apply, "if")),
+    "piecewise": (1, MANY, _piecewise),
+    "and": (0, MANY, lambda *args: combine("and", args or [ONE])),
+    "or": (0, MANY, lambda *args: combine("or", args or [ZERO])),
+    "xor": (0, MANY, lambda *args: functools.reduce(_differ, map(truth, args), ZERO)),
+    "implies": (2, 2, lambda a, b: apply("or", apply("not", a), b)),
+    "lt": (1, MANY, _chain(lambda a, b: apply("less", a, b))),
+    "gt": (1, MANY, _chain(lambda a, b: apply("less", b, a))),
+    "leq": (1, MANY, _chain(lambda a, b: apply("less_equal", a, b))),
+    "geq": (1, MANY, _chain(lambda a, b: apply("less_equal", b, a))),
+    "eq": (1, MANY, _chain(lambda a, b: apply("equal", a, b))),
+    "neq": (2, 2, _differ),
+}
+
+
+def call(name: str, args: Sequence[Expression]) -> Expression:
+    key = "a" + name[3:] if name.startswith("arc") else name
+    if key not in _BUILDERS:
+        raise ModelError(f"Unknown function {name!r}. {suggestion(name, _BUILDERS)}")
+    fewest, most, build = _BUILDERS[key]
+    if not fewest <= len(args) <= most:
+        wanted = fewest if fewest == most else f"at least {fewest}" if most == MANY else f"{fewest} or {most}"
+        raise ModelError(f"The function {name!r} takes {wanted} argument(s), but got {len(args)}.")
+    return build(*args)

@@ -1,0 +1,85 @@
+"""What can be told about a rate law from its shape."""
+
+from collections.abc import Callable, Container
+from typing import NamedTuple
+
+from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, apply, fold, number, symbol, walk
+
+_LONGEST_PRODUCT = 6  # longer ones are left as general laws, which keeps the kernel's table narrow
+_ZERO_AT_ZERO = ("negative", "divide", "power", "sqrt", "abs")
+
+
+class Product(NamedTuple):
+    """A constant times factors `count - offset`, which for each species form a falling factorial or a power."""
+
+    constant: Expression
+    factors: tuple[tuple[str, int], ...]
+
+
+def _factor(node: Expression, counts: Container[str]) -> tuple[str, int] | None:
+    offset = 0.0
+    if node.op == "add" and len(node.args) == 2 and node.args[1].op == "number":
+        node, offset = node.args[0], -node.args[1].value
+    if node.op == "symbol" and node.value in counts and offset >= 0 and offset.is_integer():
+        return node.value, int(offset)
+    return None
+
+
+def constancy(varying: Container[str]) -> Callable[[Expression], bool]:
+    """A memoised test of whether an expression keeps its value throughout a run."""
+    known: dict[Expression, bool] = {}
+
+    def is_constant(node: Expression) -> bool:
+        if node not in known:
+            for part in walk([node]):
+                changes = part is TIME or (part.op == "symbol" and part.value in varying)
+                known[part] = not changes and all(known[arg] for arg in part.args)
+        return known[node]
+
+    return is_constant
+
+
+def as_product(law: Expression, counts: Container[str], is_constant: Callable[[Expression], bool]) -> Product | None:
+    """Recognise mass action however it is written, such as `V*k*(A/V)*((A - 1)/V)/2`."""
+    above, below, factors = [], [], []
+    pending = [law]
+    while pending:
+        node = pending.pop()
+        if factor := _factor(node, counts):
+            factors.append(factor)
+        elif node.op == "multiply":
+            pending.extend(reversed(node.args))
+        elif is_constant(node):
+            above.append(node)
+        elif node.op == "divide" and is_constant(node.args[1]):
+            pending.append(node.args[0])
+            below.append(node.args[1])
+        elif node.op == "power" and node.args[1].op == "number" and node.args[1].value in (2, 3, 4):
+            pending.extend([node.args[0]] * int(node.args[1].value))
+        else:
+            return None
+        if len(factors) > _LONGEST_PRODUCT:
+            return None
+    # Without its lower factors, `count - offset` could be negative.
+    if any(offset > 0 and (name, offset - 1) not in factors for name, offset in factors):
+        return None
+    constant = apply("multiply", *above)
+    return Product(constant / apply("multiply", *below) if below else constant, tuple(factors))
+
+
+def vanishes_below(law: Expression, species: str, needed: int) -> bool:
+    """Whether the law is evidently zero whenever there are fewer than `needed` molecules."""
+
+    def value_at(count: int) -> Expression:
+        def visit(node: Expression, args: list[Expression]) -> Expression:
+            if not args:
+                return number(count) if node is symbol(species) else node
+            if (node.op == "multiply" and ZERO in args) or (node.op in _ZERO_AT_ZERO and args[0] is ZERO):
+                exponent = args[-1] if node.op == "power" else ONE
+                if exponent.op != "number" or exponent.value > 0:
+                    return ZERO
+            return apply(node.op, *args)
+
+        return fold([law], visit)[0]
+
+    return needed <= 100 and all(value_at(count) is ZERO for count in range(needed))

@@ -1,0 +1,51 @@
+"""What each operator of an expression computes, in any NumPy-like namespace `xp`.
+
+Truth values are the numbers 0 and 1.
+"""
+
+import functools
+import math
+import operator
+from typing import Any, TypeAlias
+
+Array: TypeAlias = Any  # of NumPy, CuPy or JAX
+
+INCREASING = (
+    *("sqrt", "exp", "log", "log2", "log10", "floor", "ceil"),
+    *("asin", "atan", "sinh", "tanh", "asinh", "acosh", "atanh"),
+)
+FUNCTIONS = (*INCREASING, "abs", "acos", "sin", "cos", "tan", "cosh", "factorial")
+LOGICAL = ("less", "less_equal", "equal", "and", "or", "not")
+
+_FACTORIALS = [*(float(math.factorial(n)) for n in range(171)), math.inf]
+
+
+def _factorial(xp: Any, n: Array) -> Array:
+    defined = (n >= 0) & (n == xp.floor(n))
+    index = xp.where(defined, xp.minimum(n, len(_FACTORIALS) - 1), 0).astype(xp.int32)
+    return xp.where(defined, xp.asarray(_FACTORIALS)[index], math.nan)
+
+
+_SPECIAL: dict[str, Any] = {
+    "add": lambda xp, *terms: functools.reduce(operator.add, terms),
+    "multiply": lambda xp, *factors: functools.reduce(operator.mul, factors),
+    "less": lambda xp, a, b: xp.where(a < b, 1.0, 0.0),
+    "less_equal": lambda xp, a, b: xp.where(a <= b, 1.0, 0.0),
+    "equal": lambda xp, a, b: xp.where(a == b, 1.0, 0.0),
+    "not": lambda xp, a: 1.0 - a,
+    "if": lambda xp, condition, a, b: xp.where(condition != 0, a, b),
+    "factorial": _factorial,
+}
+_ARRAY_NAMES = {
+    "and": "minimum",
+    "or": "maximum",
+    "min": "minimum",
+    "max": "maximum",
+    **{name: "arc" + name[1:] for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")},
+}
+
+
+def compute(xp: Any, op: str, *operands: Array) -> Array:
+    if op in _SPECIAL:
+        return _SPECIAL[op](xp, *operands)
+    return getattr(xp, _ARRAY_NAMES.get(op, op))(*operands)

@@ -1,0 +1,158 @@
+"""Text to expression. Nothing is ever passed to `eval`."""
+
+import numbers
+import re
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, NoReturn, TypeAlias
+
+from gpu_rfd import limits
+from gpu_rfd.errors import ModelError
+from gpu_rfd.model import functions
+from gpu_rfd.model.expression import Expression, apply, number, symbol
+
+Formula: TypeAlias = Expression | str | float
+Caller: TypeAlias = Callable[[str, list[Expression]], Expression]
+
+PLAIN_NAME = r"[^\W\d]\w*(?:\.\w+)*"
+NAME = rf"{PLAIN_NAME}|`[^`]+`"
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
+    r"|(?P<mark>\*\*|[<>=!]=|&&|\|\||\S)"
+)
+_SYNONYMS = {"**": "^", "and": "&&", "or": "||"}
+_COMPARISONS = {"<": "lt", "<=": "leq", ">": "gt", ">=": "geq", "==": "eq", "!=": "neq"}
+_OR, _AND, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(7)
+_STRENGTH = {
+    "||": _OR,
+    "&&": _AND,
+    "+": _SUM,
+    "-": _SUM,
+    "*": _PRODUCT,
+    "/": _PRODUCT,
+    "^": _POWER,
+    **dict.fromkeys(_COMPARISONS, _COMPARE),
+}
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    column: int
+
+
+def _tokens(text: str) -> Iterator[_Token]:
+    for match in _TOKEN.finditer(text):
+        yield _Token(str(match.lastgroup), match[0], match.start() + 1)
+    yield _Token("end", "", len(text) + 1)
+
+
+class _Parser:
+    def __init__(self, text: str, call: Caller) -> None:
+        self.text, self.call = text, call
+        self.tokens = _tokens(text)
+        self.next = next(self.tokens)
+        self.depth = 0
+
+    def fail(self, expected: str) -> NoReturn:
+        found = repr(self.next.text) if self.next.text else "the end"
+        shown = self.text if len(self.text) <= 200 else self.text[:200] + "…"
+        raise ModelError(f"Cannot read {shown!r}: expected {expected} at column {self.next.column}, found {found}.")
+
+    def take(self, expected: str | None = None) -> str:
+        if expected is not None and self.next.text != expected:
+            self.fail(repr(expected))
+        token, self.next = self.next, next(self.tokens)
+        return token.text
+
+    def operator(self) -> str:
+        return _SYNONYMS.get(self.next.text, self.next.text)
+
+    def expression(self, weakest: int = _OR) -> Expression:
+        """Read on while the operators bind at least as tightly as `weakest`."""
+        self.depth += 1
+        if self.depth > limits.EXPRESSION_DEPTH:
+            raise ModelError(f"A formula is nested more than {limits.EXPRESSION_DEPTH} deep. Simplify it.")
+        left = self.operand()
+        while (strength := _STRENGTH.get(self.operator(), -1)) >= weakest:
+            marks, operands = [], [left]
+            while _STRENGTH.get(self.operator()) == strength:
+                marks.append(self.operator())
+                self.take()
+                operands.append(self.expression(_SIGN if strength == _POWER else strength + 1))
+            left = _join(marks, operands)
+        self.depth -= 1
+        return left
+
+    def operand(self) -> Expression:
+        kind, text, _ = self.next
+        if kind != "number" and kind != "name" and text not in ("(", "-", "+", "!"):
+            self.fail("a number, a name or '('")
+        self.take()
+        if kind == "number":
+            return number(float(text))
+        if text == "(":
+            inner = self.expression()
+            self.take(")")
+            return inner
+        if text in ("-", "+"):
+            return -self.expression(_SIGN) if text == "-" else self.expression(_SIGN)
+        if text in ("!", "not"):
+            return apply("not", self.expression(_SIGN if text == "!" else _COMPARE))
+        if self.next.text != "(":
+            return symbol(text.strip("`"))
+        self.take()
+        args = [] if self.next.text == ")" else [self.expression()]
+        while self.next.text == ",":
+            self.take()
+            args.append(self.expression())
+        self.take(")")
+        return self.call(text, args)
+
+
+def _join(marks: list[str], operands: list[Expression]) -> Expression:
+    """Combine operands whose operators all bind equally."""
+    first, rest = operands[0], list(zip(marks, operands[1:], strict=True))
+    strength = _STRENGTH[marks[0]]
+    if strength == _SUM:
+        return apply("add", first, *(term if mark == "+" else -term for mark, term in rest))
+    if strength == _PRODUCT:
+        factors = [first]
+        for mark, factor in rest:
+            if mark == "*":
+                factors.append(factor)
+            else:
+                factors = [apply("multiply", *factors) / factor]
+        return apply("multiply", *factors)
+    if strength == _COMPARE:
+        pairs = [functions.call(_COMPARISONS[mark], operands[i : i + 2]) for i, mark in enumerate(marks)]
+        return functions.call("and", pairs)
+    return functions.call({"^": "pow", "&&": "and", "||": "or"}[marks[0]], operands)
+
+
+def parse(text: str, call: Caller = functions.call) -> Expression:
+    parser = _Parser(text, call)
+    expression = parser.expression()
+    if parser.next.kind != "end":
+        parser.fail("an operator")
+    return expression
+
+
+def as_expression(formula: object, what: str) -> Expression:
+    """Accept a number, a text or a tree. `what` names it in errors."""
+    if isinstance(formula, Expression):
+        return formula
+    try:
+        if isinstance(formula, str):
+            return parse(formula)
+        if isinstance(formula, numbers.Real):
+            return number(float(formula))
+    except (ModelError, OverflowError) as error:
+        raise ModelError(f"In {what}: {error}") from None
+    raise ModelError(f"Expected a number or a formula for {what}, but got {formula!r}.")
+
+
+def check_size(expression: Expression, what: str) -> None:
+    if expression.depth > limits.EXPRESSION_DEPTH:
+        raise ModelError(f"The formula of {what} is nested more than {limits.EXPRESSION_DEPTH} deep. Simplify it.")
+    if expression.size > limits.EXPRESSION_SIZE:
+        raise ModelError(f"The formula of {what} expands to more than {limits.EXPRESSION_SIZE:,} terms. Simplify it.")

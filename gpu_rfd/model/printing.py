@@ -1,0 +1,60 @@
+"""Expression to text that the parser reads back."""
+
+import re
+
+from gpu_rfd.model.expression import Expression, fold
+from gpu_rfd.model.parser import PLAIN_NAME
+
+_LOGIC, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(7)
+_INFIX = {
+    "and": (" && ", _LOGIC),
+    "or": (" || ", _LOGIC),
+    "less": (" < ", _COMPARE),
+    "less_equal": (" <= ", _COMPARE),
+    "equal": (" == ", _COMPARE),
+    "multiply": ("*", _PRODUCT),
+    "divide": ("/", _PRODUCT),
+    "power": ("^", _POWER),
+}
+_Printed = tuple[str, int]  # the text, and how tightly it binds
+
+
+def name_text(name: str) -> str:
+    return name if re.fullmatch(PLAIN_NAME, name) and name != "not" else f"`{name}`"
+
+
+def number_text(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
+
+
+def _wrapped(printed: _Printed, strength: int) -> str:
+    return printed[0] if printed[1] >= strength else f"({printed[0]})"
+
+
+def _print(node: Expression, args: list[_Printed]) -> _Printed:
+    match node.op:
+        case "number":
+            return number_text(node.value), _SIGN if node.value < 0 else _ATOM
+        case "symbol":
+            return name_text(node.value), _ATOM
+        case "time":
+            return "time", _ATOM
+        case "negative":
+            return "-" + _wrapped(args[0], _POWER), _SIGN
+        case "not":
+            return "!" + _wrapped(args[0], _ATOM), _SIGN
+        case "add":
+            text = _wrapped(args[0], _SUM)
+            for arg in args[1:]:
+                term = _wrapped(arg, _PRODUCT)
+                text += f" - {term[1:]}" if term.startswith("-") else f" + {term}"
+            return text, _SUM
+        case op if op in _INFIX:
+            mark, strength = _INFIX[op]
+            first = _wrapped(args[0], strength if strength == _PRODUCT else strength + 1)
+            return mark.join([first, *(_wrapped(arg, strength + 1) for arg in args[1:])]), strength
+    return f"{node.op}({', '.join(text for text, _ in args)})", _ATOM
+
+
+def to_text(expression: Expression) -> str:
+    return fold([expression], _print)[0][0]

@@ -1,0 +1,68 @@
+"""The names of a model: what each one means, and its value at time 0."""
+
+import graphlib
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rfd.errors import ModelError, suggestion
+from gpu_rfd.model.expression import TIME, Expression, evaluate, names_in, number, substitute, symbol
+from gpu_rfd.model.parser import check_size
+
+Values = dict[str, NDArray[np.float64]]  # by name, with one entry for each variant
+
+_BUILT_IN = {"time": TIME, "pi": number(math.pi)}
+
+
+def dependency_order(definitions: Mapping[str, Expression]) -> list[str]:
+    """The names, each after those that its definition uses."""
+    uses = {
+        name: [used for used in names_in(definition) if used in definitions] for name, definition in definitions.items()
+    }
+    try:
+        return list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        circle = " -> ".join(reversed(error.args[1]))
+        raise ModelError(f"These definitions go round in a circle: {circle}. Give one of them a value.") from None
+
+
+class Scope:
+    """Resolves formulas until they mention only species, parameters and time."""
+
+    def __init__(self, initial: Mapping[str, Expression], observables: Mapping[str, Expression]) -> None:
+        self._known = {**initial, **observables}
+        self._meanings = {name: value for name, value in _BUILT_IN.items() if name not in self._known}
+        self._resolved: dict[Expression, Expression] = {}
+        for name in dependency_order(observables):
+            self._meanings[name] = self.resolve(observables[name], f"observable {name!r}")
+        resolved = {name: self.resolve(value, f"the value of {name!r}") for name, value in initial.items()}
+        self.definitions = {name: resolved[name] for name in dependency_order(resolved)}
+
+    def resolve(self, formula: Expression, what: str) -> Expression:
+        if formula not in self._resolved:
+            names = names_in(formula)
+            for name in names:
+                if name not in self._known and name not in _BUILT_IN:
+                    raise ModelError(f"Unknown name {name!r} in {what}. {suggestion(name, self._known)}")
+            changes = {symbol(name): self._meanings[name] for name in names if name in self._meanings}
+            [resolved] = substitute([formula], changes) if changes else [formula]
+            check_size(resolved, what)
+            self._resolved[formula] = resolved
+        return self._resolved[formula]
+
+    def initial_values(self, variants: Sequence[Mapping[str, float]]) -> Values:
+        """Every species and parameter at time 0. A variant's own values replace their definitions."""
+        values: Values = {}
+        overridden = {name for variant in variants for name in variant}
+        for name, definition in self.definitions.items():
+            value = definition.value if definition.op == "number" else at_start([definition], values)[0]
+            values[name] = np.full(len(variants), value, dtype=float)
+            if name in overridden:
+                values[name][:] = [own.get(name, usual) for own, usual in zip(variants, values[name], strict=True)]
+        return values
+
+
+def at_start(formulas: Sequence[Expression], values: Values) -> list[NDArray[np.float64]]:
+    return evaluate(formulas, lambda leaf: np.float64(0) if leaf is TIME else values[leaf.value])

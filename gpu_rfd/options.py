@@ -1,0 +1,144 @@
+"""The options that every question shares, and the checks on them."""
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Literal, TypeAlias, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpu_rfd.backends import BACKENDS
+from gpu_rfd.errors import RequestError, suggestion
+from gpu_rfd.network import Floats
+from gpu_rfd.problem import Precision
+
+METHODS = ("rfd", "cfd", "crn", "independent")
+Progress: TypeAlias = Callable[[float, int], None]  # called with the runs done and the runs planned
+
+
+class Keywords(TypedDict, total=False):
+    """See `Options`."""
+
+    observables: str | Sequence[str] | None
+    runs: int
+    seed: int | None
+    paths: bool
+    method: str
+    fluctuation: float | Literal["auto"]
+    group_size: int | None
+    backend: str
+    precision: Precision
+    threads: int | None
+    devices: int | Sequence[int] | None
+    batch_size: int | None
+    client: Any
+    checkpoint: str | os.PathLike[str] | None
+    max_seconds: float | None
+    progress: bool | Progress
+
+
+@dataclass
+class Options:
+    """`docs/api.md` describes each."""
+
+    observables: Sequence[str] | None = None
+    runs: int = 1000
+    seed: int | None = None
+    paths: bool = False
+    method: str = "rfd"
+    fluctuation: float | Literal["auto"] = "auto"
+    group_size: int | None = None
+    backend: str = "auto"
+    precision: Precision = "double"
+    threads: int | None = None
+    devices: Sequence[int] | None = None
+    batch_size: int | None = None
+    client: Any = None
+    checkpoint: str | os.PathLike[str] | None = None
+    max_seconds: float | None = None
+    progress: bool | Progress = False
+
+    @classmethod
+    def checked(cls, keywords: Keywords) -> "Options":
+        known = [field.name for field in fields(cls)]
+        given: dict[str, Any] = dict(keywords)
+        for name in given:
+            if name not in known:
+                raise RequestError(f"Unknown argument {name!r}. {suggestion(name, known)}")
+        options = cls(**given)
+        options.runs = whole_number(options.runs, "runs")
+        options.seed = None if options.seed is None else whole_number(options.seed, "seed", least=0, most=2**64 - 1)
+        for name, most in (("group_size", 2**31), ("threads", 4096), ("batch_size", 2**31)):
+            if given.get(name) is not None:
+                setattr(options, name, whole_number(given[name], name, most=most))
+        if options.observables is not None:
+            options.observables = name_list(options.observables, "observables")
+        if options.devices is not None:
+            devices = list(options.devices) if isinstance(options.devices, Iterable) else [options.devices]
+            options.devices = [whole_number(device, "each of devices", least=0) for device in devices]
+            if not devices or len(set(devices)) < len(devices):
+                raise RequestError(f"devices must list one or more GPUs, each once, but got {devices}.")
+        if options.max_seconds is not None:
+            positive_number(options.max_seconds, "max_seconds")
+        if options.fluctuation != "auto" and not (is_number(options.fluctuation) and 0 <= options.fluctuation <= 1):
+            raise RequestError(f'fluctuation must be "auto" or a number from 0 to 1, but got {options.fluctuation!r}.')
+        one_of(options.method, METHODS, "method")
+        one_of(options.backend, ("auto", *BACKENDS), "backend")
+        one_of(options.precision, ("double", "single"), "precision")
+        if options.checkpoint is not None and not isinstance(options.checkpoint, str | os.PathLike):
+            raise RequestError(f"checkpoint must be the path of a file, but got {options.checkpoint!r}.")
+        if options.paths and options.checkpoint is not None:
+            raise RequestError("A checkpoint holds statistics and no paths. Leave out paths=True or checkpoint=.")
+        return options
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def whole_number(value: Any, name: str, least: int = 1, most: int = 2**60) -> int:
+    if not (is_number(value) and least <= value <= most and value == int(value)):
+        span = f"of at least {least}" if most == 2**60 else f"from {least} to {most}"
+        raise RequestError(f"{name} must be a whole number {span}, but got {value!r}.")
+    return int(value)
+
+
+def positive_number(value: Any, name: str) -> float:
+    if not (is_number(value) and 0 < value < math.inf):
+        raise RequestError(f"{name} must be a positive number, but got {value!r}.")
+    return float(value)
+
+
+def one_of(value: object, choices: Sequence[str], name: str) -> None:
+    if not isinstance(value, str) or value not in choices:
+        nearest = difflib.get_close_matches(str(value).lower(), choices, n=1)
+        guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        raise RequestError(f"{name} must be one of {', '.join(choices)}, but got {value!r}.{guess}")
+
+
+def name_list(value: object, name: str) -> list[str]:
+    names = [value] if isinstance(value, str) else list(value) if isinstance(value, Iterable) else []
+    if not names or not all(isinstance(entry, str) for entry in names):
+        raise RequestError(f"{name} must be a list of one or more texts, but got {value!r}.")
+    if len(set(names)) < len(names):
+        raise RequestError(f"{name} lists {max(names, key=names.count)!r} twice. List it once.")
+    return [str(entry) for entry in names]
+
+
+def checked_times(times: ArrayLike) -> Floats:
+    try:
+        array = np.array(times, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.ndim != 1 or not array.size:
+        raise RequestError(f"times must be a list of one or more numbers, but got {times!r:.100}.")
+    if not (valid := np.isfinite(array) & (array >= 0)).all():
+        raise RequestError(f"times must be finite and not negative (runs start at 0), but got {array[~valid][0]}.")
+    if (late := np.flatnonzero(np.diff(array) <= 0)).size:
+        before, after = array[late[0] : late[0] + 2]
+        raise RequestError(f"times must be increasing, but {after:g} follows {before:g}. Sort them, and drop repeats.")
+    return array

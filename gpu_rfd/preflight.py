@@ -1,0 +1,134 @@
+"""Refuses, before any simulation, what cannot work, and warns of what may surprise."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from cpu_reference import RunError
+from gpu_rfd import limits
+from gpu_rfd.backends.array_laws import ArrayLaws
+from gpu_rfd.diagnosis import diagnose
+from gpu_rfd.errors import RequestError, SimulationError, listing, warn
+from gpu_rfd.experiment import Experiment
+from gpu_rfd.model import Model
+from gpu_rfd.model.expression import Expression, fold
+from gpu_rfd.model.operators import LOGICAL
+from gpu_rfd.problem import Problem
+
+_LARGEST_LINEAR = 200  # species, for the matrix exponential
+
+
+def memory_bytes() -> int:
+    """What this process may use: the machine's memory, or its container's limit."""
+    sizes = []
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            sizes.append(int(Path(limit).read_text()))
+    return min(sizes, default=2**34)
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    if needed > (available := memory_bytes()):
+        raise RequestError(
+            f"{what} would need {needed / 1e9:,.1f} GB of memory, and there are {available / 1e9:,.1f} GB. {remedy}"
+        )
+
+
+def check(model: Model, experiment: Experiment, runs: int) -> None:
+    times, observables = len(experiment.times), len(experiment.observables.labels)
+    variants = len(experiment.plan.variants)
+    sizes = f"{times:,} times × {observables:,} observables × {variants:,} variants"
+    # Merging holds three sets of moments, each about the size of a few runs.
+    require_memory(
+        6 * experiment.bytes_per_run,
+        f"The result for {sizes}",
+        "Ask for fewer times, observables or parameters.",
+    )
+    if experiment.paths:
+        needed = 2 * 8 * runs * times * observables * variants
+        require_memory(needed, f"The paths of {runs:,} runs × {sizes}", "Reduce one of these, or leave out paths=True.")
+    for problem, group in zip(experiment.problems, experiment.plan.groups, strict=True):
+        if problem.precision == "single":
+            _check_single(problem)
+        if failure := _failure_at_start(problem):
+            raise diagnose(failure, problem, group)
+    _check_growth(experiment.problems[0])
+
+    if guarded := experiment.network.guarded:
+        warn(
+            f"The rate law of {listing(guarded)} does not vanish when a reactant runs out. It is used as written, "
+            "but is set to 0 whenever firing would make a count negative."
+        )
+    if rounded := [event.name for event in model.events if _may_round(model, event.assignments)]:
+        warn(f"The event {listing(rounded)} may assign a fraction of a molecule. It is rounded to the nearest count.")
+
+
+def _check_single(problem: Problem) -> None:
+    if problem.network.timed or problem.network.events:
+        raise RequestError('precision="single" does not support events or rates that depend on time. Use "double".')
+    if np.abs(problem.network.change).max() > 2**20:
+        raise RequestError('A stoichiometry above 2^20 is beyond precision="single". Use "double".')
+    size, single = np.abs(np.append(problem.coefficients, problem.times)), np.finfo(np.float32)
+    if (outside := np.isfinite(size) & (size > 0) & ((size < single.tiny) | (size > single.max))).any():
+        raise RequestError(f'The value {size[outside][0]:g} is beyond the range of precision="single". Use "double".')
+
+
+def _failure_at_start(problem: Problem) -> RunError | None:
+    network = problem.network
+    if (problem.initial[: network.counts] >= problem.count_limit).any():
+        return RunError("overflow", 0.0, problem.initial)
+    if network.laws and not network.events:  # an event at time 0 could change the state first
+        formulas = [law.exact for law in network.laws.values()]
+        values = np.array(ArrayLaws(network, problem.coefficients).values(formulas, problem.initial[..., None], 0.0))
+        if not ((values >= 0) & np.isfinite(values)).all():
+            return RunError("propensity", 0.0, problem.initial)
+    return None
+
+
+@np.errstate(all="ignore")
+def _check_growth(problem: Problem) -> None:
+    """The means of a first-order network are known, so an explosion need not be waited for."""
+    network = problem.network
+    if network.laws or network.events or network.factor.shape[1] > 1 or network.rows > _LARGEST_LINEAR:
+        return
+    drift = np.zeros((network.rows, network.rows))
+    np.add.at(drift, (network.changed, network.factor), network.change * problem.coefficients[network.rate, :1])
+    reached = problem.initial[:, 0] > 0
+    for _ in range(network.rows):
+        reached |= (drift[:, reached] > 0).any(axis=1)
+    drift = (drift * problem.times[-1])[np.ix_(reached, reached)]
+    if not np.isfinite(drift).all() or np.linalg.eigvals(drift).real.max() < 1:
+        return
+    # (1 + A/n)^n, saturated so that an explosion stays finite.
+    squarings = int(np.log2(np.abs(drift).sum())) + 12
+    growth = np.eye(len(drift)) + drift / 2.0**squarings
+    for _ in range(squarings):
+        growth = np.minimum(growth @ growth, 1e100)
+    mean = growth @ problem.initial[reached, 0]
+    if mean.max() >= problem.count_limit:
+        name = network.state[np.flatnonzero(reached)[mean.argmax()]]
+        raise SimulationError(
+            f"The count of {name!r} grows exponentially and would overflow: by time {problem.times[-1]:g} its mean "
+            f"passes the limit of {limits.COUNT[problem.precision]:,}. Stop earlier, or limit the growth."
+        )
+
+
+def _may_round(model: Model, assignments: Mapping[str, Expression]) -> bool:
+    def is_whole(node: Expression, args: list[bool]) -> bool:
+        if node.op == "number":
+            return bool(node.value.is_integer())
+        if node.op == "symbol":
+            return node.value in model.counted or (
+                node.value not in model.assigned
+                and float({**model.parameters, **model.species}[node.value]).is_integer()
+            )
+        closed = node.op in ("add", "multiply", "negative", "min", "max", "abs", "if")
+        return node.op in ("floor", "ceil", *LOGICAL) or (closed and all(args))
+
+    values = [model.scope.resolve(value, "an event") for name, value in assignments.items() if name in model.counted]
+    return not model.round_counts and not all(fold(values, is_whole))

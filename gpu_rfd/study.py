@@ -1,0 +1,158 @@
+"""The path that every question takes: design → experiment → ensemble → result."""
+
+import contextlib
+import hashlib
+import json
+import secrets
+import signal
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpu_rfd import preflight
+from gpu_rfd.checkpoint import Checkpoint
+from gpu_rfd.design import Design
+from gpu_rfd.ensemble import Ensemble, NextGoal
+from gpu_rfd.errors import RequestError, SimulationError, listing, warn
+from gpu_rfd.experiment import Experiment
+from gpu_rfd.model import Model
+from gpu_rfd.options import Keywords, Options, checked_times
+from gpu_rfd.result import FORMAT_VERSION, Result
+from gpu_rfd.statistics import Summary
+from gpu_rfd.version import __version__
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM stopped a study. `partial` is the result of the runs that were finished, if any."""
+
+    def __init__(self, signal_number: int, partial: Result | None = None) -> None:
+        super().__init__()
+        self.signal_number, self.partial = signal_number, partial
+
+
+@contextlib.contextmanager
+def sigterm_interrupts() -> Iterator[None]:
+    """Treat SIGTERM like Ctrl-C, unless the program handles it itself."""
+
+    def interrupt(number: int, frame: FrameType | None) -> NoReturn:
+        raise Interrupted(number)
+
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise RequestError(f"Expected a Model, but got {model!r:.80}. Read one with gpu_rfd.load(...).")
+
+
+class Study:
+    def __init__(
+        self, model: Model, times: ArrayLike, design: Design, keywords: Keywords, spreads: bool = False
+    ) -> None:
+        check_model(model)
+        self.model, self.times = model, checked_times(times)
+        self.options = options = Options.checked(keywords)
+        self.checkpoint, seed = None, options.seed
+        if options.checkpoint is not None:
+            contrasts = [[(*variant, weight) for variant, weight in c.items()] for c in design.contrasts]
+            request = {
+                "model": model.fingerprint,
+                "times": self.times.tolist(),
+                "observables": list(options.observables or model.default_observables),
+                "parameters, steps or scenarios": hashlib.sha256(json.dumps(contrasts).encode()).hexdigest(),
+                "variance": spreads,
+                **{name: getattr(options, name) for name in ("method", "fluctuation", "group_size", "precision")},
+            }
+            self.checkpoint = Checkpoint(options.checkpoint, request, seed)
+            seed = self.checkpoint.saved.seed if self.checkpoint.saved else seed
+        self.experiment = Experiment(
+            model, self.times, design, options, secrets.randbits(53) if seed is None else seed, spreads
+        )
+
+    def run(
+        self,
+        describe: Callable[[Summary, Result], None],
+        next_goal: NextGoal | None = None,
+        most_runs: int = 0,
+    ) -> Result:
+        """`describe` adds the question's own variables to the result."""
+        preflight.check(self.model, self.experiment, max(most_runs, self.options.runs))
+        ensemble = Ensemble(self.experiment, self.options, self.checkpoint)
+        try:
+            with sigterm_interrupts() if self.checkpoint else contextlib.nullcontext():
+                ensemble.grow(next_goal)
+        except KeyboardInterrupt as interrupt:
+            number = interrupt.signal_number if isinstance(interrupt, Interrupted) else signal.SIGINT
+            raise Interrupted(number, self._result(ensemble, describe) if ensemble.runs else None) from None
+        if not ensemble.runs:
+            raise SimulationError(f"No run finished within max_seconds={self.options.max_seconds}. Allow more time.")
+        return self._result(ensemble, describe)
+
+    def _result(self, ensemble: Ensemble, describe: Callable[[Summary, Result], None]) -> Result:
+        summary, experiment = ensemble.summary, self.experiment
+        assert summary is not None
+        labels = experiment.observables.labels
+        result = Result({"time": self.times, "observable": labels}, self._attributes(ensemble, summary))
+        with np.errstate(all="ignore"):
+            describe(summary, result)
+            sd = np.sqrt(summary.nominal.covariance[0, 0])
+        result.add(("time", "observable"), expectation=summary.nominal.mean[0], sd=sd)
+        if summary.paths:
+            paths = np.concatenate(summary.paths)
+            result.coords["run"] = np.arange(summary.runs)
+            if experiment.plan.contrasts:
+                result.coords["variant"] = _distinct([variant.label for variant in experiment.plan.variants])
+                result.add(("run", "variant", "time", "observable"), paths=np.moveaxis(paths, 3, 1))
+            else:
+                result.add(("run", "time", "observable"), paths=paths[..., 0])
+        finite = np.isfinite(summary.nominal.mean[0]) & np.isfinite(summary.contrasts.mean[0]).all(axis=2)
+        if undefined := [label for label, fine in zip(labels, finite.all(axis=0), strict=True) if not fine]:
+            warn(
+                f"The observable {listing(undefined)} is undefined in some runs, so its results are NaN at those times."
+            )
+        return result
+
+    def _attributes(self, ensemble: Ensemble, summary: Summary) -> dict[str, Any]:
+        plan = self.experiment.plan
+        steps, accepted, renewals = (summary.tallies / summary.runs).tolist()
+        return {
+            "model": self.model.name,
+            "model_fingerprint": self.model.fingerprint,
+            "runs": summary.runs,
+            "seed": self.experiment.seed,
+            "method": self.options.method,
+            "fluctuation": plan.fluctuation,
+            "group_size": max(len(group.variants) for group in plan.groups),
+            "groups": len(plan.groups),
+            "layout": f"{plan.layout} across lanes",
+            "backend": "+".join(sorted(ensemble.backends_used)),
+            "precision": self.options.precision,
+            "steps": steps,
+            "acceptance_rate": accepted / steps if steps else 1.0,
+            "bound_updates": renewals if plan.fluctuation else steps,
+            "partial": int(summary.runs < ensemble.goal),
+            "gpu_rfd_version": __version__,
+            "format_version": FORMAT_VERSION,
+        }
+
+
+def _distinct(labels: list[str]) -> list[str]:
+    """A variant that recurs in later groups is numbered from its second time on."""
+    seen: Counter[str] = Counter()
+    numbered = []
+    for label in labels:
+        seen[label] += 1
+        numbered.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
+    return numbered

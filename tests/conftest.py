@@ -1,0 +1,72 @@
+import importlib.util
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from gpu_rfd.backends import BACKENDS, has_nvidia_driver
+from tests.emulated_gpu.stand_in import StandIn
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+os.environ["MPLBACKEND"] = "agg"
+
+
+def pytest_configure(config):
+    if "GPU_RFD_CACHE" not in os.environ:
+        os.environ["GPU_RFD_CACHE"] = str(config.rootpath / ".pytest_cache" / "kernels")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not has_nvidia_driver():
+        pytest.skip("there is no NVIDIA driver")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("GPU_RFD_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip(f"the published models are not at {folder}; set GPU_RFD_DATA")
+    return folder
+
+
+@pytest.fixture
+def nvrtc():
+    if not importlib.util.find_spec("cupy_backends"):
+        pytest.skip("NVRTC comes with CuPy, which is not installed")
+
+
+@pytest.fixture
+def stand_in(nvrtc, monkeypatch):
+    cupy = StandIn()
+    monkeypatch.setattr("gpu_rfd.backends.cupy.import_cupy", lambda: cupy)
+    return cupy
+
+
+def _backends(names):
+    return [pytest.param(name, marks=[pytest.mark.gpu] * (name == "cupy")) for name in (*names, "emulated cupy")]
+
+
+def _use(request):
+    if request.param == "emulated cupy":
+        request.getfixturevalue("stand_in")
+    return request.param.removeprefix("emulated ")
+
+
+@pytest.fixture(params=_backends(BACKENDS))
+def backend(request):
+    return _use(request)
+
+
+@pytest.fixture(params=_backends(name for name in BACKENDS if name != "reference"))
+def fast_backend(request):
+    return _use(request)
+
+
+@pytest.fixture(params=[0, 0.1], ids=["tight", "lazy"])
+def fluctuation(request):
+    """On the kernels, the two are different layouts."""
+    return request.param

@@ -1,0 +1,87 @@
+"""Exact answers, and comparisons in standard errors."""
+
+import subprocess
+import sys
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import expm_multiply
+
+import gpu_rfd as rfd
+
+COMMAND = [sys.executable, "-m", "gpu_rfd"]
+
+
+def run_command(*args, **options):
+    return subprocess.run([*COMMAND, *map(str, args)], capture_output=True, text=True, **options)
+
+
+def assert_within(estimate, exact, stderr, limit=4.0):
+    estimate, exact, stderr = map(np.asarray, (estimate, exact, stderr))
+    assert (np.abs(estimate - exact) <= limit * stderr).all(), f"{estimate} is not {exact} ± {limit} × {stderr}"
+
+
+def assert_mean(result, exact, limit=4.0):
+    assert_within(result.expectation.squeeze(), exact, result.sd.squeeze() / np.sqrt(result.runs), limit)
+
+
+def variance_with_error(samples):
+    squares = (samples - samples.mean(axis=0)) ** 2
+    return samples.var(axis=0, ddof=1), squares.std(axis=0) / np.sqrt(len(samples))
+
+
+def assert_sample(samples, mean, sd):
+    """`samples` is (run, ...)."""
+    assert_within(samples.mean(axis=0), mean, np.asarray(sd) / np.sqrt(len(samples)))
+    variance, error = variance_with_error(samples)
+    assert_within(variance, np.square(sd), error)
+
+
+def birth_death_mean(t, c1=100.0, c2=1.0, start=100):
+    return start * np.exp(-c2 * np.asarray(t)) + c1 / c2 * (1 - np.exp(-c2 * np.asarray(t)))
+
+
+def master_equation(start, reactions, times, most=200, jump=lambda state: state):
+    """The states (state, species) and their probabilities (time, state).
+
+    `reactions` are pairs of a state change and a function of the counts. `jump` applies events.
+    """
+    states, position, flows = [tuple(start)], {tuple(start): 0}, []
+    for source, state in enumerate(states):
+        for change, propensity in reactions:
+            after = tuple(jump(tuple(np.add(state, change).tolist())))
+            if min(np.add(state, change)) >= 0 and max(after) <= most and (rate := propensity(*state)) > 0:
+                if position.setdefault(after, len(states)) == len(states):
+                    states.append(after)
+                flows += [(rate, position[after], source), (-rate, source, source)]
+    rates, rows, columns = zip(*flows, strict=True)
+    generator = scipy.sparse.csc_array((rates, (rows, columns)), shape=(len(states),) * 2)
+    first = np.eye(1, len(states))[0]
+    return np.array(states), np.array([expm_multiply(generator * t, first) for t in times])
+
+
+def exact_means(*args, **options):
+    states, probabilities = master_equation(*args, **options)
+    return probabilities @ states
+
+
+def assert_same_paths(model, times, backend, question=rfd.sensitivity, **options):
+    options = {"runs": 7, "seed": 3, "paths": True} | options
+    ours, reference = (question(model, times, backend=name, **options) for name in (backend, "reference"))
+    np.testing.assert_array_equal(ours.paths, reference.paths)
+    for tally in ("steps", "acceptance_rate", "bound_updates"):
+        assert ours.attrs[tally] == reference.attrs[tally]
+    assert ours.attrs["backend"] == backend
+    return ours
+
+
+def ring(size):
+    """A network too large to unroll, with a hub (H), a dimerisation and a law that is not mass action."""
+    reactions = [rfd.Reaction("2 X0 -> X1", rate="dimer"), rfd.Reaction("-> X0", propensity="feed/(1 + X1)")]
+    for i in range(size):
+        reactions += [
+            rfd.Reaction(f"X{i} -> X{(i + 1) % size}", rate="hop"),
+            rfd.Reaction(f"X{i} + H -> X{(i + 7) % size}", rate="bind"),
+        ]
+    species = {f"X{i}": 40 * (i % 9 == 0) for i in range(size)} | {"H": 30}
+    return rfd.Model(species, {"hop": 1, "bind": 0.01, "dimer": 0.02, "feed": 30}, reactions)
