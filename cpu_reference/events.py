@@ -1,5 +1,7 @@
 """Events without delay, as SBML Level 3 defines them. Each variant fires its own."""
 
+import itertools
+
 import numpy as np
 
 from cpu_reference.network import Flags, Floats, Network, require
@@ -17,7 +19,7 @@ def settle_events(network: Network, x: Floats, t: Floats, tie_breaker: Floats, r
     def assigned(e: int) -> Floats:
         return np.reshape([value(x, t) for _, value in events[e].assignments], values[e].shape)
 
-    for _ in range(CASCADE_LIMIT + 1):
+    for executed in itertools.count():
         for e, event in enumerate(events):
             holds = event.trigger(x, t) != 0
             rose = holds & (x[event.memory] == 0) & running
@@ -30,6 +32,7 @@ def settle_events(network: Network, x: Floats, t: Floats, tie_breaker: Floats, r
             pending[e] += rose
         if not pending.any():
             return
+        require((pending == 0) | (executed < CASCADE_LIMIT), "cascade", t, x)
 
         # The highest priority goes first, with ties drawn by lot. Those without one follow in their order.
         rank = np.array([e.priority(x, t) if e.priority else np.full(x.shape[1:], -np.inf) for e in events])
@@ -45,7 +48,6 @@ def settle_events(network: Network, x: Floats, t: Floats, tie_breaker: Floats, r
                 valid = (value >= 0) & (value < network.count_limit) if row < network.counts else ~np.isnan(value)
                 require(valid | ~chosen[e], "assignment", t, x)
         pending -= chosen
-    require(pending == 0, "cascade", t, x)
 
 
 def first_flip(network: Network, x: Floats, t: Floats, limit: Floats) -> Floats:

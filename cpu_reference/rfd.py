@@ -7,7 +7,7 @@ It departs from the listing where that is wrong or incomplete:
 - Acceptance uses <, so a reaction of propensity 0 never fires.
 - Each variant has its own fluctuation intervals, and a bound is the largest over the variants.
 - Bounds come from interval arithmetic, and fall back to the states themselves where it fails.
-- The total is summed afresh.
+- The total is summed afresh, and bounds that no candidate passes any more are made tight.
 - What is left of r2 after selection is uniform below the candidate's bound, and serves as r3.
 
 The species-reaction graph only spares the kernels from recomputing bounds that have not changed.
@@ -41,6 +41,7 @@ class Rfd:
         self.x = network.start(len(streams))
         self.lower, self.upper = self.fluctuation_interval()
         self.window_start, self.window_width = np.zeros_like(self.t), np.ones_like(self.t)
+        self.streak = np.zeros(len(streams), dtype=int)
         self.recorder = Recorder(times, self.x, read)
         self.steps, self.accepted, self.renewals = np.zeros((3, len(streams)), dtype=np.int64)
 
@@ -66,7 +67,9 @@ class Rfd:
         require(self.x[: network.counts] < network.count_limit, "overflow", self.t, self.x)
 
         self.renew_intervals()
-        wasted = is_candidate & np.isin(candidate, network.timed) & ~fires.any(axis=0)
+        rejected = is_candidate & ~fires.any(axis=0)
+        self.collapse_idle_intervals(rejected, is_candidate)
+        wasted = rejected & np.isin(candidate, network.timed)
         self.renew_window(shrink=running & (wasted | (total == np.inf)))
         self.steps += running
         self.accepted += fires[0]
@@ -89,6 +92,13 @@ class Rfd:
                 np.where(escaped, upper, self.upper),
             )
             self.renewals += escaped[: self.network.counts].sum(axis=(0, 1))
+
+    def collapse_idle_intervals(self, rejected: Flags, is_candidate: Flags) -> None:
+        """After a long streak of rejections, shrink the intervals to the states, which may have stopped for good."""
+        self.streak = np.where(rejected, self.streak + 1, np.where(is_candidate, 0, self.streak))
+        if (idle := self.streak >= max(256, len(self.network.change))).any():
+            self.lower, self.upper = np.where(idle, self.x, self.lower), np.where(idle, self.x, self.upper)
+            self.streak[idle] = 0
 
     def propensity_bounds(self) -> tuple[Floats, Floats]:
         """Below and above each reaction's propensity in all variants, as (reaction, run)."""

@@ -105,6 +105,11 @@ class Network:
         return len(self.state) + len(self.events) + 1
 
     @property
+    def longest_streak(self) -> int:
+        """Of rejections, before all intervals collapse to the states. It pays for renewing every bound."""
+        return max(256, len(self.reactions))
+
+    @property
     def timed(self) -> bool:
         return any(law.timed for law in self.laws.values())
 

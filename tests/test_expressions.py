@@ -55,7 +55,7 @@ def test_formulas_mean_what_they_say(text, expected):
     [
         ("k*(A + ", "column 8"),
         ("2 A", "an operator at column 3"),
-        ("exq(A)", "Did you mean 'exp'"),
+        ("sqrrt(A)", "Did you mean 'sqrt'"),
         ("exp(A, B)", "takes 1 argument"),
         ("__import__('os')", "Cannot read"),
         ("(" * 5000 + "A" + ")" * 5000, "nested"),

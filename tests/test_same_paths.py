@@ -31,6 +31,13 @@ def test_a_large_network(fast_backend, fluctuation):
     assert assert_same_paths(ring(70), [0.1, 0.3], fast_backend, **options).attrs["layout"] == "variants across lanes"
 
 
+def test_intervals_collapse_alike(fast_backend):
+    """A bound of one Rare makes thousands of candidates for each firing."""
+    reactions = [rfd.Reaction("-> Rare", rate="k"), rfd.Reaction("Rare -> Done", rate=2000)]
+    result = assert_same_paths(rfd.Model({"Rare": 0, "Done": 0}, {"k": 1}, reactions), [4], fast_backend, fluctuation=0.1)
+    assert 256 < result.steps < 2000
+
+
 def test_more_variants_than_lanes(fast_backend):
     scenarios = {str(i): {"c1": 50 + 3 * i, "S": 80 + i} for i in range(36)}
     assert_same_paths(

@@ -35,6 +35,7 @@ class Lanes(NamedTuple):
     window: tuple[Array, Array]  # its start and width
     stream: jax_random.Stream
     tallies: tuple[Array, Array, Array]
+    streak: Array  # of rejections
     failure: Array
 
 
@@ -57,6 +58,15 @@ def _renew_intervals(network: Network, inputs: Inputs, lanes: Lanes) -> Lanes:
         intervals=(jnp.where(escaped, new_lower, lower), jnp.where(escaped, new_upper, upper)),
         tallies=(steps, accepted, renewals + escaped[: network.counts].sum(axis=(0, 1), dtype=jnp.int32)),
     )
+
+
+def _collapse_idle_intervals(network: Network, lanes: Lanes, is_candidate: Array, fires: Array) -> Lanes:
+    if lanes.intervals is None:
+        return lanes
+    streak = jnp.where(fires.any(axis=0), 0, lanes.streak + is_candidate)
+    idle = streak == network.longest_streak
+    lower, upper = (jnp.where(idle, lanes.x, end) for end in lanes.intervals)
+    return lanes._replace(intervals=(lower, upper), streak=jnp.where(idle, 0, streak))
 
 
 def _law_bounds(laws: ArrayLaws, lanes: Lanes) -> list[Array]:
@@ -123,10 +133,8 @@ def _step(network: Network, inputs: Inputs, until: tuple[Array, Array], lanes: L
         t_low,
         (start, width),
         stream,
-        (steps + due, accepted + fires[0], renewals),
-        failure,
-    )
-    return _renew_intervals(network, inputs, lanes), due.any()
+        (steps + due, accepted + fires[0], renewals), lanes.streak, failure)
+    return _collapse_idle_intervals(network, _renew_intervals(network, inputs, lanes), is_candidate, fires), due.any()
 
 
 @functools.partial(jax.jit, static_argnames="network")

@@ -11,7 +11,7 @@ from gpu_rfd.backends.base import CAUSES, TALLIES, Batch, Status
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.model.operators import Array
 
-_ENTRIES, _DIALS = 4, 6
+_ENTRIES, _DIALS = 5, 6
 _RUN, _FAILURE, _NOW = 0, 2, 0
 
 

@@ -31,7 +31,7 @@ struct Job {
     i64* tallies;     // [run][Tally]
 };
 
-enum Entry { RUN, OUTPUT, FAILURE, NARROWED };  // RUN is -1 in an idle slot
+enum Entry { RUN, OUTPUT, FAILURE, NARROWED, STREAK };  // RUN is -1 in an idle slot
 enum Dial { NOW_HIGH, NOW_LOW, WINDOW_START, WINDOW_WIDTH, OUTPUT_HIGH, OUTPUT_LOW };
 enum Tally { STEPS, ACCEPTED, RENEWALS, TALLIES };
 enum Failure { NONE, BAD_PROPENSITY, COUNT_OVERFLOW, BAD_ASSIGNMENT, ENDLESS_CASCADE, UNDECIDED_TRIGGER };
@@ -64,6 +64,7 @@ struct Slot {
 
     INLINE void begin(i64 run) const {
         entry(RUN) = run;
+        entry(STREAK) = 0;
         dial(NOW_HIGH) = dial(NOW_LOW) = dial(WINDOW_START) = 0;
         dial(WINDOW_WIDTH) = 1;
         for (int field = 0; field < 4; ++field) stream(field) = seed_word(job.key, job.first_run + run, field);

@@ -106,5 +106,6 @@ class Shape:
             "CHANGES": network.changed.shape[1],
             "FAN_OUT_BITS": self.fan_out.bit_length() - 1,
             "TREE_LEVELS": len(self.tree_nodes),
+            "LONGEST_STREAK": network.longest_streak,
             "WORKSPACE": self.workspace,
         }

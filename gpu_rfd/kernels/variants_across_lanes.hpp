@@ -105,6 +105,12 @@ INLINE int run_burst(Slot slot, bool is_new) {
     Clock<real> now = {slot.dial(NOW_HIGH), slot.dial(NOW_LOW)};
     const Clock<real> next_output = {slot.dial(OUTPUT_HIGH), slot.dial(OUTPUT_LOW)};
     if (is_new) state.begin();
+    // After a long streak of rejections the state may have stopped for good, and only tight bounds can tell.
+    int streak = slot.entry(STREAK);
+    if (is_new || streak == LONGEST_STREAK) {
+        state.renew_all(is_new ? RECENTRE : COLLAPSE);
+        streak = 0;
+    }
 
     Arrival<real> arrival;
     real total = 0, product = 1, least = 1;  // `product` holds the waiting times that the clock has yet to add
@@ -112,10 +118,15 @@ INLINE int run_burst(Slot slot, bool is_new) {
     int steps = 0;
     for (;; ++steps) {
         const real r1 = draws.waiting_uniform[draws.position];
-        if (DEFERS_CLOCK && product * r1 > least && steps < BURST) {
+        const bool pauses = steps == BURST || streak == LONGEST_STREAK;
+        if (DEFERS_CLOCK && product * r1 > least && !pauses) {
             product *= r1;
         } else {
             if (product < 1) now = now.after(negative_log<real, word>(product) / total);
+            if (pauses) {
+                arrival.time = now;  // which is past no output that has yet to be recorded
+                break;
+            }
             if constexpr (EVENTS > 0) {
                 bool executed = false;
                 EACH_CHUNK executed |= settle_events(state.x(chunk), state.c(chunk), splat(now.high),
@@ -131,7 +142,7 @@ INLINE int run_burst(Slot slot, bool is_new) {
                 const Real horizon = splat(smaller(arrival.time.high, slot.output_time(job.outputs - 1).high));
                 EACH_CHUNK arrival.stop_at(smallest(first_flip(state.x(chunk), state.c(chunk), splat(now.high), horizon, state.failure)));
             }
-            if (arrival.time.is_past(next_output) || steps == BURST || any(state.failure != 0)) break;
+            if (arrival.time.is_past(next_output) || any(state.failure != 0)) break;
             now = arrival.time;
             product = 1;
             draws.is_selected = false;
@@ -145,6 +156,7 @@ INLINE int run_burst(Slot slot, bool is_new) {
             const Reaction reaction(job, candidate);
             bool may_have_escaped = false;
             const Firing firing = fire(state, candidate, draws.residual[draws.position], now.high, accepted, may_have_escaped);
+            streak = firing == REJECTED ? streak + 1 : 0;
             wasted = firing == REJECTED && is_timed(reaction.law());
             const bool has_narrowed = LAWS > 0 && state.narrowed > 0 && firing != REJECTED;
             if (may_have_escaped || has_narrowed) {
@@ -162,7 +174,7 @@ INLINE int run_burst(Slot slot, bool is_new) {
     const auto count = [&state](int row, int variant) { return state.memory[i64(row) * PADDED + variant] + state.common(row).shift; };
     const auto present = [&state](int row) { return row >= COUNTS || state.common(row).top != 0; };
     const i64 output = failure == NONE ? slot.record(arrival.time, count, present) : slot.entry(OUTPUT);
-    for (int row = 0; failure != NONE && row < ROWS; ++row) state.measure(row, false);  // so the host reads whole counts
+    for (int row = 0; failure != NONE && row < ROWS; ++row) state.measure(row, KEEP);  // so the host reads whole counts
     converge();
     if (is_leader()) {
         const Stream<real, word> stream = draws.stream();
@@ -172,6 +184,7 @@ INLINE int run_burst(Slot slot, bool is_new) {
         slot.dial(WINDOW_START) = state.window.start;
         slot.dial(WINDOW_WIDTH) = state.window.width;
         slot.entry(NARROWED) = state.narrowed;
+        slot.entry(STREAK) = streak;
         slot.entry(FAILURE) = failure;
         slot.tally(STEPS) += steps;
         slot.tally(ACCEPTED) += accepted;

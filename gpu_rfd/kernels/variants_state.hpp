@@ -56,6 +56,8 @@ struct Reaction {
     }
 };
 
+enum Intervals { KEEP, RECENTRE, COLLAPSE };
+
 struct State {
     const Job& job;
     real* memory;  // own counts, lower ends, upper ends, each reaction's floor, the sum tree, the common parts
@@ -74,14 +76,14 @@ struct State {
     INLINE Common& common(int row) const { return ((Common*)(tree().weights(TREE_LEVELS) + FAN_OUT))[row]; }
 
     // Moves a row's shift into the variants' own counts, and finds how far they are from their intervals' ends.
-    // With `recentre`, it first sets new fluctuation intervals around them.
-    INLINE void measure(int row, bool recentre) const {
+    // It can first set new fluctuation intervals: around the counts, or of no width.
+    INLINE void measure(int row, Intervals intervals) const {
         Real rise = splat(infinity()), fall = rise, top = {};
         EACH_CHUNK {
             const Real count = x(chunk).own[row] = x(chunk)[row];
-            if (recentre) {
+            if (intervals != KEEP) {
                 const Real least = larger(splat(job.min_width[row]), smaller(op_floor(count / 2), splat(job.cushion)));
-                const Real width = larger(op_floor(real(job.fluctuation) * count), least);
+                const Real width = intervals == RECENTRE ? larger(op_floor(real(job.fluctuation) * count), least) : Real{};
                 lower(chunk)[row] = row < COUNTS ? larger(count - width, splat(0)) : count;
                 upper(chunk)[row] = row < COUNTS ? smaller(count + width, splat(job.count_limit - 1)) : count;
             }
@@ -151,7 +153,7 @@ struct State {
         Mask outside = {};
         EACH_CHUNK outside = outside | (x(chunk)[row] < lower(chunk)[row]) | (x(chunk)[row] > upper(chunk)[row]);
         const bool escaped = any(outside);
-        measure(row, escaped);
+        measure(row, escaped ? RECENTRE : KEEP);
         if (escaped && row < COUNTS) {
             EACH_CHUNK fail_where(x(chunk)[row] >= real(job.count_limit), COUNT_OVERFLOW, failure);
             ++renewals;
@@ -161,12 +163,15 @@ struct State {
         return true;
     }
 
+    INLINE void renew_all(Intervals intervals) {
+        for (int row = 0; row < ROWS; ++row) measure(row, intervals);
+        renew_bounds(REACTIONS, [](int at) { return at; });
+    }
+
     INLINE void begin() {
         for (int row = 0; row < ROWS; ++row) {
             EACH_CHUNK x(chunk).own[row] = Rows{job.initial + chunk}[row];
             publish(common(row).shift, real(0));
-            measure(row, true);
         }
-        renew_bounds(REACTIONS, [](int at) { return at; });
     }
 };

@@ -24,6 +24,9 @@ class FrozenMapping(Mapping[str, V]):
     def __len__(self) -> int:
         return len(self._entries)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return FrozenMapping, (self._entries,)
+
     def __hash__(self) -> int:
         return hash(frozenset(self._entries.items()))
 

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import json
-from collections.abc import Iterable, KeysView, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -143,9 +143,9 @@ class Model:
         return {name: -n for name, n in needs if n < 0 and not vanishes_below(law, name, -n)}
 
     @functools.cached_property
-    def counted(self) -> KeysView[str]:
+    def counted(self) -> Collection[str]:
         """The species that are whole numbers of molecules, which is all but the fixed ones."""
-        return dict.fromkeys(name for name in self.species if name not in self.fixed).keys()
+        return FrozenMapping({name: None for name in self.species if name not in self.fixed})
 
     @functools.cached_property
     def assigned(self) -> tuple[str, ...]:
