@@ -15,7 +15,7 @@ lint: .venv/with-dev
 	$(BIN)/mypy
 
 package: .venv/with-dev
-	$(BIN)/python tests/check_package.py wheel sdist git
+	$(BIN)/python tests/check_package.py --with-dependencies wheel sdist git
 
 bench: .venv/with-dev .venv/with-bench
 	$(BIN)/python -m benchmarks

@@ -1,37 +1,101 @@
-"""Our time beside that of one trajectory for each variant on the fastest peer."""
+"""Our time beside that of one trajectory for each variant on a peer."""
 
 import functools
+import os
+import subprocess
+import sys
 
 from benchmarks import workloads
-from benchmarks.measuring import alternately, fastest_peer, figure, table
+from benchmarks.measuring import Baseline, alternately, figure, peers, table
+from benchmarks.peers import Stochastix
+from gpu_rfd.backends import has_nvidia_driver
 
 
 def ratios():
-    """Speed beside the fastest peer"""
+    """Speed beside the peers"""
     rows = []
     for workload in workloads.available(
         workloads.BIRTH_DEATH, workloads.RHO_PAIR, workloads.RHO, workloads.MULTISITE, workloads.EGFR
     ):
-        baseline = fastest_peer(workload)
-        theirs, double, single = alternately(
-            baseline, workload.sensitivity, functools.partial(workload.sensitivity, precision="single")
+        bngsim, rebop = peers(workload)
+        ours = {"cpu": {"runs": workload.runs}, "cpu, single": {"runs": workload.runs, "precision": "single"}}
+        if has_nvidia_driver():
+            ours |= {
+                name.replace("cpu", "cupy"): o | {"runs": 256 * o["runs"], "backend": "cupy"}
+                for name, o in ours.items()
+            }
+        times = alternately(
+            bngsim,
+            rebop,
+            functools.partial(rebop.peer.as_documented, rebop.count, seed=1),
+            *(functools.partial(workload.sensitivity, **options) for options in ours.values()),
         )
-        trajectory, variants = theirs / baseline.count, len(workload.parameters) + 1
-        rows.append(
-            [
-                workload.title,
-                f"{figure(1e3 * trajectory)} ({baseline.peer.name})",
-                figure(1e3 * double / workload.runs),
-                *(f"{variants * trajectory * workload.runs / ours:,.0f}×" for ours in (double, single)),
-                f"{baseline.check():.1f}",
-            ]
-        )
+        theirs = [
+            1e3 * time / count for time, count in zip(times, (bngsim.count, rebop.count, rebop.count), strict=False)
+        ]
+        variants, gap = len(workload.parameters) + 1, max(bngsim.check(), rebop.check())
+        for (name, options), time in zip(ours.items(), times[3:], strict=True):
+            run = 1e3 * time / options["runs"]
+            ratio, strictest = variants * min(theirs[0], theirs[2]) / run, variants * min(theirs) / run
+            shared = [workload.title, *map(figure, theirs), f"{gap:.1f}"] if name == "cpu" else [""] * 5
+            rows.append(
+                [
+                    *shared,
+                    name,
+                    figure(run),
+                    f"**{ratio:,.0f}×**" if name == "cpu" else f"{ratio:,.0f}×",
+                    f"{strictest:,.0f}×",
+                ]
+            )
     header = [
         "Workload",
-        "Peer, ms a trajectory",
-        "`cpu`, ms a run",
+        "bngsim, ms",
+        "rebop's core, ms",
+        "rebop, ms",
+        "Gap",
+        "Ours",
+        "ms a run",
         "Ratio",
-        "Ratio in single",
-        "Largest gap, in standard errors",
+        "Strict ratio",
     ]
     return table(header, rows)
+
+
+def threads():
+    """Threads"""
+    rows = []
+    for workload in workloads.available(workloads.BIRTH_DEATH, workloads.RHO_PAIR, workloads.EGFR):
+        one, two = alternately(
+            *(functools.partial(workload.sensitivity, threads=n, runs=2 * workload.runs) for n in (1, 2))
+        )
+        rows.append([workload.title, f"{one / two:.2f}×"])
+    return table(["Workload", "Two threads against one"], rows)
+
+
+def start_up():
+    """A small command, from start to end"""
+    command = [sys.executable, "-m", "gpu_rfd", "sensitivity", "birth-death", "--t-end", "5"]
+    [elapsed] = alternately(lambda: subprocess.run(command, check=True, capture_output=True))
+    return f"`gpu-rfd {' '.join(command[3:])}` takes {elapsed:.2f} s with a warm cache."
+
+
+def jax():
+    """The JAX fallback on one core"""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})  # XLA's threads, which start later, inherit this
+    rows = []
+    for workload, runs in [(workloads.BIRTH_DEATH, 1024), (workloads.RHO_PAIR, 256)]:
+        rebop, stochastix = peers(workload)[1], Baseline(Stochastix(workload), workload, count=runs // 16)
+        ours = functools.partial(workload.sensitivity, backend="jax", runs=runs)
+        times = alternately(
+            ours, rebop, functools.partial(rebop.peer.as_documented, rebop.count, 1), stochastix, rounds=3
+        )
+        pair, *theirs = (
+            1e3 * t / n for t, n in zip(times, (runs, rebop.count, rebop.count, stochastix.count), strict=True)
+        )
+        stochastix.check()
+        rows.append(
+            [workload.title, figure(pair), *(f"{figure(2 * time)} ({2 * time / pair:.1f}×)" for time in theirs)]
+        )
+    os.sched_setaffinity(0, cores)
+    return table(["Workload", "`jax`, ms a pair", "2 × rebop's core", "2 × rebop", "2 × stochastix"], rows)

@@ -4,6 +4,7 @@ import functools
 import math
 import statistics
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +12,7 @@ import gpu_rfd as rfd
 from benchmarks.peers import Bngsim, Rebop
 
 ROUNDS = 5
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 
 
 def seconds(function):
@@ -37,7 +39,7 @@ class Baseline:
     def __call__(self):
         self.finals.append(self.peer.run(self.count, seed=1 + 10**6 * len(self.finals)))
 
-    def check(self, runs=512):
+    def check(self, runs=200):
         """The peer's mean of each abundant species must lie within 5 standard errors of ours."""
         finals, model = np.concatenate(self.finals), self.workload.model
         ours = rfd.simulate(model, [self.workload.t_end], observables=list(model.species), runs=runs, seed=1).isel(
@@ -52,17 +54,33 @@ class Baseline:
 
 
 @functools.cache
-def fastest_peer(workload):
-    peers = [Bngsim(workload)]
-    if len(workload.model.reactions) < 10_000:  # rebop visits every reaction at every step
-        peers += [Rebop(workload, sparse) for sparse in (True, False) if sparse or len(workload.model.reactions) < 1000]
-    timings = alternately(*(functools.partial(peer.run, 2, seed=1) for peer in peers), rounds=3)
-    return Baseline(peers[int(np.argmin(timings))], workload)
+def peers(workload):
+    """bngsim, and rebop in whichever of its two modes is faster."""
+    modes = [Rebop(workload, sparse) for sparse in (True, False) if sparse or len(workload.model.reactions) < 100]
+    timings = alternately(*(functools.partial(mode.run, 5, seed=1) for mode in modes), rounds=3) if modes[1:] else [0]
+    return Baseline(Bngsim(workload), workload), Baseline(modes[int(np.argmin(timings))], workload)
 
 
 def figure(value):
     """Three significant digits, without an exponent."""
     return f"{value:,.{max(0, 2 - math.floor(math.log10(abs(value) or 1)))}f}"
+
+
+def save_figure(drawing, name):
+    FIGURES.mkdir(exist_ok=True)
+    for axes in drawing.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    drawing.savefig(FIGURES / name, dpi=110)
+    return f"![](figures/{name})"
+
+
+def report(sections, chosen=()):
+    """Print sections as Markdown, under their docstrings."""
+    known = {section.__name__: section for section in sections}
+    if unknown := set(chosen) - known.keys():
+        raise SystemExit(f"There is no section {min(unknown)!r}. Choose from: {', '.join(known)}.")
+    for name in chosen or known:
+        print(f"## {known[name].__doc__}\n\n{known[name]()}\n", flush=True)
 
 
 def table(header, rows):

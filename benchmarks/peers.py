@@ -22,21 +22,26 @@ def _reactions(model):
 
 
 class Rebop:
+    """Its compiled core. `as_documented` goes through its Python API, which builds a Dataset for each run."""
+
     def __init__(self, workload, sparse):
         import rebop
 
         self.name, self.workload, self.sparse = "rebop", workload, sparse
-        wrapper = rebop.Gillespie()
+        self.start, self.simulator = dict(workload.model.species), rebop.Gillespie()
         for reactants, products, rate in _reactions(workload.model):
-            wrapper.add_reaction(rate, reactants, products)
-        # The wrapper spends 2 ms on an xarray.Dataset for each trajectory, which would flatter us.
-        self.core = wrapper.gillespie
-        self.core.set_init(dict(workload.model.species))
+            self.simulator.add_reaction(rate, reactants, products)
+        self.simulator.gillespie.set_init(self.start)
 
     def run(self, count, seed):
-        options = {"params": {}, "sparse": self.sparse, "var_names": None}
-        results = [self.core.run(self.workload.t_end, 10, seed=seed + run, **options)[1] for run in range(count)]
-        return np.array([[result[name][-1] for name in self.workload.model.species] for result in results])
+        core, options = self.simulator.gillespie, {"params": {}, "sparse": self.sparse, "var_names": None}
+        results = [core.run(self.workload.t_end, 10, seed=seed + run, **options)[1] for run in range(count)]
+        return np.array([[result[name][-1] for name in self.start] for result in results])
+
+    def as_documented(self, count, seed):
+        options = {"sparse": self.sparse, "var_names": list(self.start)[:1]}  # the cheapest Dataset
+        for run in range(count):
+            self.simulator.run(self.start, self.workload.t_end, 10, rng=seed + run, **options)
 
 
 class Bngsim:

@@ -1,6 +1,5 @@
 """Runs a range of runs in this process: in batches, on one or several devices."""
 
-import time
 from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from gpu_rfd.errors import BackendError, SimulationError
 from gpu_rfd.experiment import Experiment
 from gpu_rfd.statistics import Summary
 
-_PATIENCE_SECONDS = 2.0
+_PATIENCE = 20  # turns in a row at a hopeless pace, which lets a fast transient pass
 
 
 def _nothing() -> None:
@@ -37,7 +36,7 @@ class _Share:
             self.batches = [backend.start(problem, runs) for problem in experiment.problems]
         self.statuses = [Status(0, 0, 0)] * len(self.batches)
         self.current = 0
-        self.started = time.perf_counter()
+        self.hopeless_turns = 0
 
     @property
     def finished(self) -> int:
@@ -65,7 +64,8 @@ class _Share:
             self.statuses[group].steps - before.steps,
             self.statuses[group].progress - before.progress,
         )
-        if time.perf_counter() - self.started > _PATIENCE_SECONDS and steps > limits.STEPS * max(covered, 1e-15):
+        self.hopeless_turns = self.hopeless_turns + 1 if steps > limits.STEPS * max(covered, 1e-15) else 0
+        if self.hopeless_turns == _PATIENCE:
             raise SimulationError(
                 f"At its present pace one run would take {steps / max(covered, 1e-18):.0e} steps, and the limit is "
                 f"{limits.STEPS:.0e}. Stop earlier, use fewer molecules (system_size), or slow the fastest reactions."

@@ -71,7 +71,9 @@ class Tolerance:
         if atol is None:
             size = np.sqrt(summary.nominal.mean[0] ** 2 + summary.nominal.covariance[0, 0])[..., None]
             # The error bar of an unresolved entry is in units of one molecule.
-            atol = self.rtol * _SMALL_EFFECT * np.where(found.unresolved, np.maximum(size, 1), size) / self.scales
+            negligible = self.rtol * np.where(found.unresolved, np.maximum(size, 1), size) / self.scales
+            # It is enough to know that the whole interval is negligible.
+            atol = np.maximum(_SMALL_EFFECT * negligible, negligible - np.abs(found.value))
         with np.errstate(all="ignore"):
             excess = Z_95 * found.stderr / np.maximum(atol, self.rtol * np.abs(found.value))
         return np.where(np.isnan(excess), 0, excess)

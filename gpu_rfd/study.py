@@ -6,6 +6,7 @@ import json
 import secrets
 import signal
 import threading
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from types import FrameType
@@ -18,7 +19,7 @@ from gpu_rfd import preflight
 from gpu_rfd.checkpoint import Checkpoint
 from gpu_rfd.design import Design
 from gpu_rfd.ensemble import Ensemble, NextGoal
-from gpu_rfd.errors import RequestError, SimulationError, listing, warn
+from gpu_rfd.errors import RequestError, RfdWarning, SimulationError, listing, warn
 from gpu_rfd.experiment import Experiment
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords, Options, checked_times
@@ -95,7 +96,9 @@ class Study:
                 ensemble.grow(next_goal)
         except KeyboardInterrupt as interrupt:
             number = interrupt.signal_number if isinstance(interrupt, Interrupted) else signal.SIGINT
-            raise Interrupted(number, self._result(ensemble, describe) if ensemble.runs else None) from None
+            with warnings.catch_warnings(action="ignore", category=RfdWarning):  # they would only say it is unfinished
+                partial = self._result(ensemble, describe) if ensemble.runs else None
+            raise Interrupted(number, partial) from None
         if not ensemble.runs:
             raise SimulationError(f"No run finished within max_seconds={self.options.max_seconds}. Allow more time.")
         return self._result(ensemble, describe)

@@ -59,7 +59,7 @@ def test_an_explosion_is_refused_at_once():
 
 
 def test_a_run_of_1e15_steps_is_refused(monkeypatch):
-    monkeypatch.setattr("gpu_rfd.batching._PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr("gpu_rfd.batching._PATIENCE", 3)
     with pytest.raises(rfd.SimulationError, match=r"would take \de\+1[45] steps, and the limit is 1e\+13"):
         rfd.simulate(rfd.load("birth-death"), [5e12])
 

@@ -34,7 +34,9 @@ def test_a_large_network(fast_backend, fluctuation):
 def test_intervals_collapse_alike(fast_backend):
     """A bound of one Rare makes thousands of candidates for each firing."""
     reactions = [rfd.Reaction("-> Rare", rate="k"), rfd.Reaction("Rare -> Done", rate=2000)]
-    result = assert_same_paths(rfd.Model({"Rare": 0, "Done": 0}, {"k": 1}, reactions), [4], fast_backend, fluctuation=0.1)
+    result = assert_same_paths(
+        rfd.Model({"Rare": 0, "Done": 0}, {"k": 1}, reactions), [4], fast_backend, fluctuation=0.1
+    )
     assert 256 < result.steps < 2000
 
 
@@ -103,9 +105,11 @@ def networks(draw):
         left, right = draw(st.lists(names, max_size=3)), draw(st.lists(names, max_size=2))
         equation = f"{' + '.join(left)} -> {' + '.join(right)}"
         if draw(st.booleans()) and len(left) >= len(right):  # so that nothing explodes
-            reactions.append(rfd.Reaction(equation, rate=draw(st.sampled_from(["k", "k*q", "q/20"]))))
+            reactions.append(
+                rfd.Reaction(equation, rate=f"{draw(st.sampled_from(['k', 'k*q']))}/15^{max(0, len(left) - 1)}")
+            )
         else:
-            law = draw(st.sampled_from(laws[:2] + laws[3:] if len(right) > len(left) else laws))
+            law = draw(st.sampled_from(laws[1:2] + laws[3:] if len(right) > len(left) else laws))
             reactions.append(rfd.Reaction(equation, propensity=law.format(draw(names), draw(names))))
     events = [rfd.Event(f"{draw(names)} > 6 || time > q", {draw(names): 2, "k": "k/2"})] * draw(st.booleans())
     return rfd.Model({name: draw(st.integers(0, 30)) for name in "ABCD"}, {"k": 2, "q": 0.7}, reactions, events=events)

@@ -36,7 +36,9 @@ def initial_lanes(problem: Problem, runs: range, count: int) -> tuple[Inputs, La
     zeros, none = np.zeros(count, real), np.zeros(count, np.int32)
     intervals = fluctuation_interval(problem.network, inputs, x) if problem.fluctuation else None
     s0, s1, s2, s3 = stream
-    return inputs, Lanes(x, intervals, zeros, zeros, (zeros, zeros + 1), (s0, s1, s2, s3), (none, none, none), none, none)
+    return inputs, Lanes(
+        x, intervals, zeros, zeros, (zeros, zeros + 1), (s0, s1, s2, s3), (none, none, none), none, none
+    )
 
 
 class _JaxBatch(Batch):

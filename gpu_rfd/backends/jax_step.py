@@ -133,7 +133,10 @@ def _step(network: Network, inputs: Inputs, until: tuple[Array, Array], lanes: L
         t_low,
         (start, width),
         stream,
-        (steps + due, accepted + fires[0], renewals), lanes.streak, failure)
+        (steps + due, accepted + fires[0], renewals),
+        lanes.streak,
+        failure,
+    )
     return _collapse_idle_intervals(network, _renew_intervals(network, inputs, lanes), is_candidate, fires), due.any()
 
 

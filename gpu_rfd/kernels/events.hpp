@@ -8,29 +8,32 @@ template <class State, class Coefficients, class TieBreaker>
 INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_breaker, real count_limit, Mask running,
                           Real& failure) {
     Mask rises = {};
+    Real holds[EVENTS + 1];
+    all_triggers(holds, x, c, t);
     UNROLL for (int e = 0; e < EVENTS; ++e) {
-        const Real holds = trigger(e, x, c, t);
-        rises = rises | (holds > x[FIRST_TRIGGER + e]);
-        assign(x, FIRST_TRIGGER + e, running ? smaller(holds, x[FIRST_TRIGGER + e]) : holds);
+        rises = rises | (holds[e] > x[FIRST_TRIGGER + e]);
+        assign(x, FIRST_TRIGGER + e, running ? smaller(holds[e], x[FIRST_TRIGGER + e]) : holds[e]);
     }
     if (!any(rises & running)) return false;
 
     Real pending[EVENTS + 1] = {}, values[ASSIGNMENTS + 1] = {}, tie_breaker = draw_tie_breaker();
     for (int executed = 0;; ++executed) {
         Mask waiting = {};
+        Real fresh[ASSIGNMENTS + 1];
+        all_triggers(holds, x, c, t);
+        all_assigned_values(fresh, x, c, t);
+        UNROLL for (int k = 0; k < ASSIGNMENTS; ++k) {
+            const int e = event_of(k);
+            const Mask captures = values_from_trigger_time(e) ? Mask(holds[e] > x[FIRST_TRIGGER + e]) : all_lanes();
+            // One set of values is kept, so a second firing in the queue must agree with the first.
+            if (values_from_trigger_time(e))
+                fail_where(captures & (pending[e] > 0) & (fresh[k] != values[k]), ENDLESS_CASCADE, failure);
+            values[k] = captures ? fresh[k] : values[k];
+        }
         UNROLL for (int e = 0; e < EVENTS; ++e) {
-            const Real holds = trigger(e, x, c, t);
-            const Mask rose = (holds > x[FIRST_TRIGGER + e]) & running;
-            assign(x, FIRST_TRIGGER + e, holds);
-            if (!is_persistent(e)) pending[e] *= holds;
-            if (values_from_trigger_time(e)) {
-                UNROLL for (int k = first_assignment(e); k < first_assignment(e + 1); ++k) {
-                    // One set of values is kept, so a second firing in the queue must agree with the first.
-                    const Real value = assigned_value(k, x, c, t);
-                    fail_where(rose & (pending[e] > 0) & (value != values[k]), ENDLESS_CASCADE, failure);
-                    values[k] = rose ? value : values[k];
-                }
-            }
+            const Mask rose = (holds[e] > x[FIRST_TRIGGER + e]) & running;
+            assign(x, FIRST_TRIGGER + e, holds[e]);
+            if (!is_persistent(e)) pending[e] *= holds[e];
             pending[e] += indicator(rose);
             waiting = waiting | (pending[e] > 0);
         }
@@ -39,8 +42,9 @@ INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_b
 
         // The highest priority goes first, with ties drawn by lot. Those without one follow in their order.
         Real rank[EVENTS + 1], best = splat(-infinity()), ties = {};
+        all_priorities(rank, x, c, t);
         UNROLL for (int e = 0; e < EVENTS; ++e) {
-            rank[e] = pending[e] > 0 ? priority(e, x, c, t) : splat(not_a_number());
+            rank[e] = pending[e] > 0 ? rank[e] : splat(not_a_number());
             best = pending[e] > 0 ? op_max(best, rank[e]) : best;
         }
         UNROLL for (int e = 0; e < EVENTS; ++e) ties += indicator(rank[e] == best);
@@ -48,20 +52,17 @@ INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_b
         Real lot = op_floor(tie_breaker);
         tie_breaker -= lot;
 
+        Mask chosen[EVENTS + 1];
         UNROLL for (int e = 0; e < EVENTS; ++e) {
-            const Mask chosen = (rank[e] == best) & (lot == 0);
+            chosen[e] = (rank[e] == best) & (lot == 0);
             lot -= indicator(rank[e] == best);
-            pending[e] -= indicator(chosen);
-            if (!values_from_trigger_time(e)) {
-                UNROLL for (int k = first_assignment(e); k < first_assignment(e + 1); ++k)
-                    values[k] = assigned_value(k, x, c, t);
-            }
-            UNROLL for (int k = first_assignment(e); k < first_assignment(e + 1); ++k) {
-                const Real value = values[k];
-                assign(x, assigned_row(k), chosen ? value : x[assigned_row(k)]);
-                const Mask valid = assigned_row(k) < COUNTS ? Mask((value >= 0) & (value < count_limit)) : value == value;
-                fail_where(chosen & !valid, BAD_ASSIGNMENT, failure);
-            }
+            pending[e] -= indicator(chosen[e]);
+        }
+        UNROLL for (int k = 0; k < ASSIGNMENTS; ++k) {
+            const Real value = values[k];
+            assign(x, assigned_row(k), chosen[event_of(k)] ? value : x[assigned_row(k)]);
+            const Mask valid = assigned_row(k) < COUNTS ? Mask((value >= 0) & (value < count_limit)) : value == value;
+            fail_where(chosen[event_of(k)] & !valid, BAD_ASSIGNMENT, failure);
         }
         if (any(failure != 0)) return true;
     }

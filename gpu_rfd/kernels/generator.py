@@ -61,25 +61,31 @@ def _formulas(signature: str, formulas: Iterable[Expression]) -> str:
     return _switch(f"Real {signature}", (_statements([("return", formula)]) for formula in formulas))
 
 
-def _table(name: str, values: Mapping[int, float] | Iterable[int], kind: str = "int") -> str:
+def _all(name: str, arguments: str, formulas: Sequence[Expression]) -> str:
+    """A function that fills an array. What the caller does not use, the compiler drops."""
+    statements = _statements([(f"out[{index}] =", formula) for index, formula in enumerate(formulas)])
+    return _function(f"void all_{name}(Real* out, {arguments})", statements)
+
+
+def _table(name: str, values: Mapping[int, float] | Iterable[int]) -> str:
     """A constant table as a function, which works in device code and folds away when unrolled."""
     entries = values.items() if isinstance(values, Mapping) else enumerate(values)
     cases = [f"case {index}: return {int(value)};" for index, value in entries if value]
-    return _function(f"constexpr {kind} {name}(int index)", ["switch (index) {", *cases, "default: return 0;", "}"])
+    return _function(f"constexpr int {name}(int index)", ["switch (index) {", *cases, "default: return 0;", "}"])
 
 
 def _events(network: Network) -> list[str]:
     events = network.events
     assignments = [assignment for event in events for assignment in event.assignments]
-    firsts = [sum(len(event.assignments) for event in events[:e]) for e in range(len(events) + 1)]
+    priorities = [event.priority or number(-math.inf) for event in events]
     return [
         _table("is_persistent", [event.source.persistent for event in events]),
         _table("values_from_trigger_time", [event.source.values_from_trigger_time for event in events]),
-        _table("first_assignment", firsts),
+        _table("event_of", [e for e, event in enumerate(events) for _ in event.assignments]),
         _table("assigned_row", [row for row, _ in assignments]),
-        _formulas(f"trigger(int index, {_AT_TIME})", [event.trigger for event in events]),
-        _formulas(f"priority(int index, {_AT_TIME})", [event.priority or number(-math.inf) for event in events]),
-        _formulas(f"assigned_value(int index, {_AT_TIME})", [value for _, value in assignments]),
+        _all("triggers", _AT_TIME, [event.trigger for event in events]),
+        _all("priorities", _AT_TIME, priorities),
+        _all("assigned_values", _AT_TIME, [value for _, value in assignments]),
         _function(f"Real triggers_steady({_IN_WINDOW})", _statements([("return", network.triggers_steady)])),
         _function(f"Real triggers_unchanged({_AT_TIME})", _statements([("return", network.triggers_unchanged)])),
     ]
@@ -91,15 +97,9 @@ def _unrolled_reactions(shape: Shape) -> list[str]:
     exact = [network.propensity(j) for j in reactions]
     ceilings = [network.laws[j].ceiling if j in network.laws else exact[j] for j in reactions]
     return [
-        _function(
-            f"void all_propensities(Real* a, {_AT_TIME})",
-            _statements([(f"a[{j}] =", exact[j]) for j in reactions]),
-        ),
-        _function(
-            f"void all_ceilings(Real* a, {_IN_WINDOW})",
-            _statements([(f"a[{j}] =", ceilings[j]) for j in reactions]),
-        ),
-        _table("packed_changes", shape.packed_changes(), "i64"),
+        _all("propensities", _AT_TIME, exact),
+        _all("ceilings", _IN_WINDOW, ceilings),
+        f"#define PACKED_CHANGES {', '.join(map(hex, shape.packed_changes() or [0]))}",
         _table("is_timed", {j: law.timed for j, law in network.laws.items()}),
     ]
 

@@ -68,15 +68,16 @@ struct Selection {
 // The candidate's state change vector. Its entries are packed as bit fields, so one selection finds many.
 INLINE void state_change(const Selection& selection, Real* change) {
     constexpr int FIELDS = FRACTION_BITS / CHANGE_BITS;
-    Word packed;
+    constexpr word TABLE[] = {PACKED_CHANGES};  // [word][reaction]
+    Word packed[COUNTS / FIELDS + 1];
+    UNROLL for (int index = 0; index * FIELDS < COUNTS; ++index)
+        packed[index] = selection.of_candidate([&](int j) { return Word{} + TABLE[index * REACTIONS + j]; });
     UNROLL for (int row = 0; row < COUNTS; ++row) {
-        if (row % FIELDS == 0)
-            packed = selection.of_candidate([row](int j) { return Word{} + word(packed_changes(row / FIELDS * REACTIONS + j)); });
         // Under the exponent that makes a field's lowest bit worth 1, the field reads as a number.
         const int shift = row % FIELDS * CHANGE_BITS;
         const word field = ((word(1) << CHANGE_BITS) - 1) << shift;
         const word exponent = (EXPONENT_BIAS + FRACTION_BITS - shift) << FRACTION_BITS;
-        change[row] = reinterpreted<Real>((packed & field) | exponent) - (reinterpreted<real>(exponent) - LEAST_CHANGE);
+        change[row] = reinterpreted<Real>((packed[row / FIELDS] & field) | exponent) - (reinterpreted<real>(exponent) - LEAST_CHANGE);
     }
 }
 

@@ -73,8 +73,9 @@ def _host_library(source, fields, flags):
 class StandIn:
     """Its devices hold 160 threads, so the last block is ragged."""
 
-    def __init__(self, devices=2, flags=()):
+    def __init__(self, devices=2, flags=(), checks_ptx=True):
         self.current, self.flags, self.largest_allocation = 0, flags, np.inf
+        self.checks_ptx = checks_ptx
         self.arrays = weakref.WeakValueDictionary()
         self.launches, self.downloaded_bytes = [], 0
         stand_in = self
@@ -135,16 +136,18 @@ class StandIn:
 
     def RawModule(self, *, code, options):  # noqa: N802
         assert isinstance(options, tuple)
-        return SimpleNamespace(
-            get_function=lambda name: functools.partial(self._launch, code, *nvrtc.signature(code, options, name))
-        )
 
-    def _launch(self, code, parameters, most_threads, grid, block, args):
+        def get_function(name):
+            return functools.partial(self._launch, code, self.checks_ptx and nvrtc.signature(code, options, name))
+
+        return SimpleNamespace(get_function=get_function)
+
+    def _launch(self, code, signature, grid, block, args):
         job, inlined, steps = args
         assert job.size == inlined.size == 1, "CuPy passes only arrays of one element by value"
         assert type(steps) is np.int64
-        assert parameters == [("b", job.nbytes), ("b", inlined.nbytes), ("u", steps.nbytes)]
-        assert 1 <= grid[0] < 2**31 and block == (most_threads,)
+        assert not signature or signature == ([("b", job.nbytes), ("b", inlined.nbytes), ("u", steps.nbytes)], *block)
+        assert 1 <= grid[0] < 2**31
         allocated = {
             a.data.ptr for a in self.arrays.values() if a.device == self.current and a.values.flags.c_contiguous
         }

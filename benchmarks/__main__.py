@@ -1,0 +1,17 @@
+"""Prints the figures of `docs/performance.md`. Name sections to run only those: `python -m benchmarks ratios`."""
+
+import sys
+
+from benchmarks import cuda, ensembles, growth, headline
+from benchmarks.measuring import report
+
+if __name__ == "__main__":
+    report(
+        [
+            *(headline.ratios, headline.threads, headline.start_up, headline.jax),
+            *(growth.network_size, growth.parameter_count, growth.plans, growth.largest_network),
+            *(ensembles.cluster, ensembles.many_runs, ensembles.crashes),
+            cuda.registers,
+        ],
+        sys.argv[1:],
+    )

@@ -1,0 +1,48 @@
+import os
+import subprocess
+
+import pytest
+
+import gpu_rfd as rfd
+from gpu_rfd.backends import compiler
+from tests.support import COMMAND, run_command
+
+SIMULATE = ["simulate", "birth-death", "--t-end", "1", "--seed", "1", "--backend", "cpu"]
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("GPU_RFD_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def test_two_processes_compile_at_once_and_damage_is_rebuilt(cache):
+    both = [subprocess.Popen([*COMMAND, *SIMULATE], stdout=subprocess.PIPE, text=True) for _ in range(2)]
+    first, second = (process.communicate()[0] for process in both)
+    assert first == second and [process.returncode for process in both] == [0, 0]
+    for entry in cache.iterdir():
+        entry.write_bytes(entry.read_bytes()[:-500])
+    assert run_command(*SIMULATE).stdout == first
+
+
+def test_values_never_recompile_but_another_cpu_or_compiler_does(cache, monkeypatch):
+    def entries_after(model):
+        rfd.simulate(model, [0.1], runs=2, backend="cpu")
+        compiler._load.cache_clear()
+        return len(list(cache.iterdir()))
+
+    model = rfd.load("birth-death")
+    first = entries_after(model)
+    assert entries_after(model.replace(parameters={"c1": 3}, species={"S": 1})) == first
+    features = compiler.cpu_features() | {"new"}
+    monkeypatch.setattr(compiler, "cpu_features", lambda: features)
+    assert entries_after(model) == 2 * first
+    monkeypatch.setenv("CXX", "g++")
+    assert entries_after(model) == 3 * first
+
+
+def test_works_when_the_home_cannot_be_written(tmp_path):
+    (tmp_path / "home").touch()  # a file, so that not even root can make folders in it
+    environment = {k: v for k, v in os.environ.items() if k not in ("GPU_RFD_CACHE", "XDG_CACHE_HOME")}
+    result = run_command(*SIMULATE, env=environment | {"HOME": str(tmp_path / "home")})
+    assert (result.returncode, result.stderr) == (0, "")
