@@ -33,7 +33,7 @@ def cluster():
             times.append(seconds(lambda: results.append(ask(runs=runs))))  # noqa: B023
     return (
         f"{runs:,} Rho pairs take {times[0]:.1f} s on one single-threaded worker and {times[1]:.1f} s on two: "
-        f"{times[0] / times[1]:.2f}× as fast. The results differ by at most {_largest_difference(*results):.0e}, relatively."
+        f"{times[0] / times[1]:.2f}× as fast. The results differ by at most {_largest_difference(*results):.0e}."
     )
 
 
@@ -88,6 +88,6 @@ def crashes():
     if not difference < 1e-12:
         raise SystemExit(f"The resumed result differs by {difference:.0e}.")
     return (
-        f"A job of {elapsed:.0f} s was killed {kills} times at random moments, {saves} of them after it had saved new runs. "
+        f"A job of {elapsed:.0f} s was killed {kills} times at random moments, {saves} of them after a new save. "
         f"Its result differs from that of an uninterrupted job by at most {difference:.0e}, relatively."
     )

@@ -7,7 +7,7 @@ import sys
 
 from benchmarks import workloads
 from benchmarks.measuring import Baseline, alternately, figure, peers, table
-from benchmarks.peers import Stochastix
+from benchmarks.peers import Bngsim, Stochastix
 from gpu_rfd.backends import has_nvidia_driver
 
 
@@ -17,27 +17,24 @@ def ratios():
     for workload in workloads.available(
         workloads.BIRTH_DEATH, workloads.RHO_PAIR, workloads.RHO, workloads.MULTISITE, workloads.EGFR
     ):
-        bngsim, rebop = peers(workload)
+        # rebop visits every reaction at every step, and on thousands of them is many times slower than bngsim.
+        baselines = peers(workload) if len(workload.model.reactions) < 1000 else [Baseline(Bngsim(workload), workload)]
+        timed = [(baseline, baseline.count) for baseline in baselines]
+        timed += [(functools.partial(r.peer.as_documented, r.count, seed=1), r.count) for r in baselines[1:]]
         ours = {"cpu": {"runs": workload.runs}, "cpu, single": {"runs": workload.runs, "precision": "single"}}
         if has_nvidia_driver():
             ours |= {
                 name.replace("cpu", "cupy"): o | {"runs": 256 * o["runs"], "backend": "cupy"}
                 for name, o in ours.items()
             }
-        times = alternately(
-            bngsim,
-            rebop,
-            functools.partial(rebop.peer.as_documented, rebop.count, seed=1),
-            *(functools.partial(workload.sensitivity, **options) for options in ours.values()),
-        )
-        theirs = [
-            1e3 * time / count for time, count in zip(times, (bngsim.count, rebop.count, rebop.count), strict=False)
-        ]
-        variants, gap = len(workload.parameters) + 1, max(bngsim.check(), rebop.check())
-        for (name, options), time in zip(ours.items(), times[3:], strict=True):
+        requests = [functools.partial(workload.sensitivity, **options) for options in ours.values()]
+        times = alternately(*(run for run, _ in timed), *requests)
+        theirs = [1e3 * time / count for time, (_, count) in zip(times, timed, strict=False)]
+        variants, gap = len(workload.parameters) + 1, max(baseline.check() for baseline in baselines)
+        for (name, options), time in zip(ours.items(), times[len(timed) :], strict=True):
             run = 1e3 * time / options["runs"]
-            ratio, strictest = variants * min(theirs[0], theirs[2]) / run, variants * min(theirs) / run
-            shared = [workload.title, *map(figure, theirs), f"{gap:.1f}"] if name == "cpu" else [""] * 5
+            ratio, strictest = variants * min(theirs[::2]) / run, variants * min(theirs) / run
+            shared = [workload.title, *[*map(figure, theirs), "", ""][:3], f"{gap:.1f}"] if name == "cpu" else [""] * 5
             rows.append(
                 [
                     *shared,
@@ -66,7 +63,7 @@ def threads():
     rows = []
     for workload in workloads.available(workloads.BIRTH_DEATH, workloads.RHO_PAIR, workloads.EGFR):
         one, two = alternately(
-            *(functools.partial(workload.sensitivity, threads=n, runs=2 * workload.runs) for n in (1, 2))
+            *(functools.partial(workload.sensitivity, threads=n, runs=4 * workload.runs) for n in (1, 2))
         )
         rows.append([workload.title, f"{one / two:.2f}×"])
     return table(["Workload", "Two threads against one"], rows)

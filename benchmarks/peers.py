@@ -102,7 +102,7 @@ class Stochastix:
                 T=workload.t_end,
                 max_steps=10**6,
                 solver=stochastix.DirectMethod(),
-                save_trajectory=False,
+                save_propensities=False,
             )
             return result.x[-1]
 

@@ -2,6 +2,7 @@
 
 FILE_BYTES = 256 * 2**20  # of a model file, packed or unpacked
 XML_DEPTH = 1_000
+ANTIMONY_OPERATORS = 5_000  # in one statement
 SUBMODELS = 5_000  # instances in a hierarchical model
 EXPRESSION_DEPTH = 150
 EXPRESSION_SIZE = 200_000  # nodes, with functions and named observables written out

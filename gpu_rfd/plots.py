@@ -43,7 +43,7 @@ class _Effects:
     """A result's estimates as (time, observable, entry), in units in which the entries compare."""
 
     def __init__(self, result: Result) -> None:
-        self.result, self.times = result, np.asarray(result.coords["time"])
+        self.times = np.asarray(result.coords["time"])
         self.observables = [_plain(name) for name in result.coords["observable"]]
         value, error, self.sizes = result[result.main], result["stderr"], effect_sizes(result)
         dims = result.variables[result.main][0][2:]
@@ -132,7 +132,6 @@ def _heat_map(axes: "Axes", effects: _Effects, observables: list[int]) -> None:
 
     rows = sorted(observables[: _MOST_CELLS[0]])
     significant = np.where(np.abs(effects.relative) > effects.relative_margin, effects.relative, np.nan)[rows]
-    significant[effects.result["unresolved"][-1].reshape(len(effects.observables), -1).all(axis=1)[rows]] = np.nan
     columns = np.argsort(-np.nan_to_num(np.abs(significant)).max(axis=0), kind="stable")[: _MOST_CELLS[1]]
     found = np.abs(significant[np.isfinite(significant)])
     limit = float(np.quantile(found, 0.98)) if found.size else 1.0

@@ -64,8 +64,8 @@ def test_only_moments_cross_to_the_host(verified):
 def test_launches_grow_cautiously_towards_their_time():
     pace = Pace(0.1)
     for _ in range(30):
-        assert (seconds := pace.steps * 1e-6) <= 0.101
-        pace.observe(seconds)
+        assert pace.steps <= 101_000
+        pace.observe(pace.steps * 1e-6)
     assert pace.steps == pytest.approx(100_000, rel=0.01)
 
 

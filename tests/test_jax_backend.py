@@ -46,7 +46,8 @@ def test_importing_is_light_and_the_reference_needs_only_numpy():
         import sys
         before = set(sys.modules)
         import cpu_reference
-        assert {name.split(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names <= {"numpy", "cpu_reference"}
+        added = {name.split(".")[0] for name in set(sys.modules) - before}
+        assert added - sys.stdlib_module_names <= {"numpy", "cpu_reference"}
         import gpu_rfd
         assert not {"jax", "xarray", "libsbml", "matplotlib", "cupy", "distributed"} & set(sys.modules)
     """

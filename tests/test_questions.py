@@ -22,7 +22,8 @@ def test_95_percent_intervals_cover_the_exact_value(options):
     exact = {("sensitivity", "stderr"): SLOPE, ("scaled", "scaled_stderr"): SLOPE / MEAN}
     exact |= {("variance_sensitivity", "variance_stderr"): SLOPE} if "variance" in options else {}
     results = [
-        questions.sensitivity(SMALL, [1], "c2", step=0.2, seed=seed, threads=1, **options) for seed in range(1200)
+        questions.sensitivity(SMALL, [1], "c2", step=0.2, seed=seed, backend="cpu", threads=1, **options)
+        for seed in range(1200)
     ]
     for (name, error), value in exact.items():
         assert 0.93 <= np.mean([abs(result[name] - value) <= 1.96 * result[error] for result in results]) <= 0.97

@@ -34,7 +34,7 @@ class _CpuBatch(KernelBatch):
         self.advance_team = load_library(kernel_source(shape, "cpu"), compiler).advance_team
         self.advance_team.argtypes = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
         teams = min(threads, math.ceil(len(runs) / shape.slots_per_team))
-        self.paces = [Pace(TURN_SECONDS / 20, steps=1024) for _ in range(teams)]
+        self.paces = [Pace(TURN_SECONDS / 50, steps=1024) for _ in range(teams)]
         super().__init__(shape, runs, teams * shape.slots_per_team)
 
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:

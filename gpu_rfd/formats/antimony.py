@@ -49,7 +49,12 @@ def _check_nesting(text: str) -> None:
     for line_number, line in enumerate(text.split("\n"), start=1):
         for statement in line.split(";"):
             depth = max(itertools.accumulate(((c == "(") - (c == ")") for c in statement), initial=0))
-            if depth > limits.EXPRESSION_DEPTH or sum(map(statement.count, "-/^!")) > limits.XML_DEPTH:
+            if sum(map(statement.count, "+-*/^!&|")) > limits.ANTIMONY_OPERATORS:
+                raise ModelError(
+                    f"Line {line_number}: a statement is too long, with more than {limits.ANTIMONY_OPERATORS:,} "
+                    "operators. Split it with assignment rules."
+                )
+            if depth > limits.EXPRESSION_DEPTH:
                 raise ModelError(
                     f"Line {line_number}: a formula is nested more than {limits.EXPRESSION_DEPTH} deep. Simplify it."
                 )

@@ -3,6 +3,7 @@
 Only indices and numbers reach the source: never a name, nor any other text of the user's.
 """
 
+import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
@@ -121,6 +122,7 @@ def _general_laws(network: Network) -> list[str]:
     ]
 
 
+@functools.cache
 def _shared(*names: str) -> list[str]:
     return [resources.files(__package__).joinpath(name).read_text(encoding="utf-8") for name in names]
 

@@ -140,6 +140,7 @@ struct Runs {
 struct Burst {
     int steps;
     Real accepted, failure;
+    Mask needs_attention;
     Clock<Real> arrival;  // of the step that was put off
 };
 
@@ -190,6 +191,7 @@ INLINE Burst run_burst(Slot first, Mask running) {
     }
     fail_where(most >= real(job.count_limit), COUNT_OVERFLOW, burst.failure);
     fail_where(TIMED_LAWS ? invalid : Mask(invalid | !(total < infinity())), BAD_PROPENSITY, burst.failure);
+    burst.needs_attention = burst.arrival.is_past(next_output) | (burst.failure != 0);
     runs.exchange(first, [](auto& own, auto& stored) { stored = own; });
     return burst;
 }
@@ -213,24 +215,31 @@ INLINE Mask refill(Slot first) {
     return lanes_at(running) != 0;
 }
 
-// Takes about `steps` steps in the slots from `first` on. Returns whether there is more to do.
-INLINE bool advance(Slot first, i64 steps) {
-    const Job& job = first.job;
-    while (steps > 0) {
-        const Mask running = refill(first);
-        if (!any(running)) return false;
+// Takes about `budget` steps in the slots from `first` on. Returns whether there is more to do.
+INLINE bool advance(Slot first, i64 budget) {
+    Real steps = {}, accepted = {};  // not yet added to the tallies
+    for (Mask running = refill(first); any(running);) {
         const Burst burst = run_burst(first, running);
-        steps -= burst.steps + 1;
-        for (int index = 0; index < LANES; ++index) {
-            const Slot slot = {job, first.index + index};
-            if (slot.entry(RUN) < 0) continue;
-            slot.tally(STEPS) += burst.steps;
-            slot.tally(ACCEPTED) += i64(lane(burst.accepted, index));
+        budget -= burst.steps + 1;
+        steps += real(burst.steps);
+        accepted += burst.accepted;
+        const Mask due = budget <= 0 || burst.steps == BURST ? running : Mask(running & burst.needs_attention);
+        bool has_idle_lane = false;
+        for (unsigned lanes = lane_bits(due); lanes != 0; lanes &= lanes - 1) {
+            const int index = count_bits(~lanes & (lanes - 1));
+            const Slot slot = {first.job, first.index + index};
+            slot.tally(STEPS) += i64(lane(steps, index));
+            slot.tally(ACCEPTED) += i64(lane(accepted, index));
             if ((slot.entry(FAILURE) = i64(lane(burst.failure, index))) != NONE) return false;
             const Clock<real> arrival = {lane(burst.arrival.high, index), lane(burst.arrival.low, index)};
             const auto count = [slot](int row, int variant) { return stored(slot.job, slot.index, row, variant); };
             slot.await_output(slot.record(arrival, count, [](int) { return true; }));
+            has_idle_lane |= slot.entry(RUN) < 0;
         }
+        if (budget <= 0) return true;
+        steps = due ? Real{} : steps;
+        accepted = due ? Real{} : accepted;
+        if (has_idle_lane) running = refill(first);
     }
-    return true;
+    return false;
 }

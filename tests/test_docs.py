@@ -1,0 +1,41 @@
+"""The examples in the manual run, and its links lead somewhere."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import gpu_rfd as rfd
+from gpu_rfd.options import Keywords, Options
+from tests.support import run_command
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path):
+    for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists()
+    for block in blocks(page, "py"):
+        compile(block, page.name, "exec")
+    if examples := blocks(page, "python"):
+        (tmp_path / "example.py").write_text("\n".join(examples), encoding="utf-8")
+        subprocess.run([sys.executable, "example.py"], cwd=tmp_path, check=True)
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if line.startswith("gpu-rfd"):
+            result = run_command(*shlex.split(line, comments=True)[1:], cwd=tmp_path)
+            assert (result.returncode, result.stderr) == (0, "")
+
+
+def test_the_reference_names_the_whole_interface():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert Keywords.__annotations__.keys() == Options.__annotations__.keys()
+    assert [name for name in (*rfd.__all__, *Keywords.__annotations__) if f"`{name}" not in text] == ["__version__"]
