@@ -31,11 +31,11 @@ class Ensemble:
     def runs(self) -> int:
         return self.summary.runs if self.summary else 0
 
-    def grow(self, next_goal: NextGoal | None = None) -> None:
+    def grow(self, next_goal: NextGoal | None = None, most_runs: int = 0) -> None:
         """Add runs up to `options.runs`, and then for as long as `next_goal` asks for more."""
         options, started = self.options, time.perf_counter()
         if next_goal and self.checkpoint and self.checkpoint.saved:
-            self.goal = max(self.goal, self.checkpoint.saved.goal)
+            self.goal = max(self.goal, min(self.checkpoint.saved.goal, most_runs))
         elif self.runs > self.goal:
             raise RequestError(f"The checkpoint already holds {self.runs:,} runs. Ask for at least as many.")
         forecast = Forecast(enabled=options.max_seconds is None)

@@ -2,7 +2,8 @@
 
 FILE_BYTES = 256 * 2**20  # of a model file, packed or unpacked
 XML_DEPTH = 1_000
-ANTIMONY_OPERATORS = 5_000  # in one statement
+ANTIMONY_OPERATORS = 1_000  # in one statement
+MATHML_OPERANDS = 10_000  # of one operator
 SUBMODELS = 5_000  # instances in a hierarchical model
 EXPRESSION_DEPTH = 150
 EXPRESSION_SIZE = 200_000  # nodes, with functions and named observables written out

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_rfd.collector import collection_paused
 from gpu_rfd.model import Event, Model, Reaction
 from gpu_rfd.model.expression import (
     ONE,
@@ -222,6 +223,7 @@ def _by_rarest_reactant(rows: list[_Row], size: int) -> list[_Row]:
 
 
 @functools.lru_cache(maxsize=8)
+@collection_paused()
 def lower(model: Model) -> Network:
     # A reaction that never fires spares the back ends the case of none at all.
     reactions = model.reactions or (Reaction("->", rate=0),)

@@ -93,7 +93,7 @@ class Study:
         ensemble = Ensemble(self.experiment, self.options, self.checkpoint)
         try:
             with sigterm_interrupts() if self.checkpoint else contextlib.nullcontext():
-                ensemble.grow(next_goal)
+                ensemble.grow(next_goal, most_runs)
         except KeyboardInterrupt as interrupt:
             number = interrupt.signal_number if isinstance(interrupt, Interrupted) else signal.SIGINT
             with warnings.catch_warnings(action="ignore", category=RfdWarning):  # they would only say it is unfinished

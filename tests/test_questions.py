@@ -21,10 +21,8 @@ def test_95_percent_intervals_cover_the_exact_value(options):
     """1,200 seeds give a standard error of 0.63%, so the limits are three of those from 95%."""
     exact = {("sensitivity", "stderr"): SLOPE, ("scaled", "scaled_stderr"): SLOPE / MEAN}
     exact |= {("variance_sensitivity", "variance_stderr"): SLOPE} if "variance" in options else {}
-    results = [
-        questions.sensitivity(SMALL, [1], "c2", step=0.2, seed=seed, backend="cpu", threads=1, **options)
-        for seed in range(1200)
-    ]
+    options = options | {"step": 0.2, "backend": "cpu", "threads": 1}
+    results = [questions.sensitivity(SMALL, [1], "c2", seed=seed, **options) for seed in range(1200)]
     for (name, error), value in exact.items():
         assert 0.93 <= np.mean([abs(result[name] - value) <= 1.96 * result[error] for result in results]) <= 0.97
 

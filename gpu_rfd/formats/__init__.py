@@ -55,6 +55,8 @@ def _check_system_size(size: object) -> None:
 
 
 def _read(source: Source, name: str, system_size: SystemSize) -> Model:
+    if not source.text.strip():
+        raise ModelError("The file is empty. Save or download it again.")
     if source.text.lstrip().startswith("<"):
         from gpu_rfd.formats.sbml import read_sbml
 

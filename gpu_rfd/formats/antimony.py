@@ -46,7 +46,12 @@ def _with_imports(source: Source, imports: "itertools.count[int]") -> str:
 
 def _check_nesting(text: str) -> None:
     """The library recurses once for each bracket and each operator, and would overflow its stack."""
+    carried = ""
     for line_number, line in enumerate(text.split("\n"), start=1):
+        line, carried = carried + line, ""
+        if line.endswith("\\") and len(line) < 10**6:  # it goes on in the next line
+            carried = line
+            continue
         for statement in line.split(";"):
             depth = max(itertools.accumulate(((c == "(") - (c == ")") for c in statement), initial=0))
             if sum(map(statement.count, "+-*/^!&|")) > limits.ANTIMONY_OPERATORS:

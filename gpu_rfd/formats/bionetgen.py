@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable
 
+from gpu_rfd.collector import collection_paused
 from gpu_rfd.errors import ModelError
 from gpu_rfd.formats import SystemSize
 from gpu_rfd.model import Model, Reaction, functions
@@ -121,6 +122,7 @@ class _Reader:
         return side
 
 
+@collection_paused()
 def read_net(text: str, name: str, system_size: SystemSize) -> Model:
     if system_size == "avogadro":
         raise ModelError("A .net file declares no units. Give system_size as a number.")

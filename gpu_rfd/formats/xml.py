@@ -13,13 +13,20 @@ def checked_xml(text: str) -> str:
     assert opening is not None
     text = '<?xml version="1.0" encoding="UTF-8"?>' + "\n" * opening[0].count("\n") + text[opening.end() :]
     parser = expat.ParserCreate()
-    depth = 0
+    children = [0]  # so far, of each open element
 
-    def descend(levels: int) -> None:
-        nonlocal depth
-        depth += levels
-        if depth > limits.XML_DEPTH:
+    def open_element(name: str, attributes: object) -> None:
+        children[-1] += 1
+        children.append(0)
+        if len(children) > limits.XML_DEPTH:
             raise ModelError(f"Line {parser.CurrentLineNumber}: the XML is nested more than {limits.XML_DEPTH} deep.")
+
+    def close_element(name: str) -> None:
+        if children.pop() > limits.MATHML_OPERANDS and name.rpartition(":")[2] in ("apply", "piecewise"):
+            raise ModelError(
+                f"Line {parser.CurrentLineNumber}: an operator has more than {limits.MATHML_OPERANDS:,} operands. "
+                "Split the formula with assignment rules."
+            )
 
     def refuse_definitions(name: str, system: str | None, public: str | None, internal: int) -> None:
         if system or public or internal:
@@ -28,8 +35,8 @@ def checked_xml(text: str) -> str:
                 "and SBML has no use for one. Remove it."
             )
 
-    parser.StartElementHandler = lambda name, attributes: descend(1)
-    parser.EndElementHandler = lambda name: descend(-1)
+    parser.StartElementHandler = open_element
+    parser.EndElementHandler = close_element
     parser.StartDoctypeDeclHandler = refuse_definitions
     try:
         parser.Parse(text, True)
