@@ -69,7 +69,9 @@ class Tolerance:
         """Each interval's half-width, as a multiple of what is allowed. Undefined entries count as 0."""
         atol: Floats | float | None = self.atol
         if atol is None:
-            size = np.sqrt(summary.nominal.mean[0] ** 2 + summary.nominal.covariance[0, 0])[..., None]
+            mean, variance = np.abs(summary.nominal.mean[0]), summary.nominal.covariance[0, 0]
+            # Nothing can be relative to a mean that may be 0, so then the spread gives the scale.
+            size = np.where(mean**2 > 16 * variance / summary.runs, mean, np.sqrt(variance))[..., None]
             # The error bar of an unresolved entry is in units of one molecule.
             negligible = self.rtol * np.where(found.unresolved, np.maximum(size, 1), size) / self.scales
             # It is enough to know that the whole interval is negligible.

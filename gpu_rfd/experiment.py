@@ -7,9 +7,10 @@ import numpy as np
 from gpu_rfd.backends.base import TALLIES, Backend, Batch
 from gpu_rfd.design import Design
 from gpu_rfd.errors import ModelError, RequestError
+from gpu_rfd.lowering import lower
 from gpu_rfd.model import Model
 from gpu_rfd.model.scope import at_start
-from gpu_rfd.network import Floats, lower
+from gpu_rfd.network import Floats
 from gpu_rfd.observables import Observables
 from gpu_rfd.options import Options
 from gpu_rfd.planner import plan

@@ -82,6 +82,8 @@ def _failure_at_start(problem: Problem) -> RunError | None:
     network = problem.network
     if (problem.initial[: network.counts] >= problem.count_limit).any():
         return RunError("overflow", 0.0, problem.initial)
+    if not (problem.coefficients[network.rate] >= 0).all():  # as from half a molecule of a fixed dimerising species
+        return RunError("propensity", 0.0, problem.initial)
     if network.laws and not network.events:  # an event at time 0 could change the state first
         formulas = [law.exact for law in network.laws.values()]
         values = np.array(ArrayLaws(network, problem.coefficients).values(formulas, problem.initial[..., None], 0.0))

@@ -68,7 +68,7 @@ def choose_steps(
             "are 0, or name species in parameters= to vary their initial counts."
         )
     if left_out:
-        warn(f"Left out {listing(left_out)}: a relative step cannot move a value of 0. Give absolute_step= for them.")
+        warn(f"Left out {listing(left_out)}: a relative step cannot move 0 or infinity. Give absolute_step= for them.")
     return [_representable(step) for step in _in_whole_molecules(model, steps)]
 
 

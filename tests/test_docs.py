@@ -2,8 +2,6 @@
 
 import re
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -21,14 +19,13 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path):
+def test_page(page, tmp_path, monkeypatch):
     for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists()
     for block in blocks(page, "py"):
         compile(block, page.name, "exec")
-    if examples := blocks(page, "python"):
-        (tmp_path / "example.py").write_text("\n".join(examples), encoding="utf-8")
-        subprocess.run([sys.executable, "example.py"], cwd=tmp_path, check=True)
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("gpu-rfd"):
             result = run_command(*shlex.split(line, comments=True)[1:], cwd=tmp_path)

@@ -34,6 +34,12 @@ def test_an_invalid_propensity_names_the_reaction_the_time_and_the_state(simulat
         simulate(model, [1000])
 
 
+def test_mass_action_cannot_turn_negative_through_a_fixed_species():
+    model = rfd.Model({"F": 0.5, "X": 0}, {}, [rfd.Reaction("2 F -> X", rate=1)], fixed=["F"])
+    with pytest.raises(rfd.SimulationError, match="is -0.125 at time 0"):
+        rfd.simulate(model, [1])
+
+
 def test_a_count_never_wraps(simulate):
     def growing(start):
         return rfd.Model({"X": start}, {}, [rfd.Reaction("-> 2000000000 X", propensity="1 + (X < 0)")])

@@ -1,7 +1,8 @@
 // Simulated time, over `real` or `Real`.
 
 // In single precision a second float carries the rounding error, which gives about 48 bits.
-template <class T> struct Clock {
+template <class T>
+struct Clock {
     T high, low;
 
     INLINE Clock after(T wait) const {
@@ -18,13 +19,15 @@ template <class T> struct Clock {
 };
 
 // Bounds on rates that depend on time hold for a window. Waste halves it; outlasting it doubles it.
-template <class T> struct Window {
+template <class T>
+struct Window {
     T start, width;
 
     INLINE T end() const { return start + width; }
     INLINE auto can_shrink(T now) const { return now + width / 2 > now; }
 
-    template <class M> INLINE M renew(T now, M shrink) {
+    template <class M>
+    INLINE M renew(T now, M shrink) {
         const M renewed = shrink | (now >= end());
         start = renewed ? now : start;
         width = shrink ? width / 2 : renewed ? width * 2 : width;
@@ -33,7 +36,8 @@ template <class T> struct Window {
 };
 
 // When the next thing happens, and whether that is a candidate.
-template <class T> struct Arrival {
+template <class T>
+struct Arrival {
     Clock<T> time;
     decltype(T{} < T{}) is_candidate;
 
@@ -44,8 +48,10 @@ template <class T> struct Arrival {
     }
 };
 
-template <class T> INLINE Arrival<T> arrival_time(Clock<T> now, Window<T> window, T exponential, T total) {
-    Arrival<T> arrival = {now.after(TIMED_LAWS ? exponential / total : waiting_time(exponential, total)), total < infinity()};
+template <class T>
+INLINE Arrival<T> arrival_time(Clock<T> now, Window<T> window, T exponential, T total) {
+    Arrival<T> arrival = {now.after(TIMED_LAWS ? exponential / total : waiting_time(exponential, total)),
+                          total < infinity()};
     if constexpr (TIMED_LAWS) arrival.stop_at(window.end());
     return arrival;
 }

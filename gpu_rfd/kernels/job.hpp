@@ -17,7 +17,7 @@ struct Job {
     const i32* readout_starts;
     const i32* readout_rows;
     const double* readout_weights;
-    const i32* reaction_indices;   // variants across lanes only, as are the next four
+    const i32* reaction_indices;  // variants across lanes only, as are the next four
     const real* reaction_amounts;
     const i32* dependent_starts;
     const i32* dependents;
@@ -73,7 +73,8 @@ struct Slot {
 
     // The state lasts until `arrival`, so it is the state at every output time before that.
     // `count(row, variant)` reads it, in the rows that are `present`. Returns the first output not yet due.
-    template <class Count, class Present> INLINE i64 record(Clock<real> arrival, Count count, Present present) const {
+    template <class Count, class Present>
+    INLINE i64 record(Clock<real> arrival, Count count, Present present) const {
         i64 output = entry(OUTPUT);
         for (; output < job.outputs && arrival.is_past(output_time(output)); ++output) {
             double* __restrict__ sums = job.records + (entry(RUN) * job.outputs + output) * job.readouts * VARIANTS;

@@ -35,7 +35,8 @@ using Real = real;
 using Word = word;
 using Mask = bool;
 
-template <class To, class From> INLINE To reinterpreted(From from) {
+template <class To, class From>
+INLINE To reinterpreted(From from) {
     To to;
     memcpy(&to, &from, sizeof to);
     return to;
@@ -53,7 +54,8 @@ INLINE unsigned lane_bits(Mask mask) {
     if constexpr (LANES > 1) return (__ballot_sync(team(), mask) & team()) >> team_start();
     return mask;
 }
-template <class T> INLINE T lane(T values, int index) {
+template <class T>
+INLINE T lane(T values, int index) {
     if constexpr (LANES > 1) return __shfl_sync(team(), values, index, LANES);
     return values;
 }
@@ -61,7 +63,10 @@ INLINE Real swapped(Real values, int distance) { return __shfl_xor_sync(team(), 
 INLINE int count_bits(unsigned bits) { return __popc(bits); }
 INLINE Real splat(real value) { return value; }
 INLINE Real multiply_add(Real a, Real b, Real c) { return MATH(fma)(a, b, c); }
-template <class F, class... T> INLINE auto each_lane(F function, T... values) { return function(values...); }
+template <class F, class... T>
+INLINE auto each_lane(F function, T... values) {
+    return function(values...);
+}
 
 // The next number from a counter that all teams share.
 INLINE i64 claim(i64* counter) {
@@ -88,7 +93,8 @@ typedef real Real __attribute__((vector_size(LANES * sizeof(real)), may_alias));
 typedef word Word __attribute__((vector_size(LANES * sizeof(word)), may_alias));
 using Mask = decltype(Real{} < Real{});
 
-template <class To, class From> INLINE To reinterpreted(From from) {
+template <class To, class From>
+INLINE To reinterpreted(From from) {
     To to;
     __builtin_memcpy(&to, &from, sizeof to);
     return to;
@@ -118,7 +124,10 @@ INLINE unsigned lane_bits(Mask mask) {
     return bits;
 }
 
-template <class T> INLINE auto lane(T values, int index) { return values[index]; }
+template <class T>
+INLINE auto lane(T values, int index) {
+    return values[index];
+}
 
 INLINE Real swapped(Real values, int distance) {
 #ifdef __clang__
@@ -135,13 +144,15 @@ INLINE Real swapped(Real values, int distance) {
 INLINE int count_bits(unsigned bits) { return __builtin_popcount(bits); }
 INLINE Real splat(real value) { return value - Real{}; }
 
-template <class F, class First, class... T> INLINE First each_lane(F function, First first, T... values) {
+template <class F, class First, class... T>
+INLINE First each_lane(F function, First first, T... values) {
     UNROLL for (int index = 0; index < LANES; ++index) first[index] = function(first[index], values[index]...);
     return first;
 }
 
 // Contraction is off, so that rate laws round alike on every back end. This is the way to ask for it.
-template <class T> INLINE T multiply_add(T a, T b, T c) {
+template <class T>
+INLINE T multiply_add(T a, T b, T c) {
 #if defined(__FMA__) || defined(__aarch64__)
     if constexpr (sizeof(T) == sizeof(real)) return MATH(__builtin_fma)(a, b, c);
 #if __has_builtin(__builtin_elementwise_fma)
@@ -163,7 +174,10 @@ INLINE Real& lanes_at(const real* first) { return *(Real*)(first + own_lane()); 
 INLINE Word& lanes_at(const word* first) { return *(Word*)(first + own_lane()); }
 
 // A constant as a `real` or a `Real`.
-template <class T> INLINE T filled(real value) { return value - T{}; }
+template <class T>
+INLINE T filled(real value) {
+    return value - T{};
+}
 
 INLINE real infinity() { return reinterpreted<float>(0x7f800000u); }
 INLINE real not_a_number() { return reinterpreted<float>(0x7fc00000u); }
@@ -171,23 +185,37 @@ INLINE Mask all_lanes() { return splat(0) == 0; }
 INLINE bool is_leader() { return own_lane() == 0; }
 
 // Writes a value that all lanes of a team share.
-template <class T> INLINE void publish(T& shared, T value) {
+template <class T>
+INLINE void publish(T& shared, T value) {
     converge();
     if (is_leader()) shared = value;
     converge();
 }
 
 INLINE bool any(Mask mask) { return lane_bits(mask) != 0; }
-template <class T> INLINE T larger(T a, T b) { return a > b ? a : b; }
-template <class T> INLINE T smaller(T a, T b) { return a < b ? a : b; }
+template <class T>
+INLINE T larger(T a, T b) {
+    return a > b ? a : b;
+}
+template <class T>
+INLINE T smaller(T a, T b) {
+    return a < b ? a : b;
+}
 
-template <class F> INLINE real reduced(Real values, F combine) {
-    UNROLL for (int distance = LANES / 2; distance > 0; distance /= 2) values = combine(values, swapped(values, distance));
+template <class F>
+INLINE real reduced(Real values, F combine) {
+    UNROLL for (int distance = LANES / 2; distance > 0; distance /= 2) {
+        values = combine(values, swapped(values, distance));
+    }
 #ifdef __CUDACC__
     return values;
 #else
     return values[0];
 #endif
 }
-INLINE real largest(Real values) { return reduced(values, [](Real a, Real b) { return larger(a, b); }); }
-INLINE real smallest(Real values) { return reduced(values, [](Real a, Real b) { return smaller(a, b); }); }
+INLINE real largest(Real values) {
+    return reduced(values, [](Real a, Real b) { return larger(a, b); });
+}
+INLINE real smallest(Real values) {
+    return reduced(values, [](Real a, Real b) { return smaller(a, b); });
+}

@@ -2,7 +2,8 @@
 
 // ln(1/r) for r in (0, 1], to within 1e-14 (1e-7 in single precision). The library's does not vectorise.
 // With r = 2^e m and m in [1, 2), ln r = (e + 1/2) ln 2 + 2 atanh((m - √2) / (m + √2)).
-template <class R, class W> INLINE R negative_log(R r) {
+template <class R, class W>
+INLINE R negative_log(R r) {
     constexpr real ROOT_TWO = 1.4142135623730951, LOG_TWO = 0.6931471805599453;
     constexpr word FRACTION = (word(1) << FRACTION_BITS) - 1;
     constexpr int HALVES = FRACTION_BITS - 1;  // at 2^HALVES, the last bit is worth 1/2
@@ -18,11 +19,16 @@ template <class R, class W> INLINE R negative_log(R r) {
     const real series[] = {0.41294909f, 0.66652267f, 2.00000024f};
 #endif
     R sum = filled<R>(series[0]);
-    UNROLL for (unsigned k = 1; k < sizeof series / sizeof(real); ++k) sum = multiply_add(sum, square, filled<R>(series[k]));
+    UNROLL for (unsigned k = 1; k < sizeof series / sizeof(real); ++k) {
+        sum = multiply_add(sum, square, filled<R>(series[k]));
+    }
     return multiply_add(s, sum, exponent * -LOG_TWO);
 }
 
-template <class T> INLINE T waiting_time(T exponential, T total) { return exponential / total; }
+template <class T>
+INLINE T waiting_time(T exponential, T total) {
+    return exponential / total;
+}
 
 #if defined(__AVX512DQ__) && defined(__clang__) && !defined(__CUDACC__) && DOUBLE_PRECISION && LANES >= 8
 
@@ -36,18 +42,22 @@ union Registers {
 };
 
 // The top four bits of m pick the nearest of the centres 1 + (i + 1/2) / 16. Then ln(m / centre) is a short series.
-template <> INLINE Real negative_log<Real, Word>(Real r) {
+template <>
+INLINE Real negative_log<Real, Word>(Real r) {
     constexpr Register LOW = {33, 35, 37, 39, 41, 43, 45, 47}, HIGH = {49, 51, 53, 55, 57, 59, 61, 63};  // centres * 32
     constexpr Register NEGATIVE_LOGS[] = {
-    {-0.030771658666753687, -0.08961215868968714, -0.1451820098444979, -0.19782574332991987,
-     -0.24783616390458127, -0.2954642128938359, -0.3409265869705932, -0.38441169891033206},
-    {-0.4260843953109001, -0.46608972992459924, -0.5045560107523953, -0.5415972824327444,
-     -0.5773153650348236, -0.6118015411059929, -0.6451379613735847, -0.6773988235918061}};
+        {-0.030771658666753687, -0.08961215868968714, -0.1451820098444979, -0.19782574332991987, -0.24783616390458127,
+         -0.2954642128938359, -0.3409265869705932, -0.38441169891033206},
+        {-0.4260843953109001, -0.46608972992459924, -0.5045560107523953, -0.5415972824327444, -0.5773153650348236,
+         -0.6118015411059929, -0.6451379613735847, -0.6773988235918061}};
     Registers result = {r};
     UNROLL for (Register& x : result.part) {
-        const auto term = [](Register a, double b, double c) { return multiply_add(a, b - Register{}, c - Register{}); };
+        const auto term = [](Register a, double b, double c) {
+            return multiply_add(a, b - Register{}, c - Register{});
+        };
         const Indices centre = Indices(x) >> 48;
-        const Register m = __builtin_ia32_getmantpd512_mask(x, 0, x, 255, 4), e = __builtin_ia32_getexppd512_mask(x, x, 255, 4);
+        const Register m = __builtin_ia32_getmantpd512_mask(x, 0, x, 255, 4),
+                       e = __builtin_ia32_getexppd512_mask(x, x, 255, 4);
         const Register z = multiply_add(m, __builtin_ia32_vpermi2varpd512(32 / LOW, centre, 32 / HIGH), Register{} - 1);
         const Register known = multiply_add(e, Register{} - 0.6931471805599453,
                                             __builtin_ia32_vpermi2varpd512(NEGATIVE_LOGS[0], centre, NEGATIVE_LOGS[1]));
@@ -61,7 +71,8 @@ template <> INLINE Real negative_log<Real, Word>(Real r) {
 }
 
 // A 14-bit reciprocal, refined to full precision. A total of 0 or infinity gives NaN.
-template <> INLINE Real waiting_time(Real exponential, Real total) {
+template <>
+INLINE Real waiting_time(Real exponential, Real total) {
     Registers reciprocal = {total};
     UNROLL for (Register& x : reciprocal.part) x = __builtin_ia32_rcp14pd512_mask(x, x, 255);
     const Real error = multiply_add(-total, reciprocal.whole, splat(1)), rough = exponential * reciprocal.whole;

@@ -2,8 +2,10 @@
 
 #define APPLIED(macro, name) macro(name)
 #define CALL(name) APPLIED(LIBRARY, MATH(name))
-#define FROM_LIBRARY(name, function) \
-    INLINE Real op_##name(Real x) { return each_lane([](real value) { return CALL(function)(value); }, x); }
+#define FROM_LIBRARY(name, function)                                           \
+    INLINE Real op_##name(Real x) {                                            \
+        return each_lane([](real value) { return CALL(function)(value); }, x); \
+    }
 
 FROM_LIBRARY(abs, fabs)
 FROM_LIBRARY(floor, floor)

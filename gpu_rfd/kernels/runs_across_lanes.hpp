@@ -5,7 +5,6 @@
 
 constexpr int SLOTS_PER_TEAM = LANES;
 
-
 #if UNROLLS_VARIANTS
 #define EACH_VARIANT UNROLL for (int variant = 0; variant < VARIANTS; ++variant)
 #else
@@ -22,14 +21,16 @@ struct VariantCoefficients {
 struct Selection {
     Mask right[DEPTH];
 
-    template <int Level, int First> static INLINE Real sum(const Real* bound) {
+    template <int Level, int First>
+    static INLINE Real sum(const Real* bound) {
         if constexpr (Level == 0) return bound[First];
         else if constexpr (First + (1 << Level) / 2 >= REACTIONS) return sum<Level - 1, First>(bound);
         else return sum<Level - 1, First>(bound) + sum<Level - 1, First + (1 << Level) / 2>(bound);
     }
 
     // `read.at<First>()` of the node at level `Stop` that each lane's turns lead to.
-    template <int Stop, int Level = DEPTH, int First = 0, class Read> INLINE auto follow(Read read) const {
+    template <int Stop, int Level = DEPTH, int First = 0, class Read>
+    INLINE auto follow(Read read) const {
         if constexpr (Level == Stop) return read.template at<First>();
         else if constexpr (First + (1 << Level) / 2 >= REACTIONS) return follow<Stop, Level - 1, First>(read);
         else {
@@ -39,21 +40,28 @@ struct Selection {
         }
     }
 
-    template <int Level> struct LeftSum {
+    template <int Level>
+    struct LeftSum {
         const Real* bound;
-        template <int First> INLINE Real at() const {
+        template <int First>
+        INLINE Real at() const {
             if constexpr (First + (1 << Level) / 2 >= REACTIONS) return splat(infinity());
             else return sum<Level - 1, First>(bound);
         }
     };
 
-    template <class F> struct Leaf {
+    template <class F>
+    struct Leaf {
         F value;
-        template <int First> INLINE auto at() const { return value(First); }
+        template <int First>
+        INLINE auto at() const {
+            return value(First);
+        }
     };
 
     // Finds the candidate, and returns how far into its share the target lies.
-    template <int Level = DEPTH> INLINE Real select(const Real* bound, Real target) {
+    template <int Level = DEPTH>
+    INLINE Real select(const Real* bound, Real target) {
         if constexpr (Level == 0) return target;
         else {
             const Real left = follow<Level>(LeftSum<Level>{bound});
@@ -62,7 +70,10 @@ struct Selection {
         }
     }
 
-    template <class F> INLINE auto of_candidate(F value) const { return follow<0>(Leaf<F>{value}); }
+    template <class F>
+    INLINE auto of_candidate(F value) const {
+        return follow<0>(Leaf<F>{value});
+    }
 };
 
 // The candidate's state change vector. Its entries are packed as bit fields, so one selection finds many.
@@ -70,14 +81,18 @@ INLINE void state_change(const Selection& selection, Real* change) {
     constexpr int FIELDS = FRACTION_BITS / CHANGE_BITS;
     constexpr word TABLE[] = {PACKED_CHANGES};  // [word][reaction]
     Word packed[COUNTS / FIELDS + 1];
-    UNROLL for (int index = 0; index * FIELDS < COUNTS; ++index)
-        packed[index] = selection.of_candidate([&](int j) { return Word{} + TABLE[index * REACTIONS + j]; });
+    UNROLL for (int index = 0; index * FIELDS < COUNTS; ++index) {
+packed[index] =
+        selection.of_candidate([&](int j) {
+        return Word{} + TABLE[index * REACTIONS + j];
+} });
     UNROLL for (int row = 0; row < COUNTS; ++row) {
         // Under the exponent that makes a field's lowest bit worth 1, the field reads as a number.
         const int shift = row % FIELDS * CHANGE_BITS;
         const word field = ((word(1) << CHANGE_BITS) - 1) << shift;
         const word exponent = (EXPONENT_BIAS + FRACTION_BITS - shift) << FRACTION_BITS;
-        change[row] = reinterpreted<Real>((packed[row / FIELDS] & field) | exponent) - (reinterpreted<real>(exponent) - LEAST_CHANGE);
+        change[row] = reinterpreted<Real>((packed[row / FIELDS] & field) | exponent) -
+                      (reinterpreted<real>(exponent) - LEAST_CHANGE);
     }
 }
 
@@ -92,7 +107,8 @@ struct Runs {
     Real x[VARIANTS][ROWS];
 
     // `copy(own, stored)` either loads or stores.
-    template <class Copy> INLINE void exchange(Slot first, Copy copy) {
+    template <class Copy>
+    INLINE void exchange(Slot first, Copy copy) {
         UNROLL for (int field = 0; field < 4; ++field) copy(stream.state[field], lanes_at(&first.stream(field)));
         copy(now.high, lanes_at(&first.dial(NOW_HIGH)));
         if constexpr (!DOUBLE_PRECISION) copy(now.low, lanes_at(&first.dial(NOW_LOW)));
@@ -110,8 +126,9 @@ struct Runs {
         EACH_VARIANT {
             Real ceiling[REACTIONS];
             all_ceilings(ceiling, x[variant], VariantCoefficients{coefficients + variant}, window.start, window.end());
-            UNROLL for (int j = 0; j < REACTIONS; ++j)
+            UNROLL for (int j = 0; j < REACTIONS; ++j) {
                 bound[j] = UNROLLS_VARIANTS && variant == 0 ? ceiling[j] : larger(bound[j], ceiling[j]);
+            }
         }
     }
 
@@ -130,8 +147,9 @@ struct Runs {
                 invalid = invalid | (is_candidate & !(propensity >= 0));
                 wasted = wasted & !fires;
             }
-            UNROLL for (int row = 0; row < COUNTS; ++row)
+            UNROLL for (int row = 0; row < COUNTS; ++row) {
                 x[variant][row] = fires ? x[variant][row] + change[row] : x[variant][row];
+            }
             if (variant == 0) accepted = fires ? accepted + 1 : accepted;
         }
     }
@@ -156,9 +174,9 @@ INLINE Burst run_burst(Slot first, Mask running) {
     Real total;
     for (;; ++burst.steps) {
         if constexpr (EVENTS > 0) {
-            EACH_VARIANT settle_events(runs.x[variant], VariantCoefficients{coefficients + variant}, runs.now.high,
-                                       [&runs] { return runs.stream.tie_breaker(); }, real(job.count_limit), running,
-                                       burst.failure);
+            EACH_VARIANT settle_events(
+                runs.x[variant], VariantCoefficients{coefficients + variant}, runs.now.high,
+                [&runs] { return runs.stream.tie_breaker(); }, real(job.count_limit), running, burst.failure);
         }
         Real bound[REACTIONS] = {};
         runs.propensity_bounds(coefficients, bound);
@@ -186,9 +204,7 @@ INLINE Burst run_burst(Slot first, Mask running) {
     // An infinite total stalls the clock, and a count cannot cross the limit's margin in one burst.
     // So these checks can wait until here.
     Real most = {};
-    EACH_VARIANT {
-        UNROLL for (int row = 0; row < COUNTS; ++row) most = larger(most, runs.x[variant][row]);
-    }
+    EACH_VARIANT { UNROLL for (int row = 0; row < COUNTS; ++row) most = larger(most, runs.x[variant][row]); }
     fail_where(most >= real(job.count_limit), COUNT_OVERFLOW, burst.failure);
     fail_where(TIMED_LAWS ? invalid : Mask(invalid | !(total < infinity())), BAD_PROPENSITY, burst.failure);
     burst.needs_attention = burst.arrival.is_past(next_output) | (burst.failure != 0);

@@ -22,14 +22,16 @@ struct SumTree {
     INLINE real total() const { return *weights(TREE_LEVELS); }
 
     // Finds the candidates for several targets, and leaves in each target how far into its share it lies.
-    template <int Count> INLINE void select(real* targets, int* candidates) const {
+    template <int Count>
+    INLINE void select(real* targets, int* candidates) const {
         int nodes[Count] = {};
         UNROLL for (int level = TREE_LEVELS - 1; level >= 0; --level) {
             const real* sums = sums_before(level);
             UNROLL for (int k = 0; k < Count; ++k) {
                 int child = nodes[k] * FAN_OUT - 1;
-                UNROLL for (int part = 0; part < FAN_OUT; part += LANES)
+                UNROLL for (int part = 0; part < FAN_OUT; part += LANES) {
                     child += count_bits(lane_bits(lanes_at(sums + nodes[k] * FAN_OUT + part) <= targets[k]));
+                }
                 // Rounding can carry a target into the padding.
                 nodes[k] = smaller(child, (level == 0 ? REACTIONS : nodes_at(level - 1)) - 1);
                 targets[k] -= sums[nodes[k]];

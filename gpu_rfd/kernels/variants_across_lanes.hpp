@@ -98,7 +98,10 @@ INLINE Firing fire(State& state, int candidate, real residual, real now, i64& ac
 // Takes up to BURST steps of the run in a slot. Returns how many, or -1 if the run fails.
 INLINE int run_burst(Slot slot, bool is_new) {
     const Job& job = slot.job;
-    State state = {job, job.workspace + slot.index * WORKSPACE, {slot.dial(WINDOW_START), slot.dial(WINDOW_WIDTH)}, slot.entry(NARROWED)};
+    State state = {job,
+                   job.workspace + slot.index * WORKSPACE,
+                   {slot.dial(WINDOW_START), slot.dial(WINDOW_WIDTH)},
+                   slot.entry(NARROWED)};
     Lookahead draws;
     draws.after = {{slot.stream(0), slot.stream(1), slot.stream(2), slot.stream(3)}};
     draws.draw();
@@ -129,9 +132,10 @@ INLINE int run_burst(Slot slot, bool is_new) {
             }
             if constexpr (EVENTS > 0) {
                 bool executed = false;
-                EACH_CHUNK executed |= settle_events(state.x(chunk), state.c(chunk), splat(now.high),
-                                                     [&draws] { return splat(draws.first.tie_breaker()); },
-                                                     real(job.count_limit), all_lanes(), state.failure);
+                EACH_CHUNK executed |= settle_events(
+                    state.x(chunk), state.c(chunk), splat(now.high),
+                    [&draws] { return splat(draws.first.tie_breaker()); }, real(job.count_limit), all_lanes(),
+                    state.failure);
                 for (int k = 0; executed && k < ASSIGNMENTS; ++k) state.renew_interval(assigned_row(k));
             }
             total = state.tree().total();
@@ -140,7 +144,8 @@ INLINE int run_burst(Slot slot, bool is_new) {
                 fail_where(all_lanes(), BAD_PROPENSITY, state.failure);
             if constexpr (TIMED_TRIGGERS) {
                 const Real horizon = splat(smaller(arrival.time.high, slot.output_time(job.outputs - 1).high));
-                EACH_CHUNK arrival.stop_at(smallest(first_flip(state.x(chunk), state.c(chunk), splat(now.high), horizon, state.failure)));
+                EACH_CHUNK arrival.stop_at(
+                    smallest(first_flip(state.x(chunk), state.c(chunk), splat(now.high), horizon, state.failure)));
             }
             if (arrival.time.is_past(next_output) || any(state.failure != 0)) break;
             now = arrival.time;
@@ -155,14 +160,17 @@ INLINE int run_burst(Slot slot, bool is_new) {
             const int candidate = draws.candidate[draws.position];
             const Reaction reaction(job, candidate);
             bool may_have_escaped = false;
-            const Firing firing = fire(state, candidate, draws.residual[draws.position], now.high, accepted, may_have_escaped);
+            const Firing firing =
+                fire(state, candidate, draws.residual[draws.position], now.high, accepted, may_have_escaped);
             streak = firing == REJECTED ? streak + 1 : 0;
             wasted = firing == REJECTED && is_timed(reaction.law());
             const bool has_narrowed = LAWS > 0 && state.narrowed > 0 && firing != REJECTED;
             if (may_have_escaped || has_narrowed) {
                 NO_UNROLL for (int k = 0; reaction.has_change(k); ++k) {
                     const Common& common = state.common(reaction.changed(k));
-                    if ((smaller(common.rise, common.fall) < 0 || has_narrowed) && state.renew_interval(reaction.changed(k))) least = 1;
+                    if ((smaller(common.rise, common.fall) < 0 || has_narrowed) &&
+                        state.renew_interval(reaction.changed(k)))
+                        least = 1;
                 }
             }
         }
@@ -171,7 +179,9 @@ INLINE int run_burst(Slot slot, bool is_new) {
     }
 
     const i64 failure = i64(largest(state.failure));
-    const auto count = [&state](int row, int variant) { return state.memory[i64(row) * PADDED + variant] + state.common(row).shift; };
+    const auto count = [&state](int row, int variant) {
+        return state.memory[i64(row) * PADDED + variant] + state.common(row).shift;
+    };
     const auto present = [&state](int row) { return row >= COUNTS || state.common(row).top != 0; };
     const i64 output = failure == NONE ? slot.record(arrival.time, count, present) : slot.entry(OUTPUT);
     for (int row = 0; failure != NONE && row < ROWS; ++row) state.measure(row, KEEP);  // so the host reads whole counts

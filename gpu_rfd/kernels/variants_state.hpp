@@ -49,7 +49,8 @@ struct Reaction {
     // The first few changes are applied even if they are padding, which costs less than a missed branch.
     INLINE bool has_change(int k) const { return k < CHANGES && (k < 4 || change(k) != 0); }
 
-    template <class State> INLINE Real mass_action(State x, Rows c) const {
+    template <class State>
+    INLINE Real mass_action(State x, Rows c) const {
         Real propensity = c[indices[0]];
         UNROLL for (int k = 0; k < ORDER; ++k) propensity *= OFFSETS ? x[factor(k)] - amounts[k] : x[factor(k)];
         return propensity;
@@ -83,7 +84,8 @@ struct State {
             const Real count = x(chunk).own[row] = x(chunk)[row];
             if (intervals != KEEP) {
                 const Real least = larger(splat(job.min_width[row]), smaller(op_floor(count / 2), splat(job.cushion)));
-                const Real width = intervals == RECENTRE ? larger(op_floor(real(job.fluctuation) * count), least) : Real{};
+                const Real width =
+                    intervals == RECENTRE ? larger(op_floor(real(job.fluctuation) * count), least) : Real{};
                 lower(chunk)[row] = row < COUNTS ? larger(count - width, splat(0)) : count;
                 upper(chunk)[row] = row < COUNTS ? smaller(count + width, splat(job.count_limit - 1)) : count;
             }
@@ -119,7 +121,8 @@ struct State {
     }
 
     // Renews the bounds of the reactions `at(0)` to `at(count - 1)`, which come in rising order.
-    template <class Index> INLINE void renew_bounds(int count, Index at) {
+    template <class Index>
+    INLINE void renew_bounds(int count, Index at) {
         int last = -1;  // whose change the tree has not taken in yet
         for (int position = 0; position < count; ++position) {
             const int index = at(position);
@@ -144,7 +147,8 @@ struct State {
     // The species-reaction graph. Its last list, that of the constant row, holds the laws that depend on time.
     INLINE void renew_dependents(int row) {
         const i32* dependents = job.dependents + job.dependent_starts[row];
-        renew_bounds(job.dependent_starts[row + 1] - job.dependent_starts[row], [dependents](int at) { return dependents[at]; });
+        renew_bounds(job.dependent_starts[row + 1] - job.dependent_starts[row],
+                     [dependents](int at) { return dependents[at]; });
     }
 
     // A species that leaves its interval in any variant gets a new one in all of them.

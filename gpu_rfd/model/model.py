@@ -10,12 +10,13 @@ import numpy as np
 
 from gpu_rfd import limits
 from gpu_rfd.errors import ModelError, listing, suggestion, warn
+from gpu_rfd.model.description import describe
 from gpu_rfd.model.event import Event
 from gpu_rfd.model.expression import Expression, symbol
 from gpu_rfd.model.frozen import FrozenMapping
 from gpu_rfd.model.laws import as_product, constancy, vanishes_below
 from gpu_rfd.model.parser import Formula, as_expression
-from gpu_rfd.model.printing import name_text, number_text, to_text
+from gpu_rfd.model.printing import number_text, to_text
 from gpu_rfd.model.reaction import Reaction
 from gpu_rfd.model.scope import Scope, Values, at_start
 
@@ -161,7 +162,8 @@ class Model:
                 first = int(np.argmin(valid))
                 where = f" in the variant {labels[first]!r}" if labels[first] else ""
                 shown = number_text(np.broadcast_to(value, len(labels))[first])
-                hint = ' Or take a smaller step, or difference="forward".' if variants[first] else ""
+                is_step = labels[first].endswith(("+", "-"))
+                hint = " Take a smaller step, or a one-sided difference (forward or backward)." * is_step
                 raise ModelError(f"{subject} is {shown}{where}. {remedy}{hint}")
 
         for name in self.parameters:
@@ -261,22 +263,4 @@ class Model:
         )
 
     def __str__(self) -> str:
-        def value_line(name: str, value: float) -> str:
-            definition = self.scope.definitions[name]
-            source = f"  = {to_text(definition)}" if definition.op != "number" else ""
-            return f"{name_text(name)} = {number_text(value)}{source}{'  (fixed)' * (name in self.fixed)}"
-
-        def reaction_line(reaction: Reaction) -> str:
-            needs = " and ".join(f"{name_text(s)} >= {n}" for s, n in self.shortages(reaction).items())
-            line = f"{reaction.equation}  at  {to_text(self.law(reaction))}"
-            return f"{reaction.name}: " * bool(reaction.name) + line + f"  while {needs}" * bool(needs)
-
-        sections = {
-            "Species": [value_line(*entry) for entry in self.species.items()],
-            "Parameters": [value_line(*entry) for entry in self.parameters.items()],
-            "Reactions": [reaction_line(reaction) for reaction in self.reactions],
-            "Observables": [f"{name_text(name)} = {to_text(value)}" for name, value in self.observables.items()],
-            "Events": [repr(event) for event in self.events],
-        }
-        blocks = ["\n  ".join([title, *lines]) for title, lines in sections.items() if lines]
-        return "\n\n".join([f"Model {self.name}", *blocks])
+        return describe(self)

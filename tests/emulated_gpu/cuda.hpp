@@ -16,7 +16,9 @@
 #define __forceinline__ inline
 #define __launch_bounds__(threads, blocks)
 
-static struct { unsigned x; } threadIdx, blockIdx;
+static struct {
+    unsigned x;
+} threadIdx, blockIdx;
 
 namespace warp {
 
@@ -68,7 +70,8 @@ static bool run_team(unsigned first_thread, unsigned size) {
     }
 }
 
-template <class T> T shuffle(unsigned mask, T value, unsigned source) {
+template <class T>
+T shuffle(unsigned mask, T value, unsigned source) {
     unsigned long long bits = 0;
     memcpy(&bits, &value, sizeof value);
     wait_for_team(SHUFFLE, mask, bits);
@@ -87,11 +90,13 @@ inline unsigned __ballot_sync(unsigned mask, bool vote) {
     return votes & mask;
 }
 
-template <class T> T __shfl_sync(unsigned mask, T value, int source, int width) {
+template <class T>
+T __shfl_sync(unsigned mask, T value, int source, int width) {
     return warp::shuffle(mask, value, threadIdx.x % 32 / width * width + source % width);
 }
 
-template <class T> T __shfl_xor_sync(unsigned mask, T value, int distance, int) {
+template <class T>
+T __shfl_xor_sync(unsigned mask, T value, int distance, int) {
     return warp::shuffle(mask, value, (threadIdx.x % 32) ^ distance);
 }
 
@@ -104,7 +109,9 @@ static const void* const* arguments;
 
 extern "C" bool launch(unsigned blocks, unsigned threads, const void* const* given) {
     arguments = given;
-    warp::kernel = [] { advance_grid(*(const Job*)arguments[0], *(const Inlined*)arguments[1], *(const i64*)arguments[2]); };
+    warp::kernel = [] {
+        advance_grid(*(const Job*)arguments[0], *(const Inlined*)arguments[1], *(const i64*)arguments[2]);
+    };
     for (blockIdx.x = blocks; blockIdx.x-- > 0;)  // no order of blocks is promised
         for (unsigned thread = 0; thread < threads; thread += LANES)
             if (!warp::run_team(thread, LANES)) return false;

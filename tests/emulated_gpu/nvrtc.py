@@ -38,7 +38,7 @@ def usage(source, options, architecture):
 @functools.cache
 def signature(source, options, name):
     """From the PTX: the (type, bytes) of each parameter, and the most threads that a block may have."""
-    ptx = _compile(source, (*options, "-arch=compute_80"))[0]
+    ptx = _compile(source, (*options, "-arch=compute_80", "--Ofast-compile=max"))[0]
     parameters, directives = re.search(rf"\.entry {name}\((.*?)\)(.*?)\{{", ptx, re.DOTALL).groups()
     found = re.findall(r"\.param (?:\.align \d+ )?\.([a-z])(\d+) \w+(?:\[(\d+)\])?", parameters)
     most = re.search(r"\.maxntid (\d+)", directives)

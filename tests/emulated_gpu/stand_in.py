@@ -63,7 +63,7 @@ def _host_library(source, fields, flags):
     layout = "".join(f"static_assert(offsetof(Job, {name}) == {offset});\n" for name, offset in fields)
     with tempfile.TemporaryDirectory() as folder:
         text = Path(__file__).with_name("cuda.hpp").read_text().replace(_MARK, source + layout)
-        command = ["g++", "-std=c++17", "-O1", "-w", "-shared", "-fPIC", "-ffp-contract=off", *flags]
+        command = ["g++", "-std=c++17", "-Og", "-w", "-shared", "-fPIC", "-ffp-contract=off", *flags]
         subprocess.run([*command, "-xc++", "-", "-o", f"{folder}/grid.so"], input=text, text=True, check=True)
         library = ctypes.CDLL(f"{folder}/grid.so")
     library.launch.restype = ctypes.c_bool
