@@ -82,10 +82,8 @@ INLINE void state_change(const Selection& selection, Real* change) {
     constexpr word TABLE[] = {PACKED_CHANGES};  // [word][reaction]
     Word packed[COUNTS / FIELDS + 1];
     UNROLL for (int index = 0; index * FIELDS < COUNTS; ++index) {
-packed[index] =
-        selection.of_candidate([&](int j) {
-        return Word{} + TABLE[index * REACTIONS + j];
-} });
+        packed[index] = selection.of_candidate([&](int j) { return Word{} + TABLE[index * REACTIONS + j]; });
+    }
     UNROLL for (int row = 0; row < COUNTS; ++row) {
         // Under the exponent that makes a field's lowest bit worth 1, the field reads as a number.
         const int shift = row % FIELDS * CHANGE_BITS;
