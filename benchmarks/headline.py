@@ -62,9 +62,9 @@ def threads():
     """Threads"""
     rows = []
     for workload in workloads.available(workloads.BIRTH_DEATH, workloads.RHO_PAIR, workloads.EGFR):
-        one, two = alternately(
-            *(functools.partial(workload.sensitivity, threads=n, runs=4 * workload.runs) for n in (1, 2))
-        )
+        runs = 8 * workload.runs if workload.path else 4 * workload.runs  # some five seconds, against the serial set-up
+        requests = [functools.partial(workload.sensitivity, threads=n) for n in (1, 2)]
+        one, two = alternately(*(functools.partial(ask, runs=runs) for ask in requests), rounds=3)
         rows.append([workload.title, f"{one / two:.2f}×"])
     return table(["Workload", "Two threads against one"], rows)
 

@@ -33,7 +33,7 @@ class Batch(abc.ABC):
 
     @abc.abstractmethod
     def wait(self) -> Status:
-        """Complete the turn, which takes about TURN_SECONDS."""
+        """Complete the turn, which takes one or two TURN_SECONDS."""
 
 
 class Backend(abc.ABC):

@@ -18,6 +18,7 @@ from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.problem import Problem
 
 _ALIGNMENT = 128
+_SHORTEST_CALL, _LONGEST_CALL = 0.001, 0.04  # seconds
 _TINY = 12  # propensities
 
 
@@ -34,7 +35,7 @@ class _CpuBatch(KernelBatch):
         self.advance_team = load_library(kernel_source(shape, "cpu"), compiler).advance_team
         self.advance_team.argtypes = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
         teams = min(threads, math.ceil(len(runs) / shape.slots_per_team))
-        self.paces = [Pace(TURN_SECONDS / 50, steps=1024) for _ in range(teams)]
+        self.paces = [Pace(_LONGEST_CALL, steps=1024) for _ in range(teams)]
         super().__init__(shape, runs, teams * shape.slots_per_team)
 
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
@@ -54,12 +55,14 @@ class _CpuBatch(KernelBatch):
         return array.ctypes.data
 
     def wait(self) -> Status:
-        deadline = time.perf_counter() + TURN_SECONDS
+        deadline = time.perf_counter() + 2 * TURN_SECONDS
 
         def work(team: int) -> None:
             pace, started = self.paces[team], time.perf_counter()
             while self.advance_team(self.job.ctypes.data, team, pace.steps):  # ctypes releases the GIL
                 now = time.perf_counter()
+                # Long calls keep the threads from queuing for the GIL, and short last ones let them end together.
+                pace.seconds = min(max(deadline - now, _SHORTEST_CALL), _LONGEST_CALL)
                 pace.observe(now - started)
                 if (started := now) > deadline:
                     break
