@@ -14,7 +14,7 @@ from gpu_rfd.diagnosis import diagnose
 from gpu_rfd.errors import RequestError, SimulationError, listing, warn
 from gpu_rfd.experiment import Experiment
 from gpu_rfd.model import Model
-from gpu_rfd.model.expression import Expression, fold
+from gpu_rfd.model.expression import Expression, fold, walk
 from gpu_rfd.model.operators import LOGICAL
 from gpu_rfd.problem import Problem
 
@@ -57,6 +57,7 @@ def check(model: Model, experiment: Experiment, runs: int) -> None:
             _check_single(problem)
         if failure := _failure_at_start(problem):
             raise diagnose(failure, problem, group)
+        _check_laws_of_time(problem)
     _check_growth(experiment.problems[0])
 
     if guarded := experiment.network.guarded:
@@ -90,6 +91,21 @@ def _failure_at_start(problem: Problem) -> RunError | None:
         if not ((values >= 0) & np.isfinite(values)).all():
             return RunError("propensity", 0.0, problem.initial)
     return None
+
+
+def _check_laws_of_time(problem: Problem) -> None:
+    """A run tests a law only at candidates and window starts. One of time alone can be tested throughout."""
+    network, times = problem.network, np.linspace(0, problem.times[-1], 1025)
+    for j, law in network.laws.items():
+        if law.timed and not any(node.op == "slot" and node.value[0] == "x" for node in walk([law.exact])):
+            x = np.broadcast_to(0.0, (1, problem.variants, len(times)))
+            [values] = ArrayLaws(network, problem.coefficients).values([law.exact], x, times)
+            if (invalid := np.argwhere(~((values.T >= 0) & np.isfinite(values.T)))).size:
+                at, variant = invalid[0]
+                raise SimulationError(
+                    f"The propensity of reaction {network.reactions[j].label!r} is {values[variant, at]:g} at time "
+                    f"{times[at]:.6g}, in any state. It must be finite and not negative: try max(0, ...)."
+                )
 
 
 @np.errstate(all="ignore")

@@ -33,7 +33,7 @@ def test_sensitivity_to_a_frequency(fluctuation):
     assert_within(result.sensitivity, (above - below) / 0.1, result.stderr)
 
 
-@pytest.mark.parametrize("law", ["10*sin(time)", "sqrt(3 - time)", "1/(3 - time)"])
+@pytest.mark.parametrize("law", ["(10 + X/1000)*sin(time)", "sqrt(3 - time)", "3 - time", "1/abs(3 - time)"])
 def test_a_law_that_goes_wrong_in_time_is_named(law, fluctuation):
     with pytest.raises(rfd.SimulationError, match="reaction 'birth' is .* at time [3-6]"):
         rfd.simulate(births(law), [10], runs=3, seed=1, fluctuation=fluctuation)

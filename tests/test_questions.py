@@ -45,11 +45,14 @@ def test_reported_statistics_equal_those_of_the_paths():
 
 def test_rtol_is_met_and_entries_near_zero_do_not_hold_it_up():
     model = rfd.from_antimony("A => B; k*A; B => A; k*B; C =>; idle*C; A = 20; B = 20; k = 1; idle = 1")
-    result = rfd.sensitivity(model, [1], observables=["A", "(A - B)^2"], rtol=0.1, seed=1).squeeze()
-    assert 1000 < result.runs < 100_000
-    assert result.converged.values.tolist() == [[True, False], [True, False]]
-    assert result.unresolved.values.tolist() == [[False, True], [False, True]]
-    assert 1.96 * result.stderr[1, 0] <= 0.1 * abs(result.sensitivity[1, 0]) or abs(result.scaled[1, 0]) < 0.1
+    near_zero = rfd.sensitivity(model, [1], observables="A", rtol=0.1, seed=1).squeeze()  # by symmetry
+    assert near_zero.runs < 10_000
+    assert near_zero.converged.values.tolist() == [True, False]
+    assert near_zero.unresolved.values.tolist() == [False, True]
+
+    real = rfd.sensitivity(SMALL, [1], rtol=0.01, seed=1)
+    assert real.runs > 1000 and real.converged.all()
+    assert (1.96 * real.stderr <= 0.01 * abs(real.sensitivity)).all()
 
 
 @pytest.mark.parametrize("limit", [{"max_runs": 1500}, {"max_seconds": 0.3}])
