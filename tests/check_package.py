@@ -59,6 +59,7 @@ def check(kind, folder, with_dependencies):
 
     (folder / "home").touch()  # a file, so that nothing can be written there
     environment = {"HOME": str(folder / "home"), "PATH": os.defpath}
+    environment["CUPY_CACHE_DIR"] = str(folder / "cupy")  # xarray imports a borrowed CuPy, which insists on one
     run(python, "-c", JOB, "cpu", cwd=folder, env=environment)
     run(python, "-W", "ignore", "-c", JOB, "jax", cwd=folder, env=environment | {"PATH": "", "CXX": "none"})
     command = [

@@ -130,6 +130,8 @@ def import_cupy() -> Any:
         import cupy
     except ImportError as error:
         raise BackendError(f"CuPy cannot be imported ({error}). Install it with {_INSTALL}.") from None
+    except OSError as error:
+        raise BackendError(f"CuPy cannot start ({error}). Point CUPY_CACHE_DIR at a writable folder.") from None
     return cupy
 
 
