@@ -4,12 +4,11 @@ import numpy as np
 
 from benchmarks.measuring import table
 from gpu_rfd.backends.cupy import BLOCK, NVRTC_OPTIONS, cuda_shape, cuda_source
-from gpu_rfd.check import pulsed_enzyme
-from gpu_rfd.design import gradient
-from gpu_rfd.examples import birth_death, rho_gtpase
-from gpu_rfd.experiment import Experiment
+from gpu_rfd.examples.bundled import birth_death, pulsed_enzyme, rho_gtpase
 from gpu_rfd.options import Options
-from gpu_rfd.steps import choose_steps
+from gpu_rfd.planning.design import gradient
+from gpu_rfd.planning.planner import make_plan
+from gpu_rfd.questions.steps import choose_steps
 from tests.emulated_gpu import nvrtc
 
 # The most threads that a multiprocessor holds. Each of them has 65,536 registers.
@@ -31,8 +30,8 @@ def usage_of(flavour, architecture):
     build, parameters, options = FLAVOURS[flavour]
     model = build()
     design = gradient(choose_steps(model, parameters, 0.05, None), "forward")
-    [problem] = Experiment(model, np.ones(1), design, Options(**options), seed=1).problems
-    return nvrtc.usage(cuda_source(cuda_shape(problem)), NVRTC_OPTIONS, architecture)
+    [group] = make_plan(model, np.ones(1), design, Options(**options), seed=1).groups
+    return nvrtc.usage(cuda_source(cuda_shape(group)), NVRTC_OPTIONS, architecture)
 
 
 def registers():

@@ -12,8 +12,8 @@ from benchmarks import workloads
 from benchmarks.measuring import Baseline, alternately, figure, save_figure, table
 from benchmarks.peers import Bngsim
 from gpu_rfd.model.expression import symbol
-from gpu_rfd.network import SMALL
-from gpu_rfd.plots import PALETTE
+from gpu_rfd.planning.network import SMALL
+from gpu_rfd.results.plots import PALETTE
 
 
 def _marginal_seconds(requests, runs):

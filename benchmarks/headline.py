@@ -8,7 +8,7 @@ import sys
 from benchmarks import workloads
 from benchmarks.measuring import Baseline, alternately, figure, peers, table
 from benchmarks.peers import Bngsim, Stochastix
-from gpu_rfd.backends import has_nvidia_driver
+from gpu_rfd.backends.choice import has_nvidia_driver
 
 
 def ratios():

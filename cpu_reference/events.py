@@ -4,10 +4,8 @@ import itertools
 
 import numpy as np
 
+from cpu_reference.limits import EVENT_CASCADE, TRIGGER_SEARCH
 from cpu_reference.network import Flags, Floats, Network, require
-
-CASCADE_LIMIT = 1_000
-SEARCH_LIMIT = 20_000
 
 
 def settle_events(network: Network, x: Floats, t: Floats, tie_breaker: Floats, running: Flags) -> None:
@@ -32,7 +30,7 @@ def settle_events(network: Network, x: Floats, t: Floats, tie_breaker: Floats, r
             pending[e] += rose
         if not pending.any():
             return
-        require((pending == 0) | (executed < CASCADE_LIMIT), "cascade", t, x)
+        require((pending == 0) | (executed < EVENT_CASCADE), "cascade", t, x)
 
         # The highest priority goes first, with ties drawn by lot. Those without one follow in their order.
         rank = np.array([e.priority(x, t) if e.priority else np.full(x.shape[1:], -np.inf) for e in events])
@@ -60,7 +58,7 @@ def first_flip(network: Network, x: Floats, t: Floats, limit: Floats) -> Floats:
         return np.full_like(t, np.inf)
     start, width = np.broadcast_to(t, x.shape[1:]), limit - t
     flip = np.full(x.shape[1:], np.inf)
-    for _ in range(SEARCH_LIMIT):
+    for _ in range(TRIGGER_SEARCH):
         searching = (start < limit) & (flip == np.inf)
         if not searching.any():
             break

@@ -7,6 +7,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from cpu_reference.limits import COUNT
+
 Floats: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
@@ -56,7 +58,7 @@ class Network:
     # Present if a trigger depends on time: whether none can change in a window, and whether none has at a time.
     triggers_steady: Callable[[Floats, Floats, Floats], Floats] | None = None
     triggers_unchanged: Formula | None = None
-    count_limit: float = 2.0**53
+    count_limit: float = float(COUNT)
 
     def require_plain(self, method: str, variants: int) -> None:
         if self.initial.shape[1] != variants:

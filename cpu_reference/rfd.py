@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpu_reference.events import first_flip, settle_events
+from cpu_reference.limits import longest_streak
 from cpu_reference.network import Flags, Floats, Indices, Network, require
 from cpu_reference.recorder import Outcome, Recorder
 from cpu_reference.streams import Streams
@@ -96,7 +97,7 @@ class Rfd:
     def collapse_idle_intervals(self, rejected: Flags, is_candidate: Flags) -> None:
         """After a long streak of rejections, shrink the intervals to the states, which may have stopped for good."""
         self.streak = np.where(rejected, self.streak + 1, np.where(is_candidate, 0, self.streak))
-        if (idle := self.streak >= max(256, len(self.network.change))).any():
+        if (idle := self.streak >= longest_streak(len(self.network.change))).any():
             self.lower, self.upper = np.where(idle, self.x, self.lower), np.where(idle, self.x, self.upper)
             self.streak[idle] = 0
 

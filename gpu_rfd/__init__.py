@@ -1,6 +1,5 @@
 """Parameter sensitivities of stochastic reaction networks, by rejection-based finite differences."""
 
-from gpu_rfd.api import compare, hessian, sensitivity, simulate
 from gpu_rfd.errors import (
     BackendError,
     ModelError,
@@ -10,11 +9,12 @@ from gpu_rfd.errors import (
     SimulationError,
     StorageError,
 )
-from gpu_rfd.formats import from_antimony, load
-from gpu_rfd.gradients import differentiable
+from gpu_rfd.formats.loading import from_antimony, load
 from gpu_rfd.model import Event, Model, Reaction
-from gpu_rfd.plots import plot
-from gpu_rfd.result_files import open_result, save
+from gpu_rfd.questions.datasets import compare, hessian, sensitivity, simulate
+from gpu_rfd.questions.differentiable import differentiable
+from gpu_rfd.results.files import open_result, save
+from gpu_rfd.results.plots import plot
 from gpu_rfd.version import __version__
 
 __all__ = [

@@ -1,5 +1,7 @@
 """Limits that turn a runaway input into a quick refusal. Each is far above what published models need."""
 
+from cpu_reference import limits as reference
+
 FILE_BYTES = 256 * 2**20  # of a model file, packed or unpacked
 XML_DEPTH = 1_000
 ANTIMONY_OPERATORS = 1_000  # in one statement
@@ -9,7 +11,6 @@ EXPRESSION_DEPTH = 150
 EXPRESSION_SIZE = 200_000  # nodes, with functions and named observables written out
 STOICHIOMETRY = 2**31
 MASS_ACTION_ORDER = 100
-COUNT = {"double": 2**53, "single": 2**24}  # up to here, floating point holds every integer
-EVENT_CASCADE = 1_000  # events executed by one variant at one instant
-TRIGGER_SEARCH = 20_000  # trials to find when a trigger that depends on time changes
+COUNT = {"double": reference.COUNT, "single": 2**24}  # up to here, floating point holds every integer
+EVENT_CASCADE, TRIGGER_SEARCH = reference.EVENT_CASCADE, reference.TRIGGER_SEARCH
 STEPS = 1e13  # of one run; beyond it the clock no longer resolves a step

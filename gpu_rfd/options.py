@@ -1,22 +1,16 @@
 """The options that every question shares, and the checks on them."""
 
-import difflib
-import math
-import numbers
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, TypeAlias, TypedDict
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from gpu_rfd.backends import BACKENDS
+from gpu_rfd.arguments import is_number, name_list, one_of, positive_number, whole_number
 from gpu_rfd.errors import RequestError, suggestion
-from gpu_rfd.network import Floats
-from gpu_rfd.problem import Precision
 
+BACKENDS = ("cupy", "jax", "cpu", "reference")
 METHODS = ("rfd", "cfd", "crn", "independent")
+Precision: TypeAlias = Literal["double", "single"]
 Progress: TypeAlias = Callable[[float, int], None]  # called with the runs done and the runs planned
 
 
@@ -94,51 +88,3 @@ class Options:
         if options.paths and options.checkpoint is not None:
             raise RequestError("A checkpoint holds statistics and no paths. Leave out paths=True or checkpoint=.")
         return options
-
-
-def is_number(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def whole_number(value: Any, name: str, least: int = 1, most: int = 2**60) -> int:
-    if not (is_number(value) and least <= value <= most and value == int(value)):
-        span = f"of at least {least}" if most == 2**60 else f"from {least} to {most}"
-        raise RequestError(f"{name} must be a whole number {span}, but got {value!r}.")
-    return int(value)
-
-
-def positive_number(value: Any, name: str) -> float:
-    if not (is_number(value) and 0 < value < math.inf):
-        raise RequestError(f"{name} must be a positive number, but got {value!r}.")
-    return float(value)
-
-
-def one_of(value: object, choices: Sequence[str], name: str) -> None:
-    if not isinstance(value, str) or value not in choices:
-        nearest = difflib.get_close_matches(str(value).lower(), choices, n=1)
-        guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
-        raise RequestError(f"{name} must be one of {', '.join(choices)}, but got {value!r}.{guess}")
-
-
-def name_list(value: object, name: str) -> list[str]:
-    names = [value] if isinstance(value, str) else list(value) if isinstance(value, Iterable) else []
-    if not names or not all(isinstance(entry, str) for entry in names):
-        raise RequestError(f"{name} must be a list of one or more texts, but got {value!r}.")
-    if len(set(names)) < len(names):
-        raise RequestError(f"{name} lists {max(names, key=names.count)!r} twice. List it once.")
-    return [str(entry) for entry in names]
-
-
-def checked_times(times: ArrayLike) -> Floats:
-    try:
-        array = np.array(times, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        array = np.empty(0)
-    if array.ndim != 1 or not array.size:
-        raise RequestError(f"times must be a list of one or more numbers, but got {times!r:.100}.")
-    if not (valid := np.isfinite(array) & (array >= 0)).all():
-        raise RequestError(f"times must be finite and not negative (runs start at 0), but got {array[~valid][0]}.")
-    if (late := np.flatnonzero(np.diff(array) <= 0)).size:
-        before, after = array[late[0] : late[0] + 2]
-        raise RequestError(f"times must be increasing, but {after:g} follows {before:g}. Sort them, and drop repeats.")
-    return array

@@ -1,11 +1,13 @@
 import importlib.util
 import os
+import re
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from gpu_rfd.backends import BACKENDS, has_nvidia_driver
+from gpu_rfd.backends.choice import has_nvidia_driver
+from gpu_rfd.options import BACKENDS
 from tests.emulated_gpu.stand_in import StandIn
 
 settings.register_profile(
@@ -18,6 +20,14 @@ os.environ["MPLBACKEND"] = "agg"
 def pytest_configure(config):
     if "GPU_RFD_CACHE" not in os.environ:
         os.environ["GPU_RFD_CACHE"] = str(config.rootpath / ".pytest_cache" / "kernels")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        patterns = [pattern for mark in item.iter_markers("slow_in") for pattern in mark.args]
+        if any(re.search(pattern, item.callspec.id) for pattern in patterns):
+            item.add_marker("slow")
 
 
 def pytest_runtest_setup(item):

@@ -2,18 +2,19 @@
 
 import abc
 import contextlib
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from cpu_reference.network import Cause
+from gpu_rfd.kernels.job import FAILURE, TALLY
 from gpu_rfd.model.operators import Array
-from gpu_rfd.network import Floats
-from gpu_rfd.problem import Problem
+from gpu_rfd.planning.group import Group
+from gpu_rfd.planning.network import Floats
 
 TURN_SECONDS = 0.1  # between chances to show progress or to be interrupted
-TALLIES = ("steps", "accepted", "renewals")
-CAUSES: tuple[Cause, ...] = get_args(Cause)  # a kernel's failure code is the position here, from 1
+TALLIES = tuple(TALLY)[:-1]
+CAUSES = {code: cast(Cause, name.removeprefix("BAD_").lower()) for name, code in FAILURE.items() if code}
 
 
 class Status(NamedTuple):
@@ -23,7 +24,7 @@ class Status(NamedTuple):
 
 
 class Batch(abc.ABC):
-    """A range of runs of one problem. Failures raise `cpu_reference.RunError`."""
+    """A range of runs of one group. Failures raise `cpu_reference.RunError`."""
 
     records: Array  # (run, time, readout, variant), in double precision
     tallies: Array  # (run, tally)
@@ -43,9 +44,9 @@ class Backend(abc.ABC):
     out_of_memory: tuple[type[BaseException], ...] = ()  # errors that a smaller batch can cure
 
     @abc.abstractmethod
-    def start(self, problem: Problem, runs: range) -> Batch: ...
+    def start(self, group: Group, runs: range) -> Batch: ...
 
-    def batch_runs(self, problems: list[Problem], bytes_per_run: int) -> int:
+    def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
         """How many runs to advance together."""
         return max(1, min(2**14, 2**27 // bytes_per_run))
 

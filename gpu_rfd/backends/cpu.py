@@ -15,7 +15,7 @@ from gpu_rfd.backends.compiler import Compiler, cpu_features, find_compiler, loa
 from gpu_rfd.backends.kernel_batch import KernelBatch
 from gpu_rfd.kernels.generator import kernel_source
 from gpu_rfd.kernels.shape import Shape
-from gpu_rfd.problem import Problem
+from gpu_rfd.planning.group import Group
 
 _ALIGNMENT = 128
 _SHORTEST_CALL, _LONGEST_CALL = 0.001, 0.04  # seconds
@@ -83,14 +83,14 @@ class CpuBackend(Backend):
         load_library('extern "C" int works() { return 1; }', self.compiler)  # so that "auto" can move on
         self.threads = threads or usable_cores()
 
-    def start(self, problem: Problem, runs: range) -> Batch:
-        lanes = vector_bytes() // (8 if problem.precision == "double" else 4)
+    def start(self, group: Group, runs: range) -> Batch:
+        lanes = vector_bytes() // (8 if group.precision == "double" else 4)
         # A tiny network's step is one chain of latencies, which a second register of runs overlaps.
         # GCC makes scalar code of vectors wider than a register.
-        tiny = problem.layout == "runs" and len(problem.network.reactions) * problem.variants <= _TINY
+        tiny = group.layout == "runs" and len(group.network.reactions) * group.variants <= _TINY
         lanes *= 2 if tiny and self.compiler.is_clang else 1
-        return _CpuBatch(Shape(problem, lanes), runs, self.threads, self.compiler)
+        return _CpuBatch(Shape(group, lanes), runs, self.threads, self.compiler)
 
-    def batch_runs(self, problems: list[Problem], bytes_per_run: int) -> int:
+    def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
         # It does not follow `threads`, so the sums come out the same to the last bit for any number of them.
-        return max(usable_cores(), super().batch_runs(problems, bytes_per_run))
+        return max(usable_cores(), super().batch_runs(groups, bytes_per_run))

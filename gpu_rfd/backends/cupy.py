@@ -15,8 +15,8 @@ from gpu_rfd.errors import BackendError
 from gpu_rfd.kernels.generator import kernel_source
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.model.operators import Array
-from gpu_rfd.network import Floats
-from gpu_rfd.problem import Problem
+from gpu_rfd.planning.group import Group
+from gpu_rfd.planning.network import Floats
 
 # Without contraction, rate laws round as they do on every other back end.
 NVRTC_OPTIONS = ("--std=c++17", "--fmad=false")
@@ -26,14 +26,14 @@ _MOST_RUNS = 2**21
 _INSTALL = "`pip install 'gpu-rfd[cuda12]'`, or `[cuda13]` if nvidia-smi shows CUDA 13"
 
 
-def cuda_shape(problem: Problem) -> Shape:
+def cuda_shape(group: Group) -> Shape:
     """One thread holds a run, or else the smallest part of a warp that has a thread for each variant."""
-    return Shape(problem, 1 if problem.layout == "runs" else min(_WARP, 1 << (problem.variants - 1).bit_length()))
+    return Shape(group, 1 if group.layout == "runs" else min(_WARP, 1 << (group.variants - 1).bit_length()))
 
 
 def _inlined_coefficients(shape: Shape) -> NDArray[Any]:
     """Those that go among the kernel's parameters, which may take 4 kB. Only constant indices keep them there."""
-    coefficients = shape.problem.coefficients.astype(shape.real).ravel()
+    coefficients = shape.group.coefficients.astype(shape.real).ravel()
     return coefficients if shape.unrolls_variants and coefficients.nbytes <= 3072 else coefficients[:0]
 
 
@@ -112,13 +112,13 @@ class CupyBackend(Backend):
                 f'CUDA failed on GPU {self.device}: {error}. backend="cpu" gives the same results.'
             ) from error
 
-    def start(self, problem: Problem, runs: range) -> Batch:
-        return _CupyBatch(self, cuda_shape(problem), runs)
+    def start(self, group: Group, runs: range) -> Batch:
+        return _CupyBatch(self, cuda_shape(group), runs)
 
-    def batch_runs(self, problems: list[Problem], bytes_per_run: int) -> int:
+    def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
         with self.activated():
             free = self.xp.cuda.Device(self.device).mem_info[0] + self.xp.get_default_memory_pool().free_bytes()
-        workspace = sum(shape.workspace * shape.real.itemsize for shape in map(cuda_shape, problems))
+        workspace = sum(shape.workspace * shape.real.itemsize for shape in map(cuda_shape, groups))
         return int(max(1, min(_MOST_RUNS, free // 2 // (bytes_per_run + workspace))))
 
     def to_host(self, array: Array) -> Floats:

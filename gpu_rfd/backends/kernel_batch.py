@@ -1,4 +1,4 @@
-"""A kernel's memory, on the host or on a device. It mirrors `kernels/job.hpp`."""
+"""A kernel's memory, on the host or on a device."""
 
 import abc
 from typing import Any
@@ -8,62 +8,63 @@ from numpy.typing import DTypeLike, NDArray
 
 from cpu_reference import RunError
 from gpu_rfd.backends.base import CAUSES, TALLIES, Batch, Status
+from gpu_rfd.kernels.job import DIAL, ENTRY, FIELDS, TALLY, packed_job
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.model.operators import Array
 
-_ENTRIES, _DIALS = 5, 6
-_RUN, _FAILURE, _NOW = 0, 2, 0
+_RUN, _FAILURE, _NOW = ENTRY["RUN"], ENTRY["FAILURE"], DIAL["NOW_HIGH"]
 
 
 def _inputs(shape: Shape) -> dict[str, NDArray[Any]]:
-    problem, network = shape.problem, shape.problem.network
-    high = problem.times.astype(shape.real)
-    spare_lanes = ((0, 0), (0, shape.padded_variants - problem.variants))
+    group, network = shape.group, shape.group.network
+    high = group.times.astype(shape.real)
+    spare_lanes = ((0, 0), (0, shape.padded_variants - group.variants))
     rate = network.rate.copy()
     rate[list(network.laws)] = ~np.arange(len(network.laws))
     return {
-        "times": np.column_stack([high, problem.times - high]).astype(shape.real),
-        "initial": np.pad(problem.initial, spare_lanes, mode="edge").astype(shape.real),
-        "coefficients": np.pad(problem.coefficients, spare_lanes, mode="edge").astype(shape.real),
-        "readout_starts": problem.readouts.rows.starts,
-        "readout_rows": problem.readouts.rows.entries,
-        "readout_weights": problem.readouts.weights,
+        "times": np.column_stack([high, group.times - high]),
+        "initial": np.pad(group.initial, spare_lanes, mode="edge"),
+        "coefficients": np.pad(group.coefficients, spare_lanes, mode="edge"),
+        "readout_starts": group.readouts.rows.starts,
+        "readout_rows": group.readouts.rows.entries,
+        "readout_weights": group.readouts.weights,
         "reaction_indices": np.column_stack([rate, network.factor, network.changed]),
-        "reaction_amounts": np.column_stack([network.offset[:, : shape.offsets], network.change]).astype(shape.real),
+        "reaction_amounts": np.column_stack([network.offset[:, : shape.offsets], network.change]),
         "dependent_starts": network.dependents.starts,
         "dependents": network.dependents.entries,
-        "min_width": problem.min_width.astype(shape.real),
+        "min_width": group.min_width,
     }
 
 
 class KernelBatch(Batch):
     def __init__(self, shape: Shape, runs: range, slots: int) -> None:
-        self.shape, self.slots, problem = shape, slots, shape.problem
-        self.arrays = {name: self.upload(array) for name, array in _inputs(shape).items()}
-        self.arrays |= {
-            "claimed": self.zeros((1,), np.int64),
-            "ledger": self.zeros((_ENTRIES, slots), np.int64),
-            "clocks": self.zeros((_DIALS, slots), shape.real),
-            "streams": self.zeros((4, slots), f"u{shape.real.itemsize}"),
-            "workspace": self.zeros((slots * shape.workspace,), shape.real),
-            "records": self.zeros((len(runs), len(problem.times), problem.readouts.size, problem.variants), float),
-            "tallies": self.zeros((len(runs), len(TALLIES)), np.int64),
+        self.shape, self.slots, group = shape, slots, shape.group
+        types = {name: field.dtype(shape.real) for name, field in FIELDS.items()}
+        written = {
+            "claimed": (1,),
+            "ledger": (len(ENTRY), slots),
+            "clocks": (len(DIAL), slots),
+            "streams": (4, slots),
+            "workspace": (slots * shape.workspace,),
+            "records": (len(runs), len(group.times), group.readouts.size, group.variants),
+            "tallies": (len(runs), len(TALLIES)),
         }
+        self.arrays = {name: self.upload(array.astype(types[name])) for name, array in _inputs(shape).items()}
+        self.arrays |= {name: self.zeros(sizes, types[name]) for name, sizes in written.items()}
         self.arrays["ledger"][_RUN] = -1
         self.records, self.tallies = self.arrays["records"], self.arrays["tallies"]
-        fields = {
-            "key": np.uint64(problem.key),
-            "first_run": np.int64(runs.start),
-            "runs": np.int64(len(runs)),
-            "slots": np.int64(slots),
-            "outputs": np.int64(len(problem.times)),
-            "readouts": np.int64(problem.readouts.size),
-            "fluctuation": np.float64(problem.fluctuation),
-            "cushion": np.float64(problem.cushion),
-            "count_limit": np.float64(problem.count_limit),
-            **{name: np.uint64(self.address(array)) for name, array in self.arrays.items()},
+        numbers = {
+            "key": group.key,
+            "first_run": runs.start,
+            "runs": len(runs),
+            "slots": slots,
+            "outputs": len(group.times),
+            "readouts": group.readouts.size,
+            "fluctuation": group.fluctuation,
+            "cushion": group.cushion,
+            "count_limit": group.count_limit,
         }
-        self.job = np.array([tuple(fields.values())], dtype=[(name, value.dtype) for name, value in fields.items()])
+        self.job = packed_job(numbers | {name: self.address(array) for name, array in self.arrays.items()}, shape.real)
 
     @abc.abstractmethod
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array: ...
@@ -81,22 +82,24 @@ class KernelBatch(Batch):
         ledger, now = self.download(self.arrays["ledger"]), self.download(self.arrays["clocks"][_NOW])
         if ledger[_FAILURE].any():
             slot = int(np.flatnonzero(ledger[_FAILURE])[0])
-            raise RunError(CAUSES[ledger[_FAILURE, slot] - 1], float(now[slot]), self._state(slot))
+            raise RunError(CAUSES[ledger[_FAILURE, slot]], float(now[slot]), self._state(slot))
         busy = ledger[_RUN] >= 0
         claimed = min(int(self.download(self.arrays["claimed"])[0]), len(self.records))
-        covered = np.sum(now[busy], dtype=float) / (self.shape.problem.times[-1] or 1)
+        covered = np.sum(now[busy], dtype=float) / (self.shape.group.times[-1] or 1)
         finished = int(ledger[_RUN, busy].min(initial=claimed))
         return Status(
-            finished, claimed - int(busy.sum()) + float(covered), int(self.download(self.tallies[:, 0].sum()))
+            finished,
+            claimed - int(busy.sum()) + float(covered),
+            int(self.download(self.tallies[:, TALLY["STEPS"]].sum())),
         )
 
     def _state(self, slot: int) -> NDArray[np.float64]:
-        problem, workspace = self.shape.problem, self.arrays["workspace"]
-        rows, padded = problem.network.rows, self.shape.padded_variants
-        if problem.layout == "runs":
+        group, workspace = self.shape.group, self.arrays["workspace"]
+        rows, padded = group.network.rows, self.shape.padded_variants
+        if group.layout == "runs":
             state = workspace.reshape(rows, padded, self.slots)[:, :, slot]
         else:
             state = workspace.reshape(self.slots, -1)[slot, : rows * padded].reshape(rows, padded)
-        state = self.download(state)[:, : problem.variants].astype(float)
+        state = self.download(state)[:, : group.variants].astype(float)
         state[-1] = 1  # the constant row, which only one layout stores
         return np.asarray(state)

@@ -7,29 +7,29 @@ import numpy as np
 
 import cpu_reference
 from cpu_reference.network import Formula
-from gpu_rfd.backends.array_laws import ArrayLaws, read_out
 from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Status
 from gpu_rfd.errors import BackendError
 from gpu_rfd.model.expression import Expression
-from gpu_rfd.problem import Problem
+from gpu_rfd.planning.array_laws import ArrayLaws, read_out
+from gpu_rfd.planning.group import Group
 
 
-def reference_network(problem: Problem) -> cpu_reference.Network:
-    network = problem.network
-    laws = ArrayLaws(network, problem.coefficients)
+def reference_network(group: Group) -> cpu_reference.Network:
+    network = group.network
+    laws = ArrayLaws(network, group.coefficients)
     steady = network.triggers_steady
 
     def formula(expression: Expression) -> Formula:
         return lambda x, t: np.asarray(laws.values([expression], x, t)[0])
 
     return cpu_reference.Network(
-        initial=problem.initial,
+        initial=group.initial,
         counts=network.counts,
         changed=network.changed.astype(np.intp),
         change=network.change,
         propensities=laws.propensities,
         bounds=laws.bounds,
-        min_width=problem.min_width,
+        min_width=group.min_width,
         timed=[j for j, law in network.laws.items() if law.timed],
         events=[
             cpu_reference.Event(
@@ -44,20 +44,20 @@ def reference_network(problem: Problem) -> cpu_reference.Network:
         ],
         triggers_steady=lambda x, start, end: laws.values([steady], x, window=(start, end))[0],
         triggers_unchanged=formula(network.triggers_unchanged) if network.timed_events else None,
-        cushion=problem.cushion,
-        count_limit=problem.count_limit,
+        cushion=group.cushion,
+        count_limit=group.count_limit,
     )
 
 
 class _ReferenceBatch(Batch):
-    def __init__(self, problem: Problem, runs: range) -> None:
-        self.t_end = float(problem.times[-1])
+    def __init__(self, group: Group, runs: range) -> None:
+        self.t_end = float(group.times[-1])
         self.rfd = cpu_reference.Rfd(
-            reference_network(problem),
-            problem.times,
-            cpu_reference.Streams(problem.key, runs),
-            problem.fluctuation,
-            read=functools.partial(read_out, problem.readouts),
+            reference_network(group),
+            group.times,
+            cpu_reference.Streams(group.key, runs),
+            group.fluctuation,
+            read=functools.partial(read_out, group.readouts),
         )
         self.records = self.rfd.recorder.paths
 
@@ -73,11 +73,11 @@ class _ReferenceBatch(Batch):
 class ReferenceBackend(Backend):
     name = "reference"
 
-    def start(self, problem: Problem, runs: range) -> Batch:
-        if problem.precision != "double":
+    def start(self, group: Group, runs: range) -> Batch:
+        if group.precision != "double":
             raise BackendError('The "reference" back end has no single precision. Use "cpu", "cupy" or "jax".')
-        return _ReferenceBatch(problem, runs)
+        return _ReferenceBatch(group, runs)
 
-    def batch_runs(self, problems: list[Problem], bytes_per_run: int) -> int:
-        entries = max((len(p.network.reactions) + p.network.rows) * p.variants for p in problems)
-        return max(1, min(2**20 // entries, super().batch_runs(problems, bytes_per_run)))
+    def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
+        entries = max((len(p.network.reactions) + p.network.rows) * p.variants for p in groups)
+        return max(1, min(2**20 // entries, super().batch_runs(groups, bytes_per_run)))

@@ -1,4 +1,8 @@
-"""The command line. Results go to standard output, and everything else to standard error."""
+"""The command line.
+
+Flags enter, and become the arguments of a question. Results leave by standard output or in files, and
+everything else by standard error.
+"""
 
 import io
 import os

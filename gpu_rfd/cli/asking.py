@@ -11,15 +11,14 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from gpu_rfd.backends import BACKENDS
 from gpu_rfd.cli import values
 from gpu_rfd.errors import RequestError
-from gpu_rfd.options import METHODS, Options
-from gpu_rfd.plots import check_plot_destination, save_plot
-from gpu_rfd.result import Result
-from gpu_rfd.result_files import check_destination, csv_text, save
-from gpu_rfd.study import Interrupted, sigterm_interrupts
-from gpu_rfd.tables import table_text
+from gpu_rfd.options import BACKENDS, METHODS, Options
+from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
+from gpu_rfd.results.files import check_destination, csv_text, save
+from gpu_rfd.results.plots import check_plot_destination, save_plot
+from gpu_rfd.results.result import Result
+from gpu_rfd.results.tables import table_text
 
 Source = Annotated[str, Argument(metavar="MODEL", help="An SBML, Antimony or .net file, or a bundled model's name.")]
 Changes = Annotated[list[str] | None, Option("--set", help="Override a parameter or an initial count: c2=2.")]
@@ -119,7 +118,7 @@ def _check_destinations(source: Path, out: Path | None, plot: Path | None, check
 def _client(address: str | None) -> contextlib.AbstractContextManager[Any]:
     if address is None:
         return contextlib.nullcontext()
-    from gpu_rfd.cluster import connect
+    from gpu_rfd.ensemble.cluster import connect
 
     return contextlib.closing(connect(address))
 

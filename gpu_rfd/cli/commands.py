@@ -7,13 +7,16 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from gpu_rfd import questions
-from gpu_rfd.check import check_backends
+from gpu_rfd.backends.choice import check_backends
 from gpu_rfd.cli import values
 from gpu_rfd.cli.asking import Changes, Source, SystemSize, asks
-from gpu_rfd.design import DIFFERENCES
-from gpu_rfd.result import Result
-from gpu_rfd.steps import DEFAULT_STEP
+from gpu_rfd.planning.design import DIFFERENCES
+from gpu_rfd.questions.compare import compare
+from gpu_rfd.questions.hessian import hessian
+from gpu_rfd.questions.sensitivity import sensitivity
+from gpu_rfd.questions.simulate import simulate
+from gpu_rfd.questions.steps import DEFAULT_STEP
+from gpu_rfd.results.result import Result
 from gpu_rfd.version import __version__
 
 Question = Callable[..., Result]
@@ -47,9 +50,9 @@ def _stepping(parameters: list[str] | None, step: str, absolute_step: str | None
     }
 
 
-@app.command()
+@app.command("sensitivity")
 @asks
-def sensitivity(
+def _sensitivity(
     parameters: Parameters = None,
     difference: Annotated[str, Option(help=f"One of {', '.join(DIFFERENCES)}.")] = "central",
     step: Step = str(DEFAULT_STEP),
@@ -62,34 +65,34 @@ def sensitivity(
     """Derivatives of the expectations by the parameters, with standard errors."""
     flags = {"difference": difference, "variance": variance, "rtol": rtol, "atol": atol, "max_runs": max_runs}
     arguments: dict[str, Any] = _stepping(parameters, step, absolute_step) | flags
-    return functools.partial(questions.sensitivity, **arguments)
+    return functools.partial(sensitivity, **arguments)
 
 
-@app.command()
+@app.command("simulate")
 @asks
-def simulate() -> Question:
+def _simulate() -> Question:
     """The expectation and standard deviation of each observable over time."""
-    return questions.simulate
+    return simulate
 
 
-@app.command()
+@app.command("hessian")
 @asks
-def hessian(
+def _hessian(
     parameters: Parameters = None, step: Step = str(DEFAULT_STEP), absolute_step: AbsoluteStep = None
 ) -> Question:
     """Second derivatives of the expectations, with standard errors."""
-    return functools.partial(questions.hessian, **_stepping(parameters, step, absolute_step))
+    return functools.partial(hessian, **_stepping(parameters, step, absolute_step))
 
 
-@app.command()
+@app.command("compare")
 @asks
-def compare(
+def _compare(
     scenarios: Annotated[
         list[str], Option("--scenario", "--scenarios", help='Repeatable: "knock-down: c1=50,c2=1.1".')
     ],
 ) -> Question:
     """How far each scenario moves the expectations, with standard errors."""
-    return functools.partial(questions.compare, scenarios=values.scenarios(scenarios))
+    return functools.partial(compare, scenarios=values.scenarios(scenarios))
 
 
 @app.command()

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpu_rfd.arguments import checked_times, positive_number, whole_number
+from gpu_rfd.ensemble.memory import require_memory
 from gpu_rfd.errors import RequestError
-from gpu_rfd.formats import load
+from gpu_rfd.formats.loading import load
 from gpu_rfd.model import Model
-from gpu_rfd.network import Floats
-from gpu_rfd.options import checked_times, positive_number, whole_number
-from gpu_rfd.preflight import require_memory
-from gpu_rfd.steps import StepSizes
+from gpu_rfd.planning.network import Floats
+from gpu_rfd.questions.steps import StepSizes
 
 
 def items(flags: Sequence[str] | None) -> list[str] | None:

@@ -9,9 +9,9 @@ import antimony
 
 from gpu_rfd import limits
 from gpu_rfd.errors import ModelError
-from gpu_rfd.formats import SystemSize
 from gpu_rfd.formats.files import Source
-from gpu_rfd.formats.sbml import read_sbml
+from gpu_rfd.formats.sbml.reader import read_sbml
+from gpu_rfd.formats.system_size import SystemSize
 from gpu_rfd.model import Model
 
 _library_lock = threading.Lock()  # the library keeps what it has loaded in global state

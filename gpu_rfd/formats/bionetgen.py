@@ -4,10 +4,10 @@ import math
 import re
 from collections.abc import Callable
 
-from gpu_rfd.collector import collection_paused
 from gpu_rfd.errors import ModelError
-from gpu_rfd.formats import SystemSize
+from gpu_rfd.formats.system_size import SystemSize
 from gpu_rfd.model import Model, Reaction, functions
+from gpu_rfd.model.collector import collection_paused
 from gpu_rfd.model.expression import TIME, ZERO, Expression, apply, names_in, number, substitute, symbol
 from gpu_rfd.model.parser import parse
 

@@ -27,7 +27,7 @@ INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_b
             const Mask captures = values_from_trigger_time(e) ? Mask(holds[e] > x[FIRST_TRIGGER + e]) : all_lanes();
             // One set of values is kept, so a second firing in the queue must agree with the first.
             if (values_from_trigger_time(e))
-                fail_where(captures & (pending[e] > 0) & (fresh[k] != values[k]), ENDLESS_CASCADE, failure);
+                fail_where(captures & (pending[e] > 0) & (fresh[k] != values[k]), BAD_CASCADE, failure);
             values[k] = captures ? fresh[k] : values[k];
         }
         UNROLL for (int e = 0; e < EVENTS; ++e) {
@@ -37,7 +37,7 @@ INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_b
             pending[e] += indicator(rose);
             waiting = waiting | (pending[e] > 0);
         }
-        if (executed == CASCADE_LIMIT) fail_where(waiting, ENDLESS_CASCADE, failure);
+        if (executed == CASCADE_LIMIT) fail_where(waiting, BAD_CASCADE, failure);
         if (!any(waiting) || any(failure != 0)) return true;
 
         // The highest priority goes first, with ties drawn by lot. Those without one follow in their order.
@@ -75,7 +75,7 @@ INLINE Real first_flip(State x, Coefficients c, Real t, Real limit, Real& failur
     Real start = t, width = limit - t, flip = splat(infinity());
     for (int trial = 0;; ++trial) {
         const Mask searching = (start < limit) & (flip == infinity());
-        if (trial == SEARCH_LIMIT) fail_where(searching, UNDECIDED_TRIGGER, failure);
+        if (trial == SEARCH_LIMIT) fail_where(searching, BAD_TRIGGER, failure);
         if (trial == SEARCH_LIMIT || !any(searching)) return flip;
         const Real end = smaller(start + width, limit), middle = start + (end - start) / 2;
         const Mask skip = (middle <= start) | (middle >= end) | (triggers_steady(x, c, start, end) != 0);

@@ -3,15 +3,14 @@
 Only indices and numbers reach the source: never a name, nor any other text of the user's.
 """
 
-import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from importlib import resources
 from typing import Literal
 
+from gpu_rfd.kernels.job import source_file
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.model.expression import Expression, fold, number
-from gpu_rfd.network import Network
+from gpu_rfd.planning.network import Network
 
 _INFIX = {"add": " + ", "multiply": " * ", "divide": " / "}
 _AT_TIME = "State x, Coefficients c, Real t"
@@ -93,7 +92,7 @@ def _events(network: Network) -> list[str]:
 
 
 def _unrolled_reactions(shape: Shape) -> list[str]:
-    network = shape.problem.network
+    network = shape.group.network
     reactions = range(len(network.reactions))
     exact = [network.propensity(j) for j in reactions]
     ceilings = [network.laws[j].ceiling if j in network.laws else exact[j] for j in reactions]
@@ -122,13 +121,12 @@ def _general_laws(network: Network) -> list[str]:
     ]
 
 
-@functools.cache
 def _shared(*names: str) -> list[str]:
-    return [resources.files(__package__).joinpath(name).read_text(encoding="utf-8") for name in names]
+    return [source_file(name) for name in names]
 
 
 def kernel_source(shape: Shape, target: Literal["cpu", "cuda"], **macros: int) -> str:
-    network, unrolled = shape.problem.network, shape.problem.layout == "runs"
+    network, unrolled = shape.group.network, shape.group.layout == "runs"
     parts = [
         "".join(f"#define {name} ({int(value)})\n" for name, value in (shape.macros() | macros).items()),
         *_shared("lanes.hpp", "operators.hpp", "logarithm.hpp", "random.hpp", "clock.hpp", "job.hpp"),

@@ -1,4 +1,4 @@
-// What the host hands to a kernel. `kernels/memory.py` builds it.
+// What the host hands to a kernel. This is the one definition: `job.py` reads the struct and the enums from here.
 
 // Every field is 8 bytes wide, so all compilers lay it out alike.
 struct Job {
@@ -33,8 +33,8 @@ struct Job {
 
 enum Entry { RUN, OUTPUT, FAILURE, NARROWED, STREAK };  // RUN is -1 in an idle slot
 enum Dial { NOW_HIGH, NOW_LOW, WINDOW_START, WINDOW_WIDTH, OUTPUT_HIGH, OUTPUT_LOW };
-enum Tally { STEPS, ACCEPTED, RENEWALS, TALLIES };
-enum Failure { NONE, BAD_PROPENSITY, COUNT_OVERFLOW, BAD_ASSIGNMENT, ENDLESS_CASCADE, UNDECIDED_TRIGGER };
+enum Tally { STEPS, ACCEPTED, RENEWALS, TALLIES };  // the last counts the others
+enum Failure { NONE, BAD_PROPENSITY, BAD_OVERFLOW, BAD_ASSIGNMENT, BAD_CASCADE, BAD_TRIGGER };  // `RunError`'s causes
 
 // Keeps the first failure of each lane.
 INLINE void fail_where(Mask mask, Failure cause, Real& failure) {

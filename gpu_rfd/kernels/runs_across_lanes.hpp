@@ -203,7 +203,7 @@ INLINE Burst run_burst(Slot first, Mask running) {
     // So these checks can wait until here.
     Real most = {};
     EACH_VARIANT { UNROLL for (int row = 0; row < COUNTS; ++row) most = larger(most, runs.x[variant][row]); }
-    fail_where(most >= real(job.count_limit), COUNT_OVERFLOW, burst.failure);
+    fail_where(most >= real(job.count_limit), BAD_OVERFLOW, burst.failure);
     fail_where(TIMED_LAWS ? invalid : Mask(invalid | !(total < infinity())), BAD_PROPENSITY, burst.failure);
     burst.needs_attention = burst.arrival.is_past(next_output) | (burst.failure != 0);
     runs.exchange(first, [](auto& own, auto& stored) { stored = own; });

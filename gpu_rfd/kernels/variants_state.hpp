@@ -159,7 +159,7 @@ struct State {
         const bool escaped = any(outside);
         measure(row, escaped ? RECENTRE : KEEP);
         if (escaped && row < COUNTS) {
-            EACH_CHUNK fail_where(x(chunk)[row] >= real(job.count_limit), COUNT_OVERFLOW, failure);
+            EACH_CHUNK fail_where(x(chunk)[row] >= real(job.count_limit), BAD_OVERFLOW, failure);
             ++renewals;
         }
         if (!escaped && (LAWS == 0 || narrowed == 0 || row == ROWS - 1)) return false;

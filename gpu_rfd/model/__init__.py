@@ -1,4 +1,8 @@
-"""The immutable model, its expression tree and the tree's interval bounds."""
+"""What a model is.
+
+Names, numbers and formulas enter. An immutable, checked `Model` leaves, whose formulas are expression trees
+that can be evaluated, printed and bounded over intervals.
+"""
 
 from gpu_rfd.model.event import Event
 from gpu_rfd.model.model import Model

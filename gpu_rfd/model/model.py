@@ -10,13 +10,13 @@ import numpy as np
 
 from gpu_rfd import limits
 from gpu_rfd.errors import ModelError, listing, suggestion, warn
-from gpu_rfd.model.description import describe
+from gpu_rfd.model.description import page, reaction_line, value_line
 from gpu_rfd.model.event import Event
 from gpu_rfd.model.expression import Expression, symbol
 from gpu_rfd.model.frozen import FrozenMapping
 from gpu_rfd.model.laws import as_product, constancy, vanishes_below
 from gpu_rfd.model.parser import Formula, as_expression
-from gpu_rfd.model.printing import number_text, to_text
+from gpu_rfd.model.printing import name_text, number_text, to_text
 from gpu_rfd.model.reaction import Reaction
 from gpu_rfd.model.scope import Scope, Values, at_start
 
@@ -263,4 +263,14 @@ class Model:
         )
 
     def __str__(self) -> str:
-        return describe(self)
+        def values(table: Mapping[str, float]) -> list[str]:
+            return [value_line(name, table[name], self.scope.definitions[name], name in self.fixed) for name in table]
+
+        sections = {
+            "Species": values(self.species),
+            "Parameters": values(self.parameters),
+            "Reactions": [reaction_line(r, self.law(r), self.shortages(r)) for r in self.reactions],
+            "Observables": [f"{name_text(name)} = {to_text(value)}" for name, value in self.observables.items()],
+            "Events": [repr(event) for event in self.events],
+        }
+        return page(f"Model {self.name}", sections)

@@ -1,0 +1,10 @@
+"""Where a run gives up or changes course. They decide paths and failures, so every back end takes them from here."""
+
+COUNT = 2**53  # up to here, a double holds every integer
+EVENT_CASCADE = 1_000  # events executed by one variant at one instant
+TRIGGER_SEARCH = 20_000  # trials to find when a trigger that depends on time changes
+
+
+def longest_streak(reactions: int) -> int:
+    """Of rejections, before all intervals collapse to the states. It pays for renewing every bound."""
+    return max(256, reactions)

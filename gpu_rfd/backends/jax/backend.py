@@ -1,0 +1,100 @@
+"""Drives the traced step from the host: a block of lanes at a time, from one output time to the next."""
+
+import math
+import time
+
+import jax
+import numpy as np
+
+from cpu_reference import RunError, Streams
+from gpu_rfd.backends.base import CAUSES, TALLIES, TURN_SECONDS, Backend, Batch, Pace, Status
+from gpu_rfd.backends.jax.step import Inputs, Lanes, advance, fluctuation_interval
+from gpu_rfd.planning.array_laws import read_out
+from gpu_rfd.planning.group import BURST, Group
+
+
+def _lane_count(group: Group) -> int:
+    """Fixed for a network, so that no number of runs recompiles. Spare lanes repeat the last run."""
+    entries = (len(group.network.reactions) + group.network.rows) * group.variants
+    budget, most = (2**15, 2**10) if jax.default_backend() == "cpu" else (2**25, 2**15)
+    return min(most, 2 ** max(0, int(math.log2(budget / entries))))
+
+
+def initial_lanes(group: Group, runs: range, count: int) -> tuple[Inputs, Lanes]:
+    real = np.float64 if group.precision == "double" else np.float32
+    inputs = Inputs(
+        group.coefficients.astype(real),
+        group.min_width.astype(real),
+        real(group.cushion),
+        real(group.fluctuation),
+        real(group.count_limit),
+        real(group.times[-1]),
+    )
+    words = Streams(group.key, np.minimum(runs.start + np.arange(count), runs.stop - 1)).state
+    stream = words if real is np.float64 else (words >> 32).astype(np.uint32)
+    x = np.repeat(group.initial[..., None], count, axis=-1).astype(real)
+    zeros, none = np.zeros(count, real), np.zeros(count, np.int32)
+    intervals = fluctuation_interval(group.network, inputs, x) if group.fluctuation else None
+    s0, s1, s2, s3 = stream
+    return inputs, Lanes(
+        x, intervals, zeros, zeros, (zeros, zeros + 1), (s0, s1, s2, s3), (none, none, none), none, none
+    )
+
+
+class _JaxBatch(Batch):
+    """Takes the runs one block of lanes at a time, and each block from one output time to the next."""
+
+    def __init__(self, group: Group, runs: range) -> None:
+        self.group, self.runs, self.count = group, runs, _lane_count(group)
+        self.records = np.zeros((len(runs), len(group.times), group.readouts.size, group.variants))
+        self.tallies = np.zeros((len(runs), len(TALLIES)), np.int64)
+        self.finished, self.output = 0, 0
+        self.block: tuple[Inputs, Lanes] | None = None
+        self.pace = Pace(TURN_SECONDS / 2, steps=4)
+
+    def wait(self) -> Status:
+        deadline = time.perf_counter() + TURN_SECONDS
+        with jax.enable_x64(self.group.precision == "double"):
+            while self.finished < len(self.runs) and time.perf_counter() < deadline:
+                self._advance()
+        active = min(self.count, len(self.runs) - self.finished)
+        covered = np.asarray(self.block[1].t)[:active].sum(dtype=float) if self.block else 0
+        return Status(
+            self.finished,
+            self.finished + covered / (self.group.times[-1] or 1),
+            int(self.tallies[:, 0].sum()),
+        )
+
+    def _advance(self) -> None:
+        group, runs = self.group, self.runs[self.finished : self.finished + self.count]
+        block = slice(self.finished, self.finished + len(runs))
+        inputs, lanes = self.block or jax.device_put(initial_lanes(group, runs, self.count))
+        high = group.times[self.output].astype(lanes.t.dtype)
+        until = high, (group.times[self.output] - high).astype(lanes.t.dtype)
+        started, steps = time.perf_counter(), min(self.pace.steps, BURST)
+        after, moving = advance(group.network, inputs, lanes, until, np.int32(steps))
+        if (failure := np.asarray(after.failure)).any():
+            lane = np.flatnonzero(failure)[0]
+            raise RunError(CAUSES[failure[lane]], float(after.t[lane]), np.asarray(after.x, float)[..., lane])
+        self.tallies[block] += np.column_stack(after.tallies)[: len(runs)]
+        self.block = inputs, after._replace(tallies=lanes.tallies)  # counted afresh, so 32 bits suffice
+        if moving:
+            self.pace.steps = steps
+            self.pace.observe(time.perf_counter() - started)
+            return
+        x = np.asarray(after.x)[..., : len(runs)]
+        self.records[block, self.output] = np.moveaxis(read_out(group.readouts, x), -1, 0)
+        self.output += 1
+        if self.output == len(group.times):
+            self.finished, self.output, self.block = block.stop, 0, None
+
+
+class JaxBackend(Backend):
+    name = "jax"
+
+    def start(self, group: Group, runs: range) -> Batch:
+        return _JaxBatch(group, runs)
+
+    def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
+        runs, lanes = super().batch_runs(groups, bytes_per_run), max(map(_lane_count, groups))
+        return runs - runs % lanes if runs > lanes else max(runs, min(lanes, 2**30 // bytes_per_run))

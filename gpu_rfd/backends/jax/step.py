@@ -1,0 +1,155 @@
+"""The step of `cpu_reference/rfd.py` as a pure JAX function, with one run in each lane."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from gpu_rfd.backends.jax import random
+from gpu_rfd.backends.jax.events import fail_where, first_flip, settle_events
+from gpu_rfd.backends.jax.selection import Tabled, Unrolled
+from gpu_rfd.model.operators import Array
+from gpu_rfd.planning.array_laws import ArrayLaws
+from gpu_rfd.planning.network import SMALL, Network
+
+
+class Inputs(NamedTuple):
+    """Run-time data, so that changing it never recompiles."""
+
+    coefficients: Array
+    min_width: Array
+    cushion: Array
+    fluctuation: Array
+    count_limit: Array
+    t_end: Array
+
+
+class Lanes(NamedTuple):
+    x: Array
+    intervals: tuple[Array, Array] | None  # None with tight bounds
+    t: Array
+    t_low: Array  # the clock's rounding error, in single precision
+    window: tuple[Array, Array]  # its start and width
+    stream: random.Stream
+    tallies: tuple[Array, Array, Array]
+    streak: Array  # of rejections
+    failure: Array
+
+
+def fluctuation_interval(network: Network, inputs: Inputs, x: Array) -> tuple[Array, Array]:
+    least = jnp.maximum(inputs.min_width[:, None, None], jnp.minimum(jnp.floor(x / 2), inputs.cushion))
+    width = jnp.maximum(jnp.floor(inputs.fluctuation * x), least)
+    is_count = (np.arange(network.rows) < network.counts)[:, None, None]
+    return jnp.where(is_count, jnp.maximum(x - width, 0), x), jnp.where(
+        is_count, jnp.minimum(x + width, inputs.count_limit - 1), x
+    )
+
+
+def _renew_intervals(network: Network, inputs: Inputs, lanes: Lanes) -> Lanes:
+    if lanes.intervals is None:
+        return lanes
+    (lower, upper), (steps, accepted, renewals) = lanes.intervals, lanes.tallies
+    escaped = ((lanes.x < lower) | (lanes.x > upper)).any(axis=1, keepdims=True)
+    new_lower, new_upper = fluctuation_interval(network, inputs, lanes.x)
+    return lanes._replace(
+        intervals=(jnp.where(escaped, new_lower, lower), jnp.where(escaped, new_upper, upper)),
+        tallies=(steps, accepted, renewals + escaped[: network.counts].sum(axis=(0, 1), dtype=jnp.int32)),
+    )
+
+
+def _collapse_idle_intervals(network: Network, lanes: Lanes, is_candidate: Array, fires: Array) -> Lanes:
+    if lanes.intervals is None:
+        return lanes
+    streak = jnp.where(fires.any(axis=0), 0, lanes.streak + is_candidate)
+    idle = streak == network.longest_streak
+    lower, upper = (jnp.where(idle, lanes.x, end) for end in lanes.intervals)
+    return lanes._replace(intervals=(lower, upper), streak=jnp.where(idle, 0, streak))
+
+
+def _law_bounds(laws: ArrayLaws, lanes: Lanes) -> list[Array]:
+    """Above each general law, as (variant, run)."""
+    general, window = laws.network.laws.values(), (lanes.window[0], lanes.window[0] + lanes.window[1])
+    highest = laws.values([law.ceiling for law in general], lanes.x, window=window)
+    if lanes.intervals:
+        lower, upper = lanes.intervals
+        for index, law in enumerate(general):
+            least, most = laws.values(law.bounds, lanes.x, lower=lower, upper=upper, window=window)
+            highest[index] = jnp.where((least >= 0) & (most < jnp.inf), most, highest[index])
+    return highest
+
+
+def _step(network: Network, inputs: Inputs, until: tuple[Array, Array], lanes: Lanes) -> tuple[Lanes, Array]:
+    """Advance the lanes whose next step comes by the time `until`, and say whether there were any."""
+    laws = ArrayLaws(network, inputs.coefficients, jnp)
+    if network.events:
+        tie_breaker = random.tie_breaker(lanes.stream)
+        x, failure = settle_events(laws, lanes.x, lanes.t, tie_breaker, inputs.count_limit, lanes.failure)
+        lanes = _renew_intervals(network, inputs, lanes._replace(x=x, failure=failure))
+    selection = Unrolled if len(network.reactions) <= SMALL else Tabled
+    reactions = selection(laws, lanes.intervals[1] if lanes.intervals else lanes.x, _law_bounds(laws, lanes))
+    total = reactions.total
+
+    r1, stream = random.uniform(lanes.stream)
+    r2, stream = random.uniform(stream)
+    wait = jnp.where(total > 0, -jnp.log(1 - r1) / total, jnp.inf) + lanes.t_low
+    t, is_candidate = lanes.t + wait, total < jnp.inf
+    t_low = wait - (t - lanes.t) if t.dtype == jnp.float32 else lanes.t_low
+    start, width = lanes.window
+    can_shrink = network.timed and lanes.t + width / 2 > lanes.t
+    failure = fail_where(~(is_candidate | can_shrink), "propensity", lanes.failure)
+    if network.timed:
+        t, is_candidate = jnp.minimum(t, start + width), is_candidate & (t < start + width)
+    if network.timed_events:
+        flip, failure = first_flip(laws, lanes.x, lanes.t, jnp.minimum(t, inputs.t_end), failure)
+        t, is_candidate = jnp.minimum(t, flip), is_candidate & (t < flip)
+    due = (t - until[0] <= until[1] - t_low) & (failure == 0)
+    is_candidate &= due
+
+    candidate, residual, propensity = reactions.select(r2 * total, lanes.x, t)
+    fires = is_candidate & (residual < propensity)
+    if network.timed:
+        failure = fail_where(is_candidate & ~(propensity >= 0), "propensity", failure)
+        timed = np.isin(np.arange(len(network.reactions)), [j for j, law in network.laws.items() if law.timed])
+        shrink = due & ((is_candidate & jnp.asarray(timed)[candidate] & ~fires.any(axis=0)) | (total == jnp.inf))
+        grow = due & ~shrink & (t >= start + width)
+        start, width = (
+            jnp.where(shrink | grow, t, start),
+            width * jnp.where(shrink, 0.5, jnp.where(grow, 2, 1)),
+        )
+
+    steps, accepted, renewals = lanes.tallies
+    t, t_low, stream = jax.tree.map(
+        functools.partial(jnp.where, due), (t, t_low, stream), (lanes.t, lanes.t_low, lanes.stream)
+    )
+    # The branch also keeps XLA from fusing the selection into the update, which redoes it for each species.
+    x = lax.cond(due.any(), reactions.fire, lambda x, *_: x, lanes.x, candidate, fires)
+    lanes = Lanes(
+        x,
+        lanes.intervals,
+        t,
+        t_low,
+        (start, width),
+        stream,
+        (steps + due, accepted + fires[0], renewals),
+        lanes.streak,
+        failure,
+    )
+    return _collapse_idle_intervals(network, _renew_intervals(network, inputs, lanes), is_candidate, fires), due.any()
+
+
+@functools.partial(jax.jit, static_argnames="network")
+def advance(
+    network: Network, inputs: Inputs, lanes: Lanes, until: tuple[Array, Array], steps: Array
+) -> tuple[Lanes, Array]:
+    """Take up to `steps` steps towards the time `until`, and say whether some lane has further to go."""
+    Carry = tuple[Lanes, Array, Array]  # noqa: N806
+
+    def step(carry: Carry) -> Carry:
+        return *_step(network, inputs, until, carry[0]), carry[2] - 1
+
+    lanes, moving, _ = lax.while_loop(lambda carry: carry[1] & (carry[2] > 0), step, (lanes, jnp.bool_(True), steps))
+    overflow = lanes.x[: max(1, network.counts)] >= inputs.count_limit
+    return lanes._replace(failure=fail_where(overflow & (network.counts > 0), "overflow", lanes.failure)), moving

@@ -1,0 +1,95 @@
+"""Grows an ensemble, wherever it runs, with progress, checkpoints and a time limit."""
+
+import contextlib
+import time
+from collections.abc import Generator
+from typing import Protocol
+
+from gpu_rfd.backends.choice import open_backend
+from gpu_rfd.ensemble.batches import Report, run_here
+from gpu_rfd.ensemble.checkpoint import Checkpoint, Saved
+from gpu_rfd.ensemble.moments import Summary, merge
+from gpu_rfd.ensemble.progress import Forecast, progress_display
+from gpu_rfd.errors import RequestError
+from gpu_rfd.options import Options
+from gpu_rfd.planning.plan import Plan
+
+
+class StoppingRule(Protocol):
+    """Decides from the runs so far whether there should be more."""
+
+    @property
+    def max_runs(self) -> int: ...
+
+    def runs_wanted(self, summary: Summary, plan: Plan) -> int: ...
+
+
+class Ensemble:
+    """`summary` always covers runs 0 to `runs - 1`, so none is lost or counted twice."""
+
+    def __init__(self, plan: Plan, options: Options, checkpoint: Checkpoint | None) -> None:
+        self.plan, self.options, self.checkpoint = plan, options, checkpoint
+        saved = checkpoint.saved if checkpoint else None
+        self.summary = saved.summary if saved else None
+        self.backends_used = dict.fromkeys(saved.backends if saved else ())
+        self.goal = options.runs
+        self._latest = (0, Report(""))  # a report, and the runs that were complete when it came
+
+    @property
+    def runs(self) -> int:
+        return self.summary.runs if self.summary else 0
+
+    def grow(self, rule: StoppingRule | None = None) -> None:
+        """Add runs up to `options.runs`, and then for as long as the rule asks for more."""
+        options, started = self.options, time.perf_counter()
+        if rule and self.checkpoint and self.checkpoint.saved:
+            self.goal = max(self.goal, min(self.checkpoint.saved.goal, rule.max_runs))
+        elif self.runs > self.goal:
+            raise RequestError(f"The checkpoint already holds {self.runs:,} runs. Ask for at least as many.")
+        forecast = Forecast(enabled=options.max_seconds is None)
+        try:
+            with progress_display(options.progress) as show:
+                while self.runs < self.goal or (rule and self._raise_goal(rule)):
+                    with contextlib.closing(self._reports(range(self.runs, self.goal))) as reports:
+                        for report in reports:
+                            self._take(report)
+                            show(self.runs + report.under_way, self.goal)
+                            forecast.update(self.runs + report.under_way, self.goal)
+                            if self.checkpoint and self.checkpoint.is_due:
+                                self._save(self._with_salvage())
+                            if options.max_seconds and time.perf_counter() - started > options.max_seconds:
+                                return
+        finally:
+            # After an interrupt, a failure or the time limit too, keep what is finished.
+            self.summary, self._latest = self._with_salvage(), (0, Report(""))
+            self._save(self.summary)
+
+    def _raise_goal(self, rule: StoppingRule) -> bool:
+        assert self.summary is not None
+        self.goal = max(self.runs, rule.runs_wanted(self.summary, self.plan))
+        return self.runs < self.goal
+
+    def _reports(self, runs: range) -> Generator[Report, None, None]:
+        options = self.options
+        if options.client is not None:
+            from gpu_rfd.ensemble.cluster import run_on_cluster
+
+            return run_on_cluster(self.plan, options, runs)
+        backends = open_backend(options.backend, options.threads, options.devices)
+        return run_here(self.plan, backends, runs, options.batch_size)
+
+    def _take(self, report: Report) -> None:
+        if report.summary:
+            self.summary = merge(self.summary, report.summary, self.plan.contrasts)
+        if report.backend:
+            self.backends_used[report.backend] = None
+        self._latest = (self.runs, report)
+
+    def _with_salvage(self) -> Summary | None:
+        runs, report = self._latest
+        extra = report.salvage() if runs == self.runs else None
+        return merge(self.summary, extra, self.plan.contrasts) if extra else self.summary
+
+    def _save(self, summary: Summary | None) -> None:
+        if self.checkpoint and summary:
+            self.checkpoint.save(Saved(summary, self.plan.seed, self.goal, list(self.backends_used)))

@@ -1,0 +1,48 @@
+"""How much memory an ensemble needs, and the refusal of one that would not fit."""
+
+import contextlib
+import os
+from pathlib import Path
+
+from gpu_rfd.backends.base import TALLIES
+from gpu_rfd.errors import RequestError
+from gpu_rfd.planning.plan import Plan
+
+
+def memory_bytes() -> int:
+    """What this process may use: the machine's memory, or its container's limit."""
+    sizes = []
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            sizes.append(int(Path(limit).read_text()))
+    return min(sizes, default=2**34)
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    if needed > (available := memory_bytes()):
+        raise RequestError(
+            f"{what} would need {needed / 1e9:,.1f} GB of memory, and there are {available / 1e9:,.1f} GB. {remedy}"
+        )
+
+
+def bytes_per_run(plan: Plan) -> int:
+    """Of a batch while it is reduced, with the temporary arrays."""
+    variants, observables = len(plan.variants), len(plan.observables.labels)
+    terms, contrasts = len(plan.contrasts.variant), plan.contrasts.size
+    recorded = 2 * plan.observables.readouts.size * variants
+    derived = observables * (variants + 3 + contrasts * (terms + 3) * (1 + plan.keeps_spreads))
+    return 8 * (len(plan.times) * (recorded + derived) + len(TALLIES) * len(plan.groups))
+
+
+def check_memory(plan: Plan, runs: int) -> None:
+    times, observables, variants = len(plan.times), len(plan.observables.labels), len(plan.variants)
+    sizes = f"{times:,} times × {observables:,} observables × {variants:,} variants"
+    # Merging holds three sets of moments, each about the size of a few runs.
+    require_memory(
+        6 * bytes_per_run(plan), f"The result for {sizes}", "Ask for fewer times, observables or parameters."
+    )
+    if plan.keeps_paths:
+        needed = 2 * 8 * runs * times * observables * variants
+        require_memory(needed, f"The paths of {runs:,} runs × {sizes}", "Reduce one of these, or leave out paths=True.")

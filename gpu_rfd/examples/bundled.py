@@ -1,0 +1,88 @@
+"""The bundled models. `load` knows those in `EXAMPLES` by name."""
+
+from collections.abc import Callable
+
+from gpu_rfd.model import Event, Model, Reaction
+
+
+def birth_death() -> Model:
+    """Section 4.1 of Thanh, Zunino and Priami (arXiv:1707.09193)."""
+    return Model(
+        species={"S": 100},
+        parameters={"c1": 100, "c2": 1},
+        reactions=[Reaction("-> S", rate="c1", name="birth"), Reaction("S ->", rate="c2", name="death")],
+        name="birth-death",
+    )
+
+
+def gene_expression() -> Model:
+    """Transcription of mRNA (M), its translation to protein (P), and the decay of both."""
+    return Model(
+        species={"M": 0, "P": 0},
+        parameters={"a": 0.6, "b": 1.7329, "c": 0.3466, "d": 0.0023},
+        reactions=[
+            Reaction("-> M", rate="a", name="transcription"),
+            Reaction("M -> M + P", rate="b", name="translation"),
+            Reaction("M ->", rate="c", name="mRNA_decay"),
+            Reaction("P ->", rate="d", name="protein_decay"),
+        ],
+        name="gene-expression",
+    )
+
+
+_RHO_RATES = {
+    "A + R -> RA": 1,
+    "A + RD -> RDA": 1,
+    "A + RT -> RTA": 1,
+    "E + R -> RE": 0.43,
+    "E + RD -> RDE": 0.0054,
+    "E + RT -> RTE": 0.0075,
+    "R -> RD": 1.65,
+    "R -> RT": 50,
+    "RA -> A + R": 500,
+    "RD -> R": 0.02,
+    "RDA -> A + RD": 500,
+    "RDE -> E + RD": 0.136,
+    "RDE -> RE": 6.0,
+    "RE -> E + R": 1.074,
+    "RE -> RDE": 1.65,
+    "RE -> RTE": 50,
+    "RT -> R": 0.02,
+    "RT -> RD": 0.02,
+    "RTA -> A + RT": 3,
+    "RTA -> RDA": 2104,
+    "RTE -> E + RT": 76.8,
+    "RTE -> RDE": 0.02,
+    "RTE -> RE": 0.02,
+}
+
+
+def rho_gtpase() -> Model:
+    """The Rho GTP-binding protein cycle: table 2 of the same paper."""
+    return Model(
+        species={"R": 1000, "E": 776, "A": 10} | dict.fromkeys(["RA", "RD", "RDA", "RDE", "RE", "RT", "RTA", "RTE"], 0),
+        parameters={f"c{j}": rate for j, rate in enumerate(_RHO_RATES.values(), start=1)},
+        reactions=[Reaction(equation, rate=f"c{j}", name=f"R{j}") for j, equation in enumerate(_RHO_RATES, start=1)],
+        name="rho-gtpase",
+    )
+
+
+def pulsed_enzyme() -> Model:
+    """Has one of everything that mass action lacks, for checking a back end."""
+    return Model(
+        species={"S": 5, "P": 0},
+        parameters={"v": 30, "K": 8},
+        reactions=[
+            Reaction("-> S", propensity="10*(1 + sin(3*time))"),
+            Reaction("S -> P", propensity="v*S/(K + S + S^2/20)"),
+        ],
+        events=[Event("time >= 1", {"S": "S + 10"}), Event("P > 6", {"P": 0})],
+        name="rate laws, time and events",
+    )
+
+
+EXAMPLES: dict[str, Callable[[], Model]] = {
+    "birth-death": birth_death,
+    "gene-expression": gene_expression,
+    "rho-gtpase": rho_gtpase,
+}

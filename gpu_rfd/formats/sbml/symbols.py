@@ -1,0 +1,155 @@
+"""What each id of an SBML model means, once amounts are molecule counts."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from gpu_rfd.errors import ModelError, suggestion
+from gpu_rfd.formats.sbml.mathml import MathReader, UnsupportedMathError
+from gpu_rfd.formats.sbml.units import Units
+from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, names_in, number, substitute, symbol
+
+
+def participants(reaction: Any) -> list[tuple[Any, int]]:
+    return [(r, -1) for r in reaction.getListOfReactants()] + [(p, 1) for p in reaction.getListOfProducts()]
+
+
+class Symbols:
+    """Turns SBML's formulas into formulas in molecule counts. `spell` turns an id into its name in the model."""
+
+    def __init__(self, sbml: Any, units: Units, spell: Callable[[str], str]) -> None:
+        self.sbml, self.units, self.spell = sbml, units, spell
+        self.math = MathReader({f.getId(): f for f in sbml.getListOfFunctionDefinitions()})
+        self.refused: list[str] = []
+        self.assumed: dict[str, int] = {}  # values that the file leaves out
+        self.held: dict[str, Expression] = {}  # see held_at_start
+
+        references = [r for reaction in sbml.getListOfReactions() for r, _ in participants(reaction) if r.isSetId()]
+        lists = (sbml.getListOfCompartments(), sbml.getListOfSpecies(), sbml.getListOfParameters())
+        self.elements = self.unique(
+            [(e.getId(), e) for e in [*(e for found in lists for e in found), *sbml.getListOfReactions(), *references]],
+            "the id of two elements",
+        )
+        rules = [rule for rule in sbml.getListOfRules() if rule.isAssignment() and rule.isSetMath()]
+        self.rules = self.unique([(r.getVariable(), r.getMath()) for r in rules], "set by two rules")
+        self.initial_assignments = self.unique(
+            [(a.getSymbol(), a.getMath()) for a in sbml.getListOfInitialAssignments() if a.isSetMath()],
+            "set by two initial assignments",
+        )
+        self.assigned = {a.getVariable() for e in sbml.getListOfEvents() for a in e.getListOfEventAssignments()}
+        for name in (*self.rules, *self.initial_assignments, *self.assigned):
+            self.element(name)
+
+    @staticmethod
+    def unique(entries: list[tuple[str, Any]], problem: str) -> dict[str, Any]:
+        if repeated := [name for name, count in Counter(name for name, _ in entries).items() if count > 1]:
+            raise ModelError(f"{repeated[0]!r} is {problem}. Keep one of them.")
+        return dict(entries)
+
+    def element(self, name: str) -> Any:
+        if name not in self.elements:
+            raise ModelError(f"Unknown name {self.spell(name)!r}. {suggestion(name, self.elements)}")
+        return self.elements[name]
+
+    def formula(self, node: Any, owner: str, local: Mapping[str, Expression] | None = None) -> Expression:
+        try:
+            return self.math.read(node, lambda name: (local or {}).get(name) or self.meaning(name))
+        except UnsupportedMathError as unsupported:
+            self.refused.append(f"{unsupported} in {owner}")
+            return ONE
+        except ModelError as error:
+            raise ModelError(str(error) if str(error).startswith("In ") else f"In {owner}: {error}") from None
+
+    def meaning(self, name: str) -> Expression:
+        """What an id stands for in a formula."""
+        element, own = self.element(name), symbol(self.spell(name))
+        match element.getElementName():
+            case "species":
+                return own / self.counts_per_unit(element)
+            case "reaction":
+                return self.kinetic_law(element)
+            case "compartment" | "speciesReference" if name not in self.rules and name not in self.assigned:
+                return self.initial_value(element)
+        return own
+
+    def counts_per_unit(self, species: Any, concentration: bool | None = None) -> Expression:
+        """Molecules in one unit of a species' concentration or amount; by default, of what its id means."""
+        compartment = self.element(species.getCompartment())
+        if concentration is None:
+            concentration = not species.getHasOnlySubstanceUnits()
+        sized = concentration and compartment.getSpatialDimensionsAsDouble() != 0
+        return (self.meaning(compartment.getId()) if sized else ONE) * self.units.per_amount(species)
+
+    def stored(self, name: str, value: Expression) -> Expression:
+        """A value assigned to an id, as the model keeps it."""
+        element = self.element(name)
+        return value * self.counts_per_unit(element) if element.getElementName() == "species" else value
+
+    def initial_value(self, element: Any) -> Expression:
+        name, kind = element.getId(), element.getElementName()
+        if name in self.initial_assignments:
+            value = self.stored(name, self.formula(self.initial_assignments[name], f"the initial value of {name!r}"))
+            if kind in ("species", "parameter") or name in self.assigned:
+                return value
+            return self.held_at_start(name, value)
+        if kind == "species":
+            if element.isSetInitialAmount() or element.isSetInitialConcentration():
+                concentration = element.isSetInitialConcentration()
+                given = element.getInitialConcentration() if concentration else element.getInitialAmount()
+                return self.counts_per_unit(element, concentration) * float(given)
+            self.assumed[name] = 0
+            return ZERO
+        if kind == "compartment":
+            if not element.isSetSize():
+                self.assumed[name] = 1
+            return number(element.getSize() if element.isSetSize() else 1)
+        if kind == "speciesReference":
+            if element.isSetStoichiometryMath():
+                return self.formula(element.getStoichiometryMath().getMath(), "a stoichiometry")
+            if math.isnan(element.getStoichiometry()):
+                self.assumed[f"stoichiometry of {element.getSpecies()}"] = 1
+                return ONE
+            return number(element.getStoichiometry() / element.getDenominator())
+        return number(element.getValue() if element.isSetValue() else math.nan)
+
+    def held_at_start(self, name: str, value: Expression) -> Expression:
+        """A size or stoichiometry keeps its initial value, even if what it was computed from moves on."""
+        [value] = substitute([value], {TIME: ZERO})
+        steady = {self.spell(p.getId()) for p in self.sbml.getListOfParameters()} - {
+            self.spell(name) for name in (*self.rules, *self.assigned)
+        }
+        if all(used in steady for used in names_in(value)):
+            return value
+        self.held[self.spell(name)] = value
+        return symbol(self.spell(name))
+
+    def local_parameters(self, reaction: Any) -> dict[str, Any]:
+        law = reaction.getKineticLaw()
+        listed = [] if law is None else [law.getParameter(i) for i in range(law.getNumParameters())]
+        return {self.spell(f"{reaction.getId()}.{parameter.getId()}"): parameter for parameter in listed}
+
+    def kinetic_law(self, reaction: Any) -> Expression:
+        law = reaction.getKineticLaw()
+        if law is None or not law.isSetMath():
+            return ZERO  # already among the refused
+        local = {parameter.getId(): symbol(name) for name, parameter in self.local_parameters(reaction).items()}
+        return self.formula(law.getMath(), f"reaction {reaction.getId()!r}", local)
+
+    def stoichiometries(self, reaction: Any) -> Iterator[tuple[str, Expression]]:
+        """The molecules of each changing species that one firing makes, negative for those it consumes."""
+        for reference, sign in participants(reaction):
+            species = self.element(reference.getSpecies())
+            if species.getElementName() != "species":
+                raise ModelError(f"Reaction {reaction.getId()!r} lists {species.getId()!r}, which is not a species.")
+            if species.getBoundaryCondition() or species.getConstant():
+                continue
+            if species.getId() in self.rules:
+                raise ModelError(f"A rule and a reaction both change {species.getId()!r}. Make it a boundary species.")
+            amount = self.meaning(reference.getId()) if reference.isSetId() else self.initial_value(reference)
+            if factor := species.getConversionFactor() or self.sbml.getConversionFactor():
+                amount *= self.meaning(factor)
+            yield (
+                self.spell(species.getId()),
+                amount * sign * self.units.per_amount(species) / self.units.per_extent(),
+            )

@@ -1,0 +1,63 @@
+"""How many molecules a substance unit of an SBML model stands for."""
+
+from typing import Any
+
+import libsbml
+
+from gpu_rfd.errors import ModelError, warn
+from gpu_rfd.formats.system_size import SystemSize
+
+_AVOGADRO = 6.02214076e23
+_MOLECULES = {"mole": _AVOGADRO, "avogadro": _AVOGADRO, "item": 1.0, "dimensionless": 1.0}
+
+
+class Units:
+    def __init__(self, model: Any, system_size: SystemSize) -> None:
+        self._model, self._system_size = model, system_size
+        self._default = model.getSubstanceUnits() if model.getLevel() > 2 else "substance"
+
+    def per_amount(self, species: Any) -> float:
+        """Molecules in one unit of a species' amount."""
+        return self._scale(species.getSubstanceUnits() or self._default)
+
+    def per_extent(self) -> float:
+        """Firings in one unit of a reaction's extent."""
+        unit = self._model.getExtentUnits() or self._default
+        return self._scale(unit or self._model.getSpecies(0).getSubstanceUnits())
+
+    def notice_moles(self) -> None:
+        units = {species.getSubstanceUnits() or self._default for species in self._model.getListOfSpecies()}
+        kinds = {kind for unit in units for kind, _, _ in self._parts(unit)}
+        if self._system_size is None and "mole" in kinds:
+            warn(
+                "The model's amounts are declared in moles, but are read as molecule counts. To convert them, "
+                'pass system_size="avogadro" (--system-size avogadro). To keep them, pass system_size=1.'
+            )
+
+    def _parts(self, unit: str) -> list[tuple[str, float, float]]:
+        """The kind, size and exponent of each base unit in it."""
+        definition = self._model.getUnitDefinition(unit)
+        if definition is None:
+            return [("mole" if unit == "substance" else unit, 1.0, 1.0)]
+        return [
+            (
+                libsbml.UnitKind_toString(u.getKind()),
+                u.getMultiplier() * 10.0 ** u.getScale(),
+                u.getExponentAsDouble(),
+            )
+            for u in definition.getListOfUnits()
+        ]
+
+    def _scale(self, unit: str) -> float:
+        if self._system_size != "avogadro":
+            return float(self._system_size or 1)
+        molecules = 1.0
+        for kind, size, exponent in self._parts(unit):
+            if kind not in _MOLECULES:
+                problem = f"has the substance unit {unit!r}" if unit else "declares no substance unit"
+                raise ModelError(
+                    f'system_size="avogadro" needs moles or items, but the model {problem}. '
+                    "Give system_size as a number: the molecules in one substance unit."
+                )
+            molecules *= (size * _MOLECULES[kind]) ** exponent
+        return molecules

@@ -1,0 +1,52 @@
+"""The declarations of `job.hpp`, read from it, so that the host cannot fall out of step with the kernel."""
+
+import functools
+import re
+from collections.abc import Mapping
+from importlib import resources
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+_TYPES = {"u64": "u8", "i64": "i8", "i32": "i4", "double": "f8", "real": "f{size}", "word": "u{size}"}
+
+
+@functools.cache
+def source_file(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+class Field(NamedTuple):
+    type: str
+    is_pointer: bool
+
+    def dtype(self, real: np.dtype[Any]) -> np.dtype[Any]:
+        """Of the value, or of the entries that it points to."""
+        return np.dtype(_TYPES[self.type].format(size=real.itemsize))
+
+
+def _body(declaration: str) -> str:
+    code = re.sub("//.*", "", source_file("job.hpp"))
+    return code.partition(declaration + " {")[2].partition("}")[0]
+
+
+def _field(declaration: str) -> tuple[str, Field]:
+    kind, name = declaration.removeprefix("const ").split()
+    return name, Field(kind.removesuffix("*"), kind.endswith("*"))
+
+
+def _enum(name: str) -> dict[str, int]:
+    return {entry.strip(): value for value, entry in enumerate(_body(f"enum {name}").split(","))}
+
+
+FIELDS = dict(_field(declaration.strip()) for declaration in _body("struct Job").split(";")[:-1])
+ENTRY, DIAL, TALLY, FAILURE = map(_enum, ("Entry", "Dial", "Tally", "Failure"))
+
+
+def packed_job(values: Mapping[str, float], real: np.dtype[Any]) -> NDArray[Any]:
+    """The struct as an array of one element. Pointers are given as addresses."""
+    if strays := values.keys() ^ FIELDS.keys():
+        raise TypeError(f"The host and job.hpp disagree on the fields {sorted(strays)}.")
+    layout = [(name, np.uint64 if field.is_pointer else field.dtype(real)) for name, field in FIELDS.items()]
+    return np.array([tuple(values[name] for name in FIELDS)], dtype=layout)

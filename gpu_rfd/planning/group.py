@@ -1,0 +1,72 @@
+"""What a back end is given: one group of variants, in numbers."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gpu_rfd import limits
+from gpu_rfd.options import Precision
+from gpu_rfd.planning.design import Variant
+from gpu_rfd.planning.network import SMALL, Floats, Network, Ragged
+
+Layout: TypeAlias = Literal["runs", "variants"]  # what lies across a kernel's lanes
+
+_HUB = 64  # reactions that depend on one species
+BURST = 512  # steps between a kernel's checks of the counts
+
+
+class Readouts(NamedTuple):
+    """Weighted sums of rows. They are all that is recorded of the state."""
+
+    rows: Ragged
+    weights: Floats
+
+    @property
+    def size(self) -> int:
+        return len(self.rows.starts) - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Variants that share each candidate draw."""
+
+    network: Network
+    members: tuple[Variant, ...]
+    initial: Floats  # (row, variant)
+    coefficients: Floats  # (coefficient, variant)
+    times: Floats
+    readouts: Readouts
+    key: int  # of the random streams
+    fluctuation: float
+    layout: Layout
+    precision: Precision
+
+    @property
+    def variants(self) -> int:
+        return len(self.members)
+
+    @property
+    def count_limit(self) -> float:
+        """Counts fail from here on. The margin keeps them exact until the next check."""
+        limit = limits.COUNT[self.precision] - BURST * max(0.0, float(self.network.change.max()))
+        return limit if self.layout == "runs" else limit // 2  # that layout splits a count in two parts
+
+    @property
+    def cushion(self) -> float:
+        """In a large network, a half-width is at least this many molecules, or else half the count."""
+        return 8.0 if self.fluctuation > 0 and len(self.network.reactions) > SMALL else 0.0
+
+    @property
+    def min_width(self) -> Floats:
+        """The least half-width of each row's fluctuation interval.
+
+        In a large network most species are absent, and a bound of one molecule for each would swamp
+        the true rates. But renewing a building block that many reactions use is dear. A count strays
+        w in about w² steps, so the root of its degree keeps the cost of a step from growing.
+        """
+        network = self.network
+        degree = np.diff(network.dependents.starts)
+        is_hub = degree >= max(_HUB, np.sqrt(len(network.reactions)))
+        width = np.where(is_hub, np.floor(np.sqrt(degree) / 4), float(len(network.reactions) <= SMALL))
+        return np.where((np.arange(network.rows) < network.counts) & (self.fluctuation > 0), width, 0.0)

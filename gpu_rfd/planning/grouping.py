@@ -1,0 +1,40 @@
+"""Which variants share a run."""
+
+from typing import NamedTuple
+
+from gpu_rfd.planning.design import NOMINAL, Design, Variant
+
+
+class Grouping(NamedTuple):
+    members: list[list[Variant]]  # of each group
+    contrasts: list[dict[int, float]]  # weights by position among all the groups' variants
+
+
+def singly(design: Design) -> Grouping:
+    position = {variant: index for index, variant in enumerate(design.variants)}
+    contrasts = [{position[variant]: w for variant, w in contrast.items()} for contrast in design.contrasts]
+    return Grouping([[variant] for variant in position], contrasts)
+
+
+def filled(design: Design, size: int) -> Grouping:
+    """Groups of up to `size` variants. A contrast is never split, so a variant may recur in several."""
+    groups, contrasts, start = [{NOMINAL: 0}], [], 0
+    for contrast in design.contrasts:
+        group = groups[-1]
+        new = sum(variant not in group for variant in contrast)
+        if new and len(group) > 1 and len(group) + new > size:
+            start, group = start + len(group), {}
+            groups.append(group)
+        contrasts.append({start + group.setdefault(variant, len(group)): w for variant, w in contrast.items()})
+    return Grouping([list(group) for group in groups], contrasts)
+
+
+def evenly(design: Design, most: int) -> Grouping:
+    """As few groups as `most` allows, of about equal size."""
+    best = filled(design, most)
+    for size in range(min(most, len(design.variants)) - 1, 0, -1):
+        smaller = filled(design, size)
+        if len(smaller.members) > len(best.members):
+            break
+        best = smaller
+    return best

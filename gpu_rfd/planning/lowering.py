@@ -1,0 +1,156 @@
+"""From a model to its network: names become indices, and mass action becomes tables."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_rfd.model import Event, Model, Reaction
+from gpu_rfd.model.collector import collection_paused
+from gpu_rfd.model.expression import (
+    TIME,
+    ZERO,
+    Expression,
+    apply,
+    fold,
+    slot,
+    symbol,
+    uses_time,
+    walk,
+)
+from gpu_rfd.model.intervals import Interval, enclose
+from gpu_rfd.model.laws import Product, as_product, constancy
+from gpu_rfd.planning.network import SMALL, WINDOW, Floats, IndexedEvent, Indices, Law, Network, Ragged
+
+
+class _Indexer:
+    """Replaces the names in formulas by slots."""
+
+    def __init__(self, model: Model, state: Sequence[str], counts: int) -> None:
+        self.model, self.counts = model, counts
+        self.row = {name: index for index, name in enumerate(state)}
+        self.is_constant = constancy(self.row)
+        self.coefficients = {ZERO: 0}
+        self.ranges = {slot("x", i): Interval(slot("lower", i), slot("upper", i)) for i in range(counts)}
+
+    def coefficient(self, constant: Expression) -> int:
+        return self.coefficients.setdefault(constant, len(self.coefficients))
+
+    def formula(self, formula: Expression) -> Expression:
+        def hoisted(node: Expression) -> Expression:
+            return slot("c", self.coefficient(node)) if node.op != "number" and self.is_constant(node) else node
+
+        def visit(node: Expression, args: list[Expression]) -> Expression:
+            if self.is_constant(node) or node is TIME:
+                return node
+            if node.op == "symbol":
+                return slot("x", self.row[node.value])
+            return apply(
+                node.op,
+                *(hoisted(old) if new is old else new for old, new in zip(node.args, args, strict=True)),
+            )
+
+        if self.is_constant(formula):
+            return hoisted(formula)
+        return fold([formula], visit)[0]
+
+    def law(self, law: Expression) -> Law:
+        exact, timed = self.formula(law), uses_time(law)
+        highest = enclose([exact], {TIME: WINDOW})[0].upper
+        ceiling = apply("if", apply("less_equal", 0, highest), highest, math.inf)
+        return Law(exact, ceiling, enclose([exact], {**self.ranges, TIME: WINDOW})[0], timed)
+
+    def event(self, event: Event, memory: int) -> IndexedEvent:
+        def indexed(formula: Expression) -> Expression:
+            return self.formula(self.model.scope.resolve(formula, "an event"))
+
+        assignments = [(self.row[name], indexed(value)) for name, value in event.assignments.items()]
+        return IndexedEvent(
+            event,
+            memory,
+            indexed(event.trigger),
+            event.priority and indexed(event.priority),
+            tuple((row, apply("floor", value + 0.5) if row < self.counts else value) for row, value in assignments),
+        )
+
+
+class _Row(NamedTuple):
+    reaction: Reaction
+    rate: int
+    factors: list[tuple[int, int]]
+    changes: list[tuple[int, int]]
+    law: Law | None
+    reads: set[int]
+
+
+def _padded(lists: list[list[tuple[int, int]]], filler: int) -> tuple[Indices, Floats]:
+    width = max(1, *map(len, lists))
+    table = np.array([pairs + [(filler, 0)] * (width - len(pairs)) for pairs in lists], dtype=np.int64)
+    return table[..., 0].astype(np.int32), table[..., 1].astype(np.float64)
+
+
+def _by_rarest_reactant(rows: list[_Row], size: int) -> list[_Row]:
+    """Put the reactions of one species side by side, so that renewing it touches few nodes of the sum tree."""
+    degree = np.bincount([index for row in rows for index in row.reads], minlength=size).tolist()
+    return sorted(rows, key=lambda row: min([(degree[index], index) for index in row.reads], default=(0, 0))[1])
+
+
+@functools.lru_cache(maxsize=8)
+@collection_paused()
+def lower(model: Model) -> Network:
+    # A reaction that never fires spares the back ends the case of none at all.
+    reactions = model.reactions or (Reaction("->", rate=0),)
+    changes = [model.changes(reaction) for reaction in reactions]
+    moving = {name for change in changes for name in change}.union(model.assigned)
+    counts = [name for name in model.counted if name in moving]
+    state = (*counts, *(name for name in model.assigned if name not in model.counted))
+    index = _Indexer(model, state, len(counts))
+    counted, size = set(counts), len(state) + len(model.events) + 1
+
+    rows, guarded = [], []
+    for reaction, change in zip(reactions, changes, strict=True):
+        law, product = None, _mass_action(model, reaction, counted, index)
+        if product is None:
+            formula, shortages = model.law(reaction), model.shortages(reaction)
+            for name, needed in shortages.items():
+                formula = apply("if", apply("less_equal", needed, symbol(name)), formula, 0)
+            guarded += [reaction.label] * bool(shortages)
+            product = as_product(formula, counted, index.is_constant)
+            law = None if product else index.law(formula)
+        factors = [(index.row[name], offset) for name, offset in product.factors] if product else []
+        slots = [node.value for node in walk([law.exact]) if node.op == "slot"] if law else []
+        reads = {row for row, _ in factors} | {row for array, row in slots if array == "x"}
+        reads |= {size - 1} if law and law.timed else set()
+        rate = index.coefficient(product.constant if product else ZERO)
+        rows.append(_Row(reaction, rate, factors, [(index.row[s], n) for s, n in change.items()], law, reads))
+    if len(rows) > SMALL:
+        rows = _by_rarest_reactant(rows, size)
+
+    events = tuple(index.event(event, len(state) + e) for e, event in enumerate(model.events))
+    dependents: list[list[int]] = [[] for _ in range(size)]
+    for j, row in enumerate(rows):
+        for read in row.reads:
+            dependents[read].append(j)
+    return Network(
+        state,
+        len(counts),
+        tuple(index.coefficients),
+        tuple(row.reaction for row in rows),
+        np.array([row.rate for row in rows], dtype=np.int32),
+        *_padded([row.factors for row in rows], size - 1),
+        *_padded([row.changes for row in rows], size - 1),
+        {j: row.law for j, row in enumerate(rows) if row.law},
+        events,
+        Ragged.of(dependents),
+        tuple(guarded),
+    )
+
+
+def _mass_action(model: Model, reaction: Reaction, counted: set[str], index: _Indexer) -> Product | None:
+    """A shortcut for the bulk of a large network: distinct reactants at a constant rate."""
+    if reaction.rate is None or not all(n == 1 and name in counted for name, n in reaction.reactants.items()):
+        return None
+    rate = model.scope.resolve(reaction.rate, "a reaction")
+    return Product(rate, tuple((name, 0) for name in reaction.reactants)) if index.is_constant(rate) else None

@@ -1,0 +1,143 @@
+"""A model as the back ends see it: indices and tables, with no names and no values."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpu_reference.limits import longest_streak
+from gpu_rfd.model import Event, Reaction
+from gpu_rfd.model.expression import (
+    ONE,
+    TIME,
+    Expression,
+    apply,
+    combine,
+    slot,
+    uses_time,
+)
+from gpu_rfd.model.intervals import Interval, enclose
+
+Indices: TypeAlias = NDArray[np.int32]
+Floats: TypeAlias = NDArray[np.float64]
+
+SMALL = 64  # reactions; up to here, a network can be unrolled into straight-line code
+WINDOW = Interval(slot("window", 0), slot("window", 1))
+
+
+class Law(NamedTuple):
+    """A propensity that is not mass action, with its bounds."""
+
+    exact: Expression
+    ceiling: Expression  # over the window of time, at the exact counts; infinite if negative or undefined
+    bounds: Interval  # over the window and the fluctuation intervals
+    timed: bool
+
+
+class IndexedEvent(NamedTuple):
+    source: Event
+    memory: int  # the row that remembers the trigger's last value
+    trigger: Expression
+    priority: Expression | None
+    assignments: tuple[tuple[int, Expression], ...]
+
+
+class Ragged(NamedTuple):
+    """Lists of indices, end to end. List `i` is `entries[starts[i] : starts[i + 1]]`."""
+
+    starts: Indices
+    entries: Indices
+
+    @classmethod
+    def of(cls, lists: Sequence[Sequence[int]]) -> "Ragged":
+        starts = np.cumsum([0, *map(len, lists)], dtype=np.int32)
+        return cls(starts, np.array([entry for entries in lists for entry in entries], dtype=np.int32))
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """The state of a variant is a column of rows: counts, what else events assign, triggers, and a 1.
+
+    All that is constant during a run is gathered into `coefficients`, which are run-time data. The
+    mass-action propensity of reaction j is `coefficient[rate[j]] * prod(x[factor[j]] - offset[j])`.
+    Tables are padded with the last row, the constant 1. Formulas read the slots "x", "c", "lower",
+    "upper" and "window".
+    """
+
+    state: tuple[str, ...]
+    counts: int  # how many of `state` are molecule counts
+    coefficients: tuple[Expression, ...]
+    reactions: tuple[Reaction, ...]
+    rate: Indices
+    factor: Indices
+    offset: Floats
+    changed: Indices
+    change: Floats
+    laws: dict[int, Law]
+    events: tuple[IndexedEvent, ...]
+    # The species-reaction graph: for each row the reactions that read it, and for the last those that read time.
+    dependents: Ragged
+    guarded: tuple[str, ...]  # the reactions that only a guard stops from making a count negative
+
+    @functools.cached_property
+    def _structure(self) -> tuple[object, ...]:
+        tables = (self.rate, self.factor, self.offset, self.changed, self.change)
+        events = [(*e[1:], e.source.persistent, e.source.values_from_trigger_time) for e in self.events]
+        return self.rows, self.counts, *(table.tobytes() for table in tables), *self.laws.items(), *events
+
+    def __eq__(self, other: object) -> bool:
+        """Networks are equal if the same code simulates them, whatever their names and values."""
+        return isinstance(other, Network) and self._structure == other._structure
+
+    def __hash__(self) -> int:
+        return hash(self._structure)
+
+    @property
+    def rows(self) -> int:
+        return len(self.state) + len(self.events) + 1
+
+    @property
+    def longest_streak(self) -> int:
+        return longest_streak(len(self.reactions))
+
+    @property
+    def timed(self) -> bool:
+        return any(law.timed for law in self.laws.values())
+
+    @property
+    def dense_changes(self) -> NDArray[np.int64]:
+        """The state change vectors as (row, reaction), for back ends that unroll the network."""
+        dense = np.zeros((self.rows, len(self.reactions)), dtype=np.int64)
+        np.put_along_axis(dense, self.changed.T, self.change.T, axis=0)
+        return dense
+
+    def propensity(self, j: int) -> Expression:
+        """One reaction's propensity as a formula, for back ends that unroll the network."""
+        if j in self.laws:
+            return self.laws[j].exact
+        pairs = zip(self.factor[j].tolist(), self.offset[j].tolist(), strict=True)
+        factors = [slot("x", row) - offset for row, offset in pairs if row < self.counts]
+        return apply("multiply", slot("c", int(self.rate[j])), *factors)
+
+    @functools.cached_property
+    def timed_events(self) -> list[IndexedEvent]:
+        return [event for event in self.events if uses_time(event.trigger)]
+
+    @property
+    def triggers_steady(self) -> Expression:
+        """Whether no trigger can change during the window."""
+        bounds = enclose([event.trigger for event in self.timed_events], {TIME: WINDOW})
+        same = [
+            apply("equal", end, slot("x", e.memory))
+            for e, b in zip(self.timed_events, bounds, strict=True)
+            for end in b
+        ]
+        return combine("and", same or [ONE])
+
+    @property
+    def triggers_unchanged(self) -> Expression:
+        """Whether every trigger has, at this time, the value that is remembered for it."""
+        return combine("and", [apply("equal", e.trigger, slot("x", e.memory)) for e in self.timed_events] or [ONE])

@@ -1,0 +1,71 @@
+"""Observables, split into the sums of counts that a kernel records and the formulas on top of those."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpu_rfd.errors import ModelError, RequestError
+from gpu_rfd.model import Model
+from gpu_rfd.model.expression import TIME, Expression, evaluate, names_in, slot, substitute, symbol, walk
+from gpu_rfd.model.operators import Array
+from gpu_rfd.model.parser import as_expression
+from gpu_rfd.model.scope import Values
+from gpu_rfd.planning.group import Readouts
+from gpu_rfd.planning.network import Floats, Network, Ragged
+
+
+def _resolve(model: Model, label: str) -> Expression:
+    what = f"the observable {label!r}"
+    is_name = label in model.species or label in model.observables or label in model.parameters
+    try:
+        return model.scope.resolve(symbol(label) if is_name else as_expression(label, what), what)
+    except ModelError as error:
+        raise RequestError(str(error)) from None
+
+
+def _weighted_sum(node: Expression, row: dict[str, int]) -> list[tuple[int, float]] | None:
+    terms = []
+    for term in node.args if node.op == "add" else [node]:
+        weight = 1.0
+        if term.op == "multiply" and len(term.args) == 2 and term.args[0].op == "number":
+            weight, term = term.args[0].value, term.args[1]
+        if term.op != "symbol" or term.value not in row or not weight.is_integer():
+            return None  # only whole weights, so the sum is exact and the same on every back end
+        terms.append((row[term.value], weight))
+    return terms
+
+
+class Observables:
+    def __init__(self, model: Model, network: Network, labels: Sequence[str], values: Values, times: Floats) -> None:
+        self.labels, self.times = list(labels), times
+        row = {name: index for index, name in enumerate(network.state)}
+        formulas = [_resolve(model, label) for label in labels]
+        sums = {node: terms for node in walk(formulas) if (terms := _weighted_sum(node, row))}
+        formulas = substitute(formulas, {node: slot("sum", index) for index, node in enumerate(sums)})
+        used = [node for node in walk(formulas) if node.op == "slot"]
+        self.formulas = substitute(formulas, {node: slot("readout", index) for index, node in enumerate(used)})
+        self.is_random = np.array([any(node.op == "slot" for node in walk([f])) for f in self.formulas])
+        self.constants = {name: values[name] for name in names_in(*self.formulas)}
+        all_terms = list(sums.values())
+        recorded = [all_terms[node.value[1]] for node in used]
+        self.readouts = Readouts(
+            Ragged.of([[index for index, _ in terms] for terms in recorded]),
+            np.array([weight for terms in recorded for _, weight in terms], dtype=float),
+        )
+
+    def of(self, records: Array, xp: Any) -> Array:
+        """From (run, time, readout, variant) to (run, time, observable, variant)."""
+        if self.formulas == [slot("readout", index) for index in range(self.readouts.size)]:
+            return records
+
+        def leaf(node: Expression) -> Array:
+            if node.op == "slot":
+                return records[:, :, node.value[1]]
+            return xp.asarray(self.times[:, None] if node is TIME else self.constants[node.value])
+
+        runs, times, _, variants = records.shape
+        result = xp.empty((runs, times, len(self.formulas), variants))
+        for index, value in enumerate(evaluate(self.formulas, leaf, xp)):
+            result[:, :, index] = value
+        return result

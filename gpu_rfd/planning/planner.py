@@ -1,0 +1,88 @@
+"""Makes the plan: chooses the bounds, the layout and the groups, and puts in the numbers.
+
+The choice depends on the network and the design alone: not on the hardware, the output times, the
+number of runs or anything simulated. So it cannot bias an estimate, and all back ends take the same paths.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpu_rfd.errors import ModelError, RequestError
+from gpu_rfd.model import Model
+from gpu_rfd.model.scope import at_start
+from gpu_rfd.options import Options
+from gpu_rfd.planning import grouping
+from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.group import Group, Layout
+from gpu_rfd.planning.lowering import lower
+from gpu_rfd.planning.network import SMALL, Floats, Network
+from gpu_rfd.planning.observables import Observables
+from gpu_rfd.planning.plan import Contrasts, Plan
+
+_LAZY_FLUCTUATION = 0.03
+_UNROLLED_GROUP = 32
+_LAZY_GROUP = 256
+
+
+def stream_key(seed: int, stream: int) -> int:
+    return int(np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(1, np.uint64)[0])
+
+
+def _fluctuation(network: Network, options: Options) -> float:
+    if options.method != "rfd" and (options.fluctuation not in ("auto", 0) or options.group_size is not None):
+        raise RequestError(
+            f'fluctuation and group_size tune method="rfd". Leave them out for method="{options.method}".'
+        )
+    if options.fluctuation != "auto":
+        return float(options.fluctuation)
+    # CRN is defined on the direct method. The others have the same law whatever the bounds.
+    return 0.0 if len(network.reactions) <= SMALL or options.method in ("cfd", "crn") else _LAZY_FLUCTUATION
+
+
+def _grouping(design: Design, layout: Layout, options: Options) -> grouping.Grouping:
+    if options.method in ("crn", "independent"):
+        return grouping.singly(design)
+    if options.method == "cfd":
+        return grouping.filled(design, 2)
+    return grouping.evenly(design, options.group_size or (_UNROLLED_GROUP if layout == "runs" else _LAZY_GROUP))
+
+
+def make_plan(model: Model, times: Floats, design: Design, options: Options, seed: int) -> Plan:
+    network = lower(model)
+    fluctuation = _fluctuation(network, options)
+    layout: Layout = "runs" if len(network.reactions) <= SMALL and fluctuation == 0 else "variants"
+    members, contrasts = _grouping(design, layout, options)
+    variants = [variant for group in members for variant in group]
+    try:
+        values = model.start_values([dict(v.values) for v in variants], [v.label for v in variants])
+    except ModelError as error:
+        raise RequestError(str(error)) from None
+    labels = options.observables or model.default_observables
+    if not labels:
+        raise RequestError("The model has nothing to observe. Add a species, or give observables=.")
+    observables = Observables(model, network, labels, values, times)
+
+    def by_group(rows: Sequence[Floats | float]) -> list[Floats]:
+        table = np.array([np.broadcast_to(row, len(variants)) for row in rows], dtype=float)
+        return np.split(table, np.cumsum([len(group) for group in members[:-1]], dtype=int), axis=1)
+
+    triggers = [float(event.initial_value) for event in model.events]
+    initial = by_group([*(values[name] for name in network.state), *triggers, 1.0])
+    coefficients = by_group(at_start(network.coefficients, values))
+    groups = [
+        Group(
+            network,
+            tuple(group),
+            initial[index],
+            coefficients[index],
+            times,
+            observables.readouts,
+            stream_key(seed, index if options.method == "independent" else 0),
+            fluctuation,
+            layout,
+            options.precision,
+        )
+        for index, group in enumerate(members)
+    ]
+    return Plan(groups, Contrasts.of(contrasts), observables, seed, options.paths, design.asks_for_variance)

@@ -1,0 +1,51 @@
+"""How far whole scenarios move the expectations."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Unpack
+
+from numpy.typing import ArrayLike
+
+from gpu_rfd.arguments import is_number
+from gpu_rfd.ensemble.moments import Summary
+from gpu_rfd.errors import RequestError
+from gpu_rfd.model import Model
+from gpu_rfd.options import Keywords
+from gpu_rfd.planning import design
+from gpu_rfd.questions.request import Request, check_model
+from gpu_rfd.questions.steps import check_adjustable
+from gpu_rfd.results.estimates import estimates
+from gpu_rfd.results.result import Result
+
+
+def compare(
+    model: Model, times: ArrayLike, scenarios: Mapping[str, Mapping[str, float]], **options: Unpack[Keywords]
+) -> Result:
+    """Each scenario's coupled `difference` from the nominal process, and its `stderr`.
+
+    A scenario gives new values to any parameters and initial counts at once.
+    """
+    check_model(model)
+    if not (isinstance(scenarios, Mapping) and scenarios and all(isinstance(s, Mapping) for s in scenarios.values())):
+        raise RequestError(f"scenarios must be like {{'knock-down': {{'c1': 50}}}}, but got {scenarios!r}.")
+    variants = [_scenario(model, str(label), changes) for label, changes in scenarios.items()]
+    request = Request(model, times, design.differences_from_nominal(variants), options)
+
+    def describe(summary: Summary, result: Result) -> None:
+        estimates(summary, request.plan).add_to(result, ("time", "observable", "scenario"), "difference")
+        result.coords["scenario"] = [variant.label for variant in variants]
+        result.attrs["scenarios"] = json.dumps({variant.label: dict(variant.values) for variant in variants})
+
+    return request.answer(describe)
+
+
+def _scenario(model: Model, label: str, changes: Mapping[str, float]) -> design.Variant:
+    if label == design.NOMINAL.label:
+        raise RequestError("The name 'nominal' is kept for the unchanged model. Give the scenario another.")
+    for name, value in changes.items():
+        check_adjustable(model, name)
+        if not (is_number(value) and math.isfinite(value)) or (name in model.counted and value != int(value)):
+            kind = "a whole number of molecules" if name in model.counted else "a finite number"
+            raise RequestError(f"In the scenario {label!r}, {name!r} must be {kind}, but got {value!r}.")
+    return design.Variant(label, tuple((name, float(value)) for name, value in changes.items()))

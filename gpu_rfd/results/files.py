@@ -1,0 +1,79 @@
+"""Results as CSV or NetCDF files."""
+
+import csv
+import io
+import itertools
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpu_rfd.atomic import check_writable, write_atomically
+from gpu_rfd.errors import StorageError
+from gpu_rfd.results.result import FORMAT_VERSION, Result
+
+if TYPE_CHECKING:
+    import xarray
+
+_CSV, _NETCDF = (".csv",), (".nc", ".nc4", ".netcdf")
+_FIRST_COLUMNS = ("stderr", "sd")
+
+
+def _as_text(label: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return "'" + label if label.lstrip().startswith(("=", "+", "-", "@")) or label[:1] in "\t\r" else label
+
+
+def csv_text(result: Result) -> str:
+    """One row for each entry of the main variable, with every variable that has the same dimensions."""
+    dims = result.variables[result.main][0]
+    names = [name for name, (own, _) in result.variables.items() if own == dims]
+    names.sort(key=lambda name: (name != result.main, name not in _FIRST_COLUMNS))
+    labels = [
+        np.asarray(result.coords["time"]).tolist(),
+        *([*map(_as_text, result.coords[dim])] for dim in dims[1:]),
+    ]
+    columns = [
+        (result[name].astype(int) if result[name].dtype == bool else result[name]).ravel().tolist() for name in names
+    ]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*dims, *names])
+    writer.writerows([*key, *values] for key, *values in zip(itertools.product(*labels), *columns, strict=True))
+    return text.getvalue()
+
+
+def check_destination(path: Path) -> None:
+    if path.suffix.lower() not in _CSV + _NETCDF:
+        raise StorageError(f"Cannot tell the format of {str(path)!r}. End its name in .csv or .nc (NetCDF).")
+    check_writable(path)
+
+
+def save(result: "xarray.Dataset | Result", path: str | os.PathLike[str]) -> None:
+    """Write a result as CSV or NetCDF, by the file's extension. The file is replaced whole, or not at all."""
+    path, labelled = Path(path).expanduser(), Result.of(result)
+    check_destination(path)
+    if path.suffix.lower() in _CSV:
+        write_atomically(path, csv_text(labelled).encode())
+    else:
+        dataset = result.to_dataset() if isinstance(result, Result) else result
+        write_atomically(path, bytes(dataset.to_netcdf(engine="h5netcdf")))
+
+
+def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
+    """Read a NetCDF result, written by this release or any earlier one."""
+    import xarray
+
+    try:
+        result = xarray.load_dataset(Path(path).expanduser(), engine="h5netcdf")
+        version = result.attrs["format_version"]
+    except FileNotFoundError:
+        raise StorageError(f"There is no file {str(path)!r}. Check the path.") from None
+    except (OSError, KeyError, RuntimeError, ValueError) as error:
+        raise StorageError(
+            f"{str(path)!r} is damaged, or is not a NetCDF result of gpu-rfd. Compute it again."
+        ) from error
+    if version > FORMAT_VERSION:
+        raise StorageError(f"{str(path)!r} has format version {version}. Upgrade gpu-rfd to open it.")
+    return result

@@ -1,0 +1,227 @@
+"""Pictures of a result: time courses with confidence bands, ranked bars and a heat map."""
+
+import io
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpu_rfd.arguments import name_list, one_of
+from gpu_rfd.atomic import check_writable, write_atomically
+from gpu_rfd.errors import RequestError, StorageError, suggestion
+from gpu_rfd.results.result import Z_95, Result
+from gpu_rfd.results.tables import effect_sizes
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+KINDS = ("auto", "time", "bars", "heatmap")
+PALETTE = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+)  # Okabe and Ito's, safe for colour blindness
+_GREY = "#B0B0B0"
+_FORMATS = (".png", ".pdf", ".svg")
+_MOST_BARS, _MOST_ROWS, _MOST_CELLS = 12, 3, (30, 100)
+
+
+def _plain(label: object) -> str:
+    text = str(label)
+    return (text if len(text) <= 32 else text[:31] + "…").replace("$", r"\$")
+
+
+class _Effects:
+    """A result's estimates as (time, observable, entry), in units in which the entries compare."""
+
+    def __init__(self, result: Result) -> None:
+        self.times = np.asarray(result.coords["time"])
+        self.observables = [_plain(name) for name in result.coords["observable"]]
+        value, error, self.sizes = result[result.main], result["stderr"], effect_sizes(result)
+        dims = result.variables[result.main][0][2:]
+        self.names = [_plain(name) for name in result.coords[dims[0]]]
+        self.unit = "difference from nominal"
+        if result.main == "sensitivity" and len(self.names) == 1:
+            self.unit = f"∂E / ∂{self.names[0]}"
+        elif result.main != "difference":
+            scale = np.where(result["value"] == 0, result["step"], result["value"])
+            self.unit = "c ∂E / ∂c"
+            if result.main == "hessian":
+                i, j = np.triu_indices(len(scale))
+                value, error, self.sizes = (array[..., i, j] for array in (value, error, self.sizes))
+                self.names = [f"{self.names[a]}, {self.names[b]}" for a, b in zip(i, j, strict=True)]
+                scale, self.unit = scale[i] * scale[j], "c c′ ∂²E / ∂c ∂c′"
+            value, error = value * scale, error * np.abs(scale)
+        self.value, self.margin = value, Z_95 * error
+        # The same, relative to the expectation, so that observables compare too.
+        mean = np.where(result["expectation"][-1] == 0, np.nan, result["expectation"][-1])[:, None]
+        self.relative, self.relative_margin = self.value[-1] / mean, self.margin[-1] / np.abs(mean)
+        self.relative_unit = {"sensitivity": "d ln E / d ln c", "hessian": f"{self.unit} / E"}.get(
+            result.main, "relative difference"
+        )
+        if "scaled" in result.variables:
+            self.relative, self.relative_margin = result["scaled"][-1], Z_95 * result["scaled_stderr"][-1]
+
+    def ranked(self, observable: int) -> list[int]:
+        return [int(entry) for entry in np.argsort(-self.sizes[-1, observable], kind="stable")]
+
+    def clearest(self) -> list[int]:
+        """The observables whose response stands out most from the noise, first."""
+        with np.errstate(all="ignore"):
+            clarity = np.nan_to_num(np.abs(self.value[-1]) / self.margin[-1]).max(axis=1)
+        return [int(observable) for observable in np.argsort(-clarity, kind="stable")]
+
+
+def _band(axes: "Axes", times: Any, centre: Any, margin: Any, colour: str, label: str | None = None) -> None:
+    if len(times) == 1:
+        axes.errorbar(times, centre, margin, color=colour, marker="o", label=label)
+    else:
+        axes.fill_between(times, centre - margin, centre + margin, color=colour, alpha=0.25, linewidth=0)
+        axes.plot(times, centre, color=colour, label=label)
+    axes.set_xlabel("time")
+
+
+def _time_courses(axes: "Axes", effects: _Effects, o: int) -> None:
+    for entry, colour in zip(effects.ranked(o), PALETTE, strict=False):
+        # A label that starts with an underscore would be left out of the legend.
+        _band(
+            axes,
+            effects.times,
+            effects.value[:, o, entry],
+            effects.margin[:, o, entry],
+            colour,
+            " " + effects.names[entry],
+        )
+    axes.axhline(0, color=_GREY, linewidth=0.8, zorder=0)
+    axes.set(title=f"{effects.observables[o]}, with 95% bands", ylabel=effects.unit)
+    axes.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def _bars(axes: "Axes", effects: _Effects, o: int) -> None:
+    top = effects.ranked(o)[:_MOST_BARS]
+    value, margin, unit = effects.relative[o], effects.relative_margin[o], effects.relative_unit
+    if np.isnan(value).all():
+        value, margin, unit = effects.value[-1, o], effects.margin[-1, o], effects.unit
+    axes.barh(
+        range(len(top)),
+        value[top],
+        xerr=margin[top],
+        color=[*PALETTE, *[_GREY] * _MOST_BARS][: len(top)],
+        height=0.7,
+    )
+    axes.set_yticks(range(len(top)), [effects.names[entry] for entry in top], fontsize="small")
+    spare = max(0, 4 - len(top)) / 2
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set(
+        title=f"{effects.observables[o]} at time {effects.times[-1]:g}",
+        xlabel=unit,
+        ylim=(len(top) - 0.5 + spare, -0.5 - spare),
+    )
+
+
+def _heat_map(axes: "Axes", effects: _Effects, observables: list[int]) -> None:
+    from matplotlib import colormaps
+
+    rows = sorted(observables[: _MOST_CELLS[0]])
+    significant = np.where(np.abs(effects.relative) > effects.relative_margin, effects.relative, np.nan)[rows]
+    columns = np.argsort(-np.nan_to_num(np.abs(significant)).max(axis=0), kind="stable")[: _MOST_CELLS[1]]
+    found = np.abs(significant[np.isfinite(significant)])
+    limit = float(np.quantile(found, 0.98)) if found.size else 1.0
+    colours = colormaps["RdBu_r"].with_extremes(bad="#E4E4E4")
+    image = axes.imshow(significant[:, columns], cmap=colours, vmin=-limit, vmax=limit, aspect="auto")
+    axes.set_xticks(
+        range(len(columns)),
+        [effects.names[c] for c in columns],
+        rotation=90,
+        fontsize=min(9, 640 / len(columns)),
+    )
+    axes.set_yticks(range(len(rows)), [effects.observables[o] for o in rows], fontsize="small")
+    cut = len(columns) < len(effects.names) or len(rows) < len(observables)
+    axes.set_title(f"At time {effects.times[-1]:g}{', the strongest responses' * cut}; grey is not told apart from 0")
+    axes.figure.colorbar(image, ax=axes, label=effects.relative_unit, extend="both", fraction=0.03, pad=0.01)
+
+
+def _figure(width: float, height: float) -> "Figure":
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def _plot_expectations(result: Result, observables: list[int]) -> "Figure":
+    columns = min(3, len(observables))
+    rows = math.ceil(len(observables) / columns)
+    figure = _figure(1.5 + 3.5 * columns, 0.8 + 2.6 * rows)
+    for position, o in enumerate(observables, start=1):
+        axes = figure.add_subplot(rows, columns, position)
+        _band(axes, result.coords["time"], result["expectation"][:, o], result["sd"][:, o], PALETTE[0])
+        axes.set(title=_plain(result.coords["observable"][o]), ylabel="mean ± sd")
+    return figure
+
+
+def _plot_effects(effects: _Effects, kind: str, chosen: list[int] | None) -> "Figure":
+    entries, observables = len(effects.names), chosen or effects.clearest()
+    panels = {"time": [_time_courses], "bars": [_bars], "heatmap": []}.get(kind, [_time_courses, _bars][:entries])
+    shown = (chosen or sorted(observables[:_MOST_ROWS])) if panels else []
+    has_map = kind == "heatmap" or (kind == "auto" and (entries > _MOST_BARS or len(shown) < len(observables)))
+    heights = [2.8] * len(shown) + [1.8 + 0.17 * min(len(observables), _MOST_CELLS[0])] * has_map
+    figure = _figure(12 if len(panels) == 2 or (has_map and entries > _MOST_BARS) else 7, sum(heights) + 0.4)
+    parts = figure.subfigures(
+        1 + (has_map and bool(shown)),
+        squeeze=False,
+        height_ratios=[sum(heights[:-1]), heights[-1]] if has_map and shown else None,
+    )[:, 0]
+    if shown:
+        for o, row in zip(shown, parts[0].subplots(len(shown), len(panels), squeeze=False), strict=True):
+            for draw, axes in zip(panels, row, strict=True):
+                draw(axes, effects, o)
+    if has_map:
+        _heat_map(parts[-1].subplots(), effects, observables)
+    return figure
+
+
+def plot(
+    result: "xarray.Dataset | Result", kind: str = "auto", observables: str | Sequence[str] | None = None
+) -> "Figure":
+    """Draw a result, and return the Matplotlib figure.
+
+    `kind` is "time", "bars", "heatmap", or "auto" for those that suit the result's size. Without
+    `observables`, the few that respond most clearly get panels of their own.
+    """
+    result = Result.of(result)
+    one_of(kind, KINDS[:2] if result.main == "expectation" else KINDS, "kind")
+    labels, chosen = list(result.coords["observable"]), None
+    if observables is not None:
+        for name in (names := name_list(observables, "observables")):
+            if name not in labels:
+                raise RequestError(f"The result has no observable {name!r}. {suggestion(name, labels)}")
+        chosen = [labels.index(name) for name in names]
+    if result.main == "expectation":
+        most_variable = np.argsort(-np.nan_to_num(result["sd"]).max(axis=0), kind="stable")[:12]
+        figure = _plot_expectations(result, chosen or sorted(most_variable.tolist()))
+    else:
+        figure = _plot_effects(_Effects(result), kind, chosen)
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def check_plot_destination(path: Path) -> None:
+    if path.suffix.lower() not in _FORMATS:
+        raise StorageError(f"Cannot tell the format of {str(path)!r}. End its name in one of {', '.join(_FORMATS)}.")
+    check_writable(path)
+
+
+def save_plot(result: Result, path: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    picture = io.BytesIO()
+    plot(result).savefig(picture, format=path.suffix[1:].lower(), dpi=130)
+    write_atomically(path, picture.getvalue())

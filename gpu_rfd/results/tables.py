@@ -1,0 +1,93 @@
+"""Results as text for the terminal."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gpu_rfd.results.result import Result
+
+_MOST_TIMES = 11
+
+
+def _measured(value: float, error: float) -> tuple[str, str]:
+    """A value and its error, to the error's second significant digit."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value + 0:.6g}", f"{error:.2g}"
+    decimals = 1 - math.floor(math.log10(error))
+    if -3 <= decimals <= 7:
+        return f"{value:z.{max(decimals, 0)}f}", f"{error:.{max(decimals, 0)}f}"
+    digits = max(1, math.floor(math.log10(abs(value) or error)) + decimals + 1)
+    return f"{value:.{min(digits, 12)}g}", f"{error:.2g}"
+
+
+def _aligned(rows: Sequence[Sequence[str]], labels: int) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pad = [str.ljust] * labels + [str.rjust] * (len(widths) - labels - 1) + [str.ljust]
+    return "\n".join(
+        "  ".join(p(cell, w) for p, cell, w in zip(pad, row, widths, strict=True)).rstrip() for row in rows
+    )
+
+
+def effect_sizes(result: Result) -> np.ndarray:
+    """What entries are ranked by: for a sensitivity, the change for a relative change in the parameter."""
+    estimate = result[result.main]
+    if result.main in ("sensitivity", "hessian"):
+        scale = np.where(result["value"] == 0, result["step"], result["value"])
+        estimate = estimate * (scale if result.main == "sensitivity" else np.outer(scale, scale))
+    return np.asarray(np.nan_to_num(np.abs(estimate)))
+
+
+def _time_course(result: Result) -> Iterator[list[str]]:
+    times = result.coords["time"]
+    yield ["observable", "time", "expectation", "stderr", "sd", ""]
+    for o, observable in enumerate(result.coords["observable"]):
+        for t in np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)):
+            mean, sd = result["expectation"][t, o], result["sd"][t, o]
+            yield [
+                observable,
+                f"{times[t]:g}",
+                *_measured(mean, sd / math.sqrt(result.attrs["runs"])),
+                f"{sd:.4g}",
+                "",
+            ]
+
+
+def _ranked(result: Result, most: int | None) -> Iterator[list[str]]:
+    dims = result.variables[result.main][0][2:]
+    pairs = [
+        (result.main, "stderr"),
+        ("scaled", "scaled_stderr"),
+        ("bias", "bias_stderr"),
+        ("variance_sensitivity", "variance_stderr"),
+    ]
+    pairs = [pair for pair in pairs if pair[0] in result.variables]
+    yield ["observable", *dims, *(title for name, _ in pairs for title in (name, "stderr")), ""]
+    for o, (observable, sizes) in enumerate(zip(result.coords["observable"], effect_sizes(result)[-1], strict=True)):
+        entries = [index for index in np.ndindex(sizes.shape) if list(index) == sorted(index)]
+        entries.sort(key=lambda index: -sizes[index])
+        for index in entries[:most]:
+            at = (-1, o, *index)
+            loose = "converged" in result.variables and not result["converged"][at]
+            yield [
+                observable,
+                *(result.coords[dim][i] for dim, i in zip(dims, index, strict=True)),
+                *(cell for value, error in pairs for cell in _measured(result[value][at], result[error][at])),
+                "unresolved" if result["unresolved"][at] else "not converged" if loose else "",
+            ]
+
+
+def table_text(result: Result, most: int | None = None) -> str:
+    """`most` limits the rows for each observable."""
+    attrs, shape = result.attrs, result[result.main].shape
+    lines = [
+        f"{attrs['model']}: {attrs['runs']:,} runs of {attrs['method']} on {attrs['backend']}, seed {attrs['seed']}"
+    ]
+    if attrs["partial"]:
+        lines.insert(0, "PARTIAL RESULT: it stopped before all runs were done.")
+    if result.main == "expectation":
+        return "\n".join([*lines, "", _aligned(list(_time_course(result)), labels=1)])
+    cut = f", the largest {most} for each observable" if most and math.prod(shape[2:]) > most else ""
+    effect = "effect" if result.main == "difference" else "scaled effect"
+    lines.append(f"At time {result.coords['time'][-1]:g}, ranked by {effect}{cut}.")
+    return "\n".join([*lines, "", _aligned(list(_ranked(result, most)), labels=len(shape) - 1)])

@@ -1,0 +1,72 @@
+import importlib.util
+import sys
+
+import pytest
+
+import gpu_rfd as rfd
+from gpu_rfd.backends import choice
+
+pytestmark = pytest.mark.skipif(choice.has_nvidia_driver(), reason="these describe a machine without a GPU")
+
+
+def chosen(**options):
+    return rfd.simulate(rfd.load("birth-death"), [0.1], runs=2, **options).backend
+
+
+@pytest.fixture(autouse=True)
+def forget_announcements():
+    choice._announce.cache_clear()
+
+
+@pytest.fixture
+def driver(monkeypatch):
+    monkeypatch.setattr(choice, "has_nvidia_driver", lambda: True)
+
+
+def test_without_a_gpu_the_kernel_is_chosen_in_silence():
+    assert chosen() == "cpu"
+
+
+def test_a_gpu_comes_first(driver, stand_in):
+    assert chosen() == "cupy"
+
+
+def test_a_jax_accelerator_comes_before_the_kernel(monkeypatch):
+    monkeypatch.setattr(choice, "_jax_has_accelerator", lambda: True)
+    assert chosen() == "jax"
+
+
+def test_a_driver_without_cupy_is_announced_once(driver, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.warns(rfd.RfdWarning, match=r"gpu-rfd\[cuda12\]") as caught:
+        assert [chosen(), chosen()] == ["cpu", "cpu"]
+    assert len(caught) == 1
+    with pytest.raises(rfd.BackendError, match=r"gpu-rfd\[cuda12\]"):
+        chosen(backend="cupy")
+
+
+def test_cupy_without_a_driver(nvrtc):
+    with pytest.raises(rfd.BackendError, match="no usable GPU.*nvidia-smi"):
+        chosen(backend="cupy")
+
+
+@pytest.mark.parametrize("compiler", ["", "no-such-compiler", "/bin/false"])
+def test_without_a_working_compiler_jax_is_announced_once(compiler, monkeypatch):
+    find_spec = importlib.util.find_spec
+    monkeypatch.setattr(
+        importlib.util, "find_spec", lambda name, *rest: None if name == "ziglang" else find_spec(name, *rest)
+    )
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setenv("CXX", compiler)
+    with pytest.warns(rfd.RfdWarning, match=r"slower.*gpu-rfd\[compiler\]") as caught:
+        assert [chosen(), chosen()] == ["jax", "jax"]
+    assert len(caught) == 1
+    with pytest.raises(rfd.BackendError, match=r"gpu-rfd\[compiler\]"):
+        chosen(backend="cpu")
+
+
+def test_check_tells_working_from_wrong_from_unavailable(monkeypatch):
+    monkeypatch.setattr("gpu_rfd.backends.choice.BACKENDS", ("cupy", "cpu"))
+    assert [verdict.works for verdict in choice.check_backends()] == [None, True]
+    monkeypatch.setattr("gpu_rfd.backends.reference.read_out", lambda readouts, x: x[: readouts.size] + 1)
+    assert [verdict.works for verdict in choice.check_backends()] == [None, False]

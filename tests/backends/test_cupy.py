@@ -1,0 +1,116 @@
+"""The CuPy back end's own logic, on the stand-in. The comparisons of paths are with those of the other back ends."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import gpu_rfd as rfd
+from gpu_rfd.backends import cupy as cupy_backend
+from gpu_rfd.backends import verification
+from gpu_rfd.backends.base import Pace
+from tests.support import assert_same_paths
+
+MODEL = rfd.load("birth-death")
+FORWARD = {"difference": "forward"}
+
+
+@pytest.fixture
+def verified(stand_in):
+    """With the first-use check behind it."""
+    rfd.simulate(MODEL, [0], runs=2, devices=[0, 1])
+    stand_in.launches.clear()
+    stand_in.downloaded_bytes = 0
+    return stand_in
+
+
+def test_ragged_blocks_refilled_threads_and_resumed_launches(verified, fluctuation):
+    assert_same_paths(MODEL, [0.01, 0.05], "cupy", runs=203, fluctuation=fluctuation, **FORWARD)
+    verified.launches.clear()
+    assert_same_paths(MODEL, [8], "cupy", runs=2, fluctuation=fluctuation, **FORWARD)
+    assert len(verified.launches) > 1
+
+
+def test_several_devices(verified):
+    options = {"runs": 101, "seed": 1, "paths": True, **FORWARD}
+    shared = rfd.sensitivity(MODEL, [1], devices=[1, 0], batch_size=30, **options)
+    np.testing.assert_array_equal(shared.paths, rfd.sensitivity(MODEL, [1], backend="reference", **options).paths)
+    assert [launch.device for launch in verified.launches[:2]] == [1, 0]
+    with pytest.raises(rfd.BackendError, match="no GPU 2"):
+        rfd.simulate(MODEL, [1], devices=[2])
+
+
+def test_batches_shrink_when_memory_runs_out(verified):
+    verified.largest_allocation = 3000
+    assert_same_paths(MODEL, [0.1, 0.2], "cupy", runs=300, **FORWARD)
+    assert max(launch.runs for launch in verified.launches) < 75
+    verified.largest_allocation = 8
+    with pytest.raises(rfd.BackendError, match="too little free memory"):
+        rfd.simulate(MODEL, [1], backend="cupy")
+
+
+def test_only_moments_cross_to_the_host(verified):
+    options = {"runs": 5000, "seed": 1, "variance": True, "observables": ["S^2 + c1", "S > 100"], **FORWARD}
+    ours, theirs = (
+        rfd.sensitivity(MODEL, np.linspace(0, 0.1, 21), backend=name, **options) for name in ("cupy", "cpu")
+    )
+    for name in ("sensitivity", "stderr", "variance_sensitivity", "sd"):
+        np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-12)
+    assert verified.downloaded_bytes < 5000 * 21 * 3 * 8 / 10
+
+
+def test_launches_grow_cautiously_towards_their_time():
+    pace = Pace(0.1)
+    for _ in range(30):
+        assert pace.steps <= 101_000
+        pace.observe(pace.steps * 1e-6)
+    assert pace.steps == pytest.approx(100_000, rel=0.01)
+
+
+def test_a_device_that_computes_wrongly_is_caught_on_first_use(stand_in, monkeypatch):
+    source = cupy_backend.cuda_source
+    monkeypatch.setattr(verification, "_verified_devices", set())
+    monkeypatch.setattr(cupy_backend, "cuda_source", lambda shape: source(shape).replace("? 17 :", "? 18 :"))
+    with pytest.raises(rfd.BackendError, match="disagrees with the reference.*Please report"):
+        rfd.simulate(MODEL, [1], backend="cupy")
+
+
+def test_the_emulation_notices_a_missing_synchronisation(verified, monkeypatch):
+    source = cupy_backend.cuda_source
+    monkeypatch.setattr(
+        cupy_backend, "cuda_source", lambda shape: source(shape).replace("__syncwarp(team())", "team()")
+    )
+    with pytest.raises(AssertionError):
+        assert_same_paths(MODEL, [1], "cupy", fluctuation=0.1, **FORWARD)
+
+
+SANITISED = """
+from gpu_rfd.backends import cupy, verification
+from gpu_rfd.examples.bundled import pulsed_enzyme
+from gpu_rfd.questions.sensitivity import sensitivity
+from tests.emulated_gpu import stand_in
+from tests.support import ring
+
+device = stand_in.StandIn(flags=("-fsanitize=address",), checks_ptx=False)
+cupy.import_cupy, verification._verified_devices = lambda: device, {0}
+sensitivity(pulsed_enzyme(), [0.5, 1.1], runs=170, backend="cupy")
+sensitivity(ring(40), [0.02, 0.05], runs=3, backend="cupy")
+print("clean", flush=True)
+zeros = cupy._CupyBatch.zeros
+cupy._CupyBatch.zeros = lambda self, shape, dtype: zeros(self, (shape[0] - 64,) if shape[0] > 999 else shape, dtype)
+sensitivity(ring(40), [0.02, 0.05], runs=3, backend="cupy")
+"""
+
+
+@pytest.mark.slow
+def test_under_address_sanitizer(pytestconfig):
+    """The last call has too small a workspace, which shows that the sanitizer is at work."""
+    library = subprocess.check_output(["g++", "-print-file-name=libasan.so"], text=True).strip()
+    environment = os.environ | {"LD_PRELOAD": library, "ASAN_OPTIONS": "detect_leaks=0"}
+    result = subprocess.run(
+        [sys.executable, "-c", SANITISED], env=environment, cwd=pytestconfig.rootpath, capture_output=True, text=True
+    )
+    assert result.stdout == "clean\n", result.stderr
+    assert "heap-buffer-overflow" in result.stderr

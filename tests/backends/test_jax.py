@@ -1,0 +1,54 @@
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import gpu_rfd as rfd
+from gpu_rfd.backends.jax.backend import initial_lanes
+from gpu_rfd.backends.jax.step import advance
+from gpu_rfd.examples.bundled import pulsed_enzyme
+from gpu_rfd.options import Options
+from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.planner import make_plan
+from tests.support import ring
+
+
+def test_new_values_runs_and_times_do_not_recompile_and_x64_stays_off():
+    model = rfd.load("birth-death")
+    rfd.sensitivity(model, [0.1], runs=3, backend="jax")
+    compiled = advance._cache_size()
+    rfd.sensitivity(model.replace(parameters={"c1": 7}, species={"S": 2}), [0.1, 0.3], runs=1500, backend="jax")
+    assert advance._cache_size() == compiled
+    assert jax.numpy.ones(1).dtype == np.float32
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(pulsed_enzyme(), {}), (ring(40), {}), (rfd.load("rho-gtpase"), {"precision": "single"})],
+    ids=["events", "large", "single"],
+)
+def test_lowers_for_cuda_and_tpu(model, options):
+    [group] = make_plan(model, np.ones(1), Design(), Options(**options), seed=1).groups
+    with jax.enable_x64(not options):
+        inputs, lanes = initial_lanes(group, range(8), 8)
+        until = (lanes.t[0], lanes.t[0])
+        leaves, tree = jax.tree.flatten((inputs, lanes, until, np.int32(1)))
+        step = jax.jit(lambda *flat: jax.tree.leaves(advance(group.network, *jax.tree.unflatten(tree, flat))))
+        module = jax.export.export(step, platforms=["cuda", "tpu"])(*leaves).mlir_module()
+    assert "stablehlo.while" in module
+    assert ("f64" in module) == (not options)
+
+
+def test_importing_is_light_and_the_reference_needs_only_numpy():
+    code = """if True:
+        import sys
+        before = set(sys.modules)
+        import cpu_reference
+        added = {name.split(".")[0] for name in set(sys.modules) - before}
+        assert added - sys.stdlib_module_names <= {"numpy", "cpu_reference"}
+        import gpu_rfd
+        assert not {"jax", "xarray", "libsbml", "matplotlib", "cupy", "distributed"} & set(sys.modules)
+    """
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -1,0 +1,52 @@
+import os
+import signal
+
+import pytest
+import xarray
+
+import gpu_rfd as rfd
+from tests.support import run_command
+
+distributed = pytest.importorskip("distributed")
+MODEL = rfd.load("birth-death")
+
+
+def test_workers_in_this_process():
+    options = {"runs": 100, "seed": 1, "paths": True}
+    cluster = distributed.LocalCluster(
+        processes=False, n_workers=1, threads_per_worker=2, host="127.0.0.1", protocol="tcp", dashboard_address=None
+    )
+    with cluster, distributed.Client(cluster) as client:
+        spread = rfd.sensitivity(MODEL, [1], client=client, **options)
+    xarray.testing.assert_allclose(spread, rfd.sensitivity(MODEL, [1], **options), rtol=1e-12, atol=0)
+
+
+@pytest.mark.slow
+def test_a_local_cluster_of_two_processes():
+    options = {"runs": 30_000, "seed": 1, "variance": True}
+    alone, killed, in_flight = rfd.sensitivity(MODEL, [5, 20], **options), [], []
+
+    def kill_a_worker_midway(done, planned):
+        in_flight.append(len(cluster.scheduler.tasks))
+        if done > planned / 10 and not killed:
+            killed.append(min(client.run(os.getpid).values()))
+            os.kill(killed[0], signal.SIGKILL)
+
+    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, distributed.Client(cluster) as client:
+        for progress in (False, kill_a_worker_midway):
+            spread = rfd.sensitivity(MODEL, [5, 20], client=client, progress=progress, **options)
+            xarray.testing.assert_allclose(spread, alone, rtol=1e-12, atol=0)
+            assert (spread.runs, spread.steps, spread.backend) == (alone.runs, alone.steps, "cpu")
+        assert killed and max(in_flight) <= 20
+
+        paths = [rfd.simulate(MODEL, [1], runs=99, seed=1, paths=True, client=used).paths for used in (client, None)]
+        xarray.testing.assert_identical(*paths)
+        failing = rfd.Model({"X": 0}, {}, [rfd.Reaction("-> X", propensity="2.5 - X", name="grow")])
+        with pytest.raises(rfd.SimulationError, match="'grow'"):
+            rfd.simulate(failing, [100], client=client)
+
+        command = ["simulate", "birth-death", "--times", "1", "--seed", "1"]
+        assert (
+            run_command(*command, "--scheduler", cluster.scheduler_address).stdout == run_command(*command).stdout != ""
+        )
