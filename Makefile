@@ -2,19 +2,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL ?= $(BIN)/python -m pip install
 
-.PHONY: demo test lint package bench paper
+.PHONY: demo test test-all lint package bench paper
 
 demo: .venv/with-compiler
 	$(BIN)/gpu-rfd sensitivity rho-gtpase --t-end 10 --observables RD,RT --difference forward --runs 256 --seed 1
 
 test: .venv/with-dev
-	$(BIN)/pytest -n auto --dist worksteal
+	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
+
+test-all: test
+	$(BIN)/pytest -n auto --dist worksteal -m slow
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run --Werror gpu_rfd/kernels/*.hpp gpu_rfd/kernels/*.cu tests/emulated_gpu/*.hpp
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 package: .venv/with-dev
 	$(BIN)/python tests/check_package.py --with-dependencies wheel sdist git
