@@ -2,10 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL ?= $(BIN)/python -m pip install
 
-.PHONY: demo test test-all lint package bench paper
+.PHONY: demo test test-all lint package bench paper coverage
 
 demo: .venv/with-compiler
-	$(BIN)/gpu-rfd sensitivity rho-gtpase --t-end 10 --observables RD,RT --difference forward --runs 256 --seed 1
+	$(BIN)/gpu-rfd sensitivity rho-gtpase --t-end 10 --observables RD,RT --runs 256 --seed 1
 
 test: .venv/with-dev
 	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
@@ -28,6 +28,9 @@ bench: .venv/with-dev .venv/with-bench
 
 paper: .venv/with-dev .venv/with-bench
 	$(BIN)/python -m benchmarks.paper
+
+coverage: .venv/with-dev .venv/with-bench
+	$(BIN)/python -m benchmarks.coverage
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -8,7 +8,7 @@ from gpu_rfd.examples.bundled import birth_death, pulsed_enzyme, rho_gtpase
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import gradient
 from gpu_rfd.planning.planner import make_plan
-from gpu_rfd.questions.steps import choose_steps
+from gpu_rfd.questions.steps.given import Wishes, asked_steps
 from tests.emulated_gpu import nvrtc
 
 # The most threads that a multiprocessor holds. Each of them has 65,536 registers.
@@ -29,7 +29,7 @@ FLAVOURS = {
 def usage_of(flavour, architecture):
     build, parameters, options = FLAVOURS[flavour]
     model = build()
-    design = gradient(choose_steps(model, parameters, 0.05, None), "forward")
+    design = gradient(asked_steps(model, Wishes(parameters, difference="forward"), automatic=False))
     [group] = make_plan(model, np.ones(1), design, Options(**options), seed=1).groups
     return nvrtc.usage(cuda_source(cuda_shape(group)), NVRTC_OPTIONS, architecture)
 

@@ -19,6 +19,10 @@ class RequestError(RfdError, ValueError):
     """An argument is invalid, or asks for more than can be done."""
 
 
+class VariantError(RequestError):
+    """A step or a scenario gives a value that the model cannot take."""
+
+
 class BackendError(RfdError):
     """A back end cannot run here."""
 
@@ -29,6 +33,10 @@ class WrongResultError(BackendError):
 
 class SimulationError(RfdError):
     """A run reached a state from which it cannot go on."""
+
+
+class StepLimitError(SimulationError):
+    """A run of a pilot takes far more steps than the nominal process does."""
 
 
 class StorageError(RfdError):

@@ -41,8 +41,8 @@ def birth_death_mean(t, c1=100.0, c2=1.0, start=100):
     return start * np.exp(-c2 * np.asarray(t)) + c1 / c2 * (1 - np.exp(-c2 * np.asarray(t)))
 
 
-def master_equation(start, reactions, times, most=200, jump=lambda state: state):
-    """The states (state, species) and their probabilities (time, state).
+def transition_rates(start, reactions, most=200, jump=lambda state: state):
+    """The states (state, species), from `start` on, and the generator of their master equation.
 
     `reactions` are pairs of a state change and a function of the counts. `jump` applies events.
     """
@@ -55,9 +55,14 @@ def master_equation(start, reactions, times, most=200, jump=lambda state: state)
                     states.append(after)
                 flows += [(rate, position[after], source), (-rate, source, source)]
     rates, rows, columns = zip(*flows, strict=True)
-    generator = scipy.sparse.csc_array((rates, (rows, columns)), shape=(len(states),) * 2)
+    return np.array(states), scipy.sparse.csc_array((rates, (rows, columns)), shape=(len(states),) * 2)
+
+
+def master_equation(start, reactions, times, **options):
+    """The states and their probabilities (time, state)."""
+    states, generator = transition_rates(start, reactions, **options)
     first = np.eye(1, len(states))[0]
-    return np.array(states), np.array([expm_multiply(generator * t, first) for t in times])
+    return states, np.array([expm_multiply(generator * t, first) for t in times])
 
 
 def exact_means(*args, **options):
@@ -85,3 +90,16 @@ def ring(size):
         ]
     species = {f"X{i}": 40 * (i % 9 == 0) for i in range(size)} | {"H": 30}
     return rfd.Model(species, {"hop": 1, "bind": 0.01, "dimer": 0.02, "feed": 30}, reactions)
+
+
+def xoshiro128(state, count):
+    """The first outputs of xoshiro128++."""
+    a, b, c, d = state
+
+    def rotated(x, bits):
+        return (x % 2**32 << bits | x % 2**32 >> 32 - bits) % 2**32
+
+    for _ in range(count):
+        yield (rotated(a + d, 7) + a) % 2**32
+        c, d = c ^ a, d ^ b
+        a, b, c, d = a ^ d, b ^ c, (c ^ b << 9) % 2**32, rotated(d, 11)

@@ -21,6 +21,7 @@ class Status(NamedTuple):
     finished: int  # the runs before this one are complete
     progress: float  # in runs, counting the fraction of time that unfinished ones have covered
     steps: int
+    longest: int  # the most steps of any one run
 
 
 class Batch(abc.ABC):

@@ -19,6 +19,7 @@ from gpu_rfd.planning.group import Group
 
 _ALIGNMENT = 128
 _SHORTEST_CALL, _LONGEST_CALL = 0.001, 0.04  # seconds
+_FIRST_TURN = 0.01  # seconds; so that a pilot's run that explodes is given up early
 _TINY = 12  # propensities
 
 
@@ -36,6 +37,7 @@ class _CpuBatch(KernelBatch):
         self.advance_team.argtypes = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
         teams = min(threads, math.ceil(len(runs) / shape.slots_per_team))
         self.paces = [Pace(_LONGEST_CALL, steps=1024) for _ in range(teams)]
+        self.turn = _FIRST_TURN / 2
         super().__init__(shape, runs, teams * shape.slots_per_team)
 
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
@@ -55,7 +57,8 @@ class _CpuBatch(KernelBatch):
         return array.ctypes.data
 
     def wait(self) -> Status:
-        deadline = time.perf_counter() + 2 * TURN_SECONDS
+        self.turn = min(2 * self.turn, 2 * TURN_SECONDS)
+        deadline = time.perf_counter() + self.turn
 
         def work(team: int) -> None:
             pace, started = self.paces[team], time.perf_counter()

@@ -86,12 +86,9 @@ class KernelBatch(Batch):
         busy = ledger[_RUN] >= 0
         claimed = min(int(self.download(self.arrays["claimed"])[0]), len(self.records))
         covered = np.sum(now[busy], dtype=float) / (self.shape.group.times[-1] or 1)
-        finished = int(ledger[_RUN, busy].min(initial=claimed))
-        return Status(
-            finished,
-            claimed - int(busy.sum()) + float(covered),
-            int(self.download(self.tallies[:, TALLY["STEPS"]].sum())),
-        )
+        finished, steps = int(ledger[_RUN, busy].min(initial=claimed)), self.tallies[:, TALLY["STEPS"]]
+        total, longest = (int(self.download(value)) for value in (steps.sum(), steps.max()))
+        return Status(finished, claimed - int(busy.sum()) + float(covered), total, longest)
 
     def _state(self, slot: int) -> NDArray[np.float64]:
         group, workspace = self.shape.group, self.arrays["workspace"]

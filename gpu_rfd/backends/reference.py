@@ -67,7 +67,9 @@ class _ReferenceBatch(Batch):
             rfd.step()
         self.tallies = np.column_stack([rfd.steps, rfd.accepted, rfd.renewals])
         progress = np.where(running, rfd.t / (self.t_end or 1), 1).sum()
-        return Status(int(np.append(running, True).argmax()), float(progress), int(rfd.steps.sum()))
+        return Status(
+            int(np.append(running, True).argmax()), float(progress), int(rfd.steps.sum()), int(rfd.steps.max())
+        )
 
 
 class ReferenceBackend(Backend):

@@ -35,8 +35,8 @@ def verify_thoroughly(backend: Backend) -> str:
 
 def _groups(cases: Sequence[tuple[Model, float]]) -> Iterator[tuple[str, Group]]:
     for model, t_end in cases:
-        steps = [Step(name, value, 0.1 * value) for name, value in model.parameters.items()]
-        design, times = gradient(steps[:3], "forward"), np.linspace(0, t_end, 4)
+        steps = [Step(name, value, 0.1 * value, "forward") for name, value in model.parameters.items()]
+        design, times = gradient(steps[:3]), np.linspace(0, t_end, 4)
         for fluctuation in (0.0, 0.1):
             [group] = make_plan(model, times, design, Options(fluctuation=fluctuation), seed=1).groups
             yield f"{model.name} with {'lazy' if fluctuation else 'tight'} bounds", group

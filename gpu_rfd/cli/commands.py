@@ -15,14 +15,17 @@ from gpu_rfd.questions.compare import compare
 from gpu_rfd.questions.hessian import hessian
 from gpu_rfd.questions.sensitivity import sensitivity
 from gpu_rfd.questions.simulate import simulate
-from gpu_rfd.questions.steps import DEFAULT_STEP
 from gpu_rfd.results.result import Result
 from gpu_rfd.version import __version__
 
 Question = Callable[..., Result]
 Parameters = Annotated[list[str] | None, Option(help="Parameters, or species for initial counts: c1,c2. Default: all.")]
-Step = Annotated[str, Option(help="The relative step, for all or by name: c1=0.01,c2=0.1.")]
+Step = Annotated[str | None, Option(help="auto (the default), or a relative step, for all or by name: c1=0.01,c2=0.1.")]
 AbsoluteStep = Annotated[str | None, Option(help="The step in the parameter's own units, for all or by name.")]
+Difference = Annotated[str | None, Option(help=f"One of {', '.join(DIFFERENCES)}, for all or by name.")]
+Rtol = Annotated[float | None, Option(help="Add runs until the 95% intervals are this tight, relatively.")]
+Atol = Annotated[float | None, Option(help="Or this tight, in the estimate's units.")]
+MaxRuns = Annotated[int | None, Option(help="The most runs for --rtol and --atol. Default: a million.")]
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -42,10 +45,13 @@ def _overview(
     """How does a stochastic reaction network respond to its parameters?"""
 
 
-def _stepping(parameters: list[str] | None, step: str, absolute_step: str | None) -> dict[str, Any]:
+def _stepping(
+    parameters: list[str] | None, difference: str | None, step: str | None, absolute_step: str | None
+) -> dict[str, Any]:
     return {
         "parameters": values.items(parameters),
-        "step": values.step_sizes(step, "--step"),
+        "difference": difference and ";".join(values.items([difference]) or []),
+        "step": step if step in (None, "auto") else values.step_sizes(str(step), '--step, unless it is "auto",'),
         "absolute_step": None if absolute_step is None else values.step_sizes(absolute_step, "--absolute-step"),
     }
 
@@ -54,34 +60,33 @@ def _stepping(parameters: list[str] | None, step: str, absolute_step: str | None
 @asks
 def _sensitivity(
     parameters: Parameters = None,
-    difference: Annotated[str, Option(help=f"One of {', '.join(DIFFERENCES)}.")] = "central",
-    step: Step = str(DEFAULT_STEP),
+    difference: Difference = None,
+    step: Step = None,
     absolute_step: AbsoluteStep = None,
     variance: Annotated[bool, Option("--variance", help="Also give the sensitivity of the variance.")] = False,
-    rtol: Annotated[float | None, Option(help="Add runs until the 95% intervals are this tight, relatively.")] = None,
-    atol: Annotated[float | None, Option(help="Or this tight, in the sensitivity's units.")] = None,
-    max_runs: Annotated[int | None, Option(help="The most runs for --rtol and --atol. Default: a million.")] = None,
+    rtol: Rtol = None,
+    atol: Atol = None,
+    max_runs: MaxRuns = None,
 ) -> Question:
     """Derivatives of the expectations by the parameters, with standard errors."""
-    flags = {"difference": difference, "variance": variance, "rtol": rtol, "atol": atol, "max_runs": max_runs}
-    arguments: dict[str, Any] = _stepping(parameters, step, absolute_step) | flags
-    return functools.partial(sensitivity, **arguments)
+    stepping = _stepping(parameters, difference, step, absolute_step)
+    return functools.partial(sensitivity, variance=variance, rtol=rtol, atol=atol, max_runs=max_runs, **stepping)
 
 
 @app.command("simulate")
 @asks
-def _simulate() -> Question:
+def _simulate(rtol: Rtol = None, atol: Atol = None, max_runs: MaxRuns = None) -> Question:
     """The expectation and standard deviation of each observable over time."""
-    return simulate
+    return functools.partial(simulate, rtol=rtol, atol=atol, max_runs=max_runs)
 
 
 @app.command("hessian")
 @asks
 def _hessian(
-    parameters: Parameters = None, step: Step = str(DEFAULT_STEP), absolute_step: AbsoluteStep = None
+    parameters: Parameters = None, difference: Difference = None, step: Step = None, absolute_step: AbsoluteStep = None
 ) -> Question:
     """Second derivatives of the expectations, with standard errors."""
-    return functools.partial(hessian, **_stepping(parameters, step, absolute_step))
+    return functools.partial(hessian, **_stepping(parameters, difference, step, absolute_step))
 
 
 @app.command("compare")
@@ -90,9 +95,12 @@ def _compare(
     scenarios: Annotated[
         list[str], Option("--scenario", "--scenarios", help='Repeatable: "knock-down: c1=50,c2=1.1".')
     ],
+    rtol: Rtol = None,
+    atol: Atol = None,
+    max_runs: MaxRuns = None,
 ) -> Question:
     """How far each scenario moves the expectations, with standard errors."""
-    return functools.partial(compare, scenarios=values.scenarios(scenarios))
+    return functools.partial(compare, scenarios=values.scenarios(scenarios), rtol=rtol, atol=atol, max_runs=max_runs)
 
 
 @app.command()

@@ -11,7 +11,7 @@ from gpu_rfd.errors import RequestError
 from gpu_rfd.formats.loading import load
 from gpu_rfd.model import Model
 from gpu_rfd.planning.network import Floats
-from gpu_rfd.questions.steps import StepSizes
+from gpu_rfd.questions.steps.given import StepSizes
 
 
 def items(flags: Sequence[str] | None) -> list[str] | None:

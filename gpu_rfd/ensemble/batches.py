@@ -8,7 +8,7 @@ from gpu_rfd import limits
 from gpu_rfd.backends.base import Backend, Status
 from gpu_rfd.ensemble.memory import bytes_per_run
 from gpu_rfd.ensemble.moments import Summary, summarise
-from gpu_rfd.errors import BackendError, SimulationError
+from gpu_rfd.errors import BackendError, SimulationError, StepLimitError
 from gpu_rfd.planning.failures import explain_failure
 from gpu_rfd.planning.plan import Plan
 
@@ -35,7 +35,7 @@ class _Share:
         self.plan, self.backend, self.runs = plan, backend, runs
         with backend.activated():
             self.batches = [backend.start(group, runs) for group in plan.groups]
-        self.statuses = [Status(0, 0, 0)] * len(self.batches)
+        self.statuses = [Status(0, 0, 0, 0)] * len(self.batches)
         self.current = 0
         self.hopeless_turns = 0
 
@@ -61,6 +61,8 @@ class _Share:
                 before, self.statuses[group] = self.statuses[group], self.batches[group].wait()
         except RunError as failure:
             raise explain_failure(failure, self.plan.groups[group]) from None
+        if self.statuses[group].longest > self.plan.step_limit:
+            raise StepLimitError(f"A run takes more than {self.plan.step_limit:,.0f} steps.")
         steps, covered = (
             self.statuses[group].steps - before.steps,
             self.statuses[group].progress - before.progress,

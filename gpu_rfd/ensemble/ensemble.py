@@ -1,7 +1,6 @@
 """Grows an ensemble, wherever it runs, with progress, checkpoints and a time limit."""
 
 import contextlib
-import time
 from collections.abc import Generator
 from typing import Protocol
 
@@ -9,7 +8,7 @@ from gpu_rfd.backends.choice import open_backend
 from gpu_rfd.ensemble.batches import Report, run_here
 from gpu_rfd.ensemble.checkpoint import Checkpoint, Saved
 from gpu_rfd.ensemble.moments import Summary, merge
-from gpu_rfd.ensemble.progress import Forecast, progress_display
+from gpu_rfd.ensemble.progress import Watch
 from gpu_rfd.errors import RequestError
 from gpu_rfd.options import Options
 from gpu_rfd.planning.plan import Plan
@@ -27,46 +26,42 @@ class StoppingRule(Protocol):
 class Ensemble:
     """`summary` always covers runs 0 to `runs - 1`, so none is lost or counted twice."""
 
-    def __init__(self, plan: Plan, options: Options, checkpoint: Checkpoint | None) -> None:
-        self.plan, self.options, self.checkpoint = plan, options, checkpoint
-        saved = checkpoint.saved if checkpoint else None
+    def __init__(self, plan: Plan, options: Options, goal: int, checkpoint: Checkpoint | None = None) -> None:
+        self.plan, self.options, self.goal, self.checkpoint = plan, options, goal, checkpoint
+        saved = checkpoint.resumable if checkpoint else None
         self.summary = saved.summary if saved else None
         self.backends_used = dict.fromkeys(saved.backends if saved else ())
-        self.goal = options.runs
         self._latest = (0, Report(""))  # a report, and the runs that were complete when it came
 
     @property
     def runs(self) -> int:
         return self.summary.runs if self.summary else 0
 
-    def grow(self, rule: StoppingRule | None = None) -> None:
-        """Add runs up to `options.runs`, and then for as long as the rule asks for more."""
-        options, started = self.options, time.perf_counter()
-        if rule and self.checkpoint and self.checkpoint.saved:
-            self.goal = max(self.goal, min(self.checkpoint.saved.goal, rule.max_runs))
+    def grow(self, watch: Watch, rule: StoppingRule | None = None, purpose: str = "") -> Summary:
+        """Add runs up to the goal, and then for as long as the rule asks for more. A pilot gives its `purpose`."""
+        if rule and self.checkpoint and self.checkpoint.resumable:
+            self.goal = max(self.goal, min(self.checkpoint.resumable.goal, rule.max_runs))
         elif self.runs > self.goal:
             raise RequestError(f"The checkpoint already holds {self.runs:,} runs. Ask for at least as many.")
-        forecast = Forecast(enabled=options.max_seconds is None)
+        watch.restart()
         try:
-            with progress_display(options.progress) as show:
-                while self.runs < self.goal or (rule and self._raise_goal(rule)):
-                    with contextlib.closing(self._reports(range(self.runs, self.goal))) as reports:
-                        for report in reports:
-                            self._take(report)
-                            show(self.runs + report.under_way, self.goal)
-                            forecast.update(self.runs + report.under_way, self.goal)
-                            if self.checkpoint and self.checkpoint.is_due:
-                                self._save(self._with_salvage())
-                            if options.max_seconds and time.perf_counter() - started > options.max_seconds:
-                                return
+            while self.runs < self.goal or (rule and self._raise_goal(rule)):
+                with contextlib.closing(self._reports(range(self.runs, self.goal))) as reports:
+                    for report in reports:
+                        self._take(report)
+                        watch.update(self.runs + report.under_way, self.goal, purpose)
+                        if self.checkpoint and self.checkpoint.is_due:
+                            self._save(self._with_salvage())
         finally:
             # After an interrupt, a failure or the time limit too, keep what is finished.
             self.summary, self._latest = self._with_salvage(), (0, Report(""))
             self._save(self.summary)
+        assert self.summary is not None
+        return self.summary
 
     def _raise_goal(self, rule: StoppingRule) -> bool:
         assert self.summary is not None
-        self.goal = max(self.runs, rule.runs_wanted(self.summary, self.plan))
+        self.goal = max(self.runs, min(rule.max_runs, rule.runs_wanted(self.summary, self.plan)))
         return self.runs < self.goal
 
     def _reports(self, runs: range) -> Generator[Report, None, None]:

@@ -1,52 +1,81 @@
-"""The progress bar, and the early warning that a request will take long."""
+"""Watching a request: the progress bar, the time limit, and the early warning that it will take long."""
 
 import contextlib
+import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from gpu_rfd.errors import warn
-from gpu_rfd.options import Progress
+from gpu_rfd.options import Options
 
 _SETTLING_SECONDS = 3.0
 _LONG_SECONDS = 3600.0
 
+Display = Callable[[float, int, str], None]  # called with the runs done, the runs planned and what they are for
+
+
+class OutOfTimeError(Exception):
+    """`max_seconds` have passed."""
+
+
+class Watch:
+    def __init__(self, options: Options) -> None:
+        self.options, self.forecasts = options, options.max_seconds is None
+        self.deadline = time.perf_counter() + (options.max_seconds or math.inf)
+        self.display: Display = lambda done, planned, purpose: None
+        self.mark: tuple[float, float] | None = None
+
+    @contextlib.contextmanager
+    def displayed(self) -> Iterator[None]:
+        progress = self.options.progress
+        if callable(progress):
+            # A pilot's runs are none of those that were asked for.
+            self.display = lambda done, planned, purpose: progress(
+                *((0, self.options.runs) if purpose else (done, planned))
+            )
+        with _bar() if progress and not callable(progress) else contextlib.nullcontext(self.display) as self.display:
+            yield
+
+    def restart(self) -> None:
+        """The pace is taken from the next update on, which leaves out compiling."""
+        self.mark = None
+
+    def update(self, done: float, planned: int, purpose: str = "") -> None:
+        self.display(done, planned, purpose)
+        if self.forecasts:
+            self._forecast(done, planned)
+        if time.perf_counter() > self.deadline and (done < planned or purpose):
+            raise OutOfTimeError
+
+    def _forecast(self, done: float, planned: int) -> None:
+        """Warns once if, at the recent pace, the rest would take more than an hour."""
+        now = time.perf_counter()
+        since, done_then = self.mark = self.mark or (now, done)
+        if now - since < _SETTLING_SECONDS or done <= done_then:
+            return
+        remaining = (max(planned, self.options.runs) - done) / (done - done_then) * (now - since)
+        self.mark = (now, done)
+        if remaining > _LONG_SECONDS:
+            self.forecasts = False
+            warn(
+                f"At its present pace this will take an estimated {remaining / 3600:,.1f} hours. Fewer runs or an "
+                "earlier end would shorten it, and checkpoint= would keep its progress."
+            )
+
 
 @contextlib.contextmanager
-def progress_display(progress: bool | Progress) -> Iterator[Progress]:
-    if not progress or callable(progress):
-        yield progress or (lambda done, planned: None)
-        return
+def _bar() -> Iterator[Display]:
     from rich import console
     from rich import progress as bars
 
     columns = (
         bars.BarColumn(),
-        bars.TextColumn("{task.percentage:.1f}% of {task.total:,} runs"),
+        bars.TextColumn("{task.percentage:.1f}% of {task.total:,} runs {task.description}"),
         bars.TimeRemainingColumn(),
     )
     with bars.Progress(*columns, console=console.Console(file=sys.stderr), transient=True) as bar:
         task = bar.add_task("", total=0, visible=False)
-        yield lambda done, planned: bar.update(task, completed=done, total=planned, visible=True)
-
-
-class Forecast:
-    """Warns once if, at the recent pace, the rest would take more than an hour."""
-
-    def __init__(self, enabled: bool) -> None:
-        self.enabled = enabled
-        self.mark: tuple[float, float] | None = None  # set by the first update, which leaves out compiling
-
-    def update(self, done: float, planned: int) -> None:
-        now = time.perf_counter()
-        since, done_then = self.mark = self.mark or (now, done)
-        if not self.enabled or now - since < _SETTLING_SECONDS or done <= done_then:
-            return
-        remaining = (planned - done) / (done - done_then) * (now - since)
-        self.mark = (now, done)
-        if remaining > _LONG_SECONDS:
-            self.enabled = False
-            warn(
-                f"At its present pace this will take an estimated {remaining / 3600:,.1f} hours. Fewer runs or an "
-                "earlier end would shorten it, and checkpoint= would keep its progress."
-            )
+        yield lambda done, planned, purpose: bar.update(
+            task, completed=done, total=planned, description=purpose, visible=True
+        )

@@ -129,7 +129,7 @@ def kernel_source(shape: Shape, target: Literal["cpu", "cuda"], **macros: int) -
     network, unrolled = shape.group.network, shape.group.layout == "runs"
     parts = [
         "".join(f"#define {name} ({int(value)})\n" for name, value in (shape.macros() | macros).items()),
-        *_shared("lanes.hpp", "operators.hpp", "logarithm.hpp", "random.hpp", "clock.hpp", "job.hpp"),
+        *_shared("lanes.hpp", "operators.hpp", "logarithm.hpp", "target.hpp", "random.hpp", "clock.hpp", "job.hpp"),
         *_events(network),
         *(_unrolled_reactions(shape) if unrolled else _general_laws(network)),
         *_shared("events.hpp"),

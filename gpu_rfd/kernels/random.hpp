@@ -35,12 +35,15 @@ struct Stream {
     INLINE R waiting_uniform() const { return real(2) - one_to_two(output()); }
     INLINE R exponential() const { return negative_log<R, W>(waiting_uniform()); }
 
-    // The step's r2 * total. This moves the stream on to the next step.
-    INLINE R target(R total) {
+    // The step's r2. This moves the stream on to the next step.
+    INLINE Target<R> selecting_uniform() {
+        const W spare = output() & 7;  // in single precision, r1 does not use these bits
         advance();
-        const R uniform = one_to_two(output());
+        const W bits = output();
         advance();
-        return multiply_add(uniform, total, -total);
+        if constexpr (DOUBLE_PRECISION) return {one_to_two(bits) - real(1), R{}};
+        const R low = one_to_two(bits << 12 | spare << 9) - real(1);
+        return {one_to_two(bits >> 20 << 20) - real(1), low * real(0x1p-12)};
     }
 
     INLINE R tie_breaker() const {

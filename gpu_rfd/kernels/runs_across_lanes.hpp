@@ -25,7 +25,7 @@ struct Selection {
     static INLINE Real sum(const Real* bound) {
         if constexpr (Level == 0) return bound[First];
         else if constexpr (First + (1 << Level) / 2 >= REACTIONS) return sum<Level - 1, First>(bound);
-        else return sum<Level - 1, First>(bound) + sum<Level - 1, First + (1 << Level) / 2>(bound);
+        else return covering_sum(sum<Level - 1, First>(bound), sum<Level - 1, First + (1 << Level) / 2>(bound));
     }
 
     // `read.at<First>()` of the node at level `Stop` that each lane's turns lead to.
@@ -61,12 +61,13 @@ struct Selection {
 
     // Finds the candidate, and returns how far into its share the target lies.
     template <int Level = DEPTH>
-    INLINE Real select(const Real* bound, Real target) {
-        if constexpr (Level == 0) return target;
+    INLINE Real select(const Real* bound, Target<Real> target) {
+        if constexpr (Level == 0) return target.value();
         else {
             const Real left = follow<Level>(LeftSum<Level>{bound});
-            right[Level - 1] = target >= left;
-            return select<Level - 1>(bound, right[Level - 1] ? target - left : target);
+            const Mask turns = right[Level - 1] = target.reaches(left);
+            const Target<Real> rest = target.minus(left);
+            return select<Level - 1>(bound, {turns ? rest.high : target.high, turns ? rest.low : target.low});
         }
     }
 
@@ -178,7 +179,7 @@ INLINE Burst run_burst(Slot first, Mask running) {
         }
         Real bound[REACTIONS] = {};
         runs.propensity_bounds(coefficients, bound);
-        total = Selection::sum<DEPTH, 0>(bound);
+        total = drawn_total<Real, Word>(Selection::sum<DEPTH, 0>(bound));
 
         Arrival<Real> arrival = arrival_time(runs.now, runs.window, runs.stream.exponential(), total);
         if constexpr (TIMED_LAWS) invalid = invalid | ((total == infinity()) & !runs.window.can_shrink(runs.now.high));
@@ -194,7 +195,7 @@ INLINE Burst run_burst(Slot first, Mask running) {
         runs.now = arrival.time;
 
         Selection selection;
-        const Real residual = selection.select(bound, runs.stream.target(total));
+        const Real residual = selection.select(bound, runs.stream.selecting_uniform().times(total));
         Mask wasted = arrival.is_candidate & (selection.of_candidate([](int j) { return splat(is_timed(j)); }) != 0);
         runs.fire(coefficients, selection, residual, arrival.is_candidate, burst.accepted, wasted, invalid);
         if constexpr (TIMED_LAWS) runs.window.renew(runs.now.high, Mask(wasted | (total == infinity())));

@@ -19,22 +19,24 @@ struct SumTree {
     INLINE real* weights(int level) const { return memory + 2 * FAN_OUT * nodes_below(level); }
     INLINE real* sums_before(int level) const { return weights(level) + FAN_OUT * nodes_at(level); }
     INLINE real& bound(int reaction) const { return memory[reaction]; }
-    INLINE real total() const { return *weights(TREE_LEVELS); }
+    INLINE real total() const { return drawn_total<real, word>(*weights(TREE_LEVELS)); }
 
     // Finds the candidates for several targets, and leaves in each target how far into its share it lies.
     template <int Count>
-    INLINE void select(real* targets, int* candidates) const {
+    INLINE void select(Target<real>* targets, int* candidates) const {
         int nodes[Count] = {};
         UNROLL for (int level = TREE_LEVELS - 1; level >= 0; --level) {
             const real* sums = sums_before(level);
             UNROLL for (int k = 0; k < Count; ++k) {
+                const Target<Real> target = {splat(targets[k].high), splat(targets[k].low)};
                 int child = nodes[k] * FAN_OUT - 1;
                 UNROLL for (int part = 0; part < FAN_OUT; part += LANES) {
-                    child += count_bits(lane_bits(lanes_at(sums + nodes[k] * FAN_OUT + part) <= targets[k]));
+                    child += count_bits(lane_bits(target.reaches(lanes_at(sums + nodes[k] * FAN_OUT + part))));
                 }
                 // Rounding can carry a target into the padding.
-                nodes[k] = smaller(child, (level == 0 ? REACTIONS : nodes_at(level - 1)) - 1);
-                targets[k] -= sums[nodes[k]];
+                nodes[k] = smaller(DOUBLE_PRECISION ? child : larger(child, nodes[k] * FAN_OUT),
+                                   (level == 0 ? REACTIONS : nodes_at(level - 1)) - 1);
+                targets[k] = targets[k].minus(sums[nodes[k]]);
             }
         }
         UNROLL for (int k = 0; k < Count; ++k) candidates[k] = nodes[k];
@@ -49,7 +51,7 @@ struct SumTree {
             real sum = 0;
             UNROLL for (int child = 0; child < FAN_OUT; ++child) {
                 sums_before(level)[node * FAN_OUT + child] = sum;
-                sum += weights(level)[node * FAN_OUT + child];
+                sum = covering_sum(sum, weights(level)[node * FAN_OUT + child]);
             }
             weights(level + 1)[node] = sum;
         }

@@ -20,21 +20,22 @@ struct Lookahead {
     Stream<real, word> first, after;
     int position;
     bool is_selected;
-    real waiting_uniform[SIZE], fraction[SIZE], residual[SIZE];
+    real waiting_uniform[SIZE];
+    Target<real> fraction[SIZE], residual[SIZE];
     int candidate[SIZE];
 
     INLINE void draw() {
         first = after;
         UNROLL for (int ahead = 0; ahead < SIZE; ++ahead) {
             waiting_uniform[ahead] = after.waiting_uniform();
-            fraction[ahead] = after.target(1);
+            fraction[ahead] = after.selecting_uniform();
         }
         position = 0;
         is_selected = false;
     }
 
     INLINE void select(SumTree tree, real total) {
-        UNROLL for (int ahead = 0; ahead < SIZE; ++ahead) residual[ahead] = fraction[ahead] * total;
+        UNROLL for (int ahead = 0; ahead < SIZE; ++ahead) residual[ahead] = fraction[ahead].times(total);
         tree.select<SIZE>(residual, candidate);
         is_selected = true;
     }
@@ -42,7 +43,7 @@ struct Lookahead {
     // As it is before the present step.
     INLINE Stream<real, word> stream() const {
         Stream<real, word> stream = first;
-        for (int step = 0; step < position; ++step) stream.target(1);
+        for (int step = 0; step < position; ++step) stream.selecting_uniform();
         return stream;
     }
 };
@@ -161,7 +162,7 @@ INLINE int run_burst(Slot slot, bool is_new) {
             const Reaction reaction(job, candidate);
             bool may_have_escaped = false;
             const Firing firing =
-                fire(state, candidate, draws.residual[draws.position], now.high, accepted, may_have_escaped);
+                fire(state, candidate, draws.residual[draws.position].value(), now.high, accepted, may_have_escaped);
             streak = firing == REJECTED ? streak + 1 : 0;
             wasted = firing == REJECTED && is_timed(reaction.law());
             const bool has_narrowed = LAWS > 0 && state.narrowed > 0 && firing != REJECTED;

@@ -1,5 +1,7 @@
 """The names of a model: what each one means, and its value at time 0."""
 
+import collections
+import functools
 import graphlib
 import math
 from collections.abc import Mapping, Sequence
@@ -52,6 +54,31 @@ class Scope:
             self._resolved[formula] = resolved
         return self._resolved[formula]
 
+    @functools.cached_property
+    def _users(self) -> dict[str, list[str]]:
+        users: dict[str, list[str]] = {name: [] for name in self.definitions}
+        for name, definition in self.definitions.items():
+            for used in names_in(definition):
+                users[used].append(name)
+        return users
+
+    def dependents(self, name: str) -> set[str]:
+        """The name, and all those whose value at time 0 follows from it."""
+        found, pending = {name}, [name]
+        while pending:
+            pending += (users := set(self._users[pending.pop()]) - found)
+            found |= users
+        return found
+
+    def moved(self, start: Values, name: str, values: NDArray[np.float64]) -> Values:
+        """The values at time 0 that change when one name takes the given values, which may be of any shape."""
+        changed, dependents = {name: values}, self.dependents(name)
+        known = collections.ChainMap(changed, start)
+        for other in self.definitions if len(dependents) > 1 else ():
+            if other in dependents and other != name:
+                [changed[other]] = at_start([self.definitions[other]], known)
+        return changed
+
     def initial_values(self, variants: Sequence[Mapping[str, float]]) -> Values:
         """Every species and parameter at time 0. A variant's own values replace their definitions."""
         values: Values = {}
@@ -64,5 +91,5 @@ class Scope:
         return values
 
 
-def at_start(formulas: Sequence[Expression], values: Values) -> list[NDArray[np.float64]]:
+def at_start(formulas: Sequence[Expression], values: Mapping[str, NDArray[np.float64]]) -> list[NDArray[np.float64]]:
     return evaluate(formulas, lambda leaf: np.float64(0) if leaf is TIME else values[leaf.value])

@@ -6,15 +6,6 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 
-class Step(NamedTuple):
-    name: str
-    nominal: float
-    size: float
-
-    def values(self, multiple: int) -> list[tuple[str, float]]:
-        return [(self.name, self.nominal + multiple * self.size)]
-
-
 class Variant(NamedTuple):
     label: str
     values: tuple[tuple[str, float], ...] = ()  # the parameters and initial counts that are not nominal
@@ -22,16 +13,48 @@ class Variant(NamedTuple):
 
 NOMINAL = Variant("nominal")
 Contrast: TypeAlias = Mapping[Variant, float]  # its weights add up to 0
+Stencil: TypeAlias = Mapping[int, float]  # multiples of the step, with their weights for a step of 1
 
-# Multiples of the step, with their weights for a step of 1.
-DIFFERENCES: dict[str, dict[int, float]] = {
-    "forward": {0: -1, 1: 1},
-    "backward": {-1: -1, 0: 1},
-    "central": {-1: -1 / 2, 1: 1 / 2},
-    "richardson": {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12},
+
+class Difference(NamedTuple):
+    first: Stencil
+    second: Stencil
+    accuracy: int  # the power of the step by which the bias grows
+
+
+def _mirrored(difference: Difference) -> Difference:
+    first, second, accuracy = difference
+    return Difference(
+        {-k: -first[k] for k in reversed([*first])}, {-k: second[k] for k in reversed([*second])}, accuracy
+    )
+
+
+_FORWARD = Difference({0: -1, 1: 1}, {0: 1, 1: -2, 2: 1}, 1)
+_FORWARD2 = Difference({0: -3 / 2, 1: 2, 2: -1 / 2}, {0: 2, 1: -5, 2: 4, 3: -1}, 2)
+DIFFERENCES = {
+    "central": Difference({-1: -1 / 2, 1: 1 / 2}, {-1: 1, 0: -2, 1: 1}, 2),
+    "forward": _FORWARD,
+    "backward": _mirrored(_FORWARD),
+    "forward2": _FORWARD2,
+    "backward2": _mirrored(_FORWARD2),
+    "richardson": Difference(
+        {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12},
+        {-2: -1 / 12, -1: 16 / 12, 0: -30 / 12, 1: 16 / 12, 2: -1 / 12},
+        4,
+    ),
 }
 _CENTRAL_BIAS = {-2: -1 / 12, -1: 2 / 12, 1: -2 / 12, 2: 1 / 12}  # central minus Richardson
-_SECOND_DIFFERENCE = {-1: 1, 0: -2, 1: 1}
+
+
+class Step(NamedTuple):
+    """How one parameter is moved."""
+
+    name: str
+    nominal: float
+    size: float
+    difference: str = "central"
+    unit: float = 0  # for a parameter that acts in whole units, the change that makes one
+    obstacle: str = ""  # why it cannot be moved at all
 
 
 @dataclass(frozen=True)
@@ -49,29 +72,34 @@ class Design:
 def _moved(moves: Iterable[tuple[Step, int]]) -> Variant:
     made = [(step, multiple) for step, multiple in moves if multiple]
     label = " ".join(step.name + ("+" if multiple > 0 else "-") * abs(multiple) for step, multiple in made)
-    return (
-        Variant(label, tuple(value for step, multiple in made for value in step.values(multiple))) if made else NOMINAL
-    )
+    values = tuple((step.name, step.nominal + multiple * step.size) for step, multiple in made)
+    return Variant(label, values) if made else NOMINAL
 
 
-def _along(step: Step, stencil: Mapping[int, float], order: int = 1) -> Contrast:
+def along(step: Step, stencil: Stencil, order: int = 1) -> Contrast:
     return {_moved([(step, multiple)]): weight / step.size**order for multiple, weight in stencil.items()}
 
 
-def gradient(steps: Sequence[Step], difference: str, variance: bool = False) -> Design:
-    """One contrast for each parameter. With Richardson, the bias of its central difference follows each."""
-    stencils = [DIFFERENCES[difference], *([_CENTRAL_BIAS] if difference == "richardson" else [])]
-    return Design([_along(step, stencil) for step in steps for stencil in stencils], variance)
+def derivative(*steps: Step) -> Contrast:
+    """By one parameter, or by two, which may be the same."""
+    a, b = steps[0], steps[-1]
+    if a.name == b.name:
+        difference = DIFFERENCES[a.difference]
+        return along(a, difference.first if len(steps) == 1 else difference.second, order=len(steps))
+    terms = itertools.product(DIFFERENCES[a.difference].first.items(), DIFFERENCES[b.difference].first.items())
+    return {_moved([(a, i), (b, j)]): u * v / (a.size * b.size) for (i, u), (j, v) in terms}
 
 
-def second_derivatives(steps: Sequence[Step]) -> Design:
-    """The upper triangle of the Hessian, row by row."""
+def central_bias(step: Step) -> Contrast:
+    return along(step, _CENTRAL_BIAS)
 
-    def mixed(a: Step, b: Step) -> Contrast:
-        return {_moved([(a, i), (b, j)]): i * j / (4 * a.size * b.size) for i in (-1, 1) for j in (-1, 1)}
 
-    pairs = itertools.combinations_with_replacement(steps, 2)
-    return Design([_along(a, _SECOND_DIFFERENCE, order=2) if a is b else mixed(a, b) for a, b in pairs])
+def minus(a: Contrast, b: Contrast, factor: float = 1) -> Contrast:
+    return {variant: a.get(variant, 0) - factor * b.get(variant, 0) for variant in {**a, **b}}
+
+
+def gradient(steps: Sequence[Step]) -> Design:
+    return Design([derivative(step) for step in steps])
 
 
 def differences_from_nominal(scenarios: Iterable[Variant]) -> Design:

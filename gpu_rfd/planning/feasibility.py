@@ -13,12 +13,13 @@ from gpu_rfd.model.operators import LOGICAL
 from gpu_rfd.planning.array_laws import ArrayLaws
 from gpu_rfd.planning.failures import explain_failure
 from gpu_rfd.planning.group import Group
+from gpu_rfd.planning.network import Network
 from gpu_rfd.planning.plan import Plan
 
 _LARGEST_LINEAR = 200  # species, for the matrix exponential
 
 
-def check_feasible(model: Model, plan: Plan) -> None:
+def check_feasible(plan: Plan) -> None:
     for group in plan.groups:
         if group.precision == "single":
             _check_single(group)
@@ -27,7 +28,9 @@ def check_feasible(model: Model, plan: Plan) -> None:
         _check_laws_of_time(group)
     _check_growth(plan.groups[0])
 
-    if guarded := plan.network.guarded:
+
+def warn_of_surprises(model: Model, network: Network) -> None:
+    if guarded := network.guarded:
         warn(
             f"The rate law of {listing(guarded)} does not vanish when a reactant runs out. It is used as written, "
             "but is set to 0 whenever firing would make a count negative."

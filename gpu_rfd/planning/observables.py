@@ -1,5 +1,6 @@
 """Observables, split into the sums of counts that a kernel records and the formulas on top of those."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from gpu_rfd.planning.group import Readouts
 from gpu_rfd.planning.network import Floats, Network, Ragged
 
 
-def _resolve(model: Model, label: str) -> Expression:
+def resolve_observable(model: Model, label: str) -> Expression:
     what = f"the observable {label!r}"
     is_name = label in model.species or label in model.observables or label in model.parameters
     try:
@@ -40,7 +41,7 @@ class Observables:
     def __init__(self, model: Model, network: Network, labels: Sequence[str], values: Values, times: Floats) -> None:
         self.labels, self.times = list(labels), times
         row = {name: index for index, name in enumerate(network.state)}
-        formulas = [_resolve(model, label) for label in labels]
+        formulas = [resolve_observable(model, label) for label in labels]
         sums = {node: terms for node in walk(formulas) if (terms := _weighted_sum(node, row))}
         formulas = substitute(formulas, {node: slot("sum", index) for index, node in enumerate(sums)})
         used = [node for node in walk(formulas) if node.op == "slot"]
@@ -53,6 +54,28 @@ class Observables:
             Ragged.of([[index for index, _ in terms] for terms in recorded]),
             np.array([weight for terms in recorded for _, weight in terms], dtype=float),
         )
+
+        self._start = [sum(w * values[network.state[index]][0] for index, w in terms) for terms in recorded]
+        self._grain = [min(abs(weight) for _, weight in terms) for terms in recorded]
+
+    @functools.cached_property
+    def units(self) -> Floats:
+        """How much each changes when one run differs a little: the first change as counts rise from their start."""
+        rises = np.append(0, 2.0 ** np.arange(24))
+
+        def leaf(node: Expression) -> Array:
+            if node.op == "slot":  # unequal rises, so that a difference of two counts moves too
+                index = node.value[1]
+                return self._start[index] + self._grain[index] * rises * (1 + (node is not first))
+            return self.times[-1] if node is TIME else self.constants[node.value][0]
+
+        units = np.ones(len(self.formulas))
+        for index, formula in enumerate(self.formulas):
+            first = next((node for node in walk([formula]) if node.op == "slot"), None)
+            with np.errstate(invalid="ignore"):
+                changes = np.abs(np.diff(np.broadcast_to(evaluate([formula], leaf)[0], rises.shape)))
+            units[index] = next(iter(changes[np.isfinite(changes) & (changes > 0)]), 1)
+        return units
 
     def of(self, records: Array, xp: Any) -> Array:
         """From (run, time, readout, variant) to (run, time, observable, variant)."""

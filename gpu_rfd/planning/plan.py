@@ -1,5 +1,6 @@
 """A design made concrete: the groups for a back end, and how to combine what it records of them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -47,6 +48,7 @@ class Plan:
     seed: int
     keeps_paths: bool
     keeps_spreads: bool  # the moments that the sensitivity of the variance needs
+    step_limit: float = math.inf  # a run that takes more steps fails
 
     @property
     def network(self) -> Network:

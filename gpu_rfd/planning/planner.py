@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_rfd.errors import ModelError, RequestError
+from gpu_rfd.errors import ModelError, RequestError, VariantError
 from gpu_rfd.model import Model
 from gpu_rfd.model.scope import at_start
 from gpu_rfd.options import Options
@@ -25,8 +25,8 @@ _UNROLLED_GROUP = 32
 _LAZY_GROUP = 256
 
 
-def stream_key(seed: int, stream: int) -> int:
-    return int(np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(1, np.uint64)[0])
+def stream_key(seed: int, *stream: int) -> int:
+    return int(np.random.SeedSequence(seed, spawn_key=stream).generate_state(1, np.uint64)[0])
 
 
 def _fluctuation(network: Network, options: Options) -> float:
@@ -48,7 +48,10 @@ def _grouping(design: Design, layout: Layout, options: Options) -> grouping.Grou
     return grouping.evenly(design, options.group_size or (_UNROLLED_GROUP if layout == "runs" else _LAZY_GROUP))
 
 
-def make_plan(model: Model, times: Floats, design: Design, options: Options, seed: int) -> Plan:
+def make_plan(
+    model: Model, times: Floats, design: Design, options: Options, seed: int, pilot: Sequence[int] = ()
+) -> Plan:
+    """Each value of `pilot` has random streams of its own."""
     network = lower(model)
     fluctuation = _fluctuation(network, options)
     layout: Layout = "runs" if len(network.reactions) <= SMALL and fluctuation == 0 else "variants"
@@ -57,7 +60,7 @@ def make_plan(model: Model, times: Floats, design: Design, options: Options, see
     try:
         values = model.start_values([dict(v.values) for v in variants], [v.label for v in variants])
     except ModelError as error:
-        raise RequestError(str(error)) from None
+        raise VariantError(str(error)) from None
     labels = options.observables or model.default_observables
     if not labels:
         raise RequestError("The model has nothing to observe. Add a species, or give observables=.")
@@ -78,7 +81,7 @@ def make_plan(model: Model, times: Floats, design: Design, options: Options, see
             coefficients[index],
             times,
             observables.readouts,
-            stream_key(seed, index if options.method == "independent" else 0),
+            stream_key(seed, index if options.method == "independent" else 0, *pilot),
             fluctuation,
             layout,
             options.precision,

@@ -5,7 +5,8 @@ import math
 from collections.abc import Mapping
 from typing import Unpack
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from gpu_rfd.arguments import is_number
 from gpu_rfd.ensemble.moments import Summary
@@ -13,31 +14,50 @@ from gpu_rfd.errors import RequestError
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning import design
+from gpu_rfd.planning.influence import may_influence
+from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.request import Request, check_model
-from gpu_rfd.questions.steps import check_adjustable
+from gpu_rfd.questions.steps.given import check_adjustable
+from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.estimates import estimates
 from gpu_rfd.results.result import Result
 
 
 def compare(
-    model: Model, times: ArrayLike, scenarios: Mapping[str, Mapping[str, float]], **options: Unpack[Keywords]
+    model: Model,
+    times: ArrayLike,
+    scenarios: Mapping[str, Mapping[str, float]],
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_runs: int | None = None,
+    **options: Unpack[Keywords],
 ) -> Result:
     """Each scenario's coupled `difference` from the nominal process, and its `stderr`.
 
-    A scenario gives new values to any parameters and initial counts at once.
+    A scenario gives new values to any parameters and initial counts at once. With `rtol` or `atol`, runs
+    are added until the differences' 95% intervals are that tight.
     """
     check_model(model)
     if not (isinstance(scenarios, Mapping) and scenarios and all(isinstance(s, Mapping) for s in scenarios.values())):
         raise RequestError(f"scenarios must be like {{'knock-down': {{'c1': 50}}}}, but got {scenarios!r}.")
     variants = [_scenario(model, str(label), changes) for label, changes in scenarios.items()]
-    request = Request(model, times, design.differences_from_nominal(variants), options)
+    request, tolerance = Request(model, times, options), Tolerance.checked(rtol, atol, max_runs)
 
-    def describe(summary: Summary, result: Result) -> None:
-        estimates(summary, request.plan).add_to(result, ("time", "observable", "scenario"), "difference")
+    def may_respond() -> NDArray[np.bool_]:
+        changed = [may_influence(model, list(changes), request.labels) for changes in scenarios.values()]
+        return np.transpose([reached.any(axis=1) for reached in changed])
+
+    search = tolerance and Search(tolerance, estimates, tolerance.max_runs, may_respond=may_respond)
+
+    def describe(summary: Summary, plan: Plan, result: Result) -> None:
+        estimates(summary, plan).add_to(result, ("time", "observable", "scenario"), "difference")
         result.coords["scenario"] = [variant.label for variant in variants]
         result.attrs["scenarios"] = json.dumps({variant.label: dict(variant.values) for variant in variants})
+        if search:
+            search.add_verdict(summary, plan, result)
 
-    return request.answer(describe)
+    return request.ask(design.differences_from_nominal(variants), describe, search)
 
 
 def _scenario(model: Model, label: str, changes: Mapping[str, float]) -> design.Variant:

@@ -1,23 +1,27 @@
 """Expectations as a function that JAX can differentiate."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpu_rfd.arguments import one_of
-from gpu_rfd.errors import RequestError
+from gpu_rfd.errors import RequestError, RfdError, listing, warn
 from gpu_rfd.model import Model
 from gpu_rfd.model.operators import Array
 from gpu_rfd.options import Keywords
-from gpu_rfd.planning.design import DIFFERENCES, gradient
-from gpu_rfd.questions.request import Request, check_model
+from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.influence import may_influence
+from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.sensitivity import sensitivity
 from gpu_rfd.questions.simulate import simulate
-from gpu_rfd.questions.steps import DEFAULT_STEP, StepSizes, choose_steps
+from gpu_rfd.questions.steps.given import Differences, RelativeSteps, StepSizes, Wishes, asked_steps
+from gpu_rfd.results.result import Result
 
 _CHOSEN_BY_THE_CALL = ("seed", "paths", "checkpoint", "max_seconds")
+
+OnHost = Callable[[Array, Array], Array]  # from parameter values and the words of a key
 
 
 def differentiable(
@@ -26,8 +30,8 @@ def differentiable(
     parameters: str | Sequence[str] | None = None,
     observables: str | Sequence[str] | None = None,
     *,
-    difference: str = "central",
-    step: StepSizes = DEFAULT_STEP,
+    difference: Differences = None,
+    step: RelativeSteps = None,
     absolute_step: StepSizes | None = None,
     **options: Any,
 ) -> Callable[[Array, Array], Array]:
@@ -37,22 +41,19 @@ def differentiable(
     order of `parameters`, or a mapping by name. The derivative comes from other runs than the value,
     so the gradient of a squared error is not biased by their common noise.
     """
-    import jax
-    import jax.numpy as jnp
-
-    check_model(model)
-    one_of(difference, list(DIFFERENCES), "difference")
     if unwanted := [name for name in _CHOSEN_BY_THE_CALL if name in options]:
         raise RequestError(
             f"differentiable takes no {unwanted[0]}=. Its key decides the runs, and it returns only means."
         )
-    steps = choose_steps(model, parameters, step, absolute_step)
-    names = [step.name for step in steps]
-    _require_continuous(model, names)
     options["observables"] = observables
-    # Building a request reports bad arguments now, and not later from inside a traced function.
-    plan = Request(model, times, gradient(steps, difference), cast(Keywords, options)).plan
-    shape = (len(plan.times), len(plan.observables.labels))
+    # Bad arguments are reported now, and not later from inside a traced function.
+    request, wishes = (
+        Request(model, times, cast(Keywords, options)),
+        Wishes(parameters, step, absolute_step, difference),
+    )
+    names = [step.name for step in asked_steps(model, wishes, wishes.says_auto or wishes.says_nothing)]
+    request.plan(Design())
+    _require_continuous(model, names)
 
     def at(values: Array) -> Model:
         return model.replace(parameters=dict(zip(names, np.asarray(values, dtype=float).tolist(), strict=True)))
@@ -61,43 +62,77 @@ def differentiable(
         return int(np.random.SeedSequence([*np.ravel(words).tolist(), stream]).generate_state(1, np.uint64)[0])
 
     def means(values: Array, words: Array) -> Array:
-        return simulate(at(values), times, seed=seed(words, 0), **options)["expectation"].astype(values.dtype)
+        return simulate(at(values), times, seed=seed(words, 0), **options)["expectation"]
 
     def slopes(values: Array, words: Array) -> Array:
-        result = sensitivity(
-            at(values),
-            times,
-            names,
-            difference=difference,
-            step=step,
-            absolute_step=absolute_step,
-            seed=seed(words, 1),
-            **options,
-        )
-        return result["sensitivity"].astype(values.dtype)
+        steps = wishes._replace(parameters=names)._asdict()
+        result = sensitivity(at(values), times, seed=seed(words, 1), **steps, **options)
+        _warn_if_unresolved(model, result)
+        return result["sensitivity"]
 
-    def on_host(
-        function: Callable[[Array, Array], Array], shape: tuple[int, ...], values: Array, words: Array
-    ) -> Array:
-        return jax.pure_callback(function, np.empty(shape, values.dtype), values, words, vmap_method="sequential")
+    return _traceable(means, slopes, (len(request.times), len(request.labels)), names)
+
+
+def _traceable(means: OnHost, slopes: OnHost, shape: tuple[int, int], names: list[str]) -> OnHost:
+    import jax
+    import jax.numpy as jnp
+
+    def on_host(function: OnHost, shape: tuple[int, ...], values: Array, words: Array) -> Array:
+        if not any(isinstance(argument, jax.core.Tracer) for argument in (values, words)):
+            return jnp.asarray(function(values, words), values.dtype)
+        callback = functools.partial(_without_raising, function, shape)
+        return jax.pure_callback(callback, np.empty(shape, values.dtype), values, words, vmap_method="sequential")
 
     @jax.custom_jvp
     def expectation(values: Array, words: Array) -> Array:
         return on_host(means, shape, values, words)
 
+    @jax.custom_jvp
+    def jacobian(values: Array, words: Array) -> Array:
+        return on_host(slopes, (*shape, len(names)), values, words)
+
     @expectation.defjvp
     def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-        return expectation(*primals), on_host(slopes, (*shape, len(names)), *primals) @ tangents[0]
+        return expectation(*primals), jacobian(*primals) @ tangents[0]
+
+    @jacobian.defjvp
+    def _(primals: object, tangents: object) -> NoReturn:
+        raise RequestError("differentiable has only first derivatives. Use gpu_rfd.hessian for the second.")
 
     def expectations(values: Array, key: Array) -> Array:
         if isinstance(values, Mapping) and values.keys() != set(names):
             raise RequestError(f"Expected values for {names}, but got them for {list(values)}.")
-        values = jnp.asarray([values[name] for name in names] if isinstance(values, Mapping) else values, dtype=float)
+        try:
+            values = jnp.asarray([values[name] for name in names] if isinstance(values, Mapping) else values, float)
+            words = jax.random.key_data(jax.random.key(key) if isinstance(key, int | np.integer) else key)
+        except (TypeError, ValueError):
+            raise RequestError(
+                f"Expected numbers and a key such as jax.random.key(0), but got {values!r:.80} and {key!r:.80}."
+            ) from None
         if values.shape != (len(names),):
             raise RequestError(f"Expected one value for each of {names}, but got an array of shape {values.shape}.")
-        return expectation(values, jax.random.key_data(jax.random.key(key) if isinstance(key, int) else key))
+        return expectation(values, words)
 
     return expectations
+
+
+def _without_raising(function: OnHost, shape: tuple[int, ...], values: Array, words: Array) -> Array:
+    """No exception passes through compiled code whole, so there it becomes a warning and NaN."""
+    try:
+        return function(values, words).astype(values.dtype)
+    except RfdError as error:
+        warn(f"At the values {np.asarray(values).tolist()}, the result is NaN. {error}")
+        return np.full(shape, np.nan, values.dtype)
+
+
+def _warn_if_unresolved(model: Model, result: Result) -> None:
+    names, unresolved = result.coords["parameter"], result["unresolved"] & (result["sensitivity"] == 0)
+    if unresolved.any() and (unresolved := unresolved & may_influence(model, names, result.coords["observable"])).any():
+        blamed = [name for name, own in zip(names, unresolved.any(axis=(0, 1)), strict=True) if own]
+        warn(
+            f"Some derivatives by {listing(blamed)} are unresolved: too few runs differed, so they are given as 0 "
+            "but may not be. Raise runs=."
+        )
 
 
 def _require_continuous(model: Model, names: list[str]) -> None:

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
-from gpu_rfd.planning import design
-from gpu_rfd.questions.request import Request, check_model
-from gpu_rfd.questions.steps import DEFAULT_STEP, StepSizes, add_steps, choose_steps
-from gpu_rfd.results.estimates import Estimates, estimates
+from gpu_rfd.planning.plan import Plan
+from gpu_rfd.questions.derivatives import Derivatives, Differentiation
+from gpu_rfd.questions.request import Request
+from gpu_rfd.questions.steps.given import Differences, RelativeSteps, StepSizes, Wishes
+from gpu_rfd.questions.tolerance import Search
 from gpu_rfd.results.result import Result
 
 
@@ -21,22 +22,25 @@ def hessian(
     times: ArrayLike,
     parameters: str | Sequence[str] | None = None,
     *,
-    step: StepSizes = DEFAULT_STEP,
+    difference: Differences = None,
+    step: RelativeSteps = None,
     absolute_step: StepSizes | None = None,
     **options: Unpack[Keywords],
 ) -> Result:
-    """Second derivatives, as `hessian` and `stderr` over (time, observable, parameter, parameter2)."""
-    check_model(model)
-    steps = choose_steps(model, parameters, step, absolute_step)
-    request = Request(model, times, design.second_derivatives(steps), options)
-    rows, columns = np.triu_indices(len(steps))
-    position = np.zeros((len(steps), len(steps)), dtype=int)
-    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+    """Second derivatives, as `hessian` and `stderr` over (time, observable, parameter, parameter2).
 
-    def describe(summary: Summary, result: Result) -> None:
-        found = Estimates._make(array[..., position] for array in estimates(summary, request.plan))
-        found.add_to(result, ("time", "observable", "parameter", "parameter2"), "hessian")
-        add_steps(result, steps)
-        result.coords["parameter2"] = result.coords["parameter"]
+    The steps are as in `sensitivity`.
+    """
+    differentiation = Differentiation(Request(model, times, options), 2, _describe)
+    return differentiation.answer(Wishes(parameters, step, absolute_step, difference))
 
-    return request.answer(describe)
+
+def _describe(chosen: Derivatives, search: Search | None, summary: Summary, plan: Plan, result: Result) -> None:
+    rows, columns = np.transpose(chosen.entries)
+    layout = np.zeros((len(chosen.steps),) * 2, dtype=np.intp)
+    layout[rows, columns] = layout[columns, rows] = np.arange(len(rows))
+    found = chosen.estimate(summary, plan).at(layout)
+    found.add_to(result, ("time", "observable", "parameter", "parameter2"), "hessian")
+    chosen.add_steps(result)
+    result.coords["parameter2"] = result.coords["parameter"]
+    chosen.add_trust(summary, plan, result, layout)

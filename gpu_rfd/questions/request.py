@@ -1,8 +1,6 @@
 """The path that every question takes: design → plan → ensemble → result."""
 
 import contextlib
-import hashlib
-import json
 import secrets
 import signal
 import warnings
@@ -18,11 +16,13 @@ from gpu_rfd.ensemble.checkpoint import Checkpoint
 from gpu_rfd.ensemble.ensemble import Ensemble, StoppingRule
 from gpu_rfd.ensemble.memory import check_memory
 from gpu_rfd.ensemble.moments import Summary
+from gpu_rfd.ensemble.progress import OutOfTimeError, Watch
 from gpu_rfd.errors import RequestError, RfdWarning, SimulationError, listing, warn
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords, Options
 from gpu_rfd.planning.design import Design
-from gpu_rfd.planning.feasibility import check_feasible
+from gpu_rfd.planning.feasibility import check_feasible, warn_of_surprises
+from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
 from gpu_rfd.results.result import FORMAT_VERSION, Result
@@ -34,54 +34,84 @@ def check_model(model: object) -> None:
         raise RequestError(f"Expected a Model, but got {model!r:.80}. Read one with gpu_rfd.load(...).")
 
 
-class Request:
-    """The checked arguments of one question, with the plan that answers it."""
+Describe = Callable[[Summary, Plan, Result], None]  # adds a question's own variables to the result
 
-    def __init__(self, model: Model, times: ArrayLike, design: Design, keywords: Keywords) -> None:
+
+class Request:
+    """The checked arguments of one question, and the ensembles that are run to answer it."""
+
+    def __init__(self, model: Model, times: ArrayLike, keywords: Keywords) -> None:
         check_model(model)
-        self.model, self.times = model, checked_times(times)
-        self.options = options = Options.checked(keywords)
-        self.checkpoint, seed = None, options.seed
+        self.model, self.times, self.options = model, checked_times(times), Options.checked(keywords)
+        options, self.checkpoint = self.options, None
+        self.labels = list(options.observables or model.default_observables)
+        self.seed = secrets.randbits(53) if options.seed is None else options.seed
         if options.checkpoint is not None:
-            contrasts = [[(*variant, weight) for variant, weight in c.items()] for c in design.contrasts]
             request = {
                 "model": model.fingerprint,
                 "times": self.times.tolist(),
-                "observables": list(options.observables or model.default_observables),
-                "parameters, steps or scenarios": hashlib.sha256(json.dumps(contrasts).encode()).hexdigest(),
-                "variance": design.asks_for_variance,
+                "observables": self.labels,
                 **{name: getattr(options, name) for name in ("method", "fluctuation", "group_size", "precision")},
             }
-            self.checkpoint = Checkpoint(options.checkpoint, request, seed)
-            seed = self.checkpoint.saved.seed if self.checkpoint.saved else seed
-        self.plan = make_plan(model, self.times, design, options, secrets.randbits(53) if seed is None else seed)
+            self.checkpoint = Checkpoint(options.checkpoint, request, options.seed)
+            self.seed = self.checkpoint.resumable.seed if self.checkpoint.resumable else self.seed
+        self.watch = Watch(options)
+        self._ensembles: list[tuple[Ensemble, Describe]] = []
 
-    def answer(self, describe: Callable[[Summary, Result], None], rule: StoppingRule | None = None) -> Result:
-        """`describe` adds the question's own variables to the result."""
-        check_memory(self.plan, max(rule.max_runs if rule else 0, self.options.runs))
-        check_feasible(self.model, self.plan)
-        ensemble = Ensemble(self.plan, self.options, self.checkpoint)
+    def plan(self, design: Design, runs: int = 1) -> Plan:
+        """Refuses what cannot work, before any simulation."""
+        plan = make_plan(self.model, self.times, design, self.options, self.seed)
+        check_memory(plan, runs)
+        check_feasible(plan)
+        return plan
+
+    def grow(
+        self, design: Design, describe: Describe, runs: int, rule: StoppingRule | None = None
+    ) -> tuple[Summary, Plan]:
+        """Run the ensemble of a design that answers the question."""
+        ensemble = Ensemble(self.plan(design, rule.max_runs if rule else runs), self.options, runs, self.checkpoint)
+        if not self._ensembles:
+            warn_of_surprises(self.model, ensemble.plan.network)
+        self._ensembles.append((ensemble, describe))
+        return ensemble.grow(self.watch, rule), ensemble.plan
+
+    def ask(self, design: Design, describe: Describe, rule: StoppingRule | None = None) -> Result:
+        """Answer a question whose design is known from the start."""
+        if self.checkpoint:
+            self.checkpoint.adopt(design)
+        runs = min(self.options.runs, rule.max_runs) if rule else self.options.runs
+        return self.answer(lambda: self.grow(design, describe, runs, rule))
+
+    def answer(self, work: Callable[[], object]) -> Result:
+        """`work` grows one ensemble, or several in turn. If it is cut short, the largest of them answers."""
         try:
-            with sigterm_interrupts() if self.checkpoint else contextlib.nullcontext():
-                ensemble.grow(rule)
+            with sigterm_interrupts() if self.checkpoint else contextlib.nullcontext(), self.watch.displayed():
+                work()
+        except OutOfTimeError:
+            if not (partial := self._partial_result()):
+                raise SimulationError(
+                    f"No run finished within max_seconds={self.options.max_seconds}. Allow more time."
+                ) from None
+            return partial
         except KeyboardInterrupt as interrupt:
             number = interrupt.signal_number if isinstance(interrupt, Interrupted) else signal.SIGINT
             with warnings.catch_warnings(action="ignore", category=RfdWarning):  # they would only say it is unfinished
-                partial = self._result(ensemble, describe) if ensemble.runs else None
-            raise Interrupted(number, partial) from None
-        if not ensemble.runs:
-            raise SimulationError(f"No run finished within max_seconds={self.options.max_seconds}. Allow more time.")
-        return self._result(ensemble, describe)
+                raise Interrupted(number, self._partial_result()) from None
+        return self._result(*self._ensembles[-1], partial=False)
 
-    def _result(self, ensemble: Ensemble, describe: Callable[[Summary, Result], None]) -> Result:
-        summary, plan = ensemble.summary, self.plan
+    def _partial_result(self) -> Result | None:
+        begun = [entry for entry in self._ensembles if entry[0].runs]
+        return self._result(*max(begun, key=lambda entry: entry[0].runs), partial=True) if begun else None
+
+    def _result(self, ensemble: Ensemble, describe: Describe, partial: bool) -> Result:
+        summary, plan = ensemble.summary, ensemble.plan
         assert summary is not None
         labels = plan.observables.labels
-        result = Result({"time": self.times, "observable": labels}, self._attributes(ensemble, summary))
+        result = Result({"time": self.times, "observable": labels}, self._attributes(ensemble, summary, partial))
         with np.errstate(all="ignore"):
-            describe(summary, result)
-            sd = np.sqrt(summary.nominal.covariance[0, 0])
-        result.add(("time", "observable"), expectation=summary.nominal.mean[0], sd=sd)
+            mean, sd = summary.nominal.mean[0], np.sqrt(summary.nominal.covariance[0, 0])
+            result.add(("time", "observable"), expectation=mean, sd=sd, expectation_stderr=sd / np.sqrt(summary.runs))
+            describe(summary, plan, result)
         if summary.paths:
             paths = np.concatenate(summary.paths)
             result.coords["run"] = np.arange(summary.runs)
@@ -90,15 +120,15 @@ class Request:
                 result.add(("run", "variant", "time", "observable"), paths=np.moveaxis(paths, 3, 1))
             else:
                 result.add(("run", "time", "observable"), paths=paths[..., 0])
-        finite = np.isfinite(summary.nominal.mean[0]) & np.isfinite(summary.contrasts.mean[0]).all(axis=2)
+        finite = np.isfinite(mean) & np.isfinite(summary.contrasts.mean[0]).all(axis=2)
         if undefined := [label for label, fine in zip(labels, finite.all(axis=0), strict=True) if not fine]:
             warn(
                 f"The observable {listing(undefined)} is undefined in some runs, so its results are NaN at those times."
             )
         return result
 
-    def _attributes(self, ensemble: Ensemble, summary: Summary) -> dict[str, Any]:
-        plan, first = self.plan, self.plan.groups[0]
+    def _attributes(self, ensemble: Ensemble, summary: Summary, partial: bool) -> dict[str, Any]:
+        plan, first = ensemble.plan, ensemble.plan.groups[0]
         steps, accepted, renewals = (summary.tallies / summary.runs).tolist()
         return {
             "model": self.model.name,
@@ -115,7 +145,7 @@ class Request:
             "steps": steps,
             "acceptance_rate": accepted / steps if steps else 1.0,
             "bound_updates": renewals if first.fluctuation else steps,
-            "partial": int(summary.runs < ensemble.goal),
+            "partial": int(partial),
             "gpu_rfd_version": __version__,
             "format_version": FORMAT_VERSION,
         }

@@ -4,16 +4,36 @@ from typing import Unpack
 
 from numpy.typing import ArrayLike
 
+from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
-from gpu_rfd.planning import design
+from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.request import Request
+from gpu_rfd.questions.tolerance import Search, Tolerance
+from gpu_rfd.results.estimates import expectations
 from gpu_rfd.results.result import Result
 
 
-def simulate(model: Model, times: ArrayLike, **options: Unpack[Keywords]) -> Result:
+def simulate(
+    model: Model,
+    times: ArrayLike,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_runs: int | None = None,
+    **options: Unpack[Keywords],
+) -> Result:
     """The `expectation` and `sd` of each observable at each time. Runs start at time 0.
 
-    With `paths=True`, also `paths` over (run, time, observable). `docs/api.md` lists the options.
+    With `paths=True`, also `paths` over (run, time, observable). With `rtol` or `atol`, runs are added
+    until the expectations' 95% intervals are that tight. `docs/api.md` lists the options.
     """
-    return Request(model, times, design.Design(), options).answer(lambda summary, result: None)
+    tolerance = Tolerance.checked(rtol, atol, max_runs)
+    search = tolerance and Search(tolerance, expectations, tolerance.max_runs)
+
+    def describe(summary: Summary, plan: Plan, result: Result) -> None:
+        if search:
+            search.add_verdict(summary, plan, result)
+
+    return Request(model, times, options).ask(Design(), describe, search)

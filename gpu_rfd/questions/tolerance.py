@@ -1,80 +1,104 @@
 """Running to a precision: when there are enough runs, and which entries made it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpu_rfd.arguments import positive_number, whole_number
 from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import RequestError, warn
-from gpu_rfd.planning.design import Step
 from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.results.estimates import RESOLVED_RUNS, Estimates, estimates
+from gpu_rfd.results.estimates import RESOLVED_RUNS, Estimates
 from gpu_rfd.results.result import Z_95, Result
 
 _DEFAULT_MAX_RUNS = 1_000_000
 _SMALL_EFFECT = 0.1  # a scaled sensitivity; smaller ones get the absolute precision of one this large
 
 
-@dataclass(frozen=True)
-class Tolerance:
+class Tolerance(NamedTuple):
     """How tight the 95% intervals must be."""
 
     rtol: float
     atol: float | None
     max_runs: int
-    scales: Floats  # of each parameter
-    stride: int  # contrasts for each parameter, of which the first is judged
 
-    def excess(self, summary: Summary, found: Estimates) -> Floats:
-        """Each interval's half-width, as a multiple of what is allowed. Undefined entries count as 0."""
-        atol: Floats | float | None = self.atol
+    @classmethod
+    def checked(cls, rtol: float | None, atol: float | None, max_runs: int | None) -> "Tolerance | None":
+        if rtol is None and atol is None:
+            if max_runs is not None:
+                raise RequestError("max_runs limits a search for precision. Give rtol or atol too, or use runs=.")
+            return None
+        return cls(
+            0.0 if rtol is None or (rtol == 0 and atol) else positive_number(rtol, "rtol"),
+            None if atol is None else 0.0 if atol == 0 and rtol else positive_number(atol, "atol"),
+            _DEFAULT_MAX_RUNS if max_runs is None else whole_number(max_runs, "max_runs"),
+        )
+
+
+@dataclass(frozen=True)
+class Search:
+    """A tolerance applied to one design, as an ensemble's stopping rule. Arrays are (time, observable, entry)."""
+
+    tolerance: Tolerance
+    estimate: Callable[[Summary, Plan], Estimates]
+    max_runs: int
+    scales: Floats | float = 1  # of each parameter
+    bias: Floats | float = 0  # NaN where no number of runs would remove it
+    may_respond: Callable[[], NDArray[np.bool_] | bool] = lambda: True  # false where the true value is surely 0
+
+    @np.errstate(all="ignore")
+    def _excess(self, summary: Summary, plan: Plan, found: Estimates) -> Floats:
+        """How far each interval reaches from the true value, as a multiple of what is allowed."""
+        rtol, units = self.tolerance.rtol, plan.observables.units
+        atol: Floats | float | None = self.tolerance.atol
         if atol is None:
-            mean, variance = np.abs(summary.nominal.mean[0]), summary.nominal.covariance[0, 0]
-            # Nothing can be relative to a mean that may be 0, so then the spread gives the scale.
-            size = np.where(mean**2 > 16 * variance / summary.runs, mean, np.sqrt(variance))[..., None]
-            # The error bar of an unresolved entry is in units of one molecule.
-            negligible = self.rtol * np.where(found.unresolved, np.maximum(size, 1), size) / self.scales
+            mean, sd = np.abs(summary.nominal.mean[0]), np.sqrt(summary.nominal.covariance[0, 0])
+            # Nothing can be relative to a mean that may be 0, so then the spread gives the scale. Not so for
+            # a rare event, whose spread is far above its mean.
+            size = np.where((mean <= 4 * sd / math.sqrt(summary.runs)) & (sd > units / 2), sd, mean)
+            negligible = rtol * size[..., None] / self.scales
             # It is enough to know that the whole interval is negligible.
             atol = np.maximum(_SMALL_EFFECT * negligible, negligible - np.abs(found.value))
-        with np.errstate(all="ignore"):
-            excess = Z_95 * found.stderr / np.maximum(atol, self.rtol * np.abs(found.value))
-        return np.where(np.isnan(excess), 0, excess)
+        reach = Z_95 * found.stderr + np.abs(self.bias)
+        return np.asarray(np.where(reach == 0, 0, reach / np.maximum(atol, rtol * np.abs(found.value))))
+
+    def worst_excess(self, summary: Summary, plan: Plan) -> float:
+        if summary.runs < RESOLVED_RUNS:
+            return math.inf
+        found = self.estimate(summary, plan)
+        excess = self._excess(summary, plan, found)
+        # What no run has met may never happen, and is pursued only if there is nothing else to report.
+        unmet = found.unresolved & (found.value == 0) & (summary.nominal.mean[0] == 0)[..., None]
+        if unmet.any():
+            is_all = (unmet | (found.stderr == 0)).all() and np.any(unmet & self.may_respond())
+            excess = np.where(unmet, np.inf if is_all and self.tolerance.atol is None else 0, excess)
+        return float(np.nan_to_num(excess, posinf=math.inf).max(initial=0))
 
     def runs_wanted(self, summary: Summary, plan: Plan) -> int:
-        found = estimates(summary, plan).every(self.stride)
-        worst = float(self.excess(summary, found).max()) if summary.runs >= RESOLVED_RUNS else math.inf
-        if worst <= 1:
-            return summary.runs
-        return min(self.max_runs, math.ceil(summary.runs * min(4.0, max(1.2, 1.1 * min(worst, 2) ** 2))))
+        worst = self.worst_excess(summary, plan)
+        return summary.runs if worst <= 1 else math.ceil(summary.runs * min(4.0, max(1.2, 1.1 * min(worst, 2) ** 2)))
 
-
-def checked_tolerance(
-    rtol: float | None, atol: float | None, max_runs: int | None, steps: list[Step], stride: int
-) -> Tolerance | None:
-    if rtol is None and atol is None:
-        if max_runs is not None:
-            raise RequestError("max_runs limits a search for precision. Give rtol or atol too, or use runs=.")
-        return None
-    return Tolerance(
-        0.0 if rtol is None or (rtol == 0 and atol) else positive_number(rtol, "rtol"),
-        None if atol is None else 0.0 if atol == 0 and rtol else positive_number(atol, "atol"),
-        _DEFAULT_MAX_RUNS if max_runs is None else whole_number(max_runs, "max_runs"),
-        np.array([abs(step.nominal) or step.size for step in steps]),
-        stride,
-    )
-
-
-def add_convergence(result: Result, tolerance: Tolerance, summary: Summary, found: Estimates) -> None:
-    loose = tolerance.excess(summary, found) > 1
-    converged = ~loose & ~found.unresolved & np.isfinite(found.stderr)
-    result.add(("time", "observable", "parameter"), converged=converged)
-    result.attrs |= {"rtol": tolerance.rtol, "max_runs": tolerance.max_runs}
-    result.attrs |= {} if tolerance.atol is None else {"atol": tolerance.atol}
-    if loose.any():
-        warn(
-            f"After {summary.runs:,} runs, {loose.sum():,} of {loose.size:,} entries are not yet as precise as asked; "
-            "see `converged`. Raise max_runs or max_seconds, or loosen rtol or atol."
-        )
+    def add_verdict(self, summary: Summary, plan: Plan, result: Result) -> None:
+        found, (rtol, atol, max_runs) = self.estimate(summary, plan), self.tolerance
+        excess = self._excess(summary, plan, found)
+        converged = (excess <= 1) & ~found.unresolved & np.isfinite(found.stderr)
+        result.add(result.variables[result.main][0], converged=converged.reshape(result[result.main].shape))
+        result.attrs |= {"rtol": rtol, "max_runs": max_runs} | ({} if atol is None else {"atol": atol})
+        # An unresolved entry may be known to be negligible, but only beside an observable that is itself resolved.
+        is_rare = summary.nominal.scatter[0, 0] < RESOLVED_RUNS * plan.observables.units**2
+        short = ~converged & ~((excess <= 1) & ~is_rare[..., None])
+        short &= np.isfinite(found.value) & np.isfinite(self.bias)  # the others have their own warnings
+        if short.any() and (short := short & self.may_respond()).any():
+            rare = int((short & found.unresolved).sum())
+            warn(
+                f"After {summary.runs:,} runs, {short.sum():,} of {short.size:,} entries are not yet as precise as "
+                "asked; see `converged`. "
+                + f"{rare:,} of them rest on fewer than {RESOLVED_RUNS} runs, so only more runs= can tell. "
+                * (rare > 0)
+                + "Raise max_runs or max_seconds, or loosen rtol or atol." * (rare < int(short.sum()))
+            )

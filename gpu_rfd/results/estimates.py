@@ -1,9 +1,9 @@
 """From moments to what is reported: estimates and their error bars."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.planning.network import Floats
@@ -11,6 +11,13 @@ from gpu_rfd.planning.plan import Plan
 from gpu_rfd.results.result import Result
 
 RESOLVED_RUNS = 10  # that must differ before a standard error means much
+
+
+def picked(array: NDArray[Any], positions: ArrayLike, missing: float = np.nan) -> NDArray[Any]:
+    """Entries of the last axis. The position -1 stands for one that was not computed."""
+    return np.concatenate([array, np.full((*array.shape[:-1], 1), missing, array.dtype)], axis=-1)[
+        ..., np.asarray(positions)
+    ]
 
 
 class Estimates(NamedTuple):
@@ -21,36 +28,51 @@ class Estimates(NamedTuple):
     differed: NDArray[np.int64]
     unresolved: NDArray[np.bool_]
 
-    def every(self, stride: int, first: int = 0) -> "Estimates":
-        return Estimates._make(array[..., first::stride] for array in self)
+    def at(self, positions: ArrayLike) -> "Estimates":
+        missing = (np.nan, np.nan, 0, True)
+        return Estimates._make(picked(array, positions, fill) for array, fill in zip(self, missing, strict=True))
 
     def add_to(self, result: Result, dims: tuple[str, ...], name: str) -> None:
         result.add(dims, **{name: self.value}, stderr=self.stderr, unresolved=self.unresolved, differed=self.differed)
 
 
+def is_random(plan: Plan) -> NDArray[np.bool_]:
+    """(time, observable)"""
+    return np.asarray((plan.times > 0)[:, None] & plan.observables.is_random)
+
+
+def resolution(plan: Plan) -> Floats:
+    """(observable, contrast): the value of a contrast in a run whose variants only just differ."""
+    return np.asarray(plan.observables.units[:, None] * np.abs(plan.contrasts.weight).max(axis=0))
+
+
 def estimates(summary: Summary, plan: Plan) -> Estimates:
     stderr = np.sqrt(summary.contrasts.covariance[0, 0] / summary.runs)
-    is_random = (plan.times > 0)[:, None] & plan.observables.is_random
-    exact = ~is_random[..., None] & (summary.contrasts.scatter[0, 0] == 0)
-    # If no run differed, the error is not 0 but unknown. Give what one run that differed by 1 would make it.
-    resolution = np.abs(plan.contrasts.weight).max(axis=0) / summary.runs
-    stderr = np.where((summary.differed == 0) & ~exact, resolution, stderr)
+    exact = ~is_random(plan)[..., None] & (summary.contrasts.scatter[0, 0] == 0)
+    # If no run differed, the error is not 0 but unknown. Give what a single one would have made it.
+    if (unknown := (summary.differed == 0) & ~exact).any():
+        stderr = np.where(unknown, resolution(plan) / summary.runs, stderr)
     return Estimates(summary.contrasts.mean[0], stderr, summary.differed, (summary.differed < RESOLVED_RUNS) & ~exact)
 
 
-def scaled(summary: Summary, stride: int, stderr: Floats, values: Floats) -> tuple[Floats, Floats]:
+def expectations(summary: Summary, plan: Plan) -> Estimates:
+    """The nominal means as a single contrast. One that rests on a few rare runs, or on none, is unresolved."""
+    mean, scatter = summary.nominal.mean[0], summary.nominal.scatter[0, 0]
+    stderr = np.sqrt(summary.nominal.covariance[0, 0] / summary.runs)
+    rare = (scatter < RESOLVED_RUNS * plan.observables.units**2) & (mean**2 <= RESOLVED_RUNS * stderr**2)
+    return Estimates._make(a[..., None] for a in (mean, stderr, np.zeros(mean.shape, int), rare & is_random(plan)))
+
+
+def scaled(summary: Summary, found: Estimates, positions: ArrayLike, values: Floats) -> tuple[Floats, Floats]:
     """d ln E / d ln c, with the delta method's standard error, which counts the noise in E too."""
-    contrast, mean = summary.contrasts.mean
-    mean = np.where(mean == 0, np.nan, mean)
-    error = summary.contrasts.stderr(1 / mean, -contrast / mean**2)[..., ::stride]
-    contrast, mean = contrast[..., ::stride], mean[..., ::stride]
-    error = np.where(summary.differed[..., ::stride] == 0, stderr / np.abs(mean), error)
-    return values * contrast / mean, np.abs(values) * error
+    mean = np.where(summary.nominal.mean[0] == 0, np.nan, summary.nominal.mean[0])[..., None]
+    error = picked(summary.contrasts.stderr(1 / mean, -summary.contrasts.mean[0] / mean**2), positions)
+    error = np.where((found.differed == 0) | (error == 0), found.stderr / np.abs(mean), error)
+    return values * found.value / mean, np.abs(values) * error
 
 
-def variance_sensitivity(summary: Summary, stride: int) -> tuple[Floats, Floats]:
-    """The contrast of the variants' sample variances, and its standard error."""
+def variance_sensitivity(summary: Summary) -> tuple[Floats, Floats]:
+    """The contrasts of the variants' sample variances, and their standard errors."""
     spreads, runs = summary.spreads, summary.runs
     assert spreads is not None
-    value = spreads.mean[-1] * (runs / (runs - 1) if runs > 1 else np.nan)
-    return value[..., ::stride], np.sqrt(spreads.covariance[-1, -1] / runs)[..., ::stride]
+    return spreads.mean[-1] * (runs / (runs - 1) if runs > 1 else np.nan), np.sqrt(spreads.covariance[-1, -1] / runs)

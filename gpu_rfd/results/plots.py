@@ -11,8 +11,8 @@ import numpy as np
 from gpu_rfd.arguments import name_list, one_of
 from gpu_rfd.atomic import check_writable, write_atomically
 from gpu_rfd.errors import RequestError, StorageError, suggestion
+from gpu_rfd.results.ranking import caveats, effect_sizes, parameter_scales
 from gpu_rfd.results.result import Z_95, Result
-from gpu_rfd.results.tables import effect_sizes
 
 if TYPE_CHECKING:
     import xarray
@@ -29,6 +29,7 @@ PALETTE = (
     "#56B4E9",
 )  # Okabe and Ito's, safe for colour blindness
 _GREY = "#B0B0B0"
+_MARKERS = {"biased": "x", "unresolved": "o"}
 _FORMATS = (".png", ".pdf", ".svg")
 _MOST_BARS, _MOST_ROWS, _MOST_CELLS = 12, 3, (30, 100)
 
@@ -45,17 +46,18 @@ class _Effects:
         self.times = np.asarray(result.coords["time"])
         self.observables = [_plain(name) for name in result.coords["observable"]]
         value, error, self.sizes = result[result.main], result["stderr"], effect_sizes(result)
-        dims = result.variables[result.main][0][2:]
+        self.caveats, dims = caveats(result), result.variables[result.main][0][2:]
         self.names = [_plain(name) for name in result.coords[dims[0]]]
         self.unit = "difference from nominal"
         if result.main == "sensitivity" and len(self.names) == 1:
             self.unit = f"∂E / ∂{self.names[0]}"
         elif result.main != "difference":
-            scale = np.where(result["value"] == 0, result["step"], result["value"])
+            scale = parameter_scales(result)
             self.unit = "c ∂E / ∂c"
             if result.main == "hessian":
                 i, j = np.triu_indices(len(scale))
                 value, error, self.sizes = (array[..., i, j] for array in (value, error, self.sizes))
+                self.caveats = self.caveats[..., i, j]
                 self.names = [f"{self.names[a]}, {self.names[b]}" for a, b in zip(i, j, strict=True)]
                 scale, self.unit = scale[i] * scale[j], "c c′ ∂²E / ∂c ∂c′"
             value, error = value * scale, error * np.abs(scale)
@@ -99,6 +101,14 @@ def _time_courses(axes: "Axes", effects: _Effects, o: int) -> None:
             colour,
             " " + effects.names[entry],
         )
+    for caveat, marker in _MARKERS.items():
+        shown = effects.ranked(o)[: len(PALETTE)]
+        at, among = np.nonzero(effects.caveats[:, o, shown] == caveat)
+        if at.size:
+            heights = effects.value[:, o, shown][at, among]
+            axes.plot(
+                effects.times[at], heights, marker, color="black", fillstyle="none", ms=3.5, mew=0.6, label=caveat
+            )
     axes.axhline(0, color=_GREY, linewidth=0.8, zorder=0)
     axes.set(title=f"{effects.observables[o]}, with 95% bands", ylabel=effects.unit)
     axes.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
@@ -116,7 +126,9 @@ def _bars(axes: "Axes", effects: _Effects, o: int) -> None:
         color=[*PALETTE, *[_GREY] * _MOST_BARS][: len(top)],
         height=0.7,
     )
-    axes.set_yticks(range(len(top)), [effects.names[entry] for entry in top], fontsize="small")
+    notes = effects.caveats[-1, o]
+    labels = [effects.names[entry] + f" ({notes[entry]})" * bool(notes[entry]) for entry in top]
+    axes.set_yticks(range(len(top)), labels, fontsize="small")
     spare = max(0, 4 - len(top)) / 2
     axes.axvline(0, color="black", linewidth=0.8)
     axes.set(
@@ -130,12 +142,15 @@ def _heat_map(axes: "Axes", effects: _Effects, observables: list[int]) -> None:
     from matplotlib import colormaps
 
     rows = sorted(observables[: _MOST_CELLS[0]])
-    significant = np.where(np.abs(effects.relative) > effects.relative_margin, effects.relative, np.nan)[rows]
+    is_clear = (np.abs(effects.relative) > effects.relative_margin) & (effects.caveats[-1] != "unresolved")
+    significant = np.where(is_clear, effects.relative, np.nan)[rows]
     columns = np.argsort(-np.nan_to_num(np.abs(significant)).max(axis=0), kind="stable")[: _MOST_CELLS[1]]
     found = np.abs(significant[np.isfinite(significant)])
     limit = float(np.quantile(found, 0.98)) if found.size else 1.0
     colours = colormaps["RdBu_r"].with_extremes(bad="#E4E4E4")
     image = axes.imshow(significant[:, columns], cmap=colours, vmin=-limit, vmax=limit, aspect="auto")
+    row, column = np.nonzero(effects.caveats[-1][rows][:, columns] == "biased")
+    axes.plot(column, row, _MARKERS["biased"], color="black")
     axes.set_xticks(
         range(len(columns)),
         [effects.names[c] for c in columns],
@@ -144,7 +159,8 @@ def _heat_map(axes: "Axes", effects: _Effects, observables: list[int]) -> None:
     )
     axes.set_yticks(range(len(rows)), [effects.observables[o] for o in rows], fontsize="small")
     cut = len(columns) < len(effects.names) or len(rows) < len(observables)
-    axes.set_title(f"At time {effects.times[-1]:g}{', the strongest responses' * cut}; grey is not told apart from 0")
+    key = "grey is not told apart from 0" + ", × is biased" * bool(row.size)
+    axes.set_title(f"At time {effects.times[-1]:g}{', the strongest responses' * cut}; {key}")
     axes.figure.colorbar(image, ax=axes, label=effects.relative_unit, extend="both", fraction=0.03, pad=0.01)
 
 

@@ -15,8 +15,8 @@ FORMAT_VERSION = 1
 Z_95 = 1.959963984540054
 _DIMENSIONS = ("time", "observable", "parameter", "parameter2", "scenario")
 _SUMMARY_DIMENSIONS = {
-    **dict.fromkeys(("expectation", "sd", "paths"), _DIMENSIONS[:2]),
-    **dict.fromkeys(("value", "step"), ("parameter",)),
+    **dict.fromkeys(("expectation", "sd", "expectation_stderr", "paths"), _DIMENSIONS[:2]),
+    **dict.fromkeys(("value", "step", "discrete", "reason"), ("parameter",)),
 }
 
 

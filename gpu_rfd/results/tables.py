@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from gpu_rfd.errors import listing
+from gpu_rfd.results.ranking import caveats, effect_sizes
 from gpu_rfd.results.result import Result
 
 _MOST_TIMES = 11
@@ -29,17 +31,8 @@ def _aligned(rows: Sequence[Sequence[str]], labels: int) -> str:
     )
 
 
-def effect_sizes(result: Result) -> np.ndarray:
-    """What entries are ranked by: for a sensitivity, the change for a relative change in the parameter."""
-    estimate = result[result.main]
-    if result.main in ("sensitivity", "hessian"):
-        scale = np.where(result["value"] == 0, result["step"], result["value"])
-        estimate = estimate * (scale if result.main == "sensitivity" else np.outer(scale, scale))
-    return np.asarray(np.nan_to_num(np.abs(estimate)))
-
-
 def _time_course(result: Result) -> Iterator[list[str]]:
-    times = result.coords["time"]
+    times, notes = result.coords["time"], caveats(result)
     yield ["observable", "time", "expectation", "stderr", "sd", ""]
     for o, observable in enumerate(result.coords["observable"]):
         for t in np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)):
@@ -49,7 +42,7 @@ def _time_course(result: Result) -> Iterator[list[str]]:
                 f"{times[t]:g}",
                 *_measured(mean, sd / math.sqrt(result.attrs["runs"])),
                 f"{sd:.4g}",
-                "",
+                notes[t, o],
             ]
 
 
@@ -61,19 +54,21 @@ def _ranked(result: Result, most: int | None) -> Iterator[list[str]]:
         ("bias", "bias_stderr"),
         ("variance_sensitivity", "variance_stderr"),
     ]
-    pairs = [pair for pair in pairs if pair[0] in result.variables]
+    notes = caveats(result)
+    # With automatic steps the bias is below the noise, and then not worth two columns.
+    is_idle = "biased" in result.variables and not result["biased"][-1].any()
+    pairs = [pair for pair in pairs if pair[0] in result.variables and not (pair[0] == "bias" and is_idle)]
     yield ["observable", *dims, *(title for name, _ in pairs for title in (name, "stderr")), ""]
     for o, (observable, sizes) in enumerate(zip(result.coords["observable"], effect_sizes(result)[-1], strict=True)):
         entries = [index for index in np.ndindex(sizes.shape) if list(index) == sorted(index)]
         entries.sort(key=lambda index: -sizes[index])
         for index in entries[:most]:
             at = (-1, o, *index)
-            loose = "converged" in result.variables and not result["converged"][at]
             yield [
                 observable,
                 *(result.coords[dim][i] for dim, i in zip(dims, index, strict=True)),
                 *(cell for value, error in pairs for cell in _measured(result[value][at], result[error][at])),
-                "unresolved" if result["unresolved"][at] else "not converged" if loose else "",
+                notes[at],
             ]
 
 
@@ -90,4 +85,7 @@ def table_text(result: Result, most: int | None = None) -> str:
     cut = f", the largest {most} for each observable" if most and math.prod(shape[2:]) > most else ""
     effect = "effect" if result.main == "difference" else "scaled effect"
     lines.append(f"At time {result.coords['time'][-1]:g}, ranked by {effect}{cut}.")
+    if "discrete" in result.variables and result["discrete"].any():
+        whole = (name for name, own in zip(result.coords["parameter"], result["discrete"], strict=True) if own)
+        lines.append(f"Moved in whole units: {listing(whole)}.")
     return "\n".join([*lines, "", _aligned(list(_ranked(result, most)), labels=len(shape) - 1)])

@@ -7,7 +7,7 @@ import scipy.stats
 import cpu_reference
 import gpu_rfd as rfd
 from gpu_rfd.planning.planner import stream_key
-from tests.support import assert_mean, assert_sample, assert_within, birth_death_mean, exact_means
+from tests.support import assert_mean, assert_sample, assert_within, birth_death_mean, exact_means, xoshiro128
 
 # Birth-death with c2 raised by 10%, from the master equation of the coupled pair. time: (mean, sd of one pair)
 PAIR = {1: (-60.6481, 14.7360), 5: (-90.5376, 8.8438), 100: (-90.9091, 8.8273)}
@@ -179,3 +179,38 @@ def test_selection_resolves_a_trillionth(backend, fluctuation):
         return rfd.simulate(model, [wait * 1.001], **options).expectation.item()
 
     assert [fired(offset) for offset in (-0.6e-9, -0.4e-9, 0.4e-9, 0.6e-9)] == [0, 1, 1, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", [0, 1, 2])
+def test_single_precision_keeps_the_frequency_of_a_slow_reaction(place):
+    """Its share of 5e-8 is below a float's resolution."""
+    reactions = [rfd.Reaction("A -> B", rate=2e7), rfd.Reaction("B -> A", rate=2e7)]
+    reactions.insert(place, rfd.Reaction("-> X", rate=1))
+    model = rfd.Model({"A": 1, "B": 0, "X": 0}, {}, reactions)
+    result = rfd.simulate(model, [0.005], observables="X", runs=12_000, seed=1, precision="single")
+    assert_within(result.expectation, 0.005, np.sqrt(0.005 / 12_000))
+
+
+def test_single_precision_resolves_a_billionth(fast_backend, fluctuation):
+    """A reaction of that share is moved, by the rates around it, to just where the first draw falls."""
+    words = [int(word) >> 32 for word in cpu_reference.Streams(stream_key(1, 0), [0]).state[:, 0]]
+    first, second = xoshiro128(words, 2)
+    draw, wait = (second + (first & 7) / 8) / 2**32, -np.log(1 - (first >> 9) / 2**23)
+    rates = [rfd.Reaction("->", rate="a"), rfd.Reaction("-> Rare", rate="slow"), rfd.Reaction("->", rate="b")]
+
+    def fires(slow, before):
+        model = rfd.Model(
+            {"Rare": 0}, {"a": before, "slow": slow, "b": 1 - 2**-13 - before}, rates
+        )  # the total rounds to 1
+        options = {"runs": 1, "seed": 1, "backend": fast_backend, "fluctuation": fluctuation, "precision": "single"}
+        return rfd.simulate(model, [wait * 1.001], **options).expectation.item()
+
+    # The sums are rounded up, so where the share begins is found by widening it until it holds the draw.
+    before = float(np.float32(draw - 2**-19))
+    low, high = 0.0, 2**-18
+    while high - low > 1e-9:
+        low, high = (low, (low + high) / 2) if fires((low + high) / 2, before) else ((low + high) / 2, high)
+    assert (
+        abs((draw - high + 2**-26) % 2**-25 - 2**-26) < 2e-9 and low > 0
+    )  # it begins at a float, and ends at the draw

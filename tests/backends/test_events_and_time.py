@@ -28,7 +28,7 @@ def test_rates_that_depend_on_time_give_poisson_counts(law, integral, fluctuatio
 
 def test_sensitivity_to_a_frequency(fluctuation):
     model = births("10*(1 + sin(w*time))", w=1)
-    result = rfd.sensitivity(model, [5], runs=20_000, seed=1, fluctuation=fluctuation)
+    result = rfd.sensitivity(model, [5], step=0.05, runs=20_000, seed=1, fluctuation=fluctuation)
     above, below = (10 * (1 - np.cos(5 * w)) / w for w in (1.05, 0.95))
     assert_within(result.sensitivity, (above - below) / 0.1, result.stderr)
 
@@ -41,7 +41,7 @@ def test_a_law_that_goes_wrong_in_time_is_named(law, fluctuation):
 
 def test_an_event_revives_a_dead_model_and_its_time_has_a_sensitivity(fluctuation):
     model = rfd.from_antimony("X =>; X; X = 3; T = 20; at time >= T: X = X + 50")
-    result = rfd.sensitivity(model, [19.9, 20, 22], runs=10_000, seed=1, fluctuation=fluctuation).squeeze()
+    result = rfd.sensitivity(model, [19.9, 20, 22], step=0.05, runs=10_000, seed=1, fluctuation=fluctuation).squeeze()
     assert result.expectation[:2].values.tolist() == [0, 50]
     assert_mean(result.isel(time=2), 50 * np.exp(-2))
     assert_within(result.sensitivity[2], 25 * (np.exp(-1) - np.exp(-3)), result.stderr[2])

@@ -13,7 +13,7 @@ import numpy as np
 from tests.emulated_gpu import nvrtc
 
 _FUNCTIONS = ("zeros", "empty", "take", "concatenate", "where")
-_METHODS = ("sum", "mean", "reshape", "astype")
+_METHODS = ("sum", "max", "mean", "reshape", "astype")
 _MARK = "// The kernel's source goes here."
 
 

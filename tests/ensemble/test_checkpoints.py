@@ -1,4 +1,5 @@
 import errno
+import json
 import shutil
 import signal
 import subprocess
@@ -31,11 +32,20 @@ def path(tmp_path):
 
 
 def test_extends_repeats_and_remembers_its_seed(path):
-    seed = ask(checkpoint=path, runs=77, seed=None).seed
+    seed = ask(checkpoint=path, runs=77, seed=None, step=0.05).seed
     extended = ask(checkpoint=path, seed=None, backend="reference")
-    assert_same(extended, ask(seed=seed))
+    assert_same(extended, ask(seed=seed, step=0.05))
     assert extended.backend == "cpu+reference"
     assert_same(ask(checkpoint=path, seed=seed, progress=pytest.fail), extended)
+
+
+def test_automatic_steps_are_kept_when_more_runs_are_asked_for(path):
+    first, more = ask(checkpoint=path), ask(checkpoint=path, runs=500, seed=None)
+    given = ask(runs=500, absolute_step=json.loads(first.absolute_step))
+    assert_same(more[list(given.data_vars)], given)
+    assert_same(ask(checkpoint=path, runs=500, progress=pytest.fail), more)
+    with pytest.raises(rfd.StorageError, match="parameters, steps"):
+        ask(checkpoint=path, runs=500, parameters="c1")
 
 
 @pytest.mark.parametrize("options", [{"runs": 3000}, {"rtol": 0.01}], ids=["runs", "rtol"])
@@ -102,6 +112,7 @@ def test_a_full_disk_leaves_the_previous_checkpoint(path, monkeypatch):
 @pytest.mark.slow_in("SIGTERM|SIGKILL")
 def test_the_command_survives_a_signal(path, number):
     command = [*COMMAND, "sensitivity", "birth-death", "--times", "20", "--seed", "1", "--threads", "1", "--variance"]
+    command += ["--step", "0.05"]
     signal.signal(signal.SIGINT, signal.default_int_handler)  # under a background shell the command would ignore it
     process = subprocess.Popen([*command, "--runs", "5000000", "--checkpoint", path], stdout=subprocess.PIPE, text=True)
     while not path.exists():
@@ -113,7 +124,7 @@ def test_the_command_survives_a_signal(path, number):
         assert process.returncode == 128 + number and printed.startswith("PARTIAL")
     with np.load(path) as saved:
         runs = int(saved["differed"].max()) + 500
-    assert_same(ask(times=[20], runs=runs, checkpoint=path), ask(times=[20], runs=runs))
+    assert_same(ask(times=[20], runs=runs, checkpoint=path), ask(times=[20], runs=runs, step=0.05))
 
 
 def test_the_version_1_samples_open_whole(path):
@@ -124,3 +135,13 @@ def test_the_version_1_samples_open_whole(path):
     assert_same(reopened[list(stored.data_vars)], stored)
     assert stored.format_version == 1 and {"sensitivity", "stderr", "variance_sensitivity"} <= set(stored)
     assert ask(checkpoint=path, runs=400).runs == 400
+    with pytest.raises(rfd.StorageError, match="steps"):
+        ask(checkpoint=path, runs=400, step="auto")
+
+
+def test_the_version_2_sample_opens_whole(path):
+    """It holds automatic steps, and its result was stored beside it."""
+    shutil.copy(SAMPLES / "version-2.checkpoint", path)
+    stored = rfd.open_result(SAMPLES / "version-2-checkpoint.nc")
+    assert_same(ask(checkpoint=path, progress=pytest.fail)[list(stored.data_vars)], stored)
+    assert {"bias", "biased", "discrete"} <= set(stored) and stored["step"].values.tolist() != [5, 0.05]

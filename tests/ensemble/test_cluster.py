@@ -12,7 +12,7 @@ MODEL = rfd.load("birth-death")
 
 
 def test_workers_in_this_process():
-    options = {"runs": 100, "seed": 1, "paths": True}
+    options = {"runs": 100, "seed": 1, "paths": True, "step": "auto"}
     cluster = distributed.LocalCluster(
         processes=False, n_workers=1, threads_per_worker=2, host="127.0.0.1", protocol="tcp", dashboard_address=None
     )

@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 
 import gpu_rfd as rfd
+from tests.exact_cases import CASES
 from tests.support import assert_within, birth_death_mean
 
 
 @pytest.mark.parametrize("backend", ["auto", "jax", "reference"])
 def test_values_and_gradients_under_jit(backend):
     model, key, values = rfd.load("birth-death"), jax.random.key(0), jnp.array([50.0, 2.0])
-    expectation = rfd.differentiable(model, [0.5, 1], ["c1", "c2"], ["S"], runs=2000, backend=backend)
+    expectation = rfd.differentiable(model, [0.5, 1], ["c1", "c2"], ["S"], runs=2000, backend=backend, step=0.05)
     value, slope = jax.jit(jax.value_and_grad(lambda p: expectation(p, key)[1, 0]))(values)
     assert value == expectation({"c1": 50, "c2": 2}, key)[1, 0]
 
-    errors = rfd.sensitivity(model.replace(parameters={"c1": 50, "c2": 2}), [1], runs=2000, seed=1).squeeze()
+    errors = rfd.sensitivity(model.replace(parameters={"c1": 50, "c2": 2}), [1], step=0.05, runs=2000, seed=1).squeeze()
     assert_within(value, birth_death_mean(1, 50, 2), errors.sd / np.sqrt(2000))
     exact = [(1 - np.exp(-2)) / 2, (birth_death_mean(1, 50, 2.1) - birth_death_mean(1, 50, 1.9)) / 0.2]
     assert_within(slope, exact, errors.stderr)
@@ -37,3 +38,29 @@ def test_mistakes_are_reported_before_tracing():
             rfd.differentiable(model, [1], *arguments)
     with pytest.raises(rfd.RequestError, match="one value for each"):
         rfd.differentiable(model, [1])(jnp.ones(3), 0)
+
+
+def test_the_default_gradient_is_the_true_one():
+    case = CASES["Temperature"]
+    slope = jax.grad(lambda p: rfd.differentiable(case.model, [10])(p, 0)[0, 0])(jnp.array([310.0]))
+    assert_within(slope, case.exact(), case.ask(seed=1)["stderr"])
+
+
+def test_an_unresolved_entry_is_never_a_silent_zero():
+    model = rfd.from_antimony("=> X; k; => Y; j; k = 1; j = 1")
+    jax.jacfwd(rfd.differentiable(model, [1]))(jnp.ones(2), 0)  # X surely does not depend on j
+    with pytest.warns(rfd.RfdWarning, match="by 'k' are unresolved"):
+        jax.jacfwd(rfd.differentiable(model, [1], observables="X > 30"))(jnp.ones(2), 0)
+
+
+def test_errors_are_ours():
+    expectation, negative = rfd.differentiable(rfd.load("birth-death"), [1]), jnp.array([-1.0, 1.0])
+    for function in (expectation, jax.grad(lambda p, key: expectation(p, key).sum())):
+        with pytest.raises(rfd.ModelError, match="rate c1 .* is -1"):
+            function(negative, 0)
+    with pytest.warns(rfd.RfdWarning, match="the result is NaN.*rate c1 .* is -1"):
+        assert jnp.isnan(jax.jit(expectation)(negative, jax.random.key(0))).all()
+    with pytest.raises(rfd.RequestError, match="gpu_rfd.hessian"):
+        jax.hessian(lambda p: expectation(p, 0).sum())(jnp.ones(2))
+    with pytest.raises(rfd.RequestError, match="a key such as"):
+        expectation(jnp.ones(2), "key")

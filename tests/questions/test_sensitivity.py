@@ -54,7 +54,13 @@ def test_richardson_removes_the_bias_and_reports_it():
 
 def test_an_entry_in_which_no_run_differed_is_unresolved():
     model = rfd.from_antimony("=> Rare; k; k = 1e-9")
-    result = rfd.sensitivity(model, [0, 1], runs=100, seed=1).squeeze()
+    result = rfd.sensitivity(model, [0, 1], step=0.05, runs=100, seed=1).squeeze()
     assert result.sensitivity.values.tolist() == [0, 0]
     assert result.unresolved.values.tolist() == [False, True]
     assert result.stderr[0] == 0 and result.stderr[1] > 1  # the true derivative
+
+
+def test_the_error_of_such_an_entry_is_in_the_observables_own_units():
+    model = rfd.from_antimony("=> X; k; k = 1e-9")
+    stderr = rfd.sensitivity(model, [1], observables=["X", "X/6e8", "1000*(X > 4)"], step=0.05, seed=1).stderr.squeeze()
+    np.testing.assert_allclose(stderr / stderr[0], [1, 1 / 6e8, 1000])

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.stats
 
 import gpu_rfd as rfd
 from tests.support import assert_within
@@ -15,9 +16,83 @@ def test_steps_in_counts_are_whole_molecules():
 def test_a_parameter_of_zero_needs_an_absolute_step():
     model = rfd.load("birth-death").replace(parameters={"c1": 0})
     with pytest.raises(rfd.RequestError, match="absolute_step"):
-        rfd.sensitivity(model, [1], ["c1"])
+        rfd.sensitivity(model, [1], ["c1"], step=0.05)
     with pytest.warns(rfd.RfdWarning, match="Left out 'c1'") as caught:
         assert list(rfd.sensitivity(model, [1], runs=2).parameter) == ["c2"]
     assert len(caught) == 1
     result = rfd.sensitivity(model, [1], ["c1"], absolute_step=2, difference="forward", seed=1)
     assert_within(result.sensitivity, 1 - np.exp(-1), result.stderr)
+
+
+def dosing(dose):
+    return rfd.from_antimony(f"U => ; d*U; U = 0; d = 0.5; D = {dose}; at (time >= 1): U = U + D")
+
+
+@pytest.mark.parametrize("options", [{}, {"step": 0.05}, {"absolute_step": 0.3, "difference": "forward"}], ids=str)
+@pytest.mark.parametrize("dose", [25, 12, 1])
+def test_a_dose_is_divided_by_the_change_that_the_count_gets(dose, options):
+    result = rfd.sensitivity(dosing(dose), [2], "D", runs=4000, seed=1, **options)
+    assert_within(result.sensitivity, np.exp(-0.5), result.stderr)
+    assert result.discrete.item() and result["step"].item().is_integer()
+
+
+@pytest.mark.filterwarnings("ignore:The event")
+@pytest.mark.parametrize("options", [{}, {"step": 0.05}], ids=str)
+def test_a_dose_that_is_computed_from_parameters(options):
+    model = rfd.from_antimony("U =>; 0.5*U; U = 0; mg = 5; n = 2*mg; V = 0.5; at time >= 1: U = max(0, U + n/V)")
+    result = rfd.sensitivity(model, [2], ["mg", "V"], runs=4000, seed=1, **options)
+    assert_within(result.sensitivity.squeeze(), np.exp(-0.5) * np.array([4, -40]), result.stderr.squeeze())
+
+
+@pytest.mark.parametrize("options", [{}, {"step": 0.05}], ids=str)
+def test_thresholds_give_the_change_for_each_whole_unit(options):
+    capped = rfd.from_antimony("=> U; a; a = 1; U = 0; L = 5; at (U > L): a = 0")
+    result = rfd.sensitivity(capped, [100], observables="U", seed=1, **options).squeeze()
+    assert result.discrete.values.tolist() == [False, True] and result.sensitivity[1] == 1
+
+    counted = rfd.from_antimony("=> X; 5; th = 6.5")
+    result = rfd.sensitivity(counted, [1], observables="X >= th", runs=4000, seed=1, **options)
+    assert result.discrete.item() and result["step"] == 1
+    assert_within(result.sensitivity, -scipy.stats.poisson.pmf([6, 7], 5).mean(), result.stderr)
+
+
+@pytest.mark.parametrize("law", ["k*(N - X)", "k*N - k*X", "k*N*(1 - X/N)", "k*(N^2 - X^2)/(N + X)"])
+def test_a_capacity_moves_by_whole_units(law):
+    model = rfd.from_antimony(f"=> X; {law}; X =>; X; k = 20; N = 12")
+    result = rfd.sensitivity(model, [5], runs=4000, seed=1).squeeze()
+    assert_within(
+        result.sensitivity.sel(parameter=["k", "N"]), [12 / 21**2, 20 / 21], result.stderr.sel(parameter=["k", "N"])
+    )
+    assert result.discrete.sel(parameter="N") and not result.discrete.sel(parameter="k")
+
+
+def test_a_limit_gets_a_one_sided_step_of_second_order():
+    model = rfd.from_antimony("=> A; 10*f^2; => B; 10*(1 - f); => A; k; A = 0; f = 1; k = 2")
+    result = rfd.sensitivity(model, [1], ["f", "k", "A"], runs=4000, seed=1)
+    assert result.attrs["difference"] == "f=backward2; A=forward"
+    assert_within(result.sensitivity.squeeze(), [[20, 1, 1], [-10, 0, 0]], result.stderr.squeeze())
+
+
+def test_a_parameter_that_cannot_move_does_not_cost_the_others():
+    model = rfd.from_antimony("=> A; p - 0.5; => A; 0.5 - p; => A; k; p = 0.5; k = 3; far = inf")
+    with pytest.warns(rfd.RfdWarning, match="'p', 'far' cannot be moved") as caught:
+        result = rfd.sensitivity(model, [2], ["p", "k", "far"], seed=1).squeeze()
+    assert len(caught) == 1 and np.isnan(result.sensitivity[[0, 2]]).all()
+    assert [bool(reason) for reason in result.reason.values] == [True, False, True]
+    assert_within(result.sensitivity[1], 2, result.stderr[1])
+
+
+def test_a_step_that_fails_only_in_rare_runs_is_given_up():
+    """Above p = 1 the law is negative at X = 9, which one run in a thousand reaches."""
+    model = rfd.from_antimony("=> X; 2.5; => Y; piecewise(1 - p, X >= 9, p); => Z; k; p = 1; k = 3")
+    result = rfd.sensitivity(model, [1], observables=["Y", "Z"], runs=5000, seed=1).squeeze()
+    assert result.attrs["difference"] == "p=backward2"
+    assert_within(
+        result.sensitivity, [[1, 0], [0, 1]], np.hypot(result.stderr, 1e-3)
+    )  # as X >= 9 takes 1e-4 of the time
+
+
+def test_a_model_that_fails_as_it_is_blames_no_step():
+    model = rfd.from_antimony("=> X; 2.5; J: => Y; piecewise(-1, X >= 9, k); k = 3")
+    with pytest.raises(rfd.SimulationError, match=r"'J' is -1 at time [\d.]+, in"):
+        rfd.sensitivity(model, [1], runs=20_000, seed=1)

@@ -1,6 +1,8 @@
+import numpy as np
 import pytest
 
 import gpu_rfd as rfd
+from tests.support import assert_within
 
 BIRTH_DEATH = rfd.load("birth-death")
 SMALL = BIRTH_DEATH.replace(parameters={"c1": 20}, species={"S": 0})
@@ -29,3 +31,20 @@ def test_limits_end_a_search_for_precision(limit):
 def test_atol_alone():
     result = rfd.sensitivity(SMALL, [1], "c2", atol=0.2, seed=1)
     assert result.converged.all() and 0.1 < 1.96 * result.stderr.item() <= 0.2
+
+
+def test_simulate_and_compare_run_to_a_precision():
+    mean = 20 * (1 - np.exp(-1))
+    simulated = rfd.simulate(SMALL, [0, 1], rtol=0.005, seed=1).squeeze()
+    assert simulated.converged.all() and 0.004 * mean < 1.96 * simulated.expectation_stderr[1] <= 0.005 * mean * 1.01
+    assert_within(simulated.expectation, [0, mean], simulated.expectation_stderr)
+    compared = rfd.compare(SMALL, [1], {"up": {"c1": 22}}, atol=0.02, seed=1)
+    assert compared.converged.all() and 0.015 < 1.96 * compared.stderr <= 0.02
+    assert_within(compared.difference, mean / 10, compared.stderr)
+    assert compared.expectation_stderr == compared.sd / np.sqrt(compared.runs)
+
+
+def test_a_mean_that_no_run_has_met_is_not_called_converged():
+    with pytest.warns(rfd.RfdWarning, match="1 of 2 entries.*rest on fewer than 10 runs"):
+        result = rfd.simulate(SMALL, [1], observables=["S", "S > 40"], rtol=0.05, seed=1)
+    assert result.converged.values.tolist() == [[True, False]]

@@ -63,6 +63,7 @@ class _JaxBatch(Batch):
             self.finished,
             self.finished + covered / (self.group.times[-1] or 1),
             int(self.tallies[:, 0].sum()),
+            int(self.tallies[:, 0].max()),
         )
 
     def _advance(self) -> None:

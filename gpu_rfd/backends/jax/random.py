@@ -21,12 +21,21 @@ def _to_uniform(words: Array) -> Array:
     return lax.bitcast_convert_type((words >> 9) | jnp.uint32(0x7F << 23), jnp.float32) - 1
 
 
+def _output(stream: Stream) -> Array:
+    return _rotated(stream[0] + stream[3], _CONSTANTS[stream[0].dtype.itemsize][0]) + stream[0]
+
+
 def uniform(stream: Stream) -> tuple[Array, Stream]:
     s0, s1, s2, s3 = stream
-    output_rotation, shift, rotation = _CONSTANTS[s0.dtype.itemsize]
-    result = _rotated(s0 + s3, output_rotation) + s0
+    _, shift, rotation = _CONSTANTS[s0.dtype.itemsize]
     s2, s3 = s2 ^ s0, s3 ^ s1
-    return _to_uniform(result), (s0 ^ s3, s1 ^ s2, s2 ^ (s1 << shift), _rotated(s3, rotation))
+    return _to_uniform(_output(stream)), (s0 ^ s3, s1 ^ s2, s2 ^ (s1 << shift), _rotated(s3, rotation))
+
+
+def fine_uniform(before: Stream, stream: Stream) -> tuple[Array, Array]:
+    """The next one in single precision, as 12 bits and 23 more. The last 3 are spare bits of the one `before`."""
+    bits, spare = _output(stream), _output(before) & 7
+    return _to_uniform(bits >> 20 << 20), _to_uniform(bits << 12 | spare << 9) * 2.0**-12
 
 
 def tie_breaker(stream: Stream) -> Array:

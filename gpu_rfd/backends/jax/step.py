@@ -93,7 +93,9 @@ def _step(network: Network, inputs: Inputs, until: tuple[Array, Array], lanes: L
     total = reactions.total
 
     r1, stream = random.uniform(lanes.stream)
+    fine = random.fine_uniform(lanes.stream, stream) if total.dtype == jnp.float32 else None
     r2, stream = random.uniform(stream)
+    target = (fine[0] * total, fine[1] * total) if fine else (r2 * total, 0.0)
     wait = jnp.where(total > 0, -jnp.log(1 - r1) / total, jnp.inf) + lanes.t_low
     t, is_candidate = lanes.t + wait, total < jnp.inf
     t_low = wait - (t - lanes.t) if t.dtype == jnp.float32 else lanes.t_low
@@ -108,7 +110,7 @@ def _step(network: Network, inputs: Inputs, until: tuple[Array, Array], lanes: L
     due = (t - until[0] <= until[1] - t_low) & (failure == 0)
     is_candidate &= due
 
-    candidate, residual, propensity = reactions.select(r2 * total, lanes.x, t)
+    candidate, residual, propensity = reactions.select(target, lanes.x, t)
     fires = is_candidate & (residual < propensity)
     if network.timed:
         failure = fail_where(is_candidate & ~(propensity >= 0), "propensity", failure)

@@ -1,0 +1,65 @@
+"""The ways to move a parameter, from the most precise to the most cautious."""
+
+import math
+from collections.abc import Sequence
+
+from gpu_rfd.planning.design import DIFFERENCES, Step
+from gpu_rfd.questions.steps.reach import WIDEST, Reach
+
+_ONE_SIDED_VARIANCE = 5  # as a multiple of a central difference's, at the same step
+_BOLDEST = 81  # times the usual top
+
+
+class Attempts:
+    """The top rungs of ladders for one parameter. `tops[0]` is given up only if it makes a run fail."""
+
+    def __init__(self, asked: Step, reach: Reach, units: Sequence[float], order: int) -> None:
+        self.asked, self.reach, self.order = asked, reach, order
+        self.rooms = self._rooms(bold=False)
+        # The coarsest that fits. An amount that a rate constant hardly moves stays as it is, and so does not count.
+        fitting = [unit for unit in units if unit <= max(abs(asked.nominal), *self.rooms.values())]
+        self.unit = fitting[-1] if fitting else units[0] if units and not reach.enters_a_rate(asked.name) else 0
+        first, *others = ways = [self._top(difference, self.rooms) for difference in self._differences()]
+        whole = [step._replace(size=1, unit=1) for step in ways if not self.unit and asked.nominal.is_integer()]
+        ordered = [*self._shrunk([first], 1, 3, 9), *self._shrunk(others, 1), *whole[:1], *self._shrunk(ways, 27)]
+        self.tops = list(dict.fromkeys([*ordered, *whole[1:], *self._shrunk([first], 243, 2187)]))
+
+    def bolder(self) -> Step | None:
+        """For a weak effect: as far to one side as the rates allow, if that promises much less noise."""
+        usual = self.tops[0]
+        if self.unit or self.asked.difference or not self.reach.enters_a_rate(usual.name):
+            return None
+        rooms = {sign: min(room, _BOLDEST * usual.size) for sign, room in self._rooms(bold=True).items()}
+        best = max((self._top(kind, rooms) for kind in ("central", "forward2", "backward2")), key=precision)
+        return best if precision(best) > 3 * precision(usual) else None
+
+    def _rooms(self, bold: bool) -> dict[int, float]:
+        rooms = {sign: self.reach.room(self.asked.name, sign, bold) for sign in (-1, 1)}
+        own = WIDEST * (abs(self.asked.nominal) or 1)
+        usual = own if min(rooms.values()) == math.inf else max(own, min(rooms.values()))
+        return {sign: usual if room == math.inf else room for sign, room in rooms.items()}
+
+    def _differences(self) -> list[str]:
+        if self.asked.difference:
+            return [self.asked.difference]
+        near, far = sorted(self.rooms, key=self.rooms.__getitem__)
+        # One whole unit to one side is exact, and needs no second order.
+        sides = [("forward" if sign > 0 else "backward") + "2" * (not self.unit) for sign in (far, near)]
+        is_at_limit = not self.rooms[near] or not self.reach.allows(
+            self.asked.name, near * (self.unit or 3 * self.rooms[near])
+        )
+        pays = self.unit or precision(self._top(sides[0], self.rooms)) > precision(self._top("central", self.rooms))
+        return [sides[0], "central", sides[1]] if is_at_limit and pays else ["central", *sides]
+
+    def _top(self, difference: str, rooms: dict[int, float]) -> Step:
+        stencil = DIFFERENCES[difference].first if self.order == 1 else DIFFERENCES[difference].second
+        size = min(rooms[1 if multiple > 0 else -1] / abs(multiple) for multiple in stencil if multiple)
+        return self.asked._replace(size=max(size, self.unit), difference=difference, unit=self.unit)
+
+    def _shrunk(self, steps: Sequence[Step], *divisors: int) -> list[Step]:
+        return [step._replace(size=max(step.size / by, self.unit)) for by in divisors for step in steps if step.size]
+
+
+def precision(step: Step) -> float:
+    """In proportion to the inverse of a run's variance."""
+    return step.size / (1 if step.difference == "central" else _ONE_SIDED_VARIANCE)

@@ -1,0 +1,147 @@
+"""The parameters that are asked for, with the steps that are given for them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gpu_rfd.arguments import name_list, one_of, positive_number
+from gpu_rfd.errors import ModelError, RequestError, listing, warn
+from gpu_rfd.model import Model
+from gpu_rfd.model.expression import Expression
+from gpu_rfd.planning.design import DIFFERENCES, Step
+from gpu_rfd.planning.network import Floats
+from gpu_rfd.questions.steps.whole_units import Amounts, amounts_after
+
+StepSizes: TypeAlias = float | Mapping[str, float]
+RelativeSteps: TypeAlias = StepSizes | Literal["auto"] | None
+Differences: TypeAlias = str | Mapping[str, str] | None
+DEFAULT_STEP = 0.05
+
+
+class Wishes(NamedTuple):
+    """The arguments that say what to move and how, as they were given."""
+
+    parameters: str | Sequence[str] | None = None
+    step: RelativeSteps = None
+    absolute_step: StepSizes | None = None
+    difference: Differences = None
+
+    @property
+    def says_auto(self) -> bool:
+        return isinstance(self.step, str) and self.step == "auto"
+
+    @property
+    def says_nothing(self) -> bool:
+        return self.step is None and self.absolute_step is None and self.difference is None
+
+
+def check_adjustable(model: Model, name: object) -> None:
+    try:
+        model.check_adjustable(name)
+    except ModelError as error:
+        raise RequestError(str(error)) from None
+
+
+def _sizes(model: Model, sizes: RelativeSteps, names: Sequence[str], argument: str) -> dict[str, float]:
+    if not isinstance(sizes, Mapping):
+        return {} if sizes is None else dict.fromkeys(names, positive_number(sizes, argument))
+    for name in sizes:
+        check_adjustable(model, name)
+    return {name: positive_number(size, f"{argument} for {name!r}") for name, size in sizes.items()}
+
+
+def _differences(model: Model, given: Differences, names: Sequence[str]) -> dict[str, str]:
+    if isinstance(given, str) and "=" in given:  # as a result records them
+        given = {name.strip(): kind.strip() for name, _, kind in (part.rpartition("=") for part in given.split(";"))}
+    if not isinstance(given, Mapping):
+        given = {} if given is None else dict.fromkeys(names, given)
+    for name, kind in given.items():
+        check_adjustable(model, name)
+        one_of(kind, list(DIFFERENCES), "difference")
+    return dict(given)
+
+
+def differences_text(steps: Sequence[Step]) -> str:
+    """As the argument that repeats them."""
+    if len({step.difference for step in steps}) == 1:
+        return steps[0].difference
+    return "; ".join(f"{step.name}={step.difference}" for step in steps if step.difference != "central")
+
+
+def asked_steps(model: Model, wishes: Wishes, automatic: bool) -> list[Step]:
+    """An absolute step takes precedence. What is left to the pilot has the size 0, or no difference."""
+    everything = [name for name in model.parameters if name not in model.structural]
+    names = everything if wishes.parameters is None else name_list(wishes.parameters, "parameters")
+    for name in names:
+        check_adjustable(model, name)
+    if isinstance(wishes.step, str) and not wishes.says_auto:
+        raise RequestError(f'step must be "auto" or a positive number, but got {wishes.step!r}.')
+    relative = {} if automatic else _sizes(model, wishes.step, names, "step")
+    absolute = _sizes(model, wishes.absolute_step, names, "absolute_step")
+    differences = _differences(model, wishes.difference, names)
+    steps, left_out = [], []
+    for name in names:
+        value = float(model.parameters[name] if name in model.parameters else model.species[name])
+        size = absolute.get(name, relative.get(name, DEFAULT_STEP) * abs(value))
+        is_movable = size > 0 and math.isfinite(value)
+        if automatic and name not in absolute and (is_movable or wishes.parameters is not None):
+            steps.append(Step(name, value, 0, differences.get(name, "")))
+        elif is_movable:
+            steps.append(Step(name, value, size, differences.get(name, "central")))
+        elif wishes.parameters is None:
+            left_out.append(name)
+        else:
+            raise RequestError(
+                f'{name!r} is {value:g}, so a relative step does not move it. Use step="auto", or give an absolute '
+                f"step: absolute_step={{{name!r}: ...}} (--absolute-step)."
+            )
+    if not steps:
+        raise RequestError(
+            "The model has no parameter other than 0 or infinity. Name those that are 0 in parameters=, or "
+            "name species there to vary their initial counts."
+        )
+    if left_out:
+        remedy = "Name them in parameters=" if automatic else "Give absolute_step="
+        warn(f"Left out {listing(left_out)}, as they are 0 or infinite. {remedy} to vary those that are 0.")
+    return steps
+
+
+@np.errstate(all="ignore")
+def in_whole_units(model: Model, steps: list[Step], amounts: Amounts, counts_only: bool = False) -> list[Step]:
+    """Resize each step so that the amount it moves least changes by a whole number. Steps of 0 stay.
+
+    Checkpoints of format version 1 were resized for `counts_only`.
+    """
+    rounded = [*amounts.initial, *amounts.rounded, *amounts.thresholds]
+
+    def ends(formulas: list[Expression], steps: list[Step]) -> tuple[Floats, Floats, Floats]:
+        """The amounts one step to either side, as far as the difference goes there, and the steps between."""
+        goes = [[sign in DIFFERENCES[s.difference or "central"].first for s in steps] for sign in (-1, 1)]
+        goes = [[False] * len(steps), [True] * len(steps)] if counts_only else goes
+        below, above = (
+            amounts_after(
+                model, formulas, [(s.name, s.nominal + sign * s.size * g) for s, g in zip(steps, own, strict=True)]
+            )
+            for sign, own in zip((-1, 1), goes, strict=True)
+        )
+        return below[:, 1:], above[:, 1:], np.sum(goes, axis=0)
+
+    (below, above, spans), resized = ends(amounts.initial if counts_only else rounded, steps), []
+    for step, change in zip(steps, (np.abs(above - below) / spans).T, strict=True):
+        least = change[change > 0].min(initial=np.inf)
+        if np.isfinite(least):
+            step = step._replace(size=step.size * max(1, math.floor(least + 0.5)) / least, unit=step.size / least)
+        if step.size and step.nominal + step.size == step.nominal:
+            raise RequestError(f"The step {step.size:g} is too small to change {step.name!r}. Take a larger one.")
+        resized.append(step._replace(size=float(f"{step.size:.14g}")))
+    below, above, _ = ends(rounded, resized)
+    wanted, taken = above - below, np.floor(above + 0.5) - np.floor(below + 0.5)
+    if (rough := (np.abs(taken - wanted) > 0.01 * np.abs(wanted)).any(axis=0)).any():
+        warn(
+            f"No step in {listing(step.name for step, bad in zip(steps, rough, strict=True) if bad)} moves every "
+            "initial count, dose and threshold by whole molecules, so rounding biases the result by more than 1%. "
+            "Take a larger step, or vary the species themselves."
+        )
+    return resized

@@ -1,0 +1,118 @@
+"""Runs that only serve to choose the steps. They have streams of their own, so they cannot bias an estimate.
+
+Nothing here depends on a clock or on the order in which runs finish, so every back end chooses alike.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpu_rfd.ensemble.ensemble import Ensemble
+from gpu_rfd.ensemble.moments import Summary
+from gpu_rfd.errors import SimulationError, StepLimitError, VariantError
+from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.feasibility import check_feasible
+from gpu_rfd.planning.lowering import lower
+from gpu_rfd.planning.network import Floats
+from gpu_rfd.planning.plan import Plan
+from gpu_rfd.planning.planner import make_plan
+from gpu_rfd.questions.request import Request
+from gpu_rfd.questions.steps.ladder import Ladder, Sample
+from gpu_rfd.questions.steps.reach import Visits
+from gpu_rfd.results.estimates import resolution, variance_sensitivity
+
+FAILURES = (VariantError, SimulationError)  # of a variant whose values are invalid, and of one whose run fails
+_SCOUTS, _VISITS = 4, 32  # nominal runs, and the times at which each is looked at
+_ENTRIES = 2**18  # times × observables × ladders in one ensemble, which bounds the memory
+_MOST_WORK, _FEW_STEPS = 8, 2_000  # a pilot's run may take this many times the steps of a long nominal one
+
+
+def pilot_runs(runs: int) -> int:
+    return max(round(min(runs / 10, 30 * math.sqrt(runs))), min(8, math.ceil(runs / 4)), 2)
+
+
+class Pilot:
+    """For a main ensemble of `runs` runs."""
+
+    def __init__(self, request: Request, runs: int, variance: bool) -> None:
+        self.request, self.main_runs, self.runs, self.variance = request, runs, pilot_runs(runs), variance
+        self._numbers = itertools.count()
+        self._nominal_runs, self._long_run = 0, float(_FEW_STEPS)
+
+    def _run(
+        self, design: Design, runs: int, times: Floats | None = None, step_limit: float = math.inf, **changes: object
+    ) -> tuple[Summary, Plan]:
+        request = self.request
+        options = dataclasses.replace(request.options, **{"paths": False} | changes)  # type: ignore[arg-type]
+        times, streams = request.times if times is None else times, (self.main_runs, next(self._numbers))
+        plan = make_plan(request.model, times, design, options, request.seed, streams)
+        check_feasible(plan := dataclasses.replace(plan, step_limit=step_limit))
+        return Ensemble(plan, options, runs).grow(request.watch, purpose="to choose the steps"), plan
+
+    def scout(self) -> Visits:
+        """Where nominal runs go. The times are uneven, so that no period in the model hides between them."""
+        state, golden = lower(self.request.model).state, (math.sqrt(5) - 1) / 2
+        times = np.unique(self.request.times[-1] * np.append(np.arange(_VISITS - 1) * golden % 1, 1))
+        runs = min(_SCOUTS, self.runs)
+        summary, _ = self._run(Design(), runs, times, paths=True, observables=state or ["0"])
+        steps = summary.tallies[0] / runs
+        self._long_run = max(2 * steps, self._long_run)
+        states = np.concatenate(summary.paths)[:, :, : len(state), 0]
+        return Visits(np.tile(times, runs), states.reshape(runs * len(times), len(state)).T, steps)
+
+    def require_nominal(self, runs: int) -> None:
+        """Raises if the model fails as it is, so that no step is blamed for that."""
+        while runs > self._nominal_runs:
+            try:
+                self._run(Design(), runs, step_limit=self._long_run)
+            except StepLimitError:
+                self._long_run *= 3
+            else:
+                self._nominal_runs = runs
+
+    def survives(self, design: Design, runs: int) -> bool:
+        try:
+            self._run(design, runs)
+        except FAILURES:
+            return False
+        return True
+
+    def sample(self, ladders: Sequence[Ladder]) -> list[Sample | Exception]:
+        """For each ladder its statistics, or else why it cannot be run. Halving finds those that fail."""
+        if not ladders:
+            return []
+        if len(ladders) > 1 and len(ladders) * len(self.request.times) * len(self.request.labels) > _ENTRIES:
+            return self._in_halves(ladders)
+        contrasts = [ladder.contrasts() for ladder in ladders]
+        design = Design([contrast for own in contrasts for contrast in own], self.variance)
+        try:
+            # A wide step can make a count explode, which is not worth waiting for.
+            summary, plan = self._run(design, self.runs, step_limit=_MOST_WORK * self._long_run)
+        except FAILURES as failure:
+            long_run = self._long_run
+            self.require_nominal(self.runs)
+            if self._long_run > long_run:
+                return self.sample(ladders)
+            return self._in_halves(ladders) if len(ladders) > 1 else [failure]
+        *arrays, is_steady = _statistics(summary, plan)
+        ends = np.cumsum([len(own) for own in contrasts])[:-1]
+        pieces = (np.split(np.moveaxis(array, 2, 0), ends) for array in arrays)
+        return [Sample(self.runs, *own, is_steady) for own in zip(*pieces, strict=True)]  # type: ignore[call-arg]
+
+    def _in_halves(self, ladders: Sequence[Ladder]) -> list[Sample | Exception]:
+        return self.sample(ladders[: len(ladders) // 2]) + self.sample(ladders[len(ladders) // 2 :])
+
+
+def _statistics(summary: Summary, plan: Plan) -> list[Floats]:
+    """In the order of `Sample`. The variances' derivatives, if they are asked for, follow as further observables."""
+    mean, differed = summary.contrasts.mean[0], summary.differed / summary.runs
+    least, is_steady = np.broadcast_to(resolution(plan), mean.shape), summary.nominal.scatter[0, 0] == 0
+    arrays = [mean, summary.contrasts.covariance[0, 0], differed, least, is_steady]
+    if not summary.spreads:
+        return arrays
+    slope, stderr = variance_sensitivity(summary)
+    of_variance = [slope, stderr**2 * summary.runs, differed, least * plan.observables.units[:, None], is_steady]
+    return [np.concatenate(pair, axis=1) for pair in zip(arrays, of_variance, strict=True)]

@@ -1,0 +1,160 @@
+"""How far each parameter can move before the model becomes another one.
+
+A parameter's own value is a poor guide to that when it is a temperature, a time or a logarithm, or near 0. So
+every formula that it enters is evaluated at states that nominal runs visit, for steps of many sizes.
+"""
+
+import collections
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rfd.model import Model
+from gpu_rfd.model.expression import TIME, Expression, apply, evaluate, names_in, symbol
+from gpu_rfd.planning.lowering import lower
+from gpu_rfd.planning.network import Floats, Network
+from gpu_rfd.planning.observables import resolve_observable
+
+WIDEST = 0.81  # the share of itself by which a formula may fall. It may rise as far as would undo that
+_BLOCK, _BLOCKS = 4, 12  # sizes that are tried at once, a factor of 3 apart, and how often that goes on upward
+_BETWEEN = 3 ** (np.arange(1, 8) / 8)
+_BOLD_SHARE = 0.2  # of all firings, as the slack of a rate whose effect has proved weak
+_NEGLIGIBLE = 0.01  # of a formula's slack
+
+
+class Visits(NamedTuple):
+    times: Floats  # (visit,)
+    states: Floats  # (row, visit)
+    steps: float  # of an average run
+
+
+class _Formula(NamedTuple):
+    expression: Expression
+    slack: float  # a change that is small however small the formula is, such as one more firing in a run
+    is_signed: bool = False
+    is_rate: bool = False
+
+
+def _mass_action(network: Network, states: Floats, span: float) -> list[_Formula]:
+    """Only the constants are left to evaluate. Each one's busiest reaction sets its slack."""
+    rows = np.ones((network.rows, states.shape[1]))
+    rows[: len(states)] = states
+    mean = rows.mean(axis=1)[network.factor]  # so that the cost does not multiply reactions by visits
+    busiest = np.zeros(len(network.coefficients))
+    np.maximum.at(busiest, network.rate, np.maximum(mean, 1).prod(axis=1))
+    return [
+        _Formula(c, 1 / (span * most), is_rate=True)
+        for c, most in zip(network.coefficients, busiest, strict=True)
+        if most
+    ]
+
+
+def _formulas(model: Model, labels: Sequence[str], states: Floats, span: float) -> list[_Formula]:
+    network, resolve = lower(model), model.scope.resolve
+    formulas = _mass_action(network, states, span)
+    for reaction in (network.reactions[j] for j in network.laws):
+        law = model.law(reaction)
+        for name, needed in model.shortages(reaction).items():
+            law = apply("if", apply("less_equal", needed, symbol(name)), law, 0)
+        formulas.append(_Formula(law, 1 / span, is_rate=True))
+    for event in model.events:
+        formulas.append(_Formula(resolve(event.trigger, "an event"), 0.25))
+        for name, value in event.assignments.items():
+            formulas.append(_Formula(resolve(value, "an event"), name in model.counted, name not in model.counted))
+    return formulas + [_Formula(resolve_observable(model, label), 0, is_signed=True) for label in labels]
+
+
+class Reach:
+    def __init__(self, model: Model, labels: Sequence[str], visits: Visits) -> None:
+        self.model, self.start = model, model.scope.initial_values([{}])
+        network, span = lower(model), float(visits.times.max()) or 1.0
+        # Few runs miss the short-lived species, and the states in which a law is nearest to its limits.
+        is_count = (np.arange(len(network.state)) < network.counts)[:, None]
+        present, first = np.where(is_count, np.maximum(visits.states, 1), visits.states), visits.states[:, :1]
+        states = np.hstack([visits.states, present, np.where(is_count, 0, first), np.where(is_count, 1, first)])
+        self.times = np.concatenate([visits.times, visits.times, [0, 0]])
+        self.states = dict(zip(network.state, states, strict=True))
+        self.boldness = max(1, _BOLD_SHARE * visits.steps)
+        self.users = collections.defaultdict(list)
+        for formula in dict.fromkeys(_formulas(model, labels, states, span)):
+            for name in names_in(formula.expression):
+                if name not in self.states or name not in model.counted:
+                    self.users[name].append(formula)
+
+    def enters_a_rate(self, name: str) -> bool:
+        return any(formula.is_rate for moved in self.model.scope.dependents(name) for formula in self.users[moved])
+
+    def room(self, name: str, sign: int, bold: bool = False) -> float:
+        """The largest move to one side that keeps all formulas valid and similar. 0 if there is none."""
+        own = WIDEST * (abs(float(self.start[name][0])) or 1)
+
+        def refined(size: float) -> float:
+            passes = np.all(self._judge(name, sign * size * _BETWEEN, bold), axis=0)
+            return float(np.append(size, size * _BETWEEN)[np.append(passes, False).argmin()])
+
+        for first in range(0, _BLOCK * _BLOCKS, _BLOCK):
+            sizes = own * 3.0 ** np.arange(first, first + _BLOCK)
+            if not (passes := np.all(self._judge(name, sign * sizes, bold), axis=0)).all():
+                break
+        else:
+            return math.inf
+        if first or passes[0]:
+            return refined(sizes[passes.argmin()] / 3)
+        largest_valid = 0.0
+        for first in range(0, _BLOCK * _BLOCKS // 3, _BLOCK):
+            sizes = own / 3.0 ** np.arange(first, first + _BLOCK)
+            valid, similar = self._judge(name, sign * sizes, bold)
+            if (valid & similar).any():
+                return refined(sizes[valid & similar].max())
+            largest_valid = max(largest_valid, sizes[valid].max(initial=0))
+        return float(largest_valid)  # it jumps at any size, which the pilot will find out
+
+    def allows(self, name: str, move: float) -> bool:
+        return bool(self._judge(name, np.array([move]), bold=False)[0][0])
+
+    @np.errstate(all="ignore")
+    def _judge(self, name: str, moves: Floats, bold: bool) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """Whether each move is valid, and whether it is mild."""
+        tried, count = np.concatenate([[0], moves, moves / 3])[:, None], len(moves)
+        changed = self.model.scope.moved(self.start, name, self.start[name] + tried)
+        formulas = list(dict.fromkeys(formula for moved in changed for formula in self.users[moved]))
+
+        def leaf(node: Expression) -> Floats:
+            if node is TIME:
+                return self.times
+            if node.value not in self.states:
+                return changed.get(node.value, self.start[node.value])
+            visited = self.states[node.value]  # what events assign keeps its moved value until they do
+            keeps = node.value in changed and node.value not in self.model.counted
+            return np.where(visited == self.start[node.value], changed[node.value], visited) if keeps else visited
+
+        judged = list(zip(formulas, evaluate([formula.expression for formula in formulas], leaf), strict=True))
+        judged += [
+            (_Formula(symbol(s), s in self.model.counted), changed[s]) for s in changed if s in self.model.species
+        ]
+        valid = np.all([~np.isnan(values[1 : 1 + count, 0]) for values in changed.values()], axis=0)
+        similar = np.ones_like(valid)
+        for formula, values in judged:
+            allowed = np.isfinite(values) & (formula.is_signed | (values >= 0))
+            if allowed[0].any():
+                valid &= allowed[1 : 1 + count, allowed[0]].all(axis=1)
+                nominal, moved, thirds = np.split(values[:, allowed[0]], [1, 1 + count])
+                slack = formula.slack * (self.boldness if bold and formula.is_rate else 1)
+                similar &= _is_small(nominal, moved, slack) & _keeps_going(moved - nominal, thirds - nominal, slack)
+        return valid, similar
+
+
+def _is_small(nominal: Floats, moved: Floats, slack: float) -> NDArray[np.bool_]:
+    """Arrays are (move, visit)."""
+    size = np.abs(nominal).mean()
+    allowed = WIDEST * np.maximum(size, np.abs(moved).mean(axis=1)) + slack
+    return np.asarray((np.abs(moved - nominal).mean(axis=1) <= (1 + 1e-9) * allowed) | (size + slack == 0))
+
+
+def _keeps_going(change: Floats, at_a_third: Floats, slack: float) -> NDArray[np.bool_]:
+    """Three times the move must give at least half as much again, or the formula is past a bend or a period."""
+    grows = (change * np.sign(at_a_third)).mean(axis=1) >= 1.5 * np.abs(at_a_third).mean(axis=1)
+    return np.asarray(grows | (np.abs(change).mean(axis=1) <= _NEGLIGIBLE * slack))
