@@ -4,9 +4,14 @@ import math
 import tempfile
 from pathlib import Path
 
+import libsbml
 import numpy as np
 
+from gpu_rfd.model.expression import fold
 from gpu_rfd.model.scope import at_start
+
+_SBML_INFIX = {"add": "+", "multiply": "*", "divide": "/", "power": "^", "and": "&&", "or": "||"}
+_SBML_INFIX |= {"less": "<", "less_equal": "<=", "equal": "=="}
 
 
 def _reactions(model):
@@ -73,6 +78,71 @@ class Bngsim:
     def run(self, count, seed):
         results = self.simulator.run_replicates(count, (0.0, self.workload.t_end), 11, seed=seed)
         return np.array([np.asarray(result.species)[-1] for result in results])
+
+
+def _in_sbml(formula, ids):
+    """As libSBML reads it, in which `log` is to base 10 and truth values are no numbers."""
+
+    def render(node, args):
+        if not args:
+            return ids[node.value] if node.op == "symbol" else "time" if node.op == "time" else f"({node.value!r})"
+        if node.op in _SBML_INFIX:
+            return f"({_SBML_INFIX[node.op].join(args)})"
+        if node.op == "if":
+            return f"piecewise({args[1]}, {args[0]}, {args[2]})"
+        name = {"negative": "-", "not": "!", "log": "ln"}.get(node.op, node.op)
+        return f"({name}({', '.join(args)}))"
+
+    return libsbml.parseL3Formula(fold([formula], render)[0])
+
+
+class RoadRunner:
+    """Its Gillespie solver, on the same jump process written in counts. It runs a negative law backward itself."""
+
+    def __init__(self, workload):
+        import roadrunner
+
+        self.name, self.workload, model = "libRoadRunner", workload, workload.model
+        values = {**model.species, **model.parameters}
+        ids = {name: f"q{index}" for index, name in enumerate(values)}
+        document = libsbml.SBMLDocument(3, 2)
+        sbml = document.createModel()
+        _set(sbml.createCompartment(), Id="cell", Size=1.0, Constant=True)
+        for name, value in values.items():
+            if name in model.counted:
+                flags = {"HasOnlySubstanceUnits": True, "BoundaryCondition": False, "Constant": False}
+                _set(sbml.createSpecies(), Id=ids[name], Compartment="cell", InitialAmount=float(value), **flags)
+            else:
+                _set(sbml.createParameter(), Id=ids[name], Value=float(value), Constant=True)
+        for reaction in model.reactions:
+            jumps = model.jumps(reaction)
+            is_plain = not any(jump.needs for jump in jumps) and {jump.convention for jump in jumps} <= {"", "backward"}
+            for own, law in (
+                [(reaction, model.law(reaction))] if is_plain else [(j.reaction, j.propensity) for j in jumps]
+            ):
+                written = _set(sbml.createReaction(), Id=f"r{sbml.getNumReactions()}", Reversible=False)
+                for name, change in model.changes(own).items():
+                    side = written.createProduct() if change > 0 else written.createReactant()
+                    _set(side, Species=ids[name], Stoichiometry=float(abs(change)), Constant=True)
+                written.createKineticLaw().setMath(_in_sbml(law, ids))
+        self.simulator = roadrunner.RoadRunner(libsbml.writeSBMLToString(document))
+        self.simulator.setIntegrator("gillespie")
+        self.simulator.integrator.variable_step_size = False
+        self.simulator.integrator.maximum_num_steps = 2**31 - 1
+        self.simulator.timeCourseSelections = [ids[name] for name in model.species]
+
+    def run(self, count, seed):
+        self.simulator.integrator.seed, finals = seed, []
+        for _ in range(count):
+            self.simulator.reset()
+            finals.append(self.simulator.simulate(0, self.workload.t_end, 11)[-1].copy())
+        return np.array(finals)
+
+
+def _set(element, **values):
+    for name, value in values.items():
+        getattr(element, f"set{name}")(value)
+    return element
 
 
 class Stochastix:

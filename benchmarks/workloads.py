@@ -1,6 +1,7 @@
 """The models and requests that are timed."""
 
 import functools
+import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,14 @@ import gpu_rfd as rfd
 from gpu_rfd.model.expression import names_in
 
 DATA = Path(os.environ.get("GPU_RFD_DATA", Path(__file__).parents[2] / "shared" / "data"))
+CORPUS = DATA / "corpus"
+
+
+def corpus_cases():
+    """By file name, each published model's `system_size` and `t_end`."""
+    if not CORPUS.is_dir():
+        raise SystemExit(f"The published models are not at {CORPUS}. Set GPU_RFD_DATA.")
+    return json.loads((CORPUS / "cases.json").read_text())
 
 
 @dataclass(frozen=True)
@@ -20,6 +29,7 @@ class Workload:
     t_end: float
     runs: int  # for one timing
     only: str | None = None  # the one parameter to vary; otherwise, all rates
+    system_size: float = 1
 
     @property
     def path(self):
@@ -31,11 +41,12 @@ class Workload:
 
     @functools.cached_property
     def model(self):
-        return rfd.load(self.path, system_size=1) if self.path else rfd.load(self.source)
+        return rfd.load(self.path, system_size=self.system_size) if self.path else rfd.load(self.source)
 
     @functools.cached_property
     def parameters(self):
-        rates = set(names_in(*(reaction.formula for reaction in self.model.reactions)))
+        resolved = {self.model.scope.resolve(reaction.formula, "a law") for reaction in self.model.reactions}
+        rates = set(names_in(*resolved)) - self.model.structural
         return [self.only] if self.only else [p for p, value in self.model.parameters.items() if p in rates and value]
 
     @property

@@ -3,6 +3,7 @@
 COUNT = 2**53  # up to here, a double holds every integer
 EVENT_CASCADE = 1_000  # events executed by one variant at one instant
 TRIGGER_SEARCH = 20_000  # trials to find when a trigger that depends on time changes
+LAW_SEARCH = 150  # trials to rule out that a law of time turns negative, before a coarse look must do
 
 
 def longest_streak(reactions: int) -> int:

@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpu_reference.events import first_flip, settle_events
+from cpu_reference.laws_of_time import first_invalid
 from cpu_reference.limits import longest_streak
 from cpu_reference.network import Flags, Floats, Indices, Network, require
 from cpu_reference.recorder import Outcome, Recorder
@@ -130,6 +131,8 @@ class Rfd:
         horizon = np.minimum(np.minimum(arrival, limit), self.recorder.times[-2])
         horizon = np.where(self.recorder.running, horizon, self.t)
         stop = np.minimum(limit, first_flip(self.network, self.x, self.t, horizon))
+        invalid = first_invalid(self.network, self.x, self.t, np.minimum(horizon, stop))
+        require(invalid == np.inf, "propensity", invalid, self.x)
         return np.minimum(arrival, stop), is_candidate & (arrival < stop)
 
     def select(self, cumulative: Floats) -> tuple[Indices, Floats]:

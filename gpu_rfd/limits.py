@@ -12,5 +12,5 @@ EXPRESSION_SIZE = 200_000  # nodes, with functions and named observables written
 STOICHIOMETRY = 2**31
 MASS_ACTION_ORDER = 100
 COUNT = {"double": reference.COUNT, "single": 2**24}  # up to here, floating point holds every integer
-EVENT_CASCADE, TRIGGER_SEARCH = reference.EVENT_CASCADE, reference.TRIGGER_SEARCH
+EVENT_CASCADE, TRIGGER_SEARCH, LAW_SEARCH = reference.EVENT_CASCADE, reference.TRIGGER_SEARCH, reference.LAW_SEARCH
 STEPS = 1e13  # of one run; beyond it the clock no longer resolves a step

@@ -14,7 +14,7 @@ def _attributes(values):
     )
 
 
-def species(name, **attributes):
+def species(name, /, **attributes):
     defaults = {"compartment": "cell", "hasOnlySubstanceUnits": False, "boundaryCondition": False, "constant": False}
     return f'<species id="{name}" {_attributes(defaults | attributes)}/>'
 

@@ -13,6 +13,7 @@ from typer import Argument, Option
 
 from gpu_rfd.cli import values
 from gpu_rfd.errors import RequestError
+from gpu_rfd.formats.reading import READINGS
 from gpu_rfd.options import BACKENDS, METHODS, Options
 from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
 from gpu_rfd.results.files import check_destination, csv_text, save
@@ -22,7 +23,8 @@ from gpu_rfd.results.tables import table_text
 
 Source = Annotated[str, Argument(metavar="MODEL", help="An SBML, Antimony or .net file, or a bundled model's name.")]
 Changes = Annotated[list[str] | None, Option("--set", help="Override a parameter or an initial count: c2=2.")]
-SystemSize = Annotated[str | None, Option(help='Molecules in one substance unit, or "avogadro".')]
+SystemSize = Annotated[str | None, Option(help='Molecules in one substance unit, "auto" or "avogadro".')]
+ReadAs = Annotated[list[str] | None, Option(help=f"Conventions of the file's writer: {', '.join(READINGS)}.")]
 
 _ROWS_ON_A_TERMINAL = 8
 
@@ -42,6 +44,7 @@ def _answer(
     seed: Annotated[int | None, Option(help="Default: a new one, which is printed.")] = None,
     changes: Changes = None,
     system_size: SystemSize = None,
+    read_as: ReadAs = None,
     out: Annotated[Path | None, Option(help="Write all times to a .csv or .nc file, or - to print CSV.")] = None,
     plot: Annotated[Path | None, Option(help="Draw the result in a .png, .pdf or .svg file.")] = None,
     paths: Annotated[bool, Option("--paths", help="Keep every trajectory in the .nc file.")] = False,
@@ -61,7 +64,7 @@ def _answer(
     _check_destinations(Path(source), None if prints_csv else out, plot, checkpoint)
     if paths and (out is None or prints_csv or out.suffix.lower() == ".csv"):
         raise RequestError("--paths needs a NetCDF file to hold them. Add --out result.nc.")
-    grid, model = values.output_times(t_end, points, times), values.model_from(source, system_size, changes)
+    grid, model = values.output_times(t_end, points, times), values.model_from(source, system_size, read_as, changes)
     most = _ROWS_ON_A_TERMINAL if sys.stdout.isatty() else None
     try:
         with sigterm_interrupts(), _client(scheduler) as client:

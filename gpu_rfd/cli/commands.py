@@ -9,7 +9,7 @@ from typer import Option
 
 from gpu_rfd.backends.choice import check_backends
 from gpu_rfd.cli import values
-from gpu_rfd.cli.asking import Changes, Source, SystemSize, asks
+from gpu_rfd.cli.asking import Changes, ReadAs, Source, SystemSize, asks
 from gpu_rfd.planning.design import DIFFERENCES
 from gpu_rfd.questions.compare import compare
 from gpu_rfd.questions.hessian import hessian
@@ -104,9 +104,9 @@ def _compare(
 
 
 @app.command()
-def show(source: Source, changes: Changes = None, system_size: SystemSize = None) -> None:
+def show(source: Source, changes: Changes = None, system_size: SystemSize = None, read_as: ReadAs = None) -> None:
     """The species, the parameters, and each propensity as it will be simulated."""
-    print(values.model_from(source, system_size, changes), flush=True)
+    print(values.model_from(source, system_size, read_as, changes), flush=True)
 
 
 @app.command()

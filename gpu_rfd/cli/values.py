@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from gpu_rfd.errors import RequestError
 from gpu_rfd.formats.loading import load
 from gpu_rfd.model import Model
 from gpu_rfd.planning.network import Floats
-from gpu_rfd.questions.steps.given import StepSizes
+from gpu_rfd.questions.steps.given import StepSizes, adjustable_id
 
 
 def items(flags: Sequence[str] | None) -> list[str] | None:
@@ -75,13 +76,13 @@ def output_times(t_end: float | None, points: int, times: str | None) -> Floats:
     return np.append(np.arange(points - 1) * end / max(points - 1, 1), end)
 
 
-def model_from(source: str, system_size: str | None, changes: Sequence[str] | None) -> Model:
-    if system_size is None or system_size.lower() == "avogadro":
-        model = load(source, system_size=None if system_size is None else "avogadro")
-    else:
-        model = load(source, system_size=number(system_size, '--system-size, unless it is "avogadro",'))
-    values = assignments(changes, "--set")
-    for name in values:
-        model.check_adjustable(name)
+def model_from(
+    source: str, system_size: str | None, read_as: Sequence[str] | None, changes: Sequence[str] | None
+) -> Model:
+    size: Any = system_size and system_size.lower()
+    if size not in (None, "auto", "avogadro"):
+        size = number(size, '--system-size, unless it is "auto" or "avogadro",')
+    model = load(source, system_size=size, read_as=items(read_as))
+    values = {adjustable_id(model, name): value for name, value in assignments(changes, "--set").items()}
     species = {name: values.pop(name) for name in list(values) if name in model.species}
     return model.replace(parameters=values, species=species) if values or species else model

@@ -10,8 +10,8 @@ import antimony
 from gpu_rfd import limits
 from gpu_rfd.errors import ModelError
 from gpu_rfd.formats.files import Source
+from gpu_rfd.formats.reading import Reading
 from gpu_rfd.formats.sbml.reader import read_sbml
-from gpu_rfd.formats.system_size import SystemSize
 from gpu_rfd.model import Model
 
 _library_lock = threading.Lock()  # the library keeps what it has loaded in global state
@@ -44,6 +44,23 @@ def _with_imports(source: Source, imports: "itertools.count[int]") -> str:
     return _IMPORT.sub(imported, text)
 
 
+def _longest_chain(statement: str) -> int:
+    """The most operators on any way into a formula. The arguments of a function, such as pieces, do not add up."""
+    levels = [[0, 0, 0]]  # for each open bracket: its operators so far, its longest inner chain, its longest argument
+    for mark in [*re.findall(r"[-+*/^!&|(),]", statement), *")" * statement.count("(")]:
+        own = levels[-1]
+        if mark == "(":
+            levels.append([0, 0, 0])
+        elif mark not in ",)":
+            own[0] += 1
+        else:
+            own[:] = 0, 0, max(own[2], own[0] + own[1])
+            if mark == ")" and len(levels) > 1:
+                levels[-2][1] = max(levels[-2][1], own[2])
+                levels.pop()
+    return max(levels[0][2], levels[0][0] + levels[0][1])
+
+
 def _check_nesting(text: str) -> None:
     """The library recurses once for each bracket and each operator, and would overflow its stack."""
     carried = ""
@@ -54,7 +71,7 @@ def _check_nesting(text: str) -> None:
             continue
         for statement in line.split(";"):
             depth = max(itertools.accumulate(((c == "(") - (c == ")") for c in statement), initial=0))
-            if sum(map(statement.count, "+-*/^!&|")) > limits.ANTIMONY_OPERATORS:
+            if _longest_chain(statement) > limits.ANTIMONY_OPERATORS:
                 raise ModelError(
                     f"Line {line_number}: a statement is too long, with more than {limits.ANTIMONY_OPERATORS:,} "
                     "operators. Split it with assignment rules."
@@ -65,7 +82,7 @@ def _check_nesting(text: str) -> None:
                 )
 
 
-def read_antimony(source: Source, name: str, system_size: SystemSize) -> Model:
+def read_antimony(source: Source, name: str, reading: Reading) -> Model:
     text = _escape(_with_imports(source, itertools.count(1)))
     _check_nesting(text)
     with _library_lock:
@@ -76,4 +93,4 @@ def read_antimony(source: Source, name: str, system_size: SystemSize) -> Model:
             sbml = antimony.getSBMLString(antimony.getMainModuleName())
         finally:
             antimony.clearPreviousLoads()
-    return read_sbml(replace(source, text=sbml), name, system_size, spell=_unescape, has_defaults=True)
+    return read_sbml(replace(source, text=sbml), name, reading, spell=_unescape, has_defaults=True)

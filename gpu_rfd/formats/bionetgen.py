@@ -5,16 +5,19 @@ import re
 from collections.abc import Callable
 
 from gpu_rfd.errors import ModelError
-from gpu_rfd.formats.system_size import SystemSize
+from gpu_rfd.formats.bionetgen_laws import TYPED_LAW, typed_law
+from gpu_rfd.formats.reading import Reading
 from gpu_rfd.model import Model, Reaction, functions
 from gpu_rfd.model.collector import collection_paused
 from gpu_rfd.model.expression import TIME, ZERO, Expression, apply, names_in, number, substitute, symbol
+from gpu_rfd.model.frozen import FrozenMapping
+from gpu_rfd.model.origin import Origin
 from gpu_rfd.model.parser import parse
 
 Line = tuple[int, list[str]]  # its number and its words
 
 # The network has already been generated from these, so they add nothing to it.
-_DESCRIPTIVE = ("molecule types", "observables", "reaction rules", "reactions_text", "compartments")
+_DESCRIPTIVE = ("molecule types", "observables", "reaction rules", "reactions_text", "compartments", "energy patterns")
 _CONSTANTS = {symbol("_pi"): number(math.pi), symbol("_e"): number(math.e)}
 
 
@@ -41,9 +44,15 @@ def _blocks(text: str) -> dict[str, list[Line]]:
     return blocks
 
 
+def _names(blocks: dict[str, list[Line]], block: str) -> set[str]:
+    return {name for _, words in blocks.get(block, []) for name in words[words[0].isdigit() :][:1]}
+
+
 class _Reader:
-    def __init__(self, system_size: float) -> None:
+    def __init__(self, system_size: float, clashes: set[str]) -> None:
         self.size = system_size
+        # Where a parameter has the name of a group, it gets another id. Only functions then mean the group.
+        self.renamed = {name: f"{name}.parameter" for name in sorted(clashes)}
         self.parameters: dict[str, Expression] = {}
         self.species: dict[str, Expression] = {}
         self.groups: dict[str, Expression] = {}
@@ -60,12 +69,13 @@ class _Reader:
             return apply("add", *args) / (len(args) if name == "avg" else 1)
         return apply("floor", args[0] + 0.5) if name == "rint" and len(args) == 1 else functions.call(name, args)
 
-    def formula(self, words: list[str]) -> Expression:
+    def formula(self, words: list[str], sees_groups: bool = False) -> Expression:
         if words == ["0"]:  # as most initial amounts are
             return ZERO
         formula = parse(" ".join(words), self.call)
         amounts = {symbol(name): symbol(name) / self.size for name in names_in(formula) if name in self.groups}
-        return substitute([formula], _CONSTANTS | amounts)[0]
+        renamed = {} if sees_groups else {symbol(old): symbol(new) for old, new in self.renamed.items()}
+        return substitute([formula], _CONSTANTS | amounts | renamed)[0]
 
     def define(self, table: dict[str, Expression], name: str, value: Expression) -> None:
         if name in table:
@@ -78,7 +88,9 @@ class _Reader:
         return self.numbered[index]
 
     def read_parameter(self, index: str, name: str, *value: str) -> None:
-        self.define(self.parameters, name, self.formula([word for word in value if word != "="]))
+        self.define(
+            self.parameters, self.renamed.get(name, name), self.formula([word for word in value if word != "="])
+        )
 
     def read_species(self, index: str, pattern: str, *amount: str) -> None:
         name = pattern.replace("$", "")
@@ -100,12 +112,16 @@ class _Reader:
     def read_function(self, index: str, name: str, *body: str) -> None:
         if re.search(r"\(.+", name) and not name.endswith("()"):
             raise ModelError(f"The function {name!r} has arguments, which are not supported.")
-        self.define(self.functions, name.removesuffix("()"), self.formula([word for word in body if word != "="]))
+        self.define(self.functions, name.removesuffix("()"), self.formula([w for w in body if w != "="], True))
 
     def read_reaction(self, index: str, reactants: str, products: str, *rate: str) -> None:
-        if len(rate) > 1 and rate[0] in ("Sat", "MM", "Hill"):
-            raise ModelError(f"The rate law type {rate[0]!r} is not supported. Write the law as a function.")
         consumed, made = self.side(reactants), self.side(products)
+        if len(rate) > 1 and (typed := TYPED_LAW.fullmatch(rate[0])):
+            in_order = [self.species_at(at) for at in reactants.split(",") if at != "0"]
+            law = typed_law(typed["kind"], [self.formula([word]) for word in rate[1:]], in_order, self.size)
+            law = self.formula([typed["factor"] or "1"]) * law
+            self.reactions.append(Reaction((consumed, made), propensity=law, name=f"R{index}"))
+            return
         # The file's rate already holds the 1/n! of identical reactants, which mass action would apply again.
         orderings, order = math.prod(map(math.factorial, consumed.values())), sum(consumed.values())
         key = (" ".join(rate), orderings, order)
@@ -123,10 +139,12 @@ class _Reader:
 
 
 @collection_paused()
-def read_net(text: str, name: str, system_size: SystemSize) -> Model:
-    if system_size == "avogadro":
+def read_net(text: str, name: str, reading: Reading) -> Model:
+    system_size = reading.system_size
+    if isinstance(system_size, str):
         raise ModelError("A .net file declares no units. Give system_size as a number.")
-    blocks, reader = _blocks(text), _Reader(float(system_size or 1))
+    blocks = _blocks(text)
+    reader = _Reader(float(system_size or 1), _names(blocks, "parameters") & _names(blocks, "groups"))
     readers: dict[str, Callable[..., None]] = {
         "parameters": reader.read_parameter,
         "species": reader.read_species,
@@ -156,4 +174,5 @@ def read_net(text: str, name: str, system_size: SystemSize) -> Model:
         default_observables=reader.groups or reader.species,
         round_counts=system_size is not None,
         name=name,
+        origin=Origin(reading.is_ode, FrozenMapping({new: old for old, new in reader.renamed.items()})),
     )

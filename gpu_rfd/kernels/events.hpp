@@ -84,3 +84,25 @@ INLINE Real first_flip(State x, Coefficients c, Real t, Real limit, Real& failur
         start = skip ? end : start;
     }
 }
+
+// A time in [t, limit] at which a law of time is negative or undefined, or else infinity.
+// As in `cpu_reference/laws_of_time.py`.
+template <class State, class Coefficients>
+INLINE Real first_invalid(State x, Coefficients c, Real t, Real limit) {
+    Real start = t, width = limit - t, found = splat(infinity());
+    NO_UNROLL for (int trial = 0; trial < LAW_SEARCH + 64; ++trial) {
+        const Mask searching = (start < limit) & (found == infinity());
+        if (!any(searching)) break;
+        const Real end = smaller(start + (trial < LAW_SEARCH ? width : (limit - t) / 64), limit);
+        const Real middle = start + (end - start) / 2;
+        const Mask is_safe = laws_safe(x, c, start, end) != 0;
+        if (any(searching & !is_safe)) {
+            const Mask is_invalid = laws_valid(x, c, middle) == 0;
+            found = searching & !is_safe & is_invalid ? middle : found;
+        }
+        const Mask skip = is_safe | (middle <= start) | (middle >= end) | (splat(trial) >= LAW_SEARCH);
+        width = skip ? 2 * width : middle - start;
+        start = skip ? end : start;
+    }
+    return found;
+}

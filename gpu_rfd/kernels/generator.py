@@ -3,13 +3,16 @@
 Only indices and numbers reach the source: never a name, nor any other text of the user's.
 """
 
+import hashlib
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
+import numpy as np
+
 from gpu_rfd.kernels.job import source_file
 from gpu_rfd.kernels.shape import Shape
-from gpu_rfd.model.expression import Expression, fold, number
+from gpu_rfd.model.expression import ONE, Expression, fold, number, walk
 from gpu_rfd.planning.network import Network
 
 _INFIX = {"add": " + ", "multiply": " * ", "divide": " / "}
@@ -23,6 +26,21 @@ def _literal(value: float) -> str:
     return repr(value).replace("inf", "infinity()")
 
 
+def _table_name(table: Expression) -> str:
+    return f"table_{hashlib.sha256(table.value).hexdigest()[:16]}"
+
+
+def _lookup_tables(network: Network) -> list[str]:
+    formulas = [f for law in network.laws.values() for f in (law.exact, law.floor, law.ceiling, *law.bounds)]
+    formulas += [f for e in network.events for f in (e.trigger, e.priority or ONE, *dict(e.assignments).values())]
+    tables = [node for node in walk([*formulas, network.triggers_steady]) if node.op == "table"]
+    # As bits, because an infinity or a NaN has no literal.
+    entries = [", ".join(f"{bits}u" for bits in np.frombuffer(table.value, np.uint64).tolist()) for table in tables]
+    return [
+        f"LOOKUP_TABLE u64 {_table_name(table)}[] = {{{bits}}};" for table, bits in zip(tables, entries, strict=True)
+    ]
+
+
 def _statements(results: Sequence[tuple[str, Expression]]) -> list[str]:
     """Compute the expressions, each shared part once, and finish each statement that is begun."""
     lines: list[str] = []
@@ -30,6 +48,8 @@ def _statements(results: Sequence[tuple[str, Expression]]) -> list[str]:
     def render(node: Expression, args: list[str]) -> str:
         if node.op == "number":
             return f"splat({_literal(node.value)})"
+        if node.op == "table":
+            return _table_name(node)
         if node.op == "time":
             return "t"
         if node.op == "slot":
@@ -88,6 +108,8 @@ def _events(network: Network) -> list[str]:
         _all("assigned_values", _AT_TIME, [value for _, value in assignments]),
         _function(f"Real triggers_steady({_IN_WINDOW})", _statements([("return", network.triggers_steady)])),
         _function(f"Real triggers_unchanged({_AT_TIME})", _statements([("return", network.triggers_unchanged)])),
+        _function(f"Real laws_safe({_IN_WINDOW})", _statements([("return", network.laws_safe)])),
+        _function(f"Real laws_valid({_AT_TIME})", _statements([("return", network.laws_valid)])),
     ]
 
 
@@ -130,6 +152,7 @@ def kernel_source(shape: Shape, target: Literal["cpu", "cuda"], **macros: int) -
     parts = [
         "".join(f"#define {name} ({int(value)})\n" for name, value in (shape.macros() | macros).items()),
         *_shared("lanes.hpp", "operators.hpp", "logarithm.hpp", "target.hpp", "random.hpp", "clock.hpp", "job.hpp"),
+        *_lookup_tables(network),
         *_events(network),
         *(_unrolled_reactions(shape) if unrolled else _general_laws(network)),
         *_shared("events.hpp"),

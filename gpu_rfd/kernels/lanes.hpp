@@ -29,6 +29,7 @@ constexpr word BITS_OF_ONE = EXPONENT_BIAS << FRACTION_BITS;
 #define UNROLL _Pragma("unroll")
 #define NO_UNROLL _Pragma("unroll 1")
 #define LIBRARY(name) ::name
+#define LOOKUP_TABLE __device__ const
 
 constexpr int THREADS_PER_TEAM = LANES;
 using Real = real;
@@ -78,6 +79,7 @@ INLINE i64 claim(i64* counter) {
 
 #define INLINE inline __attribute__((always_inline))
 #define LIBRARY(name) __builtin_##name
+#define LOOKUP_TABLE static const
 #ifdef __clang__
 #define UNROLL _Pragma("unroll")
 #define NO_UNROLL _Pragma("nounroll")

@@ -57,3 +57,20 @@ INLINE Real op_power(Real base, Real exponent) {
     exponent = has_two ? exponent - 2 : exponent;
     return (has_four ? square * square : splat(1)) * (has_two ? square : splat(1)) * (exponent >= 1 ? base : splat(1));
 }
+
+template <int Size>
+INLINE Real op_entry(const u64 (&table)[Size], Real index) {
+    const Real within = larger(smaller(index, splat(Size - 1)), splat(0));  // an idle lane may hold anything
+    return each_lane([&table](real at) { return real(reinterpreted<double>(table[int(at)])); }, within);
+}
+
+// How many of a rising table's entries are at most the value.
+template <int Size>
+INLINE Real op_position(const u64 (&table)[Size], Real value) {
+    Real first = {};
+    NO_UNROLL for (int count = Size; count > 1; count -= count / 2) {
+        const Real middle = first + real(count / 2);
+        first = op_entry(table, middle) <= value ? middle : first;
+    }
+    return first + indicator(op_entry(table, first) <= value);
+}

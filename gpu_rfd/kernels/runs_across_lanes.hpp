@@ -179,7 +179,7 @@ INLINE Burst run_burst(Slot first, Mask running) {
         }
         Real bound[REACTIONS] = {};
         runs.propensity_bounds(coefficients, bound);
-        total = drawn_total<Real, Word>(Selection::sum<DEPTH, 0>(bound));
+        total = drawn_total<Real, Word>(op_abs(Selection::sum<DEPTH, 0>(bound)));  // 0*(0 - 1) is minus zero
 
         Arrival<Real> arrival = arrival_time(runs.now, runs.window, runs.stream.exponential(), total);
         if constexpr (TIMED_LAWS) invalid = invalid | ((total == infinity()) & !runs.window.can_shrink(runs.now.high));
@@ -187,6 +187,15 @@ INLINE Burst run_burst(Slot first, Mask running) {
             const Real horizon = smaller(arrival.time.high, splat(first.output_time(job.outputs - 1).high));
             EACH_VARIANT arrival.stop_at(first_flip(runs.x[variant], VariantCoefficients{coefficients + variant},
                                                     runs.now.high, running ? horizon : runs.now.high, burst.failure));
+        }
+        if constexpr (TIMED_LAWS) {
+            const Real horizon = smaller(arrival.time.high, splat(first.output_time(job.outputs - 1).high));
+            Real when = splat(infinity());
+            EACH_VARIANT when =
+                smaller(when, first_invalid(runs.x[variant], VariantCoefficients{coefficients + variant}, runs.now.high,
+                                            running ? horizon : runs.now.high));
+            invalid = invalid | (when < infinity());
+            runs.now.high = when < infinity() ? when : runs.now.high;
         }
         burst.arrival = arrival.time;
         Mask attention = arrival.time.is_past(next_output) | invalid;

@@ -88,6 +88,7 @@ class Shape:
             "TIMED_TRIGGERS": bool(network.timed_events),
             "BURST": BURST,
             "CASCADE_LIMIT": limits.EVENT_CASCADE,
+            "LAW_SEARCH": limits.LAW_SEARCH,
             "SEARCH_LIMIT": limits.TRIGGER_SEARCH,
         }
         if self.group.layout == "runs":

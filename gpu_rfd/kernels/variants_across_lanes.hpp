@@ -148,6 +148,16 @@ INLINE int run_burst(Slot slot, bool is_new) {
                 EACH_CHUNK arrival.stop_at(
                     smallest(first_flip(state.x(chunk), state.c(chunk), splat(now.high), horizon, state.failure)));
             }
+            if (TIMED_LAWS && state.narrowed > 0) {  // or else every law's lower bound shows that it is safe
+                const Real horizon = splat(smaller(arrival.time.high, slot.output_time(job.outputs - 1).high));
+                real when = infinity();
+                EACH_CHUNK when =
+                    smaller(when, smallest(first_invalid(state.x(chunk), state.c(chunk), splat(now.high), horizon)));
+                if (when < infinity()) {
+                    now.high = when;
+                    fail_where(all_lanes(), BAD_PROPENSITY, state.failure);
+                }
+            }
             if (arrival.time.is_past(next_output) || any(state.failure != 0)) break;
             now = arrival.time;
             product = 1;

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpu_rfd.model.operators import LOGICAL, Array, compute
 
@@ -16,8 +17,8 @@ Operand: TypeAlias = "Expression | float"
 class Expression:
     """An immutable node. Equal expressions are one object, so shared parts are computed once.
 
-    The leaves are "number", "symbol" (a name in the model), "time" and "slot" (an entry of a back
-    end's array). Build nodes with the functions of this module.
+    The leaves are "number", "symbol" (a name in the model), "time", "slot" (an entry of a back
+    end's array) and "table" (numbers to look up). Build nodes with the functions of this module.
     """
 
     __slots__ = ("__weakref__", "args", "depth", "op", "size", "value")
@@ -88,6 +89,10 @@ def symbol(name: str) -> Expression:
 
 def slot(array: str, index: int) -> Expression:
     return _node("slot", value=(array, index))
+
+
+def table(values: NDArray[np.float64]) -> Expression:
+    return _node("table", value=values.astype(float).tobytes())
 
 
 ZERO, ONE, TIME = number(0), number(1), _node("time")
@@ -184,6 +189,8 @@ def evaluate(roots: Sequence[Expression], leaf: Callable[[Expression], Array], x
     def visit(node: Expression, operands: list[Array]) -> Array:
         if node.op == "number":
             return node.value
+        if node.op == "table":
+            return np.frombuffer(node.value)
         return compute(xp, node.op, *operands) if operands else leaf(node)
 
     with np.errstate(all="ignore"):

@@ -11,6 +11,7 @@ from gpu_rfd.model.operators import FUNCTIONS
 
 Builder = Callable[..., Expression]
 MANY = math.inf
+_MOST_NESTED = 100
 
 
 def _chain(compare: Builder) -> Builder:
@@ -29,7 +30,10 @@ def _quotient(a: Expression, b: Expression) -> Expression:
 
 def _piecewise(*args: Expression) -> Expression:
     result = args[-1] if len(args) % 2 else number(math.nan)
-    for value, condition in reversed(list(zip(args[::2], args[1::2], strict=False))):
+    pieces = list(zip(args[::2], map(truth, args[1::2]), strict=False))
+    if len(pieces) > _MOST_NESTED:  # a measured input, which nesting would make too deep
+        return apply("piecewise", *itertools.chain(*pieces), result)
+    for value, condition in reversed(pieces):
         result = apply("if", condition, value, result)
     return result
 

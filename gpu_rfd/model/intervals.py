@@ -9,7 +9,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from gpu_rfd.model.expression import ZERO, Expression, apply, combine, fold
+import numpy as np
+
+from gpu_rfd.model.expression import ZERO, Expression, apply, combine, fold, table
 from gpu_rfd.model.operators import INCREASING
 
 
@@ -94,9 +96,26 @@ def _choose(condition: Interval, a: Interval, b: Interval) -> Interval:
     return Interval(end("min", a.lower, b.lower), end("max", a.upper, b.upper))
 
 
+def _entries(values: Expression, index: Interval) -> Interval:
+    """Any stretch of a table is covered by two whose length is a power of 2, and those have their extremes listed."""
+    numbers = np.frombuffer(values.value)
+    size, levels = len(numbers), np.floor(np.log2(np.arange(1, len(numbers) + 1)))
+    start = apply("entry", table(levels * size), index.upper - index.lower)
+    second = index.upper - apply("entry", table(2**levels - 1), index.upper - index.lower)
+
+    def extreme(op: str, pick: np.ufunc) -> Expression:
+        rows = [numbers]
+        for level in range(int(levels[-1])):
+            rows.append(pick(rows[-1], np.roll(rows[-1], -(2**level))))
+        listed = table(np.concatenate(rows))
+        return apply(op, apply("entry", listed, start + index.lower), apply("entry", listed, start + second))
+
+    return Interval(extreme("min", np.minimum), extreme("max", np.maximum))
+
+
 def _bound(op: str, args: list[Interval]) -> Interval:
     lowers, uppers = [arg.lower for arg in args], [arg.upper for arg in args]
-    if lowers == uppers or op in (*INCREASING, "add", "min", "max", "and", "or"):
+    if lowers == uppers or op in (*INCREASING, "add", "min", "max", "and", "or", "position"):
         return Interval(apply(op, *lowers), apply(op, *uppers))
     first = args[0]
     match op:
@@ -117,6 +136,8 @@ def _bound(op: str, args: list[Interval]) -> Interval:
             return _unbounded_if(pole, Interval(apply(op, first.lower), apply(op, first.upper)))
         case "factorial":
             return Interval(apply(op, apply("floor", first.lower)), apply(op, apply("ceil", first.upper)))
+        case "entry":
+            return _entries(first.lower, args[1])
         case "if":
             return _choose(*args)
     return _compare(op, *args)

@@ -1,9 +1,10 @@
 """What can be told about a rate law from its shape."""
 
-from collections.abc import Callable, Container
+from collections import Counter
+from collections.abc import Callable, Container, Mapping
 from typing import NamedTuple
 
-from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, apply, fold, number, symbol, walk
+from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, apply, fold, names_in, number, symbol, walk
 
 _LONGEST_PRODUCT = 6  # longer ones are left as general laws, which keeps the kernel's table narrow
 _ZERO_AT_ZERO = ("negative", "divide", "power", "sqrt", "abs")
@@ -65,6 +66,20 @@ def as_product(law: Expression, counts: Container[str], is_constant: Callable[[E
         return None
     constant = apply("multiply", *above)
     return Product(constant / apply("multiply", *below) if below else constant, tuple(factors))
+
+
+def with_falling_factorials(
+    law: Expression, reactants: Mapping[str, int], is_constant: Callable[[Expression], bool]
+) -> Expression:
+    """Deterministic mass action, k*A^2 for two molecules of A, as the stochastic k*A*(A - 1). Other laws stay."""
+    product = as_product(law, [name for name in names_in(law) if not is_constant(symbol(name))], is_constant)
+    powers = Counter(name for name, offset in product.factors if not offset) if product else {}
+    repeated = {name for name, count in powers.items() if 1 < count == reactants.get(name)}
+    if not (product and repeated):
+        return law
+    factors = [symbol(name) - offset for name, offset in product.factors if name not in repeated]
+    falling = [symbol(name) - k for name in powers if name in repeated for k in range(powers[name])]
+    return apply("multiply", product.constant, *factors, *falling)
 
 
 def vanishes_below(law: Expression, species: str, needed: int) -> bool:

@@ -6,21 +6,22 @@ import json
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
-import numpy as np
-
-from gpu_rfd import limits
 from gpu_rfd.errors import ModelError, listing, suggestion, warn
-from gpu_rfd.model.description import page, reaction_line, value_line
+from gpu_rfd.model.description import jump_line, page, titled, value_line
 from gpu_rfd.model.event import Event
 from gpu_rfd.model.expression import Expression, symbol
 from gpu_rfd.model.frozen import FrozenMapping
-from gpu_rfd.model.laws import as_product, constancy, vanishes_below
+from gpu_rfd.model.jumps import Jump, JumpMaker
+from gpu_rfd.model.laws import as_product
+from gpu_rfd.model.origin import Origin
 from gpu_rfd.model.parser import Formula, as_expression
-from gpu_rfd.model.printing import name_text, number_text, to_text
+from gpu_rfd.model.printing import name_text, to_text
 from gpu_rfd.model.reaction import Reaction
-from gpu_rfd.model.scope import Scope, Values, at_start
+from gpu_rfd.model.scope import Scope, Values
+from gpu_rfd.model.start import check_parameters, check_rates, check_whole, is_whole, round_and_check_amounts
 
 T = TypeVar("T")
+STRUCTURAL = "it sets a stoichiometry, which can be changed only in the model's file"
 
 
 def _formulas(entries: Mapping[str, Formula] | None, kind: str) -> dict[str, Expression]:
@@ -56,6 +57,8 @@ class Model:
     default_observables: tuple[str, ...]
     round_counts: bool
     name: str
+    origin: Origin
+    counted: Collection[str]  # the species that are whole numbers of molecules
     scope: Scope
     _arguments: dict[str, Any]
 
@@ -72,6 +75,7 @@ class Model:
         default_observables: Iterable[str] | None = None,
         round_counts: bool = False,
         name: str = "model",
+        origin: Origin | None = None,
     ) -> None:
         counts, constants = _formulas(species, "species"), _formulas(parameters, "parameters")
         named = _formulas(observables, "observables")
@@ -89,15 +93,24 @@ class Model:
             "default_observables": _instances(reported, str, "default_observables"),
             "round_counts": bool(round_counts),
             "name": str(name),
+            "origin": origin or Origin(),
         }
         vars(self).update(arguments, _arguments=arguments, scope=Scope(counts | constants, named))
         self._check_names()
-        self._check_whole(self.scope.initial_values([{}]))
+        amounts = self.scope.initial_values([{}])
+        vars(self).update(counted=self._counted(amounts))
+        if not self.round_counts:
+            check_whole(amounts, self.counted)
+        elif not self.origin.is_ode and (lost := self.rounded_away):  # a reader says so in its own notice
+            warn(f"The initial amounts of {listing(lost)} round to 0 molecules. Is system_size large enough?")
         start = self.start_values([{}], [""])
         vars(self).update(
-            species=FrozenMapping({s: (float if s in self.fixed else int)(start[s][0]) for s in counts}),
+            species=FrozenMapping({s: (int if s in self.counted else float)(start[s][0]) for s in counts}),
             parameters=FrozenMapping({p: float(start[p][0]) for p in constants}),
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_jump_maker"}
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A model is immutable. Use model.replace(...) to get a changed one.")
@@ -108,7 +121,7 @@ class Model:
         """A new model with other parameter values or initial counts. What is defined from them follows."""
         arguments = dict(self._arguments)
         for kind, changes in (("parameters", parameters), ("species", species)):
-            formulas = _formulas(changes, kind)
+            formulas = {self.id_of(name): value for name, value in _formulas(changes, kind).items()}
             for name in formulas:
                 if name not in arguments[kind]:
                     raise ModelError(f"{name!r} is not among the {kind}. {suggestion(name, arguments[kind])}")
@@ -116,14 +129,28 @@ class Model:
             arguments[kind] = {**arguments[kind], **formulas}
         return Model(**arguments)
 
+    def with_origin(self, origin: Origin) -> "Model":
+        arguments: dict[str, Any] = self._arguments | {"origin": origin}
+        return Model(**arguments)
+
+    def id_of(self, name: T, is_observed: bool = False) -> T | str:
+        """The id that a title stands for. An id wins over a title, unless it is of no use for the purpose."""
+        if name in self.parameters or name in self.species or (is_observed and name in self.observables):
+            return name
+        usable = [key for key, title in self.origin.titles.items() if title == name]
+        usable = [key for key in usable if is_observed or key not in self.observables]
+        if len(usable) > 1:
+            raise ModelError(f"{name!r} is the name of {listing(usable)}. Use the id of the one that is meant.")
+        return usable[0] if usable else name
+
     def check_adjustable(self, name: object) -> None:
         """Raise unless this is a parameter or species that may be given another value."""
         if name not in self.parameters and name not in self.species:
-            known = [*self.parameters, *self.species]
+            known = [*self.parameters, *self.species, *self.origin.titles.values()]
             hint = "It is computed from others, so vary those." if name in self.observables else suggestion(name, known)
             raise ModelError(f"{name!r} is not a parameter or species of the model. {hint}")
         if name in self.structural:
-            raise ModelError(f"{name!r} sets a stoichiometry, so it can be changed only in the model's file.")
+            raise ModelError(f"{name!r} cannot be varied: {STRUCTURAL}.")
 
     def changes(self, reaction: Reaction) -> dict[str, int]:
         """The state change vector of a reaction, without its zeros."""
@@ -133,20 +160,31 @@ class Model:
         return {name: change for name, change in net.items() if change and name not in self.fixed}
 
     def law(self, reaction: Reaction) -> Expression:
-        """A reaction's propensity in terms of species, parameters and time, before `shortages` stop it."""
+        """A reaction's propensity in terms of species, parameters and time, as it is written."""
         return reaction.propensity_from(self.scope.resolve(reaction.formula, "a reaction"))
 
-    def shortages(self, reaction: Reaction) -> dict[str, int]:
-        """The molecules that a reaction needs, where its law would not stop it when they run out."""
-        if reaction.rate is not None:
-            return {}
-        law, needs = self.law(reaction), self.changes(reaction).items()
-        return {name: -n for name, n in needs if n < 0 and not vanishes_below(law, name, -n)}
+    def jumps(self, reaction: Reaction) -> list[Jump]:
+        """How a reaction is simulated."""
+        return self._jump_maker.jumps(reaction, self.law(reaction), self.changes(reaction))
 
     @functools.cached_property
-    def counted(self) -> Collection[str]:
-        """The species that are whole numbers of molecules, which is all but the fixed ones."""
-        return FrozenMapping({name: None for name in self.species if name not in self.fixed})
+    def _jump_maker(self) -> JumpMaker:
+        return JumpMaker(self.scope, self.counted, self.reactions, self.events, self.origin.is_ode)
+
+    def _counted(self, amounts: Values) -> Collection[str]:
+        """All but the fixed species, and those that are no count to begin with and that no reaction changes."""
+        counted = {name: float(amounts[name][0]) for name in self.species if name not in self.fixed}
+        real = {name for name, amount in counted.items() if amount < 0 or not is_whole(amount)}
+        if self.origin.rounds_all or (self.round_counts and not self.origin.is_ode):
+            real = set()
+        real -= {name for reaction in self.reactions for name in self.changes(reaction)} if real else set()
+        return FrozenMapping({name: None for name in counted if name not in real})
+
+    @property
+    def rounded_away(self) -> list[str]:
+        """The species whose initial amount is not 0, but whose count is."""
+        amounts = self.scope.initial_values([{}])
+        return [name for name in self.counted if 0 < amounts[name][0] < 0.5]
 
     @functools.cached_property
     def assigned(self) -> tuple[str, ...]:
@@ -156,44 +194,23 @@ class Model:
     def start_values(self, variants: Sequence[Mapping[str, float]], labels: Sequence[str]) -> Values:
         """The checked values at time 0 of each variant, with counts rounded. Errors quote the labels."""
         values = self.scope.initial_values(variants)
-
-        def require(valid: Any, value: Any, subject: str, remedy: str) -> None:
-            if not np.all(valid):
-                first = int(np.argmin(valid))
-                where = f" in the variant {labels[first]!r}" if labels[first] else ""
-                shown = number_text(np.broadcast_to(value, len(labels))[first])
-                is_step = labels[first].endswith(("+", "-"))
-                hint = " Take a smaller step, or a one-sided difference (forward or backward)." * is_step
-                raise ModelError(f"{subject} is {shown}{where}. {remedy}{hint}")
-
-        for name in self.parameters:
-            require(~np.isnan(values[name]), values[name], f"The parameter {name!r}", "Give it a value.")
-        amounts = np.reshape([values[name] for name in self.species], (-1, len(variants)))
-        counted = np.array([name not in self.fixed for name in self.species], dtype=bool)[:, None]
-        amounts = np.where(counted & (np.floor(amounts) != amounts), np.floor(amounts + 0.5), amounts)
-        values.update(zip(self.species, amounts, strict=True))
-        fits = amounts < np.where(counted, limits.COUNT["double"], np.inf)
-        for index in np.flatnonzero(~((amounts >= 0) & fits).all(axis=1)):
-            subject = f"The initial amount of {list(self.species)[index]!r}"
-            require(amounts[index] >= 0, amounts[index], subject, "It must be a number, 0 or more.")
-            remedy = "Counts are exact only below 2^53 (9e15). Use a smaller system_size, or make the species fixed."
-            require(fits[index], amounts[index], subject, remedy)
-        for rate, value in zip(self._rates, at_start(list(self._rates), values), strict=True):
-            subject = f"The rate {to_text(rate)} of reaction {self._rates[rate].label!r}"
-            require((value >= 0) & np.isfinite(value), value, subject, "A rate must be finite, and 0 or more.")
+        check_parameters(values, self.parameters, labels)
+        round_and_check_amounts(values, self.species, self.counted, labels)
+        check_rates(values, self._rates, labels)
         return values
 
     @functools.cached_property
     def _rates(self) -> dict[Expression, Reaction]:
         """The distinct mass-action constants, each with a reaction that uses it."""
-        is_constant = constancy({*self.counted, *self.assigned})
+        is_constant = self._jump_maker.is_constant
         rates: dict[Expression, Reaction] = {}
         for reaction in self.reactions:
             formula = self.scope.resolve(reaction.formula, "a reaction")
             if reaction.rate is not None and is_constant(formula):
                 rates.setdefault(formula, reaction)
             elif product := as_product(self.law(reaction), self.counted, is_constant):
-                rates.setdefault(product.constant, reaction)
+                runs_backward = self.origin.is_ode and self._jump_maker.value(product.constant) < 0
+                rates.setdefault(-product.constant if runs_backward else product.constant, reaction)
         return rates
 
     def _check_names(self) -> None:
@@ -220,20 +237,6 @@ class Model:
             require(event.assignments, {**self.species, **self.parameters}, f"The {what} assigns to the unknown")
             for formula in event.formulas:
                 self.scope.resolve(formula, what)
-
-    def _check_whole(self, start: Values) -> None:
-        if self.round_counts:
-            if lost := [name for name in self.counted if 0 < start[name][0] < 0.5]:
-                warn(f"The initial amounts of {listing(lost)} round to 0 molecules. Is system_size large enough?")
-            return
-        for name in self.counted:
-            amount = float(start[name][0])
-            if np.isfinite(amount) and abs(amount - round(amount)) > 1e-12 * abs(amount):
-                raise ModelError(
-                    f"The initial amount of {name!r} is {amount!r}, which is not a whole number of molecules. "
-                    "If the model's amounts are not counts, load it with system_size= (--system-size), "
-                    "the number of molecules in one substance unit. With system_size=1, amounts are just rounded."
-                )
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -263,14 +266,21 @@ class Model:
         )
 
     def __str__(self) -> str:
+        def label(name: str) -> str:
+            return titled(name_text(name), self.origin.titles.get(name))
+
+        def remark(name: str) -> str:
+            return f"cannot be varied: {STRUCTURAL}" if name in self.structural else "fixed" * (name in self.fixed)
+
         def values(table: Mapping[str, float]) -> list[str]:
-            return [value_line(name, table[name], self.scope.definitions[name], name in self.fixed) for name in table]
+            return [value_line(label(name), table[name], self.scope.definitions[name], remark(name)) for name in table]
 
         sections = {
             "Species": values(self.species),
             "Parameters": values(self.parameters),
-            "Reactions": [reaction_line(r, self.law(r), self.shortages(r)) for r in self.reactions],
-            "Observables": [f"{name_text(name)} = {to_text(value)}" for name, value in self.observables.items()],
+            "Reactions": [jump_line(jump) for reaction in self.reactions for jump in self.jumps(reaction)],
+            "Observables": [f"{label(name)} = {to_text(value)}" for name, value in self.observables.items()],
             "Events": [repr(event) for event in self.events],
+            "Interpreted": self.origin.notes,
         }
         return page(f"Model {self.name}", sections)

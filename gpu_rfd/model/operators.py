@@ -26,6 +26,18 @@ def _factorial(xp: Any, n: Array) -> Array:
     return xp.where(defined, xp.asarray(_FACTORIALS)[index], math.nan)
 
 
+def _piecewise(xp: Any, *args: Array) -> Array:
+    result = args[-1]
+    for value, condition in zip(args[-3::-2], args[-2::-2], strict=True):
+        result = xp.where(condition != 0, value, result)
+    return result
+
+
+def _position(xp: Any, table: Array, value: Array) -> Array:
+    """How many of a rising table's entries are at most the value."""
+    return xp.where(value == value, xp.searchsorted(xp.asarray(table), value, side="right"), 0) * 1.0
+
+
 _SPECIAL: dict[str, Any] = {
     "add": lambda xp, *terms: functools.reduce(operator.add, terms),
     "multiply": lambda xp, *factors: functools.reduce(operator.mul, factors),
@@ -35,6 +47,9 @@ _SPECIAL: dict[str, Any] = {
     "not": lambda xp, a: 1.0 - a,
     "if": lambda xp, condition, a, b: xp.where(condition != 0, a, b),
     "factorial": _factorial,
+    "piecewise": _piecewise,
+    "position": _position,
+    "entry": lambda xp, table, index: xp.asarray(table)[xp.asarray(index).astype(xp.int32)],
 }
 _ARRAY_NAMES = {
     "and": "minimum",

@@ -2,6 +2,7 @@
 
 import re
 
+from gpu_rfd import limits
 from gpu_rfd.model.expression import Expression, fold
 from gpu_rfd.model.parser import PLAIN_NAME
 
@@ -43,6 +44,9 @@ def _print(node: Expression, args: list[_Printed]) -> _Printed:
             return "-" + _wrapped(args[0], _POWER), _SIGN
         case "not":
             return "!" + _wrapped(args[0], _ATOM), _SIGN
+        case "piecewise" if len(args) < 2 * limits.EXPRESSION_DEPTH:  # the text that fingerprints have for these
+            tests = "".join(f"if({test[0]}, {value[0]}, " for value, test in zip(args[::2], args[1::2], strict=False))
+            return tests + args[-1][0] + ")" * (len(args) // 2), _ATOM
         case "add":
             text = _wrapped(args[0], _SUM)
             for arg in args[1:]:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from gpu_rfd import limits
-from gpu_rfd.errors import ModelError
-from gpu_rfd.model.expression import Expression, apply, symbol
+from gpu_rfd.errors import ModelError, warn
+from gpu_rfd.model.expression import Expression, apply, names_in, symbol
 from gpu_rfd.model.frozen import FrozenMapping
 from gpu_rfd.model.parser import NAME, Formula, as_expression
 from gpu_rfd.model.printing import name_text, to_text
@@ -90,6 +90,15 @@ class Reaction:
                 f"Mass action is limited to {limits.MASS_ACTION_ORDER} reactant molecules. Give {what} a propensity=."
             )
         assign(self, "rate", None if rate is None else as_expression(rate, what))
+        if (
+            self.rate
+            and not isinstance(rate, Expression)
+            and (again := [n for n in names_in(self.rate) if n in self.reactants])
+        ):
+            warn(
+                f"The rate of {what} holds {again[0]!r}, and rate= is a mass-action constant, so it is multiplied by "
+                f"{again[0]!r} again. If the formula is the whole law, give it as propensity=."
+            )
         assign(self, "law", None if propensity is None else as_expression(propensity, what))
 
     @property

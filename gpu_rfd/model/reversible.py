@@ -2,8 +2,9 @@
 
 from collections.abc import Collection
 
-from gpu_rfd.model.expression import ONE, ZERO, Expression, apply, names_in
+from gpu_rfd.model.expression import ONE, ZERO, Expression, apply, names_in, walk
 from gpu_rfd.model.laws import vanishes_below
+from gpu_rfd.model.operators import LOGICAL
 
 _Directions = tuple[Expression, Expression]
 
@@ -21,6 +22,22 @@ def split_reversible(law: Expression, consumed: Collection[str], involved: Colle
     if any(vanishes_below(backward, name, 1) for name in consumed):
         return None
     return forward, backward
+
+
+def split_hidden_reversible(law: Expression, consumed: Collection[str], made: Collection[str]) -> _Directions | None:
+    """The same for a reaction that is not marked as reversible, if the subtracted term needs one of its products."""
+    tested = names_in(*(node for node in walk([law]) if node.op in LOGICAL))
+    if any(name in tested for name in (*consumed, *made)):  # as in (A - B)*(A > B), which cannot turn negative
+        return None
+    directions = split_reversible(law, consumed, [*consumed, *made])
+    return directions if directions and any(vanishes_below(directions[1], name, 1) for name in made) else None
+
+
+def gains_and_losses(rate: Expression) -> _Directions:
+    """A rate of change as the difference of two parts, each of which is not negative if its terms are not."""
+    if (opposite := _without_sign(rate)) is not None and _difference(opposite, names_in(rate)) is None:
+        return ZERO, opposite
+    return _difference(rate, names_in(rate)) or (rate, ZERO)
 
 
 def _without_sign(term: Expression) -> Expression | None:

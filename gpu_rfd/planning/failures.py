@@ -45,10 +45,15 @@ def explain_failure(failure: RunError, group: Group) -> SimulationError:
             j, variant = first(~valid)
             value = f"{exact[j, variant, 0]:g}".replace("nan", "NaN")
         reads = np.searchsorted(network.dependents.starts, np.flatnonzero(network.dependents.entries == j), "right") - 1
+        remedy = (
+            "Correct the law. If it is that of an ODE model, system_size= (--system-size) runs it backward instead."
+            if value.startswith("-")
+            else "Correct the law. If it divides by a species that ran out, a larger system_size may avoid that."
+        )
         state = _state_text(failure, group, variant, [int(row) for row in reads if row < len(network.state)])
         return SimulationError(
             f"The propensity of reaction {network.reactions[j].label!r} is {value} {when(variant)}, in the state "
-            f"{state}. A propensity must be finite and not negative: correct the law, or split a net rate in two."
+            f"{state}. A propensity must be finite and not negative. {remedy}"
         )
     if failure.cause == "overflow":
         row, variant = first(x[: network.counts])

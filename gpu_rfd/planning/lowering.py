@@ -16,12 +16,13 @@ from gpu_rfd.model.expression import (
     apply,
     fold,
     slot,
-    symbol,
     uses_time,
     walk,
 )
 from gpu_rfd.model.intervals import Interval, enclose
+from gpu_rfd.model.jumps import Jump
 from gpu_rfd.model.laws import Product, as_product, constancy
+from gpu_rfd.planning.lookup import with_lookups
 from gpu_rfd.planning.network import SMALL, WINDOW, Floats, IndexedEvent, Indices, Law, Network, Ragged
 
 
@@ -40,7 +41,11 @@ class _Indexer:
 
     def formula(self, formula: Expression) -> Expression:
         def hoisted(node: Expression) -> Expression:
-            return slot("c", self.coefficient(node)) if node.op != "number" and self.is_constant(node) else node
+            return (
+                slot("c", self.coefficient(node))
+                if node.op not in ("number", "table") and self.is_constant(node)
+                else node
+            )
 
         def visit(node: Expression, args: list[Expression]) -> Expression:
             if self.is_constant(node) or node is TIME:
@@ -54,13 +59,13 @@ class _Indexer:
 
         if self.is_constant(formula):
             return hoisted(formula)
-        return fold([formula], visit)[0]
+        return fold([with_lookups(formula)], visit)[0]
 
     def law(self, law: Expression) -> Law:
         exact, timed = self.formula(law), uses_time(law)
-        highest = enclose([exact], {TIME: WINDOW})[0].upper
+        lowest, highest = enclose([exact], {TIME: WINDOW})[0]
         ceiling = apply("if", apply("less_equal", 0, highest), highest, math.inf)
-        return Law(exact, ceiling, enclose([exact], {**self.ranges, TIME: WINDOW})[0], timed)
+        return Law(exact, lowest, ceiling, enclose([exact], {**self.ranges, TIME: WINDOW})[0], timed)
 
     def event(self, event: Event, memory: int) -> IndexedEvent:
         def indexed(formula: Expression) -> Expression:
@@ -83,6 +88,7 @@ class _Row(NamedTuple):
     changes: list[tuple[int, int]]
     law: Law | None
     reads: set[int]
+    jump: Jump | None  # unless it is plain mass action
 
 
 def _padded(lists: list[list[tuple[int, int]]], filler: int) -> tuple[Indices, Floats]:
@@ -102,29 +108,32 @@ def _by_rarest_reactant(rows: list[_Row], size: int) -> list[_Row]:
 def lower(model: Model) -> Network:
     # A reaction that never fires spares the back ends the case of none at all.
     reactions = model.reactions or (Reaction("->", rate=0),)
-    changes = [model.changes(reaction) for reaction in reactions]
-    moving = {name for change in changes for name in change}.union(model.assigned)
+    moving = {name for reaction in reactions for name in model.changes(reaction)}.union(model.assigned)
     counts = [name for name in model.counted if name in moving]
     state = (*counts, *(name for name in model.assigned if name not in model.counted))
     index = _Indexer(model, state, len(counts))
     counted, size = set(counts), len(state) + len(model.events) + 1
 
-    rows, guarded = [], []
-    for reaction, change in zip(reactions, changes, strict=True):
-        law, product = None, _mass_action(model, reaction, counted, index)
-        if product is None:
-            formula, shortages = model.law(reaction), model.shortages(reaction)
-            for name, needed in shortages.items():
-                formula = apply("if", apply("less_equal", needed, symbol(name)), formula, 0)
-            guarded += [reaction.label] * bool(shortages)
-            product = as_product(formula, counted, index.is_constant)
-            law = None if product else index.law(formula)
+    def row_of(reaction: Reaction, product: Product | None, jump: Jump | None = None) -> _Row:
+        law = index.law(jump.propensity) if jump and not product else None
         factors = [(index.row[name], offset) for name, offset in product.factors] if product else []
         slots = [node.value for node in walk([law.exact]) if node.op == "slot"] if law else []
         reads = {row for row, _ in factors} | {row for array, row in slots if array == "x"}
         reads |= {size - 1} if law and law.timed else set()
-        rate = index.coefficient(product.constant if product else ZERO)
-        rows.append(_Row(reaction, rate, factors, [(index.row[s], n) for s, n in change.items()], law, reads))
+        changes = [(index.row[name], n) for name, n in model.changes(reaction).items()]
+        return _Row(
+            reaction, index.coefficient(product.constant if product else ZERO), factors, changes, law, reads, jump
+        )
+
+    rows = []
+    for reaction in reactions:
+        if product := _mass_action(model, reaction, counted, index):
+            rows.append(row_of(reaction, product))
+        else:
+            rows += [
+                row_of(j.reaction, as_product(j.propensity, counted, index.is_constant), j)
+                for j in model.jumps(reaction)
+            ]
     if len(rows) > SMALL:
         rows = _by_rarest_reactant(rows, size)
 
@@ -144,7 +153,7 @@ def lower(model: Model) -> Network:
         {j: row.law for j, row in enumerate(rows) if row.law},
         events,
         Ragged.of(dependents),
-        tuple(guarded),
+        {j: row.jump for j, row in enumerate(rows) if row.jump},
     )
 
 

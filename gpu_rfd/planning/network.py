@@ -20,6 +20,7 @@ from gpu_rfd.model.expression import (
     uses_time,
 )
 from gpu_rfd.model.intervals import Interval, enclose
+from gpu_rfd.model.jumps import Jump
 
 Indices: TypeAlias = NDArray[np.int32]
 Floats: TypeAlias = NDArray[np.float64]
@@ -32,7 +33,8 @@ class Law(NamedTuple):
     """A propensity that is not mass action, with its bounds."""
 
     exact: Expression
-    ceiling: Expression  # over the window of time, at the exact counts; infinite if negative or undefined
+    floor: Expression  # over the window of time, at the exact counts
+    ceiling: Expression  # likewise; infinite if negative or undefined
     bounds: Interval  # over the window and the fluctuation intervals
     timed: bool
 
@@ -80,7 +82,7 @@ class Network:
     events: tuple[IndexedEvent, ...]
     # The species-reaction graph: for each row the reactions that read it, and for the last those that read time.
     dependents: Ragged
-    guarded: tuple[str, ...]  # the reactions that only a guard stops from making a count negative
+    jumps: dict[int, Jump]  # in the model's own names, of the reactions that are not plain mass action
 
     @functools.cached_property
     def _structure(self) -> tuple[object, ...]:
@@ -141,3 +143,13 @@ class Network:
     def triggers_unchanged(self) -> Expression:
         """Whether every trigger has, at this time, the value that is remembered for it."""
         return combine("and", [apply("equal", e.trigger, slot("x", e.memory)) for e in self.timed_events] or [ONE])
+
+    @property
+    def laws_safe(self) -> Expression:
+        """Whether no law of time can turn negative during the window."""
+        return combine("and", [apply("less_equal", 0, law.floor) for law in self.laws.values() if law.timed] or [ONE])
+
+    @property
+    def laws_valid(self) -> Expression:
+        """Whether at this time every law of time is defined and not negative."""
+        return combine("and", [apply("less_equal", 0, law.exact) for law in self.laws.values() if law.timed] or [ONE])

@@ -18,9 +18,14 @@ from gpu_rfd.planning.network import Floats, Network, Ragged
 
 def resolve_observable(model: Model, label: str) -> Expression:
     what = f"the observable {label!r}"
-    is_name = label in model.species or label in model.observables or label in model.parameters
     try:
-        return model.scope.resolve(symbol(label) if is_name else as_expression(label, what), what)
+        name = model.id_of(label, is_observed=True)
+        is_name = name in model.species or name in model.observables or name in model.parameters
+        formula = symbol(name) if is_name else as_expression(label, what)
+        ids = {
+            symbol(used): symbol(model.id_of(used, is_observed=True)) for used in names_in(formula) if used != "time"
+        }
+        return model.scope.resolve(substitute([formula], ids)[0], what)
     except ModelError as error:
         raise RequestError(str(error)) from None
 

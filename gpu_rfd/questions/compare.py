@@ -17,7 +17,7 @@ from gpu_rfd.planning import design
 from gpu_rfd.planning.influence import may_influence
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.request import Request, check_model
-from gpu_rfd.questions.steps.given import check_adjustable
+from gpu_rfd.questions.steps.given import adjustable_id
 from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.estimates import estimates
 from gpu_rfd.results.result import Result
@@ -45,7 +45,7 @@ def compare(
     request, tolerance = Request(model, times, options), Tolerance.checked(rtol, atol, max_runs)
 
     def may_respond() -> NDArray[np.bool_]:
-        changed = [may_influence(model, list(changes), request.labels) for changes in scenarios.values()]
+        changed = [may_influence(model, list(dict(variant.values)), request.labels) for variant in variants]
         return np.transpose([reached.any(axis=1) for reached in changed])
 
     search = tolerance and Search(tolerance, estimates, tolerance.max_runs, may_respond=may_respond)
@@ -64,8 +64,8 @@ def _scenario(model: Model, label: str, changes: Mapping[str, float]) -> design.
     if label == design.NOMINAL.label:
         raise RequestError("The name 'nominal' is kept for the unchanged model. Give the scenario another.")
     for name, value in changes.items():
-        check_adjustable(model, name)
+        name = adjustable_id(model, name)
         if not (is_number(value) and math.isfinite(value)) or (name in model.counted and value != int(value)):
             kind = "a whole number of molecules" if name in model.counted else "a finite number"
             raise RequestError(f"In the scenario {label!r}, {name!r} must be {kind}, but got {value!r}.")
-    return design.Variant(label, tuple((name, float(value)) for name, value in changes.items()))
+    return design.Variant(label, tuple((model.id_of(name), float(value)) for name, value in changes.items()))

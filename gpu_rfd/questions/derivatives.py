@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_rfd.arguments import name_list
 from gpu_rfd.ensemble.checkpoint import DESIGN
 from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import listing, warn
@@ -36,7 +37,8 @@ class Derivatives:
 
     def __init__(self, steps: list[Step], order: int, variance: bool, choice: Choice | None = None) -> None:
         self.steps, self.entries = steps, derivatives(len(steps), order)
-        self.trust, self.runs_served = (choice.trust, _HEADROOM * choice.runs) if choice else (None, 0)
+        self.trust = choice.trust if choice else None
+        self.runs_served = _HEADROOM * choice.runs if choice else 0
         contrasts: list[Contrast] = []
         self.positions, self.central_bias_positions = np.full((2, len(self.entries)), -1)
         for index, moved in enumerate([steps[i] for i in entry] for entry in self.entries):
@@ -122,6 +124,8 @@ class Differentiation:
         request.plan(Design(), request.options.runs)  # so that a bad observable is named before it is searched
         amounts = find_amounts(request.model, request.labels)
         asked = in_whole_units(request.model, asked, amounts, counts_only=bool(checkpoint and checkpoint.version == 1))
+        if wishes.parameters is not None:
+            request.parameter_labels = name_list(wishes.parameters, "parameters")
         if automatic:
             chooser = Chooser(request, asked, amounts, self.order, self.variance)
             return request.answer(functools.partial(self._with_automatic_steps, chooser, self._saved_choice(asked)))
@@ -190,7 +194,11 @@ class Differentiation:
 
 
 def _fulfils(step: Step, asked: Step) -> bool:
-    return step.name == asked.name and asked.size in (0, step.size) and asked.difference in ("", step.difference)
+    return (
+        step.name == asked.name
+        and (asked.size in (0, step.size) or bool(asked.obstacle))
+        and asked.difference in ("", step.difference)
+    )
 
 
 def _bias_to_allow_for(trust: Trust) -> Floats:

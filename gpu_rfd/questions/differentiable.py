@@ -7,6 +7,7 @@ from typing import Any, NoReturn, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpu_rfd.arguments import name_list
 from gpu_rfd.errors import RequestError, RfdError, listing, warn
 from gpu_rfd.model import Model
 from gpu_rfd.model.operators import Array
@@ -16,7 +17,7 @@ from gpu_rfd.planning.influence import may_influence
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.sensitivity import sensitivity
 from gpu_rfd.questions.simulate import simulate
-from gpu_rfd.questions.steps.given import Differences, RelativeSteps, StepSizes, Wishes, asked_steps
+from gpu_rfd.questions.steps.given import Differences, RelativeSteps, StepSizes, Wishes, adjustable_id, asked_steps
 from gpu_rfd.results.result import Result
 
 _CHOSEN_BY_THE_CALL = ("seed", "paths", "checkpoint", "max_seconds")
@@ -51,9 +52,12 @@ def differentiable(
         Request(model, times, cast(Keywords, options)),
         Wishes(parameters, step, absolute_step, difference),
     )
-    names = [step.name for step in asked_steps(model, wishes, wishes.says_auto or wishes.says_nothing)]
+    asked = asked_steps(model, wishes, wishes.says_auto or wishes.says_nothing)
+    names = [adjustable_id(model, step.name) for step in asked if parameters is not None or not step.obstacle]
     request.plan(Design())
     _require_continuous(model, names)
+
+    labels = names if parameters is None else name_list(parameters, "parameters")
 
     def at(values: Array) -> Model:
         return model.replace(parameters=dict(zip(names, np.asarray(values, dtype=float).tolist(), strict=True)))
@@ -70,7 +74,7 @@ def differentiable(
         _warn_if_unresolved(model, result)
         return result["sensitivity"]
 
-    return _traceable(means, slopes, (len(request.times), len(request.labels)), names)
+    return _traceable(means, slopes, (len(request.times), len(request.labels)), labels)
 
 
 def _traceable(means: OnHost, slopes: OnHost, shape: tuple[int, int], names: list[str]) -> OnHost:
@@ -139,7 +143,7 @@ def _require_continuous(model: Model, names: list[str]) -> None:
     nudged = [{name: 1.01 * value + 0.01} for name in names for value in [{**model.parameters, **model.species}[name]]]
     values = model.scope.initial_values([{}, *nudged])
     for variant, name in enumerate(names, start=1):
-        if name in model.species or any(values[species][variant] != values[species][0] for species in model.counted):
+        if name in model.counted or any(values[species][variant] != values[species][0] for species in model.counted):
             raise RequestError(
                 f"{name!r} sets an initial amount, which cannot vary continuously. Leave it out, or use sensitivity()."
             )

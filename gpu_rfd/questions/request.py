@@ -1,6 +1,7 @@
 """The path that every question takes: design → plan → ensemble → result."""
 
 import contextlib
+import json
 import secrets
 import signal
 import warnings
@@ -19,11 +20,13 @@ from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.ensemble.progress import OutOfTimeError, Watch
 from gpu_rfd.errors import RequestError, RfdWarning, SimulationError, listing, warn
 from gpu_rfd.model import Model
+from gpu_rfd.model.description import titled
 from gpu_rfd.options import Keywords, Options
 from gpu_rfd.planning.design import Design
-from gpu_rfd.planning.feasibility import check_feasible, warn_of_surprises
+from gpu_rfd.planning.feasibility import check_feasible
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.planner import make_plan
+from gpu_rfd.planning.surprises import warn_of_surprises
 from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
 from gpu_rfd.results.result import FORMAT_VERSION, Result
 from gpu_rfd.version import __version__
@@ -55,6 +58,9 @@ class Request:
             }
             self.checkpoint = Checkpoint(options.checkpoint, request, options.seed)
             self.seed = self.checkpoint.resumable.seed if self.checkpoint.resumable else self.seed
+            if self.checkpoint.version == 1 and any(s not in model.counted for s in model.species.keys() - model.fixed):
+                self.model = model.with_origin(model.origin._replace(rounds_all=True))
+        self.parameter_labels: list[str] = []  # as the user wrote them, who may have used titles
         self.watch = Watch(options)
         self._ensembles: list[tuple[Ensemble, Describe]] = []
 
@@ -112,6 +118,7 @@ class Request:
             mean, sd = summary.nominal.mean[0], np.sqrt(summary.nominal.covariance[0, 0])
             result.add(("time", "observable"), expectation=mean, sd=sd, expectation_stderr=sd / np.sqrt(summary.runs))
             describe(summary, plan, result)
+        self._add_titles(result)
         if summary.paths:
             paths = np.concatenate(summary.paths)
             result.coords["run"] = np.arange(summary.runs)
@@ -126,6 +133,14 @@ class Request:
                 f"The observable {listing(undefined)} is undefined in some runs, so its results are NaN at those times."
             )
         return result
+
+    def _add_titles(self, result: Result) -> None:
+        for dim in ("parameter", "parameter2"):
+            if self.parameter_labels and dim in result.coords:
+                result.coords[dim] = self.parameter_labels
+        shown, titles = [*result.coords["observable"], *result.coords.get("parameter", ())], self.model.origin.titles
+        if named := {key: titles[key] for key in shown if titled(key, titles.get(key)) != key}:
+            result.attrs["names"] = json.dumps(named)
 
     def _attributes(self, ensemble: Ensemble, summary: Summary, partial: bool) -> dict[str, Any]:
         plan, first = ensemble.plan, ensemble.plan.groups[0]

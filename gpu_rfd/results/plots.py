@@ -39,15 +39,21 @@ def _plain(label: object) -> str:
     return (text if len(text) <= 32 else text[:31] + "…").replace("$", r"\$")
 
 
+def _short_captions(result: Result, dim: str) -> list[str]:
+    """Where there is no room for both the id and the name, the name says more."""
+    pairs = zip(map(str, result.coords[dim]), result.captions(dim), strict=True)
+    return [_plain(text if len(text) <= 32 or text == key else text[len(key) + 2 : -1]) for key, text in pairs]
+
+
 class _Effects:
     """A result's estimates as (time, observable, entry), in units in which the entries compare."""
 
     def __init__(self, result: Result) -> None:
         self.times = np.asarray(result.coords["time"])
-        self.observables = [_plain(name) for name in result.coords["observable"]]
+        self.observables = _short_captions(result, "observable")
         value, error, self.sizes = result[result.main], result["stderr"], effect_sizes(result)
         self.caveats, dims = caveats(result), result.variables[result.main][0][2:]
-        self.names = [_plain(name) for name in result.coords[dims[0]]]
+        self.names = _short_captions(result, dims[0])
         self.unit = "difference from nominal"
         if result.main == "sensitivity" and len(self.names) == 1:
             self.unit = f"∂E / ∂{self.names[0]}"
@@ -177,7 +183,7 @@ def _plot_expectations(result: Result, observables: list[int]) -> "Figure":
     for position, o in enumerate(observables, start=1):
         axes = figure.add_subplot(rows, columns, position)
         _band(axes, result.coords["time"], result["expectation"][:, o], result["sd"][:, o], PALETTE[0])
-        axes.set(title=_plain(result.coords["observable"][o]), ylabel="mean ± sd")
+        axes.set(title=_short_captions(result, "observable")[o], ylabel="mean ± sd")
     return figure
 
 

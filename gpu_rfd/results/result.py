@@ -1,5 +1,6 @@
 """A labelled result. It becomes an `xarray.Dataset` only on demand, because importing xarray takes a second."""
 
+import json
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpu_rfd.errors import RequestError
+from gpu_rfd.model.description import titled
 
 if TYPE_CHECKING:
     import xarray
@@ -53,6 +55,11 @@ class Result:
     def main(self) -> str:
         """The variable that answers the question."""
         return next(name for name in ("sensitivity", "hessian", "difference", "expectation") if name in self.variables)
+
+    def captions(self, dim: str) -> list[str]:
+        """The labels along a dimension, each with the name that the model's file gives it."""
+        names = json.loads(self.attrs.get("names", "{}")) if dim != "scenario" else {}
+        return [titled(str(label), names.get(label)) for label in self.coords[dim]]
 
     def add(self, dims: tuple[str, ...], **arrays: ArrayLike) -> None:
         self.variables |= {name: (dims, np.asarray(array)) for name, array in arrays.items()}

@@ -34,7 +34,7 @@ def _aligned(rows: Sequence[Sequence[str]], labels: int) -> str:
 def _time_course(result: Result) -> Iterator[list[str]]:
     times, notes = result.coords["time"], caveats(result)
     yield ["observable", "time", "expectation", "stderr", "sd", ""]
-    for o, observable in enumerate(result.coords["observable"]):
+    for o, observable in enumerate(result.captions("observable")):
         for t in np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)):
             mean, sd = result["expectation"][t, o], result["sd"][t, o]
             yield [
@@ -54,19 +54,19 @@ def _ranked(result: Result, most: int | None) -> Iterator[list[str]]:
         ("bias", "bias_stderr"),
         ("variance_sensitivity", "variance_stderr"),
     ]
-    notes = caveats(result)
+    notes, captions = caveats(result), [result.captions(dim) for dim in dims]
     # With automatic steps the bias is below the noise, and then not worth two columns.
     is_idle = "biased" in result.variables and not result["biased"][-1].any()
     pairs = [pair for pair in pairs if pair[0] in result.variables and not (pair[0] == "bias" and is_idle)]
     yield ["observable", *dims, *(title for name, _ in pairs for title in (name, "stderr")), ""]
-    for o, (observable, sizes) in enumerate(zip(result.coords["observable"], effect_sizes(result)[-1], strict=True)):
+    for o, (observable, sizes) in enumerate(zip(result.captions("observable"), effect_sizes(result)[-1], strict=True)):
         entries = [index for index in np.ndindex(sizes.shape) if list(index) == sorted(index)]
         entries.sort(key=lambda index: -sizes[index])
         for index in entries[:most]:
             at = (-1, o, *index)
             yield [
                 observable,
-                *(result.coords[dim][i] for dim, i in zip(dims, index, strict=True)),
+                *(own[i] for own, i in zip(captions, index, strict=True)),
                 *(cell for value, error in pairs for cell in _measured(result[value][at], result[error][at])),
                 notes[at],
             ]

@@ -34,6 +34,10 @@ def test_an_invalid_propensity_names_the_reaction_the_time_and_the_state(simulat
         simulate(model, [1000])
 
 
+def test_a_lone_dimerisation_ends(simulate):
+    assert simulate(rfd.Model({"A": 2}, {}, [rfd.Reaction("2 A ->", rate=1)]), [100]).expectation == 0
+
+
 def test_a_count_never_wraps(simulate):
     def growing(start):
         return rfd.Model({"X": start}, {}, [rfd.Reaction("-> 2000000000 X", propensity="1 + (X < 0)")])

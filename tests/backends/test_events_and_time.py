@@ -39,6 +39,21 @@ def test_a_law_that_goes_wrong_in_time_is_named(law, fluctuation):
         rfd.simulate(births(law), [10], runs=3, seed=1, fluctuation=fluctuation)
 
 
+@pytest.mark.slow_in("jax-lazy")
+def test_a_law_of_time_and_counts_that_dips_between_steps_is_noticed(backend, fluctuation):
+    """It is 0 before and after, so no candidate falls near the dip."""
+    model = births("piecewise(-depth*(1 + X), 7 < time < 7.001, 0)", depth=1)
+    options = {"runs": 2, "seed": 1, "backend": backend, "fluctuation": fluctuation}
+    with pytest.raises(rfd.SimulationError, match=r"'birth' is -1 at time 7(\.00\d*)?,"):
+        rfd.simulate(model, [10], **options)
+    assert not rfd.simulate(model, [6.9], **options).expectation.any()
+
+
+def test_a_law_that_only_touches_zero_runs(fluctuation):
+    result = rfd.simulate(births("time*time - 2*time + 1 + 1e-12"), [3], seed=1, fluctuation=fluctuation)
+    assert_mean(result, 3)
+
+
 def test_an_event_revives_a_dead_model_and_its_time_has_a_sensitivity(fluctuation):
     model = rfd.from_antimony("X =>; X; X = 3; T = 20; at time >= T: X = X + 50")
     result = rfd.sensitivity(model, [19.9, 20, 22], step=0.05, runs=10_000, seed=1, fluctuation=fluctuation).squeeze()

@@ -10,21 +10,12 @@ from tests.sbml import parameter, reaction, species
 from tests.support import assert_mean, assert_sample, assert_within
 
 
-@pytest.fixture
-def load(tmp_path):
-    def from_text(text, **options):
-        (tmp_path / "model.xml").write_text(text, encoding="utf-8")
-        return rfd.load(tmp_path / "model.xml", **options)
-
-    return from_text
-
-
 def propensities(model):
     values = at_start([model.law(reaction) for reaction in model.reactions], model.scope.initial_values([{}]))
     return {reaction.name: float(np.ravel(value)[0]) for reaction, value in zip(model.reactions, values, strict=True)}
 
 
-def test_amounts_concentrations_and_boundary_species(load):
+def test_amounts_concentrations_and_boundary_species(load_text):
     text = sbml.document(
         size=4,
         Species=[
@@ -35,15 +26,15 @@ def test_amounts_concentrations_and_boundary_species(load):
         ],
         Reactions=[reaction(f"r{name}", {name: 1}, {}, f"cell*{name}") for name in "ABCF"],
     )
-    model = load(text)
+    model = load_text(text)
     assert dict(model.species) == {"A": 20, "B": 20, "C": 2, "F": 0.5}
     assert propensities(model) == {"rA": 20, "rB": 80, "rC": 2, "rF": 0.5}
     assert rfd.simulate(model, [100], runs=2).expectation.values.tolist() == [[0, 0, 0, 0.5]]
 
 
-def test_local_parameters_hide_global_ones_and_each_has_a_sensitivity(load):
+def test_local_parameters_hide_global_ones_and_each_has_a_sensitivity(load_text):
     reactions = [reaction("R1", {}, {"X": 1}, "k", {"k": 2}), reaction("R2", {}, {"X": 3}, "k", {"k": 5})]
-    model = load(
+    model = load_text(
         sbml.document(Species=[species("X", initialAmount=0)], Parameters=[parameter("k", 99)], Reactions=reactions)
     )
     assert dict(model.parameters) == {"k": 99, "R1.k": 2, "R2.k": 5}
@@ -62,11 +53,11 @@ at time > 1: A = 10
 
 @pytest.mark.filterwarnings("ignore:The model's amounts")
 @pytest.mark.parametrize(("level", "version"), [(2, 2), (2, 3), (2, 4), (2, 5), (3, 1), (3, 2)])
-def test_rules_functions_initial_assignments_and_events_in_each_version(load, level, version):
+def test_rules_functions_initial_assignments_and_events_in_each_version(load_text, level, version):
     antimony.loadAntimonyString(SOURCE)
     document = libsbml.readSBMLFromString(antimony.getSBMLString(antimony.getMainModuleName()))
     assert document.setLevelAndVersion(level, version, False)
-    model = load(libsbml.writeSBMLToString(document))
+    model = load_text(libsbml.writeSBMLToString(document))
     assert (dict(model.species), dict(model.parameters)) == ({"A": 6, "B": 1}, {"v": 3, "K": 6})
     assert propensities(model) == pytest.approx({"J": 1.2, "L": 1})
     result = rfd.simulate(model, [0, 1 + 1e-9], runs=2, seed=1).expectation
@@ -85,22 +76,26 @@ def test_rules_functions_initial_assignments_and_events_in_each_version(load, le
         ("max(1, 4, 2) + min(3, 2) + rem(7, 4) + quotient(7, 4) + implies(false, false)", 11),
     ],
 )
-def test_mathml(load, formula, value):
+def test_mathml(load_text, formula, value):
     text = sbml.document(Species=[species("X", initialAmount=0)], Reactions=[reaction("r", {}, {"X": 1}, formula)])
     text = text.replace("version1", "version2").replace('version="1" ', 'version="2" ').replace(' fast="false"', "")
-    assert propensities(load(text))["r"] == pytest.approx(value)
+    assert propensities(load_text(text))["r"] == pytest.approx(value)
 
 
-def test_conversion_factors_scale_the_stoichiometry(load):
+def test_conversion_factors_scale_the_stoichiometry(load_text):
     text = sbml.document(
         model='conversionFactor="two"',
         Species=[species("A", initialAmount=0), species("B", initialAmount=0, conversionFactor="six")],
         Parameters=[parameter("two", 2), parameter("six", 6), parameter("k", 1)],
         Reactions=[reaction("r", {}, {"A": 1, "B": 0.5}, "k")],
     )
-    model = load(text)
+    model = load_text(text)
     assert model.reactions[0].equation == "-> 2 A + 3 B"
-    assert list(rfd.sensitivity(model, [1], runs=2).parameter) == ["k"]
+    assert "two = 2  (cannot be varied: it sets a stoichiometry" in str(model)
+    with pytest.warns(rfd.RfdWarning, match="'two', 'six' cannot be moved"):
+        result = rfd.sensitivity(model, [1], runs=2).squeeze("time")
+    assert ["stoichiometry" in reason for reason in result.reason.values] == [True, True, False]
+    assert np.isnan(result.sensitivity[:, :2]).all() and np.isfinite(result.sensitivity[:, 2]).all()
     with pytest.raises(rfd.ModelError, match="sets a stoichiometry"):
         model.replace(parameters={"two": 4})
 
@@ -119,7 +114,8 @@ def test_conversion_factors_scale_the_stoichiometry(load):
         ("A -> B; kf*A", [20]),
         ("2 A -> B; kf*A*(A - 1)/2", [30]),
         ("A -> B; kf*A*(1 - B/10)", [10]),
-        ("A => B; kf*A - kr*B", [5]),
+        ("A => B; kf*A - kr", [17]),
+        ("=> B; kf*(9 - B)", [20]),
     ],
 )
 def test_reversible_laws_split_into_their_directions(text, expected):
@@ -146,29 +142,29 @@ MICROMOLAR = sbml.document(
 
 
 @pytest.mark.parametrize("system_size", ["avogadro", 6.02214076e17])
-def test_with_a_system_size_the_means_approach_the_ode(load, system_size):
-    model = load(MICROMOLAR, system_size=system_size)
+def test_with_a_system_size_the_means_approach_the_ode(load_text, system_size):
+    model = load_text(MICROMOLAR, system_size=system_size)
     assert model.species["A"] == 12044
     assert_mean(rfd.simulate(model, [1], observables="A", runs=200, seed=1), 12044 / 2)
 
 
-def test_moles_read_as_counts_are_noticed_or_refused(load):
+def test_moles_read_as_counts_are_noticed_or_refused(load_text):
     with pytest.raises(rfd.ModelError, match="'A' is 2e-14.*system_size"):
-        load(MICROMOLAR)
+        load_text(MICROMOLAR)
     with pytest.warns(rfd.RfdWarning, match="declared in moles") as caught:
-        load(MICROMOLAR.replace("1e-14", "1"))
+        load_text(MICROMOLAR.replace("1e-14", "1"))
     assert len(caught) == 1
     with pytest.raises(rfd.ModelError, match="declares no substance unit"):
-        load(sbml.DECAY, system_size="avogadro")
+        load_text(sbml.DECAY, system_size="avogadro")
 
 
-def test_all_that_is_unsupported_is_listed_in_one_message(load):
+def test_all_that_is_unsupported_is_listed_in_one_message(load_text):
     text = sbml.document(
         sbml='xmlns:odd="http://www.sbml.org/sbml/level3/version1/odd/version1" odd:required="true"',
-        Species=[species("A", initialAmount=1)],
+        Species=[species("A", initialAmount=1, **{"odd:size": 3})],
         Parameters=[parameter("p", 1, constant=False)],
         Rules=[
-            f'<rateRule variable="p">{sbml.math("1")}</rateRule>',
+            f'<rateRule variable="p">{sbml.math("A")}</rateRule>',
             f'<algebraicRule metaid="alg">{sbml.math("A")}</algebraicRule>',
         ],
         Constraints=[f'<constraint metaid="limit">{sbml.math("A < 9")}</constraint>'],
@@ -183,21 +179,21 @@ def test_all_that_is_unsupported_is_listed_in_one_message(load):
         ],
     )
     with pytest.raises(rfd.ModelError) as caught:
-        load(text)
+        load_text(text)
     for name in ("odd", "p", "alg", "limit", "quick", "half", "lagging", "later"):
         assert repr(name) in str(caught.value)
 
 
-def test_an_element_that_sbml_does_not_have_is_not_ignored(load):
+def test_an_element_that_sbml_does_not_have_is_not_ignored(load_text):
     with pytest.raises(rfd.ModelError, match=r"Line \d+: invalid SBML"):
-        load(sbml.DECAY.replace("listOfReactants", "listOfReactant"))
+        load_text(sbml.DECAY.replace("listOfReactants", "listOfReactant"))
 
 
-def test_values_that_the_file_leaves_out_are_announced(load):
+def test_values_that_the_file_leaves_out_are_announced(load_text):
     with pytest.warns(rfd.RfdWarning, match="assumed: A = 0, cell = 1"):
-        load(sbml.DECAY.replace('initialAmount="10"', "").replace('size="1"', ""))
+        load_text(sbml.DECAY.replace('initialAmount="10"', "").replace('size="1"', ""))
     with pytest.raises(rfd.ModelError, match="'k' .* Give it a value"):
-        load(sbml.DECAY.replace('value="0.5"', ""))
+        load_text(sbml.DECAY.replace('value="0.5"', ""))
 
 
 def test_submodels_are_flattened():
@@ -217,13 +213,13 @@ def hierarchical(location):
     return sbml.document(sbml=comp).replace("</model>", inside + outside)
 
 
-def test_external_models_are_read_from_local_files_only(load, tmp_path):
+def test_external_models_are_read_from_local_files_only(load_text, tmp_path):
     (tmp_path / "decay.xml").write_text(sbml.DECAY, encoding="utf-16")
-    assert propensities(load(hierarchical("decay.xml"))) == {"sub__decay": 5}
+    assert propensities(load_text(hierarchical("decay.xml"))) == {"sub__decay": 5}
     with pytest.raises(rfd.ModelError, match="never uses the network"):
-        load(hierarchical("made-up-scheme://decay.xml"))
+        load_text(hierarchical("made-up-scheme://decay.xml"))
     with pytest.raises(rfd.ModelError, match="refer to itself"):
-        load(hierarchical("model.xml"))
+        load_text(hierarchical("model.xml"))
 
 
 def test_antimony_takes_awkward_names():
@@ -232,7 +228,7 @@ def test_antimony_takes_awkward_names():
     assert (list(model.species), list(model.parameters)) == (names, ["γ"])
 
 
-def test_functions_that_expand_without_end_are_refused(load):
+def test_functions_that_expand_without_end_are_refused(load_text):
     def functions(bodies):
         return [
             f'<functionDefinition id="f{i}">{sbml.math(f"lambda(x, {body})")}</functionDefinition>'
@@ -250,4 +246,4 @@ def test_functions_that_expand_without_end_are_refused(load):
             Reactions=[reaction("r", {}, {"X": 1}, "f60(X)")],
         )
         with pytest.raises(rfd.ModelError, match=message):
-            load(text)
+            load_text(text)

@@ -97,3 +97,26 @@ def first_flip(laws: ArrayLaws, x: Array, t: Array, limit: Array, failure: Array
     search: Search = (zeros + t, zeros + (limit - t), zeros + jnp.inf, jnp.int32(0))
     search = lax.while_loop(lambda s: searching(s).any() & (s[3] < limits.TRIGGER_SEARCH), trial, search)
     return search[2].min(axis=0), fail_where(searching(search), "trigger", failure)
+
+
+def first_invalid(laws: ArrayLaws, x: Array, t: Array, limit: Array) -> Array:
+    """As in `cpu_reference/laws_of_time.py`."""
+    network = laws.network
+    Search = tuple[Array, Array, Array, Array]  # noqa: N806
+
+    def searching(search: Search) -> Array:
+        return (search[0] < limit) & (search[2] == jnp.inf)
+
+    def trial(search: Search) -> Search:
+        start, width, found, trials = search
+        is_coarse = trials >= limits.LAW_SEARCH
+        end = jnp.minimum(start + jnp.where(is_coarse, (limit - t) / 64, width), limit)
+        middle = start + (end - start) / 2
+        [safe, valid] = laws.values([network.laws_safe, network.laws_valid], x, middle, window=(start, end))
+        found = jnp.where(searching(search) & (safe == 0) & (valid == 0), middle, found)
+        skip = (safe != 0) | (middle <= start) | (middle >= end) | is_coarse
+        return jnp.where(skip, end, start), jnp.where(skip, 2 * width, middle - start), found, trials + 1
+
+    zeros = jnp.zeros_like(x[0])
+    search: Search = (zeros + t, zeros + (limit - t), zeros + jnp.inf, jnp.int32(0))
+    return lax.while_loop(lambda s: searching(s).any() & (s[3] < limits.LAW_SEARCH + 64), trial, search)[2].min(axis=0)

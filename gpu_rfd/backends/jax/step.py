@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from gpu_rfd.backends.jax import random
-from gpu_rfd.backends.jax.events import fail_where, first_flip, settle_events
+from gpu_rfd.backends.jax.events import fail_where, first_flip, first_invalid, settle_events
 from gpu_rfd.backends.jax.selection import Tabled, Unrolled
 from gpu_rfd.model.operators import Array
 from gpu_rfd.planning.array_laws import ArrayLaws
@@ -107,6 +107,10 @@ def _step(network: Network, inputs: Inputs, until: tuple[Array, Array], lanes: L
     if network.timed_events:
         flip, failure = first_flip(laws, lanes.x, lanes.t, jnp.minimum(t, inputs.t_end), failure)
         t, is_candidate = jnp.minimum(t, flip), is_candidate & (t < flip)
+    if network.timed:
+        invalid = first_invalid(laws, lanes.x, lanes.t, jnp.minimum(t, inputs.t_end))
+        failure = fail_where(invalid < jnp.inf, "propensity", failure)
+        lanes = lanes._replace(t=jnp.where(invalid < jnp.inf, invalid, lanes.t))
     due = (t - until[0] <= until[1] - t_low) & (failure == 0)
     is_candidate &= due
 

@@ -12,6 +12,7 @@ import libsbml
 from gpu_rfd import limits
 from gpu_rfd.errors import ModelError
 from gpu_rfd.formats.files import Source
+from gpu_rfd.formats.sbml.repairs import fill_in_defaults, lacks_only_a_default, without_drawings
 from gpu_rfd.formats.xml import checked_xml
 
 # Faults in notes, annotations, ontology terms and the order of lists leave the mathematics as it is.
@@ -23,23 +24,28 @@ _HARMLESS = (
     *(libsbml.EmptyListElement, libsbml.EmptyListInReaction, libsbml.EmptyListInKineticLaw),
     libsbml.RequiredPackagePresent,  # refused later, together with whatever else is unsupported
 )
-_NEEDLESS_ATTRIBUTE = re.compile(r"required attribute '(fast|constant)' is missing")
 _MOST_FILES = 100
 
 
-def read_document(source: Source) -> Any:
+def read_document(source: Source) -> tuple[Any, list[str]]:
+    """Also returns the attributes that had to be filled in."""
     document = _parse(source)
+    defaults = fill_in_defaults(document)
     if document.getLevel() == 1 and not document.setLevelAndVersion(2, 4, False):
         raise ModelError("This SBML Level 1 model cannot be converted. Save it as Level 2 or 3.")
-    if document.isPackageEnabled("comp"):
+    if (comp := document.getModel().getPlugin("comp")) is not None and comp.getNumSubmodels():
+        if comp.getPrefix() != "comp":  # libSBML would crash
+            raise ModelError(f"The comp package has the prefix {comp.getPrefix()!r}. Rename it to 'comp'.")
         with tempfile.TemporaryDirectory() as folder:
             _gather_files(document, source, Path(folder), itertools.count(1))
             _flatten(document)
-    return document
+    return document, defaults
 
 
 def _parse(source: Source) -> Any:
-    document = libsbml.readSBMLFromString(checked_xml(source.text))
+    document = libsbml.readSBMLFromString(text := checked_xml(source.text))
+    if document.getNumErrors() and (plain := without_drawings(text)) != text:
+        document = libsbml.readSBMLFromString(plain)
     _raise_first_error(document)
     if document.getModel() is None:
         raise ModelError("The XML holds no SBML model.")
@@ -48,9 +54,10 @@ def _parse(source: Source) -> Any:
 
 def _raise_first_error(document: Any) -> None:
     for error in map(document.getError, range(document.getNumErrors())):
-        harmless = error.getErrorId() in _HARMLESS or _NEEDLESS_ATTRIBUTE.search(error.getMessage())
-        decorative = error.getPackage() in ("layout", "render", "groups")
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not (harmless or decorative):
+        harmless = error.getErrorId() in _HARMLESS or lacks_only_a_default(error)
+        # Any other package is either refused by name, or leaves the mathematics as it is.
+        is_aside = error.getPackage() not in ("core", "comp", "")
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not (harmless or is_aside):
             detail = " ".join(re.split(r"Reference: .*\n", error.getMessage())[-1].split())
             raise ModelError(f"Line {error.getLine()}: invalid SBML. {error.getShortMessage()}. {detail}".strip())
 
@@ -72,7 +79,7 @@ def _gather_files(document: Any, source: Source, folder: Path, files: "itertools
         if (index := next(files)) > _MOST_FILES:
             raise ModelError(f"There are more than {_MOST_FILES} external models. Does a file refer to itself?")
         other = source.neighbour(unquote(location))
-        inner = _parse(other)
+        fill_in_defaults(inner := _parse(other))
         instances[external.getId()] = _gather_files(inner, other, folder, files)
         external.setSource(f"{index}.xml")
         libsbml.writeSBMLToFile(inner, str(folder / f"{index}.xml"))

@@ -1,6 +1,7 @@
 """libSBML's MathML trees as expressions."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -22,6 +23,7 @@ _CONSTANTS = {
 }
 _CHAINS = {libsbml.AST_PLUS: "add", libsbml.AST_MINUS: "add", libsbml.AST_TIMES: "multiply"}
 _UNSUPPORTED = {libsbml.AST_FUNCTION_DELAY: "delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
+_ANNOTATED = re.compile(r"""sbml\.org/annotations/(distribution)|definition=["'][^"']*/Derivative["']""")
 
 
 class UnsupportedMathError(ModelError):
@@ -95,8 +97,9 @@ class MathReader:
         definition = self._definitions.get(name)
         if definition is None or definition.getBody() is None:
             raise ModelError(f"The function {name!r} has no definition. Add one.")
-        if "distribution" in (definition.getAnnotationString() or "") and definition.getBody().isNumber():
-            raise UnsupportedMathError(f"the random function {name!r}")
+        # Such a function's body is only a stand-in, for programs that do not know the annotation.
+        if meant := _ANNOTATED.search(definition.getAnnotationString() or ""):
+            raise UnsupportedMathError(f"the {'random function' if meant[1] else 'rate of change'} {name!r}")
         formal = [definition.getArgument(index).getName() for index in range(definition.getNumArguments())]
         if len(formal) != len(args):
             raise ModelError(f"The function {name!r} takes {len(formal)} argument(s), but got {len(args)}.")

@@ -4,36 +4,34 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-
 from gpu_rfd.errors import ModelError, warn
 from gpu_rfd.formats.files import Source
+from gpu_rfd.formats.reading import Reading
+from gpu_rfd.formats.sbml.clocks import Clocks
 from gpu_rfd.formats.sbml.document import read_document
+from gpu_rfd.formats.sbml.reactions import ReactionBuilder
 from gpu_rfd.formats.sbml.support import refusal, unsupported_elements
-from gpu_rfd.formats.sbml.symbols import Symbols, participants
+from gpu_rfd.formats.sbml.symbols import Symbols
 from gpu_rfd.formats.sbml.units import Units
-from gpu_rfd.formats.system_size import SystemSize
 from gpu_rfd.model import Event, Model, Reaction
 from gpu_rfd.model.expression import ZERO, Expression, names_in, number, uses_time
-from gpu_rfd.model.reversible import split_reversible
-from gpu_rfd.model.scope import Scope, at_start
+from gpu_rfd.model.frozen import FrozenMapping
+from gpu_rfd.model.origin import Origin
+from gpu_rfd.model.scope import Scope
 
 Formulas = dict[str, Expression]
 
 
 def read_sbml(
-    source: Source,
-    name: str,
-    system_size: SystemSize,
-    spell: Callable[[str], str] = str,
-    has_defaults: bool = False,
+    source: Source, name: str, reading: Reading, spell: Callable[[str], str] = str, has_defaults: bool = False
 ) -> Model:
     """`has_defaults` says that the source's language lets amounts default to 0 and sizes to 1."""
-    document = read_document(source)
+    document, assumed = read_document(source)
     sbml = document.getModel()
-    symbols = Symbols(sbml, Units(sbml, system_size), spell)
-    symbols.refused += unsupported_elements(document)
+    symbols = Symbols(sbml, Units(sbml, reading), spell)
+    symbols.refused += unsupported_elements(document, source.text)
     if not sbml.getNumSpecies():
+        symbols.refused += [f"the rate rule for {key!r}, in a model without species" for key in symbols.rate_rules]
         raise (refusal(symbols.refused) if symbols.refused else ModelError("The model has no species. Add some."))
 
     species, parameters, observables = _quantities(symbols)
@@ -41,38 +39,64 @@ def read_sbml(
     laws = [symbols.kinetic_law(reaction) * symbols.units.per_extent() for reaction in reactions]
     stoichiometries = [list(symbols.stoichiometries(reaction)) for reaction in reactions]
     events = [_event(symbols, event, index) for index, event in enumerate(sbml.getListOfEvents(), start=1)]
+    rates = {key: symbols.formula(rate, f"the rate rule for {key!r}") for key, rate in symbols.rate_rules.items()}
+    rates = {key: symbols.stored(key, rate) for key, rate in rates.items() if rate is not ZERO}
     parameters |= symbols.held
 
-    builder = _ReactionBuilder(symbols, species, parameters, observables)
-    built = [r for parts in zip(reactions, laws, stoichiometries, strict=True) for r in builder.directions(*parts)]
+    builder = ReactionBuilder(symbols, Scope(species | parameters, observables), list(species), reading)
+    built = [r for parts in zip(reactions, laws, stoichiometries, strict=True) for r in builder.of_reaction(*parts)]
+    fixed = [
+        spell(s.getId())
+        for s in sbml.getListOfSpecies()
+        if (s.getBoundaryCondition() or s.getConstant()) and s.getId() not in (*symbols.rules, *rates)
+    ]
+    formulas = [*laws, *rates.values(), *species.values(), *parameters.values(), *observables.values()]
+    used = {*names_in(*formulas, *(f for event in events for f in event.formulas)), *map(spell, symbols.assigned)}
+    clocks = Clocks(parameters, observables, events)
+    built += _rate_rules(symbols, rates, builder, clocks, species.keys() - fixed)
     if symbols.refused:
         raise refusal(symbols.refused)
 
-    formulas = [*laws, *species.values(), *parameters.values(), *observables.values()]
-    used = {
-        *names_in(*formulas, *(f for event in events for f in event.formulas)),
-        *map(spell, symbols.assigned),
-    }
+    is_disguised = symbols.units.notice_disguised_counts()
+    parameters = {k: v for k, v in parameters.items() if k in used or k in clocks.titles or v is not number(math.nan)}
+    titles = {key: title for key, title in symbols.titles().items() if key in species | parameters | observables}
     model = Model(
         species,
-        {key: value for key, value in parameters.items() if key in used or value is not number(math.nan)},
+        parameters,
         built,
         observables=observables,
         events=events,
-        fixed=[
-            spell(s.getId())
-            for s in sbml.getListOfSpecies()
-            if (s.getBoundaryCondition() or s.getConstant()) and s.getId() not in symbols.rules
-        ],
+        fixed=fixed,
         structural=builder.structural,
-        round_counts=system_size is not None,
+        round_counts=reading.is_ode,
         name=name if sbml.getId() in ("", "__main") else sbml.getName() or spell(sbml.getId()),
+        origin=Origin(
+            reading.is_ode, FrozenMapping(titles | clocks.titles), frozenset(clocks.internal), tuple(builder.notes)
+        ),
     )
-    symbols.units.notice_moles()
-    if symbols.assumed and not has_defaults:
-        assumed = ", ".join(f"{key} = {value}" for key, value in symbols.assumed.items())
-        warn(f"The file leaves out some values, so these are assumed: {assumed}. Set them in the file.")
+    if not is_disguised:
+        symbols.units.notice_moles()
+    assumed += [] if has_defaults else [f"{key} = {value}" for key, value in symbols.assumed.items()]
+    if assumed:
+        warn(f"The file leaves out some values, so these are assumed: {', '.join(assumed)}. Set them in the file.")
     return model
+
+
+def _rate_rules(
+    symbols: Symbols, rates: Formulas, builder: ReactionBuilder, clocks: Clocks, moving: set[str]
+) -> Iterator[Reaction]:
+    """Those on species become reactions, and the others formulas in time."""
+    varying = moving | set(map(symbols.spell, rates))
+    for key, rate in rates.items():
+        name, element, what = symbols.spell(key), symbols.element(key), f"the rate rule for {symbols.spell(key)!r}"
+        if element.getElementName() != "species":
+            if not clocks.add(name, builder.scope.resolve(rate, what), varying):
+                symbols.refused.append(f"{what}, whose rate is neither constant nor in proportion to itself")
+            continue
+        volume = builder.scope.resolve(symbols.counts_per_unit(element), what)
+        if uses_time(volume) or varying.intersection(names_in(volume)):
+            symbols.refused.append(f"{what}, a concentration in a compartment whose size changes")
+        yield from builder.of_rate_rule(name, rate)
 
 
 def _quantities(symbols: Symbols) -> tuple[Formulas, Formulas, Formulas]:
@@ -118,49 +142,3 @@ def _event(symbols: Symbols, event: Any, index: int) -> Event:
         values_from_trigger_time=event.getUseValuesFromTriggerTime(),
         name=name,
     )
-
-
-class _ReactionBuilder:
-    """Makes one or two reactions, with whole stoichiometries, of each SBML reaction."""
-
-    def __init__(self, symbols: Symbols, species: Formulas, parameters: Formulas, observables: Formulas) -> None:
-        self.symbols = symbols
-        self.scope = Scope(species | parameters, observables)
-        self.start = self.scope.initial_values([{}])
-        self.varying = {*species, *map(symbols.spell, symbols.assigned)}
-        self.structural: set[str] = set()  # parameters that stoichiometries are computed from
-
-    def whole(self, stoichiometry: Expression, what: str) -> int:
-        resolved = self.scope.resolve(stoichiometry, what)
-        pending = names_in(resolved)
-        if uses_time(resolved) or self.varying.intersection(pending):
-            self.symbols.refused.append(f"the variable stoichiometry of {what}")
-            return 0
-        while pending:
-            if (name := pending.pop()) not in self.structural:
-                self.structural.add(name)
-                pending += names_in(self.scope.definitions[name])
-        value = float(np.ravel(at_start([resolved], self.start))[0])
-        if not math.isfinite(value) or abs(value - round(value)) > 1e-9 * abs(value):
-            self.symbols.refused.append(f"the fractional stoichiometry {abs(value):g} of {what}")
-            return 0
-        return round(value)
-
-    def directions(
-        self, reaction: Any, law: Expression, stoichiometries: list[tuple[str, Expression]]
-    ) -> Iterator[Reaction]:
-        name = self.symbols.spell(reaction.getId())
-        reactants: dict[str, int] = {}
-        products: dict[str, int] = {}
-        for species, stoichiometry in stoichiometries:
-            count = self.whole(stoichiometry, f"{species!r} in reaction {name!r}")
-            side = reactants if count < 0 else products
-            side[species] = side.get(species, 0) + abs(count)
-        split = None
-        if reaction.getReversible():
-            consumed = [species for species, count in reactants.items() if count > products.get(species, 0)]
-            involved = [self.symbols.spell(reference.getSpecies()) for reference, _ in participants(reaction)]
-            split = split_reversible(self.scope.resolve(law, f"reaction {name!r}"), consumed, involved)
-        yield Reaction((reactants, products), propensity=split[0] if split else law, name=name)
-        if split:
-            yield Reaction((products, reactants), propensity=split[1], name=f"{name}.reverse")

@@ -1,27 +1,33 @@
 """The parts of SBML that are refused."""
 
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from gpu_rfd.errors import ModelError
 
+NEEDS_SIZE = " (of an ODE model)"
 
-def unsupported_elements(document: Any) -> Iterator[str]:
+
+def unsupported_elements(document: Any, text: str) -> Iterator[str]:
     """Those that can be told without reading the formulas."""
     model, namespaces = document.getModel(), document.getNamespaces()
     for uri in map(namespaces.getURI, range(namespaces.getNumNamespaces())):
-        if document.getLevel() > 2 and not uri.endswith("/core") and document.getPackageRequired(uri):
+        is_required = document.getLevel() > 2 and not uri.endswith("/core") and document.getPackageRequired(uri)
+        if is_required and "/comp/" not in uri and _is_used(namespaces.getPrefix(uri), uri, text):
             yield f"the required package {namespaces.getPrefix(uri)!r}"
     for position, rule in enumerate(model.getListOfRules(), start=1):
-        if rule.isRate():
-            yield f"the rate rule for {rule.getVariable()!r}"
-        elif rule.isAlgebraic():
+        if rule.isAlgebraic():
             yield f"the algebraic rule {_label(rule, position)}"
+        elif (frequency := _bioscrape_setting(rule, "BioscrapeRule", "rule_frequency")) not in (None, "repeated"):
+            yield f"the rule for {rule.getVariable()!r}, which bioscrape applies only at {frequency!r}"
     for position, constraint in enumerate(model.getListOfConstraints(), start=1):
         yield f"the constraint {_label(constraint, position)}"
     for reaction in model.getListOfReactions():
         if reaction.isSetFast() and reaction.getFast():
             yield f"the fast reaction {reaction.getId()!r}"
+        if (delay := _bioscrape_setting(reaction, "DelayType", "type")) not in (None, "none"):
+            yield f"the {delay} delay of reaction {reaction.getId()!r}, which is in its bioscrape annotation"
         if not (reaction.isSetKineticLaw() and reaction.getKineticLaw().isSetMath()):
             yield f"reaction {reaction.getId()!r}, which has no kinetic law"
     for position, event in enumerate(model.getListOfEvents(), start=1):
@@ -34,14 +40,31 @@ def unsupported_elements(document: Any) -> Iterator[str]:
                 yield f"event {_label(event, position)}, which sets both a concentration and its compartment's size"
 
 
+def _is_used(prefix: str, uri: str, text: str) -> bool:
+    """Whether anything but its declaration refers to a package: an element, an attribute or a symbol in a formula."""
+    name, prefix = re.escape(uri.rstrip("/").split("/")[-2]), re.escape(prefix)
+    return bool(
+        text.count(uri) > 1 or re.search(rf"<{prefix}:|\s{prefix}:(?!required\b)\w+\s*=|/symbols/{name}/", text)
+    )
+
+
+def _bioscrape_setting(element: Any, tag: str, key: str) -> str | None:
+    found = re.search(rf"<{tag}\b[^<]*?\b{key}=[\"']?([^\s<>\"'/]+)", element.getAnnotationString() or "")
+    return found[1].lower() if found else None
+
+
 def _label(element: Any, position: int) -> str:
     name = element.getIdAttribute() or element.getMetaId()
     return repr(name) if name else f"number {position} (line {element.getLine()})"
 
 
 def refusal(elements: Iterable[str]) -> ModelError:
-    lines = "".join(f"\n  - {element}" for element in dict.fromkeys(elements))
-    return ModelError(
-        f"These parts of the model cannot be simulated as a jump process, or are not supported:{lines}\n"
-        "Rewrite them as reactions with whole stoichiometries, assignment rules, or events without delay."
-    )
+    elements = list(dict.fromkeys(elements))
+    of_ode = [element.endswith(NEEDS_SIZE) for element in elements]
+    remedies = [
+        *['For the parts of an ODE model, load it with system_size="auto" (--system-size auto) or a number.']
+        * any(of_ode),
+        *["Rewrite what is unsupported as reactions, assignment rules, or events without delay."] * (not all(of_ode)),
+    ]
+    lines = "".join(f"\n  - {element}" for element in elements)
+    return ModelError(f"These parts of the model cannot be simulated as a jump process:{lines}\n{' '.join(remedies)}")

@@ -38,6 +38,9 @@ class Symbols:
             "set by two initial assignments",
         )
         self.assigned = {a.getVariable() for e in sbml.getListOfEvents() for a in e.getListOfEventAssignments()}
+        changing = [rule for rule in sbml.getListOfRules() if rule.isRate() and rule.isSetMath()]
+        self.rate_rules = self.unique([(r.getVariable(), r.getMath()) for r in changing], "set by two rules")
+        self.assigned |= self.rate_rules.keys()  # in either case it has an initial value, and then moves on
         for name in (*self.rules, *self.initial_assignments, *self.assigned):
             self.element(name)
 
@@ -78,7 +81,7 @@ class Symbols:
         compartment = self.element(species.getCompartment())
         if concentration is None:
             concentration = not species.getHasOnlySubstanceUnits()
-        sized = concentration and compartment.getSpatialDimensionsAsDouble() != 0
+        sized = concentration and not self.units.as_counts and compartment.getSpatialDimensionsAsDouble() != 0
         return (self.meaning(compartment.getId()) if sized else ONE) * self.units.per_amount(species)
 
     def stored(self, name: str, value: Expression) -> Expression:
@@ -124,6 +127,17 @@ class Symbols:
         self.held[self.spell(name)] = value
         return symbol(self.spell(name))
 
+    def titles(self) -> dict[str, str]:
+        """By name in the model, the names that people gave to species, parameters and compartments."""
+        titles = {}
+        for key, element in self.elements.items():
+            if element.getElementName() == "reaction":
+                for name, parameter in self.local_parameters(element).items():
+                    titles[name] = f"{element.getName() or key}.{parameter.getName() or parameter.getId()}"
+            elif element.getName():
+                titles[self.spell(key)] = element.getName()
+        return {name: self.spell(title) for name, title in titles.items() if self.spell(title) != name}
+
     def local_parameters(self, reaction: Any) -> dict[str, Any]:
         law = reaction.getKineticLaw()
         listed = [] if law is None else [law.getParameter(i) for i in range(law.getNumParameters())]
@@ -144,7 +158,7 @@ class Symbols:
                 raise ModelError(f"Reaction {reaction.getId()!r} lists {species.getId()!r}, which is not a species.")
             if species.getBoundaryCondition() or species.getConstant():
                 continue
-            if species.getId() in self.rules:
+            if species.getId() in self.rules or species.getId() in self.rate_rules:
                 raise ModelError(f"A rule and a reaction both change {species.getId()!r}. Make it a boundary species.")
             amount = self.meaning(reference.getId()) if reference.isSetId() else self.initial_value(reference)
             if factor := species.getConversionFactor() or self.sbml.getConversionFactor():

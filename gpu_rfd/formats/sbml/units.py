@@ -5,15 +5,15 @@ from typing import Any
 import libsbml
 
 from gpu_rfd.errors import ModelError, warn
-from gpu_rfd.formats.system_size import SystemSize
+from gpu_rfd.formats.reading import Reading
 
 _AVOGADRO = 6.02214076e23
 _MOLECULES = {"mole": _AVOGADRO, "avogadro": _AVOGADRO, "item": 1.0, "dimensionless": 1.0}
 
 
 class Units:
-    def __init__(self, model: Any, system_size: SystemSize) -> None:
-        self._model, self._system_size = model, system_size
+    def __init__(self, model: Any, reading: Reading) -> None:
+        self._model, self._system_size, self.as_counts = model, reading.system_size, reading.as_counts
         self._default = model.getSubstanceUnits() if model.getLevel() > 2 else "substance"
 
     def per_amount(self, species: Any) -> float:
@@ -25,10 +25,27 @@ class Units:
         unit = self._model.getExtentUnits() or self._default
         return self._scale(unit or self._model.getSpecies(0).getSubstanceUnits())
 
+    def notice_disguised_counts(self) -> bool:
+        """bioscrape and BioCRNpyler declare concentrations in a tiny volume, and write laws that mean counts."""
+        model = self._model
+        if self.as_counts or not model.getId().lower().startswith(("bioscrape_", "biocrnpyler_")):
+            return False
+        sizes = {c.getId(): c.getSize() if c.isSetSize() else 1 for c in model.getListOfCompartments()}
+        volumes = {
+            sizes.get(s.getCompartment(), 1) for s in model.getListOfSpecies() if not s.getHasOnlySubstanceUnits()
+        }
+        if volumes - {1}:
+            warn(
+                f"This model was written by {model.getId().partition('_')[0]}, whose laws mean molecule counts, but it "
+                f"declares concentrations in a compartment of size {min(volumes - {1}):g}. Read by the standard, as it "
+                'is now, its rates are far off. Load it with read_as="counts" (--read-as counts).'
+            )
+        return bool(volumes - {1})
+
     def notice_moles(self) -> None:
         units = {species.getSubstanceUnits() or self._default for species in self._model.getListOfSpecies()}
         kinds = {kind for unit in units for kind, _, _ in self._parts(unit)}
-        if self._system_size is None and "mole" in kinds:
+        if self._system_size is None and not self.as_counts and "mole" in kinds:
             warn(
                 "The model's amounts are declared in moles, but are read as molecule counts. To convert them, "
                 'pass system_size="avogadro" (--system-size avogadro). To keep them, pass system_size=1.'

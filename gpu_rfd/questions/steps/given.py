@@ -10,6 +10,7 @@ from gpu_rfd.arguments import name_list, one_of, positive_number
 from gpu_rfd.errors import ModelError, RequestError, listing, warn
 from gpu_rfd.model import Model
 from gpu_rfd.model.expression import Expression
+from gpu_rfd.model.model import STRUCTURAL
 from gpu_rfd.planning.design import DIFFERENCES, Step
 from gpu_rfd.planning.network import Floats
 from gpu_rfd.questions.steps.whole_units import Amounts, amounts_after
@@ -37,19 +38,23 @@ class Wishes(NamedTuple):
         return self.step is None and self.absolute_step is None and self.difference is None
 
 
-def check_adjustable(model: Model, name: object) -> None:
+def adjustable_id(model: Model, name: str, may_be_structural: bool = False) -> str:
+    """The id of a parameter or species, which may be given by its title."""
     try:
-        model.check_adjustable(name)
+        key = model.id_of(name)
+        if not (may_be_structural and key in model.structural):
+            model.check_adjustable(key)
     except ModelError as error:
         raise RequestError(str(error)) from None
+    return key
 
 
 def _sizes(model: Model, sizes: RelativeSteps, names: Sequence[str], argument: str) -> dict[str, float]:
     if not isinstance(sizes, Mapping):
         return {} if sizes is None else dict.fromkeys(names, positive_number(sizes, argument))
-    for name in sizes:
-        check_adjustable(model, name)
-    return {name: positive_number(size, f"{argument} for {name!r}") for name, size in sizes.items()}
+    return {
+        adjustable_id(model, name): positive_number(size, f"{argument} for {name!r}") for name, size in sizes.items()
+    }
 
 
 def _differences(model: Model, given: Differences, names: Sequence[str]) -> dict[str, str]:
@@ -57,14 +62,14 @@ def _differences(model: Model, given: Differences, names: Sequence[str]) -> dict
         given = {name.strip(): kind.strip() for name, _, kind in (part.rpartition("=") for part in given.split(";"))}
     if not isinstance(given, Mapping):
         given = {} if given is None else dict.fromkeys(names, given)
-    for name, kind in given.items():
-        check_adjustable(model, name)
+    for kind in given.values():
         one_of(kind, list(DIFFERENCES), "difference")
-    return dict(given)
+    return {adjustable_id(model, name, may_be_structural=True): kind for name, kind in given.items()}
 
 
 def differences_text(steps: Sequence[Step]) -> str:
     """As the argument that repeats them."""
+    steps = [step for step in steps if not step.obstacle] or steps
     if len({step.difference for step in steps}) == 1:
         return steps[0].difference
     return "; ".join(f"{step.name}={step.difference}" for step in steps if step.difference != "central")
@@ -72,10 +77,11 @@ def differences_text(steps: Sequence[Step]) -> str:
 
 def asked_steps(model: Model, wishes: Wishes, automatic: bool) -> list[Step]:
     """An absolute step takes precedence. What is left to the pilot has the size 0, or no difference."""
-    everything = [name for name in model.parameters if name not in model.structural]
-    names = everything if wishes.parameters is None else name_list(wishes.parameters, "parameters")
-    for name in names:
-        check_adjustable(model, name)
+    everything = [name for name in model.parameters if name not in model.origin.internal]
+    labels = everything if wishes.parameters is None else name_list(wishes.parameters, "parameters")
+    names = [adjustable_id(model, label, may_be_structural=True) for label in labels]
+    if len(set(names)) < len(names):
+        raise RequestError(f"parameters lists {max(names, key=names.count)!r} by its id and by its name. List it once.")
     if isinstance(wishes.step, str) and not wishes.says_auto:
         raise RequestError(f'step must be "auto" or a positive number, but got {wishes.step!r}.')
     relative = {} if automatic else _sizes(model, wishes.step, names, "step")
@@ -86,7 +92,9 @@ def asked_steps(model: Model, wishes: Wishes, automatic: bool) -> list[Step]:
         value = float(model.parameters[name] if name in model.parameters else model.species[name])
         size = absolute.get(name, relative.get(name, DEFAULT_STEP) * abs(value))
         is_movable = size > 0 and math.isfinite(value)
-        if automatic and name not in absolute and (is_movable or wishes.parameters is not None):
+        if name in model.structural:
+            steps.append(Step(name, value, math.nan, obstacle=STRUCTURAL))
+        elif automatic and name not in absolute and (is_movable or wishes.parameters is not None):
             steps.append(Step(name, value, 0, differences.get(name, "")))
         elif is_movable:
             steps.append(Step(name, value, size, differences.get(name, "central")))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rfd.model import Model
-from gpu_rfd.model.expression import TIME, Expression, apply, evaluate, names_in, symbol
+from gpu_rfd.model.expression import TIME, Expression, evaluate, names_in, symbol
 from gpu_rfd.planning.lowering import lower
 from gpu_rfd.planning.network import Floats, Network
 from gpu_rfd.planning.observables import resolve_observable
@@ -55,11 +55,7 @@ def _mass_action(network: Network, states: Floats, span: float) -> list[_Formula
 def _formulas(model: Model, labels: Sequence[str], states: Floats, span: float) -> list[_Formula]:
     network, resolve = lower(model), model.scope.resolve
     formulas = _mass_action(network, states, span)
-    for reaction in (network.reactions[j] for j in network.laws):
-        law = model.law(reaction)
-        for name, needed in model.shortages(reaction).items():
-            law = apply("if", apply("less_equal", needed, symbol(name)), law, 0)
-        formulas.append(_Formula(law, 1 / span, is_rate=True))
+    formulas += [_Formula(network.jumps[j].propensity, 1 / span, is_rate=True) for j in network.laws]
     for event in model.events:
         formulas.append(_Formula(resolve(event.trigger, "an event"), 0.25))
         for name, value in event.assignments.items():

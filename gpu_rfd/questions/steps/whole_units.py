@@ -67,7 +67,7 @@ class _Finder:
 
 def find_amounts(model: Model, labels: Sequence[str]) -> Amounts:
     finder, network = _Finder(model), lower(model)
-    laws = [model.law(network.reactions[j]) for j in network.laws]
+    laws = [network.jumps[j].law for j in network.laws]
     assigned = [
         model.scope.resolve(value, "an event")
         for event in model.events
@@ -77,12 +77,12 @@ def find_amounts(model: Model, labels: Sequence[str]) -> Amounts:
     in_events = [model.scope.resolve(formula, "an event") for event in model.events for formula in event.formulas]
     nodes = list(walk([*laws, *network.coefficients, *in_events, *(resolve_observable(model, o) for o in labels)]))
     stepped = [node.args[0] for node in nodes if node.op in ("floor", "ceil", "factorial")]
-    compared = [node.args[0] - node.args[1] for node in nodes if node.op in ("less", "less_equal", "equal")]
+    compared = [n.args[0] - n.args[1] for n in nodes if n.op in ("less", "less_equal", "equal")]
     return Amounts(
         [symbol(name) for name in model.counted],
         [*(dose for value in assigned for dose in finder.doses(value)), *(s for s in stepped if not finder.degree(s))],
         [root for difference in compared for root in finder.roots(difference)],
-        [root for law in laws for root in finder.capacities(law)],
+        [] if model.origin.is_ode else [root for law in laws for root in finder.capacities(law)],
     )
 
 

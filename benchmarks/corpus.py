@@ -1,0 +1,98 @@
+"""Published models as users bring them: does each give a gradient, and is it the right one?
+
+`python -m benchmarks.corpus` takes them all. Numbers choose some: `python -m benchmarks.corpus 75 239`.
+Each runs in a process of its own, with a cold cache.
+"""
+
+import collections
+import json
+import os
+import signal
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+import numpy as np
+
+import gpu_rfd as rfd
+from benchmarks.measuring import table
+from benchmarks.ode import compare_with_ode
+from benchmarks.workloads import CORPUS, corpus_cases
+
+_SECONDS, _RUNS = 60, 16
+
+
+def _gradient(path, system_size, t_end):
+    started, began = time.perf_counter(), []
+
+    def watch(done, planned):
+        began.extend([time.perf_counter() - started] * (done > 0 and not began))
+
+    model = rfd.load(path, system_size=system_size)
+    result = rfd.sensitivity(model, np.linspace(0, t_end, 11), runs=_RUNS, seed=1, progress=watch)
+    stuck = int((result.reason != "").sum())
+    return {
+        "outcome": "gradient" if stuck < result.sizes["parameter"] else "refused",
+        "detail": f"{result.sizes['parameter']} parameters" + f", of which {stuck} cannot be moved" * bool(stuck),
+        "began": began[0],
+        "seconds": time.perf_counter() - started,
+    }
+
+
+def _meaning(path, system_size, t_end):
+    return {"outcome": "compared", **compare_with_ode(path, system_size, t_end)._asdict()}
+
+
+def _in_this_process(task, name):
+    warnings.simplefilter("ignore", rfd.RfdWarning)
+    try:
+        found = {"gradient": _gradient, "meaning": _meaning}[task](CORPUS / name, **corpus_cases()[name])
+    except rfd.RfdError as error:
+        found = {"outcome": "refused", "detail": " ".join(str(error).split())}
+    print(json.dumps(found))
+
+
+def _in_a_new_process(task, name, cache):
+    command = [sys.executable, "-m", "benchmarks.corpus", "--one", task, name]
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen(command, env=os.environ | {"GPU_RFD_CACHE": cache}, **options) as process:
+        try:
+            printed, errors = process.communicate(timeout=_SECONDS)
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGKILL)
+            return {"outcome": "timed out", "detail": f"it takes over {_SECONDS} s"}
+    if process.returncode:
+        return {"outcome": "CRASHED", "detail": (errors.strip().splitlines() or [process.returncode])[-1]}
+    return json.loads(printed.splitlines()[-1])
+
+
+def main(numbers):
+    counts, starts = collections.Counter(), []
+    for name in (name for name in corpus_cases() if not numbers or int(name[5:15]) in numbers):
+        with tempfile.TemporaryDirectory() as cache:
+            found = _in_a_new_process("gradient", name, cache)
+            meaning = _in_a_new_process("meaning", name, cache) if found["outcome"] == "gradient" else None
+        line = f"{name[:15]}  {found['outcome']}: {found['detail']}"
+        counts[f"Default gradient: {found['outcome']}"] += 1
+        if meaning:
+            starts.append(found["began"])
+            verdicts = {part: meaning.get(part, meaning["outcome"]) for part in ("means", "sensitivities")}
+            counts.update(f"{part.capitalize()} beside the ODE: {verdict}" for part, verdict in verdicts.items())
+            line += f", begun in {found['began']:.1f} s, done in {found['seconds']:.1f} s. Beside the ODE, "
+            line += ", ".join(f"{part}: {verdict}" for part, verdict in verdicts.items()) + f". {meaning['detail']}"
+        print(line, flush=True)
+    print(f"\n{table(['Outcome', 'Models'], sorted(counts.items()))}")
+    if starts:
+        median, most = statistics.median(starts), max(starts)
+        print(f"\nThe gradient's own runs begin after a median of {median:.1f} s, and at most {most:.1f} s.")
+    return any("CRASHED" in outcome for outcome in counts)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--one"]:
+        _in_this_process(*sys.argv[2:])
+    else:
+        sys.exit(main(set(map(int, sys.argv[1:]))))

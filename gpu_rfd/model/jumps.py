@@ -1,0 +1,142 @@
+"""Reactions as they are simulated: each a jump whose propensity is defined and not negative wherever it can be."""
+
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_rfd.model.event import Event
+from gpu_rfd.model.expression import ZERO, Expression, apply, fold, symbol, walk
+from gpu_rfd.model.laws import as_product, constancy, vanishes_below
+from gpu_rfd.model.ranges import ANY, NOT_NEGATIVE, Range, of_sign, value_range
+from gpu_rfd.model.reaction import Reaction
+from gpu_rfd.model.reversible import split_hidden_reversible
+from gpu_rfd.model.scope import Scope, at_start
+
+
+class Jump(NamedTuple):
+    reaction: Reaction
+    law: Expression
+    needs: Mapping[str, int]  # with fewer molecules than these, the propensity is 0 whatever the law
+    is_stopped: bool = False  # the law alone would make a count negative
+    convention: str = ""  # what was done to the law of an ODE
+
+    @property
+    def propensity(self) -> Expression:
+        formula = self.law
+        for name, needed in self.needs.items():
+            formula = apply("if", apply("less_equal", needed, symbol(name)), formula, 0)
+        return formula
+
+
+class JumpMaker:
+    def __init__(
+        self,
+        scope: Scope,
+        counted: Collection[str],
+        reactions: Sequence[Reaction],
+        events: Sequence[Event],
+        is_ode: bool,
+    ) -> None:
+        self.reactions = reactions
+        self.scope, self.counted, self.events, self.is_ode = scope, counted, events, is_ode
+        self.assigned = {name for event in events for name in event.assignments} - set(counted)
+        self.is_constant = constancy({*counted, *self.assigned})
+        self._start = scope.initial_values([{}])
+
+    def value(self, constant: Expression) -> float:
+        return float(np.ravel(at_start([constant], self._start)[0])[0])
+
+    def _known(self, not_negative: Collection[str]) -> Callable[[Expression], Range | None]:
+        @functools.cache
+        def known(node: Expression) -> Range | None:
+            if self.is_constant(node):
+                return of_sign(self.value(node))
+            if node.op == "symbol":
+                return NOT_NEGATIVE if node.value in self.counted or node.value in not_negative else ANY
+            return None
+
+        return known
+
+    @functools.cached_property
+    def _range_of(self) -> Callable[[Expression], Range]:
+        """What events assign is taken not to be negative, until one of its assignments may be."""
+        hopeful = {name for name in self.assigned if self._start[name][0] >= 0}
+        values = [(n, self.scope.resolve(v, "an event")) for e in self.events for n, v in e.assignments.items()]
+        while True:
+            range_of = functools.partial(value_range, known=self._known(hopeful))
+            if not (doubtful := {name for name, value in values if name in hopeful and range_of(value).least < 0}):
+                return range_of
+            hopeful -= doubtful
+
+    def _may_be_undefined(self, node: Expression) -> bool:
+        divides = node.op == "divide" or (node.op == "power" and self._range_of(node.args[1]).least < 0)
+        if not (divides or node.op.startswith("log")):
+            return False
+        operand = node.args[node.op == "divide"]
+        return not self.is_constant(operand) and self._range_of(operand).least <= 0
+
+    def _guarded(self, reaction: Reaction, law: Expression, changes: Mapping[str, int]) -> Jump:
+        needs = {name: -n for name, n in changes.items() if n < 0 and not vanishes_below(law, name, -n)}
+        is_stopped = bool(needs)
+        if any(map(self._may_be_undefined, walk([law]))):  # as S*I/(S + I) is, just where it evidently vanishes
+            for name in reaction.reactants:
+                if name in self.counted and name not in needs and vanishes_below(law, name, 1):
+                    needs[name] = 1
+        return Jump(reaction, law, needs, is_stopped)
+
+    def jumps(self, reaction: Reaction, law: Expression, changes: Mapping[str, int]) -> list[Jump]:
+        product = as_product(law, self.counted, self.is_constant)
+        if reaction.rate is not None and (product or not self.is_ode):
+            return [Jump(reaction, law, {})] if product else [self._guarded(reaction, law, {})]
+        forward = self._guarded(reaction, law, changes)
+        if not self.is_ode or (product and not self.value(product.constant) < 0):
+            return [forward]
+        if self._range_of(law).least < 0 and (directions := self._births_and_deaths(reaction, law, changes)):
+            back = Reaction(
+                (reaction.products, reaction.reactants), propensity=directions[1], name=f"{reaction.label}.reverse"
+            )
+            births, *others = self.jumps(reaction, directions[0], changes)
+            deaths = self.jumps(back, directions[1], {name: -n for name, n in changes.items()})
+            return [births._replace(convention="net"), *others, *deaths]
+        defined = self._without_zero_over_zero(law, forward.needs)
+        forward = forward._replace(law=defined, convention="0/0" * (defined is not law))
+        if self._range_of(law).least >= 0 or not changes:
+            return [forward._replace(law=defined if changes else apply("abs", defined))]
+        back = Reaction((reaction.products, reaction.reactants), propensity=-law, name=f"{reaction.label}.backward")
+        needs = {name: n for name, n in changes.items() if n > 0}
+        # Where the law is undefined for want of a reactant, it runs neither way.
+        undefined = {} if forward.is_stopped else forward.needs
+        return [
+            forward._replace(law=apply("max", defined, ZERO)),
+            Jump(back, apply("max", -defined, ZERO), {**undefined, **needs}, convention="backward"),
+        ]
+
+    def _births_and_deaths(
+        self, reaction: Reaction, law: Expression, changes: Mapping[str, int]
+    ) -> tuple[Expression, Expression] | None:
+        """The two directions of a - b*X, where nothing else takes X away, so that the law is bound to reach 0."""
+        if reaction.reactants or any(name in other.reactants for other in self.reactions for name in changes):
+            return None
+        directions = split_hidden_reversible(law, (), changes)
+        is_logistic = directions and any(vanishes_below(directions[0], name, 1) for name in changes)
+        return None if is_logistic else directions
+
+    def _without_zero_over_zero(self, law: Expression, present: Collection[str]) -> Expression:
+        """Amounts that an ODE keeps just above 0 do reach it here."""
+
+        def known(node: Expression) -> Range | None:
+            return Range(1, np.inf) if node.op == "symbol" and node.value in present else usual(node)
+
+        def may_vanish(node: Expression) -> bool:
+            return value_range(node, known).least <= 0
+
+        def visit(node: Expression, args: list[Expression]) -> Expression:
+            rebuilt = apply(node.op, *args) if tuple(args) != node.args else node
+            if node.op == "divide" and self._may_be_undefined(node) and all(map(may_vanish, node.args)):
+                return apply("if", apply("equal", args[0], ZERO), ZERO, rebuilt)
+            return rebuilt
+
+        usual = self._known(())
+        return fold([law], visit)[0]

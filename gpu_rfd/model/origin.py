@@ -1,0 +1,14 @@
+"""What a reader knows of a model beyond its mathematics. None of it enters the fingerprint."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from gpu_rfd.model.frozen import FrozenMapping
+
+
+class Origin(NamedTuple):
+    is_ode: bool = False  # it was scaled by a system size, and its means are to follow the ODE whatever the laws do
+    titles: Mapping[str, str] = FrozenMapping({})  # by id, the names that people gave
+    internal: frozenset[str] = frozenset()  # parameters that only keep the books of a rate rule
+    notes: tuple[str, ...] = ()  # what was interpreted
+    rounds_all: bool = False  # also the species that nothing changes, as runs in checkpoints of format 1 did

@@ -1,0 +1,68 @@
+"""The checks on values at time 0. Each value has one entry for each variant, and errors quote its label."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpu_rfd import limits
+from gpu_rfd.errors import ModelError
+from gpu_rfd.model.expression import Expression
+from gpu_rfd.model.printing import number_text, to_text
+from gpu_rfd.model.reaction import Reaction
+from gpu_rfd.model.scope import Values, at_start
+
+
+def is_whole(amount: float) -> bool:
+    return not np.isfinite(amount) or abs(amount - round(amount)) <= 1e-12 * abs(amount)
+
+
+def check_whole(start: Values, counted: Iterable[str]) -> None:
+    for name in counted:
+        if not is_whole(amount := float(start[name][0])):
+            raise ModelError(
+                f"The initial amount of {name!r} is {amount!r}, which is not a whole number of molecules. If the "
+                'amounts are not counts, load the model with system_size="auto" (--system-size auto), or give the '
+                "number of molecules in one substance unit. With system_size=1, amounts are just rounded."
+            )
+
+
+def _require(valid: Any, value: Any, labels: Sequence[str], subject: str, remedy: str) -> None:
+    if not np.all(valid):
+        first = int(np.argmin(valid))
+        where = f" in the variant {labels[first]!r}" if labels[first] else ""
+        shown = number_text(np.broadcast_to(value, len(labels))[first])
+        hint = ' Take a smaller step, a one-sided difference, or step="auto".' * labels[first].endswith(("+", "-"))
+        raise ModelError(f"{subject} is {shown}{where}. {remedy}{hint}")
+
+
+def check_parameters(values: Values, names: Iterable[str], labels: Sequence[str]) -> None:
+    for name in names:
+        _require(~np.isnan(values[name]), values[name], labels, f"The parameter {name!r}", "Give it a value.")
+
+
+def round_and_check_amounts(
+    values: Values, species: Collection[str], counted: Collection[str], labels: Sequence[str]
+) -> None:
+    amounts = np.reshape([values[name] for name in species], (-1, len(labels)))
+    is_count = np.array([name in counted for name in species], dtype=bool)[:, None]
+    amounts = np.where(is_count & (np.floor(amounts) != amounts), np.floor(amounts + 0.5), amounts)
+    values.update(zip(species, amounts, strict=True))
+    fits = amounts < np.where(is_count, limits.COUNT["double"], np.inf)
+    # What is no count may be any number, but a step must not be what makes it negative.
+    allowed = (amounts >= 0) | (~is_count & (amounts[:, :1] < 0) & np.isfinite(amounts))
+    for index in np.flatnonzero(~(allowed & fits).all(axis=1)):
+        subject = f"The initial amount of {list(species)[index]!r}"
+        _require(allowed[index], amounts[index], labels, subject, "It must be a number, 0 or more.")
+        remedy = "Counts are exact only below 2^53 (9e15). Use a smaller system_size, or make the species fixed."
+        _require(fits[index], amounts[index], labels, subject, remedy)
+
+
+def check_rates(values: Values, rates: Mapping[Expression, Reaction], labels: Sequence[str]) -> None:
+    for (rate, reaction), value in zip(rates.items(), at_start(list(rates), values), strict=True):
+        if not np.all(valid := (value >= 0) & np.isfinite(value)):
+            subject = f"The rate {to_text(rate)} of reaction {reaction.label!r}"
+            remedy = " If the model is an ODE, system_size= runs it backward." * (
+                reaction.rate is None and not labels[0]
+            )
+            _require(valid, value, labels, subject, f"A rate must be finite, and 0 or more.{remedy}")

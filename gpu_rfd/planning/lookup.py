@@ -1,0 +1,102 @@
+"""A long `piecewise` becomes a binary search in a table, which is how a measured input stays cheap."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpu_rfd.model.expression import Expression, apply, combine, evaluate, fold, number, slot, substitute, table, walk
+
+Piece = tuple[Expression, Expression]  # a value, and the test that chooses it
+
+_FEWEST_PIECES = 12  # below this, testing them all is as fast
+_MOST_FORMS = 12  # of the pieces' formulas, apart from their numbers
+_COMPARISONS = ("less", "less_equal", "equal")
+
+
+def with_lookups(formula: Expression) -> Expression:
+    choices = [node for node in walk([formula]) if node.op in ("if", "piecewise")]
+    if len(choices) < _FEWEST_PIECES and all(node.op == "if" for node in choices):
+        return formula
+    continuations = {node.args[-1] for node in choices}
+
+    def visit(node: Expression, args: list[Expression]) -> Expression:
+        rebuilt = node if tuple(args) == node.args else apply(node.op, *args)
+        if rebuilt.op != "piecewise" and (rebuilt.op != "if" or node in continuations):
+            return rebuilt
+        pieces, otherwise = [], rebuilt
+        while otherwise.op in ("if", "piecewise"):
+            *rest, last = otherwise.args
+            pieces += [(rest[1], rest[0])] if otherwise.op == "if" else list(zip(rest[::2], rest[1::2], strict=True))
+            otherwise = last
+        if len(pieces) < _FEWEST_PIECES:
+            return rebuilt
+        return _looked_up(pieces, otherwise) or _halved(pieces, otherwise)
+
+    return fold([formula], visit)[0]
+
+
+def _halved(pieces: Sequence[Piece], otherwise: Expression) -> Expression:
+    """Every test is still made, but the tree is shallow."""
+    if len(pieces) < 2:
+        return apply("if", pieces[0][1], pieces[0][0], otherwise) if pieces else otherwise
+    first, second = pieces[: len(pieces) // 2], pieces[len(pieces) // 2 :]
+    is_first = combine("or", [test for _, test in first])
+    return apply("if", is_first, _halved(first[:-1], first[-1][0]), _halved(second, otherwise))
+
+
+def _looked_up(pieces: Sequence[Piece], otherwise: Expression) -> Expression | None:
+    """It works if the tests compare one formula with numbers, and the values differ mostly in their numbers."""
+    tests = [test for _, test in pieces]
+    compared: set[Expression] = set()
+    pending = list(tests)
+    while pending:
+        test = pending.pop()
+        if test.op in _COMPARISONS:
+            compared.update(test.args)
+        else:
+            pending += test.args
+    variables = [node for node in compared if node.op != "number"]
+    if len(variables) != 1:
+        return None
+    thresholds = np.array([node.value for node in compared if node.op == "number"])
+    starts = np.unique([-np.inf, *thresholds, *np.nextafter(thresholds, np.inf)])
+    chosen = np.full(len(starts), len(pieces))
+    for index, test in reversed(list(enumerate(substitute(tests, {variables[0]: slot("cell", 0)})))):
+        chosen[np.broadcast_to(evaluate([test], lambda leaf: starts)[0] != 0, starts.shape)] = index
+    is_new = np.append(True, chosen[1:] != chosen[:-1])
+    values = [*(value for value, _ in pieces), otherwise]
+    return _by_form([values[index] for index in chosen[is_new]], starts[is_new][1:], variables[0])
+
+
+def _form(value: Expression) -> tuple[Expression, list[float]]:
+    """The formula with a slot in place of each number, and those numbers."""
+    numbers: list[float] = []
+
+    def blanked(node: Expression) -> Expression:
+        if node.op != "number":
+            return apply(node.op, *map(blanked, node.args)) if node.args else node
+        numbers.append(node.value)
+        return slot("number", len(numbers) - 1)
+
+    return blanked(value), numbers
+
+
+def _by_form(values: list[Expression], breaks: np.ndarray, variable: Expression) -> Expression | None:
+    if len(values) == 1:
+        return values[0]
+    forms, numbers = zip(*map(_form, values), strict=True)
+    if len(distinct := list(dict.fromkeys(forms))) > _MOST_FORMS:
+        return None
+    cell, results = apply("position", table(breaks), variable), []
+
+    def looked_up(column: np.ndarray) -> Expression:
+        return number(column[0]) if (column == column[0]).all() else apply("entry", table(column), cell)
+
+    for form in distinct:
+        own = [index for index, other in enumerate(forms) if other is form]
+        # Other forms' cells repeat a neighbour, which keeps the bounds over a stretch of cells tight.
+        nearest = np.take(own, np.searchsorted(own, np.arange(len(forms))), mode="clip")
+        columns = np.transpose([numbers[index] for index in nearest])
+        blanks = {slot("number", k): looked_up(column) for k, column in enumerate(columns)}
+        results.append((substitute([form], blanks)[0], looked_up(np.array([float(other is form) for other in forms]))))
+    return _halved(results[:-1], results[-1][0])

@@ -1,0 +1,133 @@
+"""Models that were written as ODEs: with a system size, their means follow the solution."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gpu_rfd as rfd
+from gpu_rfd.model.expression import evaluate
+from gpu_rfd.model.ranges import NOT_NEGATIVE, value_range
+from tests.model.test_expressions import trees
+from tests.support import assert_mean, assert_same_paths, assert_sample, assert_within
+
+SIZE = 1000
+ODES = {  # text, what the notice says, what is refused without a size, and X at time 1
+    "a law that turns negative": ("J: => X; 2 - Y; => Y; 8; X =>; 0*X; X = 3", "'J' is negative", "'J' is -", 1),
+    "a negative rate": ("J: X => 2 X; r*X; X = 1; r = -1", "'J' is negative", "rate r .* is -1", np.exp(-1)),
+    "a law that is a net rate": ("J: => X; 1.5 - X; X = 3", "'J' is a net rate", "'J' is -", 1.5 + 1.5 / np.e),
+    "fractions": ("J: 0.25 A => 1.5 X; 4*A; A = 1", "of 'J' are rounded", "stoichiometry 0.25", 6 - 6 / np.e),
+    "a rate rule": ("species X = 1; X' = 3 - 2*X", "rule for 'X'", "rate rule for 'X'", 1.5 - 0.5 * np.exp(-2)),
+    "a rate rule on a concentration": (
+        "compartment c = 2; species $X in c = 1; X' = -X*k; k = 1",
+        "rule for 'X'",
+        "rate rule for 'X'",
+        2 / np.e,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ODES)
+def test_the_means_follow_the_ode_and_one_notice_says_how(name):
+    text, noticed, refused, exact = ODES[name]
+    with pytest.warns(rfd.RfdWarning, match=f"{noticed}.*a convention") as caught:
+        model = rfd.from_antimony(text, system_size=SIZE)
+    assert len(caught) == 1 and noticed in str(model)
+    assert_mean(rfd.simulate(model, [1], observables="X", runs=200, seed=1), SIZE * exact)
+    with pytest.raises(rfd.RfdError, match=f"(?s){refused}.*system_size"):
+        rfd.simulate(rfd.from_antimony(text), [5], seed=1)
+
+
+@pytest.mark.filterwarnings("ignore:.*a convention", "ignore:The rate law")
+def test_sensitivities_follow_it_too_and_paths_are_the_same(fast_backend):
+    model = rfd.from_antimony("0.5 A => X; k*(1 - Y); => Y; 2; A = 9; X = 1; k = 1", system_size=100)
+    assert_same_paths(model, [0.4, 1], fast_backend, rfd.simulate, runs=3)
+    if fast_backend == "cpu":
+        result = rfd.sensitivity(model, [0.5, 1], observables=["X", "A"], seed=1).squeeze()
+        assert_within(result.sensitivity, [[25, -12.5], [0, 0]], result.stderr)
+
+
+def test_zero_over_zero_counts_as_zero():
+    with pytest.warns(rfd.RfdWarning, match="of 'J', 0/0 counts as 0"):
+        model = rfd.from_antimony("J: => X; A/(A + B); A =>; A; B =>; B; A = 1e-3; B = 0", system_size=SIZE)
+    assert_mean(rfd.simulate(model, [30], observables="X", runs=200, seed=1), SIZE)
+
+
+def test_a_model_that_needs_no_convention_gets_no_notice_and_keeps_its_fingerprint():
+    text = "S => P; v*S/(K + S); => S; a*K^n/(K^n + P^n)*(1 + sin(time)); S = 1; v = 1; K = 2; a = 1; n = 2.5"
+    assert "Interpreted" not in str(rfd.from_antimony(text, system_size=SIZE))
+    with pytest.warns(rfd.RfdWarning, match="runs backward"):
+        model = rfd.from_antimony("A => B; A*(1 - B/9); A = 2", system_size=1)
+    assert model.fingerprint == rfd.from_antimony("A => B; A*(1 - B/9); A = 2").fingerprint
+
+
+@given(trees, st.integers(0, 9), st.integers(0, 9))
+def test_the_range_of_a_formula_holds_its_values(tree, x, y):
+    least, most = value_range(tree, lambda node: NOT_NEGATIVE if node.op == "symbol" else None)
+    [value] = evaluate([tree], lambda leaf: np.float64({"x": x, "y": y}[leaf.value]))
+    assert not np.isfinite(value) or least - 1e-9 <= value <= most + 1e-9
+
+
+CLOCKS = {  # text, and the mean of X at time 4
+    "a clock": ("=> X; c; c = 1; c' = 2*r; r = 1", 20),
+    "growth": ("=> X; c; c = 3; c' = r*c/2; r = 1", 6 * (np.e**2 - 1)),
+    "a growing volume": ("compartment V = 1; V' = r*V; r = 0.5; species X in V; => X; 2*V", 4 * (np.e**2 - 1)),
+    "a clock that is reset": ("=> X; c; c = 0; c' = r; r = 1; at c >= 1.5: c = 0", 2.75),
+    "a rate that an event changes": ("=> X; c; c = 1; c' = r; r = 1; at time >= 1: r = 3", 1.5 + 6 + 13.5),
+    "both at once": ("=> X; c; c = 1; c' = r*c; r = 1; at time >= 1: c = 2; at time >= 1: r = 0", np.e - 1 + 6),
+    "a rate in pieces": ("=> X; c; c = 0; c' = piecewise(r, time < 2, 0); r = 1", 6),
+}
+
+
+@pytest.mark.parametrize("name", CLOCKS)
+def test_clocks_and_growing_volumes_are_exact(name):
+    text, mean = CLOCKS[name]
+    paths = rfd.simulate(rfd.from_antimony(text), [4], observables="X", runs=4000, seed=1, paths=True).paths
+    assert_sample(paths.values.ravel(), mean, np.sqrt(mean))
+
+
+def test_their_rate_and_their_start_have_sensitivities():
+    model = rfd.from_antimony(CLOCKS["a rate that an event changes"][0])
+    result = rfd.sensitivity(model, [4], observables="X", runs=4000, seed=1).squeeze()
+    assert sorted(result.parameter) == ["c.initial", "r"]
+    assert_within(
+        result.sensitivity.sel(parameter=["c.initial", "r"]), [4, 3.5], result.stderr.sel(parameter=["c.initial", "r"])
+    )
+    assert rfd.simulate(model.replace(parameters={"c": 5}), [2], observables="c", runs=2).expectation == 9
+
+
+@pytest.mark.parametrize("rate", ["X", "c^2", "1 - c", "time", "sin(time)*c", "d"])
+def test_other_rate_rules_are_refused_by_name(rate):
+    with pytest.raises(rfd.ModelError, match="the rate rule for 'c', whose rate"):
+        rfd.from_antimony(f"=> X; c; c = 1; c' = {rate}; d = 0; d' = 1", system_size=10)
+
+
+@pytest.mark.parametrize("size", [None, 1])
+def test_a_species_that_no_reaction_changes_holds_any_number(size):
+    model = rfd.from_antimony("species V = -2; E => E + X; -V*E; E = 0.25", system_size=size)
+    assert (model.species["E"], model.species["V"]) == (0.25, -2)
+    result = rfd.sensitivity(model, [8], "E", observables="X", seed=1)
+    assert_mean(result, 4)
+    assert_within(result.sensitivity, 16, result.stderr)
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [
+        ("A =>; A; B =>; B; A = 0.002; B = 1e-8", 3e5),
+        ("=> A; 4e-3; A =>; A/10", 3e4),
+        ("=> A; A; A =>; A^2/100; A => A + W; A; A = 0.01", 10),
+        ("A =>; A; at time > 1: A = 50", 30),
+        ("A =>; A; A = 1e20", 1e-17),
+    ],
+)
+def test_an_automatic_size_makes_the_larger_amounts_a_thousand(text, size):
+    lost = ".*'B' round to 0" * ("1e-8" in text)
+    with pytest.warns(rfd.RfdWarning, match=f"system_size={size:g} was chosen{lost}".replace("+", r"\+")) as caught:
+        model = rfd.from_antimony(text, system_size="auto")
+    assert len(caught) == 1 and "was chosen" in str(model)
+
+
+def test_the_error_about_fractions_names_it():
+    with pytest.raises(rfd.ModelError, match='system_size="auto"'):
+        rfd.from_antimony("A =>; A; A = 0.5")
