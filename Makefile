@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL ?= $(BIN)/python -m pip install
 
-.PHONY: demo test test-all lint package bench paper coverage
+.PHONY: demo test test-all lint package bench paper coverage corpus
 
 demo: .venv/with-compiler
 	$(BIN)/gpu-rfd sensitivity rho-gtpase --t-end 10 --observables RD,RT --runs 256 --seed 1
@@ -31,6 +31,9 @@ paper: .venv/with-dev .venv/with-bench
 
 coverage: .venv/with-dev .venv/with-bench
 	$(BIN)/python -m benchmarks.coverage
+
+corpus: .venv/with-dev
+	$(BIN)/python -m benchmarks.corpus
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
