@@ -10,6 +10,7 @@ import os
 import platform
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,7 @@ from typing import NamedTuple
 
 import platformdirs
 
+from gpu_rfd.backends.waiting import compiled
 from gpu_rfd.errors import BackendError
 
 INSTALL_A_COMPILER = "Install one with `pip install 'gpu-rfd[compiler]'`, or point CXX at clang++ or g++."
@@ -125,17 +127,32 @@ def _build(source: str, compiler: Compiler, key: str, folder: Path) -> Path:
         scratch = Path(name).absolute()
         library = scratch / "kernel.so"
         (scratch / "kernel.cpp").write_text(source, encoding="utf-8")
-        result = subprocess.run(
-            [*compiler.command, *_FLAGS, str(scratch / "kernel.cpp"), "-o", str(library)],
-            env=os.environ | dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(scratch)),
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            errors="replace",
-        )
-        if result.returncode != 0 or not library.exists():
+        status, errors = _run([*compiler.command, *_FLAGS, str(scratch / "kernel.cpp"), "-o", str(library)], scratch)
+        if status != 0 or not library.exists():
             raise BackendError(
                 f"The compiler {compiler.command[0]} cannot build the kernel. {INSTALL_A_COMPILER}\n"
-                f"{result.stderr[:2000]}".strip()
+                f"{errors[:2000]}".strip()
             )
         return library.replace(folder.absolute() / f"{key}.{_digest(library.read_bytes())}.so")
+
+
+def _run(command: list[str], scratch: Path) -> tuple[int, str]:
+    """Returns the exit status and what was printed. An interrupt also ends the compiler's own children."""
+    process = subprocess.Popen(
+        command,
+        env=os.environ | dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(scratch)),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        errors="replace",
+        start_new_session=True,
+    )
+    try:
+        printed, _ = compiled(Path(command[0]).name, process.communicate)
+    except BaseException:
+        with contextlib.suppress(ProcessLookupError):
+            process.kill() if sys.platform == "win32" else os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+        raise
+    return process.returncode, printed

@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
+from gpu_rfd.backends.waiting import is_watched
 from gpu_rfd.errors import warn
 from gpu_rfd.options import Options
 
@@ -34,7 +35,10 @@ class Watch:
             self.display = lambda done, planned, purpose: progress(
                 *((0, self.options.runs) if purpose else (done, planned))
             )
-        with _bar() if progress and not callable(progress) else contextlib.nullcontext(self.display) as self.display:
+        with contextlib.ExitStack() as stack:
+            stack.callback(is_watched.reset, is_watched.set(bool(progress)))
+            if progress and not callable(progress):
+                self.display = stack.enter_context(_bar())
             yield
 
     def restart(self) -> None:

@@ -1,10 +1,12 @@
 import os
+import signal
 import subprocess
+import time
 
 import pytest
 
 import gpu_rfd as rfd
-from gpu_rfd.backends import compiler
+from gpu_rfd.backends import compiler, waiting
 from tests.support import COMMAND, run_command
 
 SIMULATE = ["simulate", "birth-death", "--t-end", "1", "--seed", "1", "--backend", "cpu"]
@@ -46,3 +48,30 @@ def test_works_when_the_home_cannot_be_written(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k not in ("GPU_RFD_CACHE", "XDG_CACHE_HOME")}
     result = run_command(*SIMULATE, env=environment | {"HOME": str(tmp_path / "home")})
     assert (result.returncode, result.stderr) == (0, "")
+
+
+@pytest.fixture
+def slow_compiler(tmp_path, cache, monkeypatch):
+    """It leaves the work to a child, as real ones do, which holds a pipe open for as long as it lives."""
+    os.mkfifo(alive := tmp_path / "alive")
+    (script := tmp_path / "slow++").write_text(f"#!/bin/sh\nsleep 600 > {alive} &\nwait\n")
+    script.chmod(0o755)
+    monkeypatch.setenv("CXX", str(script))
+    return alive
+
+
+def test_a_long_wait_is_announced_and_ctrl_c_ends_it_and_the_compiler(slow_compiler, cache):
+    with subprocess.Popen([*COMMAND, *SIMULATE], stderr=subprocess.PIPE, text=True) as process:
+        with slow_compiler.open() as alive:
+            assert process.stderr.readline() == "Waiting for slow++ to compile this model's kernel.\n"
+            process.send_signal(signal.SIGINT)
+            assert alive.read() == ""
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode == 130 and not list(cache.iterdir())
+
+
+def test_someone_who_watches_is_told_sooner(capsys):
+    token = waiting.is_watched.set(True)
+    assert waiting.compiled("NVRTC", lambda: time.sleep(1.5) or "kernel") == "kernel"
+    waiting.is_watched.reset(token)
+    assert "Waiting for NVRTC" in capsys.readouterr().err
