@@ -42,6 +42,7 @@ class Backend(abc.ABC):
     name: str
     device: int | None = None  # of a GPU
     xp: Any = np  # the array library that holds the records
+    slab_size = 2**16  # the numbers that are reduced at a time
     out_of_memory: tuple[type[BaseException], ...] = ()  # errors that a smaller batch can cure
 
     @abc.abstractmethod

@@ -7,7 +7,8 @@ from cpu_reference import RunError
 from gpu_rfd import limits
 from gpu_rfd.backends.base import Backend, Status
 from gpu_rfd.ensemble.memory import bytes_per_run
-from gpu_rfd.ensemble.moments import Summary, summarise
+from gpu_rfd.ensemble.moments import Summary
+from gpu_rfd.ensemble.reduction import summarise
 from gpu_rfd.errors import BackendError, SimulationError, StepLimitError
 from gpu_rfd.planning.failures import explain_failure
 from gpu_rfd.planning.plan import Plan
@@ -76,14 +77,11 @@ class _Share:
 
     def summary(self) -> Summary | None:
         """Of the runs that are finished in every group."""
-        plan, xp, runs = self.plan, self.backend.xp, self.finished
-        if not runs:
+        if not (runs := self.finished):
             return None
         with self.backend.activated():
-            parts = [batch.records[:runs] for batch in self.batches]
-            values = plan.observables.of(parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=3), xp)
             tallies = sum(batch.tallies[:runs] for batch in self.batches)
-            return summarise(values, tallies, plan, xp, self.backend.to_host)
+            return summarise([batch.records[:runs] for batch in self.batches], tallies, self.plan, self.backend)
 
 
 def _take_turn(shares: list[_Share]) -> bool:

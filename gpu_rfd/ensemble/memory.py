@@ -27,13 +27,18 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
         )
 
 
-def bytes_per_run(plan: Plan) -> int:
-    """Of a batch while it is reduced, with the temporary arrays."""
-    variants, observables = len(plan.variants), len(plan.observables.labels)
+def _entries(plan: Plan) -> int:
+    """The most numbers that one run has at one time, while it is reduced."""
     terms, contrasts = len(plan.contrasts.variant), plan.contrasts.size
-    recorded = 2 * plan.observables.readouts.size * variants
-    derived = observables * (variants + 3 + contrasts * (terms + 3) * (1 + plan.keeps_spreads))
-    return 8 * (len(plan.times) * (recorded + derived) + len(TALLIES) * len(plan.groups))
+    return len(plan.observables.labels) * (len(plan.variants) + 3 + contrasts * (terms + 3) * (1 + plan.keeps_spreads))
+
+
+def bytes_per_run(plan: Plan) -> int:
+    """Of a batch: its records, and the arrays that one time of them passes through."""
+    recorded = (plan.observables.readouts.size + 2 * len(plan.observables.labels) * plan.keeps_paths) * len(
+        plan.variants
+    )
+    return 8 * (len(plan.times) * recorded + _entries(plan) + len(TALLIES) * len(plan.groups))
 
 
 def check_memory(plan: Plan, runs: int) -> None:
@@ -41,7 +46,7 @@ def check_memory(plan: Plan, runs: int) -> None:
     sizes = f"{times:,} times × {observables:,} observables × {variants:,} variants"
     # Merging holds three sets of moments, each about the size of a few runs.
     require_memory(
-        6 * bytes_per_run(plan), f"The result for {sizes}", "Ask for fewer times, observables or parameters."
+        6 * 8 * times * _entries(plan), f"The result for {sizes}", "Ask for fewer times, observables or parameters."
     )
     if plan.keeps_paths:
         needed = 2 * 8 * runs * times * observables * variants

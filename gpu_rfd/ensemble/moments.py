@@ -1,17 +1,13 @@
 """Moments that merge, so an ensemble is a set of index ranges and memory does not grow with it."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rfd.model.operators import Array
 from gpu_rfd.planning.network import Floats
-from gpu_rfd.planning.plan import Contrasts, Plan
-
-ToHost = Callable[[Array], Any]
+from gpu_rfd.planning.plan import Contrasts
 
 
 class Moments(NamedTuple):
@@ -20,20 +16,6 @@ class Moments(NamedTuple):
     runs: int
     mean: Floats  # (feature, ...)
     scatter: Floats  # (feature, feature, ...): sums of products of deviations from the means
-
-    @classmethod
-    def of(cls, features: Sequence[Array], to_host: ToHost) -> "Moments":
-        """The features are (run, ...), and need only broadcast against each other."""
-        # Measuring from the first run keeps a constant feature's mean exact and its scatter at 0.
-        deviations = [feature - feature[0] for feature in features]
-        offsets = [deviation.mean(axis=0) for deviation in deviations]
-        mean = np.array(np.broadcast_arrays(*(to_host(f[0] + o) for f, o in zip(features, offsets, strict=True))))
-        scatter = np.empty((len(features), *mean.shape))
-        for i, offset in enumerate(offsets):
-            deviations[i] -= offset
-            for j in range(i + 1):
-                scatter[i, j] = scatter[j, i] = to_host((deviations[i] * deviations[j]).sum(axis=0))
-        return cls(len(features[0]), mean, scatter)
 
     def merged(self, other: "Moments") -> "Moments":
         """The pairwise update of Chan, Golub and LeVeque."""
@@ -67,25 +49,6 @@ class Summary:
     @property
     def runs(self) -> int:
         return self.nominal.runs
-
-
-@np.errstate(invalid="ignore", over="ignore")
-def summarise(values: Array, tallies: Array, plan: Plan, xp: Any, to_host: ToHost) -> Summary:
-    """Reduce values (run, time, observable, variant) where they lie. Only moments go to the host."""
-    contrasts, spreads = plan.contrasts, plan.keeps_spreads
-    terms = [xp.take(values, xp.asarray(variant), axis=3) for variant in contrasts.variant]
-    weights = xp.asarray(contrasts.weight)
-    # Weights add up to 0, and subtracting first makes the contrast of equal values exactly 0.
-    contrast = sum((terms[k] - terms[0]) * weights[k] for k in range(1, len(terms)))
-    squares = sum((term - term.mean(axis=0)) ** 2 * weights[k] for k, term in enumerate(terms)) if spreads else None
-    return Summary(
-        nominal=Moments.of([values[..., 0]], to_host),
-        contrasts=Moments.of([contrast, values[..., :1]], to_host),
-        differed=to_host(xp.not_equal(contrast, 0).sum(axis=0)),
-        tallies=to_host(tallies.sum(axis=0)),
-        spreads=Moments.of([*terms, squares], to_host) if spreads else None,
-        paths=(np.array(to_host(values)),) if plan.keeps_paths else (),
-    )
 
 
 def _recentred(spreads: Moments, means: Floats, contrasts: Contrasts) -> Moments:

@@ -82,14 +82,27 @@ class Scope:
     def initial_values(self, variants: Sequence[Mapping[str, float]]) -> Values:
         """Every species and parameter at time 0. A variant's own values replace their definitions."""
         values: Values = {}
-        overridden = {name for variant in variants for name in variant}
-        for name, definition in self.definitions.items():
-            value = definition.value if definition.op == "number" else at_start([definition], values)[0]
-            values[name] = np.full(len(variants), value, dtype=float)
-            if name in overridden:
-                values[name][:] = [own.get(name, usual) for own, usual in zip(variants, values[name], strict=True)]
+        overrides: dict[str, dict[int, float]] = collections.defaultdict(dict)
+        for index, variant in enumerate(variants):
+            for name, value in variant.items():
+                overrides[name][index] = value
+        for (name, definition), row in zip(
+            self.definitions.items(), np.empty((len(self.definitions), len(variants))), strict=True
+        ):
+            row[:] = definition.value if definition.op == "number" else at_start([definition], values)[0]
+            for index, value in overrides.get(name, {}).items():
+                row[index] = value
+            values[name] = row
         return values
 
 
 def at_start(formulas: Sequence[Expression], values: Mapping[str, NDArray[np.float64]]) -> list[NDArray[np.float64]]:
     return evaluate(formulas, lambda leaf: np.float64(0) if leaf is TIME else values[leaf.value])
+
+
+def table_at_start(formulas: Sequence[Expression], values: Values, variants: int) -> NDArray[np.float64]:
+    """(formula, variant)"""
+    table = np.empty((len(formulas), variants))
+    for row, value in zip(table, at_start(formulas, values), strict=True):
+        row[:] = value
+    return table

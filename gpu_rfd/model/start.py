@@ -10,7 +10,7 @@ from gpu_rfd.errors import ModelError
 from gpu_rfd.model.expression import Expression
 from gpu_rfd.model.printing import number_text, to_text
 from gpu_rfd.model.reaction import Reaction
-from gpu_rfd.model.scope import Values, at_start
+from gpu_rfd.model.scope import Values, table_at_start
 
 
 def is_whole(amount: float) -> bool:
@@ -59,8 +59,9 @@ def round_and_check_amounts(
 
 
 def check_rates(values: Values, rates: Mapping[Expression, Reaction], labels: Sequence[str]) -> None:
-    for (rate, reaction), value in zip(rates.items(), at_start(list(rates), values), strict=True):
-        if not np.all(valid := (value >= 0) & np.isfinite(value)):
+    table = table_at_start(list(rates), values, len(labels))
+    if not (allowed := (table >= 0) & np.isfinite(table)).all():
+        for (rate, reaction), value, valid in zip(rates.items(), table, allowed, strict=True):
             subject = f"The rate {to_text(rate)} of reaction {reaction.label!r}"
             remedy = " If the model is an ODE, system_size= runs it backward." * (
                 reaction.rate is None and not labels[0]

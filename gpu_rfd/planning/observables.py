@@ -61,6 +61,7 @@ class Observables:
         )
 
         self._start = [sum(w * values[network.state[index]][0] for index, w in terms) for terms in recorded]
+        self._are_readouts = self.formulas == [slot("readout", index) for index in range(self.readouts.size)]
         self._grain = [min(abs(weight) for _, weight in terms) for terms in recorded]
 
     @functools.cached_property
@@ -82,15 +83,15 @@ class Observables:
             units[index] = next(iter(changes[np.isfinite(changes) & (changes > 0)]), 1)
         return units
 
-    def of(self, records: Array, xp: Any) -> Array:
-        """From (run, time, readout, variant) to (run, time, observable, variant)."""
-        if self.formulas == [slot("readout", index) for index in range(self.readouts.size)]:
+    def of(self, records: Array, when: slice, xp: Any) -> Array:
+        """From (run, time, readout, variant) to (run, time, observable, variant), at some of the times."""
+        if self._are_readouts:
             return records
 
         def leaf(node: Expression) -> Array:
             if node.op == "slot":
                 return records[:, :, node.value[1]]
-            return xp.asarray(self.times[:, None] if node is TIME else self.constants[node.value])
+            return xp.asarray(self.times[when, None] if node is TIME else self.constants[node.value])
 
         runs, times, _, variants = records.shape
         result = xp.empty((runs, times, len(self.formulas), variants))

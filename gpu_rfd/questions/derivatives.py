@@ -121,12 +121,12 @@ class Differentiation:
         has_given_steps = bool(checkpoint and checkpoint.resumable and not checkpoint.notes)
         automatic = wishes.says_auto or (wishes.says_nothing and not request.options.paths and not has_given_steps)
         asked = asked_steps(request.model, wishes, automatic)
-        request.plan(Design(), request.options.runs)  # so that a bad observable is named before it is searched
         amounts = find_amounts(request.model, request.labels)
         asked = in_whole_units(request.model, asked, amounts, counts_only=bool(checkpoint and checkpoint.version == 1))
         if wishes.parameters is not None:
             request.parameter_labels = name_list(wishes.parameters, "parameters")
         if automatic:
+            request.plan(Design(), request.options.runs)  # which refuses a bad request before the pilot
             chooser = Chooser(request, asked, amounts, self.order, self.variance)
             return request.answer(functools.partial(self._with_automatic_steps, chooser, self._saved_choice(asked)))
         given = Derivatives(asked, self.order, self.variance)

@@ -144,6 +144,8 @@ def in_whole_units(model: Model, steps: list[Step], amounts: Amounts, counts_onl
         if step.size and step.nominal + step.size == step.nominal:
             raise RequestError(f"The step {step.size:g} is too small to change {step.name!r}. Take a larger one.")
         resized.append(step._replace(size=float(f"{step.size:.14g}")))
+    if not counts_only and not any(step.unit for step in resized):
+        return resized
     below, above, _ = ends(rounded, resized)
     wanted, taken = above - below, np.floor(above + 0.5) - np.floor(below + 0.5)
     if (rough := (np.abs(taken - wanted) > 0.01 * np.abs(wanted)).any(axis=0)).any():

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_rfd.model import Model
 from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, fold, names_in, substitute, symbol, walk
-from gpu_rfd.model.scope import at_start
+from gpu_rfd.model.scope import table_at_start
 from gpu_rfd.planning.lowering import lower
 from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.observables import resolve_observable
@@ -89,8 +89,7 @@ def find_amounts(model: Model, labels: Sequence[str]) -> Amounts:
 def amounts_after(model: Model, amounts: Sequence[Expression], changes: Sequence[tuple[str, float]]) -> Floats:
     """(amount, variant), before rounding. The nominal variant comes first, and then one for each change."""
     values = model.scope.initial_values([{}, *(dict([change]) for change in changes)])
-    rows = [np.broadcast_to(row, len(changes) + 1) for row in at_start(amounts, values)]
-    return np.reshape(rows, (len(amounts), len(changes) + 1))
+    return table_at_start(amounts, values, len(changes) + 1)
 
 
 @np.errstate(all="ignore")
