@@ -5,6 +5,10 @@ EVENT_CASCADE = 1_000  # events executed by one variant at one instant
 TRIGGER_SEARCH = 20_000  # trials to find when a trigger that depends on time changes
 LAW_SEARCH = 150  # trials to rule out that a law of time turns negative, before a coarse look must do
 
+# An interval that sizes itself has the half-width level * sqrt(count + 1).
+FIRST_LEVEL, WIDER, NARROWER = 0.5, 1.5, 0.625
+PATIENCE = 2  # renewals' worth of steps by which its balance must tip
+
 
 def longest_streak(reactions: int) -> int:
     """Of rejections, before all intervals collapse to the states. It pays for renewing every bound."""

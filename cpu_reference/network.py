@@ -59,6 +59,11 @@ class Network:
     triggers_steady: Callable[[Floats, Floats, Floats], Floats] | None = None
     triggers_unchanged: Formula | None = None
     count_limit: float = float(COUNT)
+    # Present if intervals size themselves: the steps that renewing each row is worth, and the rows that each
+    # reaction reads, in rising order and padded with a row that costs nothing.
+    renewal_costs: Floats | None = None
+    reads: Indices | None = None
+    window_patience: float = 1  # wasted candidates that halve a window of time
 
     def require_plain(self, method: str, variants: int) -> None:
         if self.initial.shape[1] != variants:

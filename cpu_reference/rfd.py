@@ -25,6 +25,7 @@ from cpu_reference.limits import longest_streak
 from cpu_reference.network import Flags, Floats, Indices, Network, require
 from cpu_reference.recorder import Outcome, Recorder
 from cpu_reference.streams import Streams
+from cpu_reference.widths import Widths
 
 
 class Rfd:
@@ -41,8 +42,10 @@ class Rfd:
         self.network, self.streams, self.fluctuation = network, streams, fluctuation
         self.t = np.zeros(len(streams))
         self.x = network.start(len(streams))
+        self.widths = None if network.renewal_costs is None else Widths(network, len(streams))
         self.lower, self.upper = self.fluctuation_interval()
-        self.window_start, self.window_width = np.zeros_like(self.t), np.ones_like(self.t)
+        self.window_start, self.window_waste = np.zeros((2, len(streams)))
+        self.window_width = np.ones_like(self.t)
         self.streak = np.zeros(len(streams), dtype=int)
         self.recorder = Recorder(times, self.x, read)
         self.steps, self.accepted, self.renewals = np.zeros((3, len(streams)), dtype=np.int64)
@@ -70,30 +73,35 @@ class Rfd:
 
         self.renew_intervals()
         rejected = is_candidate & ~fires.any(axis=0)
+        if self.widths:
+            self.recentre(self.widths.charge_rejections(candidate, rejected))
         self.collapse_idle_intervals(rejected, is_candidate)
-        wasted = rejected & np.isin(candidate, network.timed)
-        self.renew_window(shrink=running & (wasted | (total == np.inf)))
+        self.renew_window(rejected & np.isin(candidate, network.timed), is_unbounded=running & (total == np.inf))
         self.steps += running
         self.accepted += fires[0]
 
-    def fluctuation_interval(self) -> tuple[Floats, Floats]:
+    def fluctuation_interval(self, renewed: Flags | bool = True) -> tuple[Floats, Floats]:
         network, x = self.network, self.x
         least = np.maximum(network.min_width[:, None, None], np.minimum(x // 2, network.cushion))
         width = np.maximum(np.floor(self.fluctuation * x), least * (self.fluctuation > 0))
+        width = self.widths.around(x, np.asarray(renewed)) if self.widths else width
         is_count = (np.arange(len(x)) < network.counts)[:, None, None]
         lower, upper = np.maximum(x - width, 0), np.minimum(x + width, network.count_limit - 1)
         return np.where(is_count, lower, x), np.where(is_count, upper, x)
 
     def renew_intervals(self) -> None:
         """A species that leaves its interval in any variant gets a new one in all of them."""
-        escaped = np.asarray(((self.x < self.lower) | (self.x > self.upper)).any(axis=1, keepdims=True))
-        if escaped.any():
-            lower, upper = self.fluctuation_interval()
-            self.lower, self.upper = (
-                np.where(escaped, lower, self.lower),
-                np.where(escaped, upper, self.upper),
-            )
-            self.renewals += escaped[: self.network.counts].sum(axis=(0, 1))
+        escaped = np.asarray(((self.x < self.lower) | (self.x > self.upper)).any(axis=1))
+        if self.widths:
+            self.widths.charge_escapes(escaped)
+        self.recentre(escaped)
+        self.renewals += escaped[: self.network.counts].sum(axis=0)
+
+    def recentre(self, renewed: Flags) -> None:
+        if renewed.any():
+            lower, upper = self.fluctuation_interval(renewed)
+            self.lower = np.where(renewed[:, None], lower, self.lower)
+            self.upper = np.where(renewed[:, None], upper, self.upper)
 
     def collapse_idle_intervals(self, rejected: Flags, is_candidate: Flags) -> None:
         """After a long streak of rejections, shrink the intervals to the states, which may have stopped for good."""
@@ -101,6 +109,8 @@ class Rfd:
         if (idle := self.streak >= longest_streak(len(self.network.change))).any():
             self.lower, self.upper = np.where(idle, self.x, self.lower), np.where(idle, self.x, self.upper)
             self.streak[idle] = 0
+            if self.widths:
+                self.widths.slack[:, idle] = 0
 
     def propensity_bounds(self) -> tuple[Floats, Floats]:
         """Below and above each reaction's propensity in all variants, as (reaction, run)."""
@@ -149,12 +159,19 @@ class Rfd:
         require((propensity >= 0) | ~is_candidate, "propensity", self.t, self.x)
         return np.asarray(squeezed | (residual < propensity))
 
-    def renew_window(self, shrink: Flags) -> None:
-        """Bounds on rates that depend on time hold for a window. Waste halves it; outlasting it doubles it."""
+    def renew_window(self, wasted: Flags, is_unbounded: Flags) -> None:
+        """Bounds on rates that depend on time hold for a window. Waste halves it; little waste doubles it."""
         if self.network.timed:
-            grow = ~shrink & (self.t >= self.window_start + self.window_width)
-            self.window_start = np.where(shrink | grow, self.t, self.window_start)
-            self.window_width = self.window_width * np.where(shrink, 0.5, np.where(grow, 2, 1))
+            waste, patience = self.window_waste + wasted, self.network.window_patience
+            shrink = is_unbounded | (waste >= patience)
+            renewed = shrink | (self.t >= self.window_start + self.window_width)
+            self.window_start, self.window_waste = (
+                np.where(renewed, self.t, self.window_start),
+                np.where(renewed, 0, waste),
+            )
+            self.window_width = self.window_width * np.where(
+                shrink, 0.5, np.where(renewed & (2 * waste < patience), 2, 1)
+            )
 
     def finish(self) -> Outcome:
         while self.recorder.running.any():

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Pace, Status
 from gpu_rfd.backends.kernel_batch import KernelBatch
+from gpu_rfd.backends.waiting import compiled
 from gpu_rfd.errors import BackendError
 from gpu_rfd.kernels.generator import kernel_source
 from gpu_rfd.kernels.shape import Shape
@@ -44,8 +45,7 @@ def cuda_source(shape: Shape) -> str:
 class _CupyBatch(KernelBatch):
     def __init__(self, backend: "CupyBackend", shape: Shape, runs: range) -> None:
         self.cupy = backend.xp
-        module = self.cupy.RawModule(code=cuda_source(shape), options=NVRTC_OPTIONS)  # CuPy caches it
-        self.kernel = module.get_function("advance_grid")
+        self.kernel = backend.function(cuda_source(shape), "advance_grid")
         # More threads than the device can hold would only wait. Finished ones take the next run instead.
         super().__init__(shape, runs, min(len(runs), max(1, backend.resident_threads // shape.lanes)))
         values = np.append(_inlined_coefficients(shape), 0)  # C++ has no empty arrays
@@ -81,6 +81,7 @@ class _CupyBatch(KernelBatch):
 
 class CupyBackend(Backend):
     name = "cupy"
+    slab_size = 2**25
 
     def __init__(self, cupy: Any, device: int) -> None:
         self.xp, self.device = cupy, device
@@ -89,9 +90,7 @@ class CupyBackend(Backend):
             attributes = cupy.cuda.Device(device).attributes
             self.resident_threads = attributes["MultiProcessorCount"] * attributes["MaxThreadsPerMultiProcessor"]
             try:
-                cupy.RawModule(code='extern "C" __global__ void works() {}', options=NVRTC_OPTIONS).get_function(
-                    "works"
-                )
+                self.function('extern "C" __global__ void works() {}', "works")
             except (ImportError, OSError, RuntimeError) as error:
                 raise BackendError(
                     f"CuPy cannot compile for GPU {device} ({error}). Get NVRTC with {_INSTALL}."
@@ -111,6 +110,13 @@ class CupyBackend(Backend):
             raise BackendError(
                 f'CUDA failed on GPU {self.device}: {error}. backend="cpu" gives the same results.'
             ) from error
+
+    def function(self, source: str, name: str) -> Any:
+        def build() -> Any:
+            with self.activated():
+                return self.xp.RawModule(code=source, options=NVRTC_OPTIONS).get_function(name)  # CuPy caches it
+
+        return compiled("NVRTC", build)
 
     def start(self, group: Group, runs: range) -> Batch:
         return _CupyBatch(self, cuda_shape(group), runs)

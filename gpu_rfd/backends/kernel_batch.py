@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from cpu_reference import RunError
 from gpu_rfd.backends.base import CAUSES, TALLIES, Batch, Status
+from gpu_rfd.kernels.forms import forms_of
 from gpu_rfd.kernels.job import DIAL, ENTRY, FIELDS, TALLY, packed_job
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.model.operators import Array
@@ -20,7 +21,14 @@ def _inputs(shape: Shape) -> dict[str, NDArray[Any]]:
     high = group.times.astype(shape.real)
     spare_lanes = ((0, 0), (0, shape.padded_variants - group.variants))
     rate = network.rate.copy()
-    rate[list(network.laws)] = ~np.arange(len(network.laws))
+    rate[list(network.laws)] = ~forms_of(network).starts
+    # After each row's list of reactions comes that of all of them.
+    starts = np.append(network.dependents.starts, network.dependents.starts[-1] + len(rate))
+    dependents = np.append(network.dependents.entries, np.arange(len(rate))).astype(np.int32)
+    bits = np.zeros((network.rows + 1, shape.stale_words), np.uint64)
+    if shape.stale_words:
+        rows = np.repeat(np.arange(network.rows + 1), np.diff(starts))
+        np.bitwise_or.at(bits, (rows, dependents // 64), np.uint64(1) << (dependents % 64).astype(np.uint64))
     return {
         "times": np.column_stack([high, group.times - high]),
         "initial": np.pad(group.initial, spare_lanes, mode="edge"),
@@ -30,8 +38,11 @@ def _inputs(shape: Shape) -> dict[str, NDArray[Any]]:
         "readout_weights": group.readouts.weights,
         "reaction_indices": np.column_stack([rate, network.factor, network.changed]),
         "reaction_amounts": np.column_stack([network.offset[:, : shape.offsets], network.change]),
-        "dependent_starts": network.dependents.starts,
-        "dependents": network.dependents.entries,
+        "law_operands": forms_of(network).operands,
+        "dependent_bits": bits,
+        "dependent_starts": starts,
+        "dependents": dependents,
+        "renewal_costs": group.renewal_costs,
         "min_width": group.min_width,
     }
 
@@ -58,6 +69,11 @@ class KernelBatch(Batch):
             "first_run": runs.start,
             "runs": len(runs),
             "slots": slots,
+            "variants": group.variants,
+            "padded": shape.padded_variants,
+            "slot_size": shape.workspace,
+            "adapts": group.adapts,
+            "window_patience": group.window_patience,
             "outputs": len(group.times),
             "readouts": group.readouts.size,
             "fluctuation": group.fluctuation,
@@ -96,7 +112,9 @@ class KernelBatch(Batch):
         if group.layout == "runs":
             state = workspace.reshape(rows, padded, self.slots)[:, :, slot]
         else:
-            state = workspace.reshape(self.slots, -1)[slot, : rows * padded].reshape(rows, padded)
+            state = workspace.reshape(self.slots, -1)[slot, self.shape.scalars :][: 3 * rows * padded].reshape(
+                rows, 3, padded
+            )[:, 0]
         state = self.download(state)[:, : group.variants].astype(float)
         state[-1] = 1  # the constant row, which only one layout stores
         return np.asarray(state)

@@ -46,6 +46,9 @@ def reference_network(group: Group) -> cpu_reference.Network:
         triggers_unchanged=formula(network.triggers_unchanged) if network.timed_events else None,
         cushion=group.cushion,
         count_limit=group.count_limit,
+        renewal_costs=group.renewal_costs if group.adapts else None,
+        reads=network.reads.astype(np.intp) if group.adapts else None,
+        window_patience=group.window_patience,
     )
 
 

@@ -18,19 +18,21 @@ struct Clock {
     }
 };
 
-// Bounds on rates that depend on time hold for a window. Waste halves it; outlasting it doubles it.
+// Bounds on rates that depend on time hold for a window. Waste halves it; little waste doubles it.
 template <class T>
 struct Window {
-    T start, width;
+    T start, width, waste;
 
     INLINE T end() const { return start + width; }
     INLINE auto can_shrink(T now) const { return now + width / 2 > now; }
 
     template <class M>
-    INLINE M renew(T now, M shrink) {
-        const M renewed = shrink | (now >= end());
+    INLINE M renew(T now, M wasted, M is_unbounded, real patience) {
+        waste = wasted ? waste + 1 : waste;
+        const M shrink = is_unbounded | (waste >= patience), renewed = shrink | (now >= end());
         start = renewed ? now : start;
-        width = shrink ? width / 2 : renewed ? width * 2 : width;
+        width = shrink ? width / 2 : renewed & (2 * waste < patience) ? width * 2 : width;
+        waste = renewed ? T{} : waste;
         return renewed;
     }
 };
@@ -50,8 +52,7 @@ struct Arrival {
 
 template <class T>
 INLINE Arrival<T> arrival_time(Clock<T> now, Window<T> window, T exponential, T total) {
-    Arrival<T> arrival = {now.after(TIMED_LAWS ? exponential / total : waiting_time(exponential, total)),
-                          total < infinity()};
+    Arrival<T> arrival = {now.after(exponential / total), total < infinity()};
     if constexpr (TIMED_LAWS) arrival.stop_at(window.end());
     return arrival;
 }

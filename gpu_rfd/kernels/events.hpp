@@ -1,5 +1,11 @@
 // Events, as in `cpu_reference/events.py`. A lane is one variant of one run, whichever the layout.
 
+#if ASSIGNMENTS + EVENTS <= 8
+#define EACH_FEW UNROLL
+#else
+#define EACH_FEW NO_UNROLL
+#endif
+
 INLINE void assign(Real* x, int row, Real value) { x[row] = value; }
 
 // Executes the events that are triggered at time `t`, and those that they trigger in turn.
@@ -10,7 +16,7 @@ INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_b
     Mask rises = {};
     Real holds[EVENTS + 1];
     all_triggers(holds, x, c, t);
-    UNROLL for (int e = 0; e < EVENTS; ++e) {
+    EACH_FEW for (int e = 0; e < EVENTS; ++e) {
         rises = rises | (holds[e] > x[FIRST_TRIGGER + e]);
         assign(x, FIRST_TRIGGER + e, running ? smaller(holds[e], x[FIRST_TRIGGER + e]) : holds[e]);
     }
@@ -22,7 +28,7 @@ INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_b
         Real fresh[ASSIGNMENTS + 1];
         all_triggers(holds, x, c, t);
         all_assigned_values(fresh, x, c, t);
-        UNROLL for (int k = 0; k < ASSIGNMENTS; ++k) {
+        EACH_FEW for (int k = 0; k < ASSIGNMENTS; ++k) {
             const int e = event_of(k);
             const Mask captures = values_from_trigger_time(e) ? Mask(holds[e] > x[FIRST_TRIGGER + e]) : all_lanes();
             // One set of values is kept, so a second firing in the queue must agree with the first.
@@ -30,7 +36,7 @@ INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_b
                 fail_where(captures & (pending[e] > 0) & (fresh[k] != values[k]), BAD_CASCADE, failure);
             values[k] = captures ? fresh[k] : values[k];
         }
-        UNROLL for (int e = 0; e < EVENTS; ++e) {
+        EACH_FEW for (int e = 0; e < EVENTS; ++e) {
             const Mask rose = (holds[e] > x[FIRST_TRIGGER + e]) & running;
             assign(x, FIRST_TRIGGER + e, holds[e]);
             if (!is_persistent(e)) pending[e] *= holds[e];
@@ -43,22 +49,22 @@ INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_b
         // The highest priority goes first, with ties drawn by lot. Those without one follow in their order.
         Real rank[EVENTS + 1], best = splat(-infinity()), ties = {};
         all_priorities(rank, x, c, t);
-        UNROLL for (int e = 0; e < EVENTS; ++e) {
+        EACH_FEW for (int e = 0; e < EVENTS; ++e) {
             rank[e] = pending[e] > 0 ? rank[e] : splat(not_a_number());
             best = pending[e] > 0 ? op_max(best, rank[e]) : best;
         }
-        UNROLL for (int e = 0; e < EVENTS; ++e) ties += indicator(rank[e] == best);
+        EACH_FEW for (int e = 0; e < EVENTS; ++e) ties += indicator(rank[e] == best);
         tie_breaker *= best > -infinity() ? ties : splat(1);
         Real lot = op_floor(tie_breaker);
         tie_breaker -= lot;
 
         Mask chosen[EVENTS + 1];
-        UNROLL for (int e = 0; e < EVENTS; ++e) {
+        EACH_FEW for (int e = 0; e < EVENTS; ++e) {
             chosen[e] = (rank[e] == best) & (lot == 0);
             lot -= indicator(rank[e] == best);
             pending[e] -= indicator(chosen[e]);
         }
-        UNROLL for (int k = 0; k < ASSIGNMENTS; ++k) {
+        EACH_FEW for (int k = 0; k < ASSIGNMENTS; ++k) {
             const Real value = values[k];
             assign(x, assigned_row(k), chosen[event_of(k)] ? value : x[assigned_row(k)]);
             const Mask valid = assigned_row(k) < COUNTS ? Mask((value >= 0) & (value < count_limit)) : value == value;

@@ -3,17 +3,20 @@
 Only indices and numbers reach the source: never a name, nor any other text of the user's.
 """
 
+import functools
 import hashlib
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
 
+from gpu_rfd.kernels.forms import Form, forms_of
 from gpu_rfd.kernels.job import source_file
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.model.expression import ONE, Expression, fold, number, walk
 from gpu_rfd.planning.network import Network
+from gpu_rfd.planning.tidying import is_multiplied_power
 
 _INFIX = {"add": " + ", "multiply": " * ", "divide": " / "}
 _AT_TIME = "State x, Coefficients c, Real t"
@@ -33,7 +36,7 @@ def _table_name(table: Expression) -> str:
 def _lookup_tables(network: Network) -> list[str]:
     formulas = [f for law in network.laws.values() for f in (law.exact, law.floor, law.ceiling, *law.bounds)]
     formulas += [f for e in network.events for f in (e.trigger, e.priority or ONE, *dict(e.assignments).values())]
-    tables = [node for node in walk([*formulas, network.triggers_steady]) if node.op == "table"]
+    tables = [node for node in walk([*formulas, network.triggers_steady, network.triggers_quiet]) if node.op == "table"]
     # As bits, because an infinity or a NaN has no literal.
     entries = [", ".join(f"{bits}u" for bits in np.frombuffer(table.value, np.uint64).tolist()) for table in tables]
     return [
@@ -41,7 +44,15 @@ def _lookup_tables(network: Network) -> list[str]:
     ]
 
 
-def _statements(results: Sequence[tuple[str, Expression]]) -> list[str]:
+def _forgiving_quotients(laws: Sequence[Expression]) -> frozenset[Expression]:
+    """Those that only scale a law, so that no difference, comparison or rounding can magnify their last bits."""
+    nodes = list(walk(laws))
+    scaling = ("multiply", "divide", "negative", "min", "max")
+    telling = walk(arg for n in nodes if n.op not in scaling for arg in (n.args[:1] if n.op == "if" else n.args))
+    return frozenset(node for node in nodes if node.op == "divide") - set(telling)
+
+
+def _statements(results: Sequence[tuple[str, Expression]], quick: Container[Expression] = ()) -> list[str]:
     """Compute the expressions, each shared part once, and finish each statement that is begun."""
     lines: list[str] = []
 
@@ -57,6 +68,11 @@ def _statements(results: Sequence[tuple[str, Expression]]) -> list[str]:
             return ("start", "end")[index] if array == "window" else f"{array}[{index}]"
         if node.op == "negative":
             value = f"-{args[0]}"
+        elif is_multiplied_power(node):
+            square = f"({args[0]} * {args[0]})"
+            value = {2: square, 3: f"{square} * {args[0]}", 4: f"{square} * {square}"}[node.args[1].value]
+        elif node in quick:
+            value = f"op_quick_divide({', '.join(args)})"
         else:
             value = _INFIX[node.op].join(args) if node.op in _INFIX else f"op_{node.op}({', '.join(args)})"
         lines.append(f"const Real v{len(lines)} = {value};")
@@ -72,18 +88,9 @@ def _function(signature: str, lines: Iterable[str]) -> str:
     return f"{template}INLINE {signature} {{\n" + "".join(f"    {line}\n" for line in lines) + "}\n"
 
 
-def _switch(signature: str, cases: Iterable[Sequence[str]], otherwise: str = "return Real{};") -> str:
-    lines = [f"case {index}: {{ {' '.join(case)} }}" for index, case in enumerate(cases)]
-    return _function(signature, [*(["switch (index) {", *lines, "}"] if lines else []), otherwise])
-
-
-def _formulas(signature: str, formulas: Iterable[Expression]) -> str:
-    return _switch(f"Real {signature}", (_statements([("return", formula)]) for formula in formulas))
-
-
-def _all(name: str, arguments: str, formulas: Sequence[Expression]) -> str:
+def _all(name: str, arguments: str, formulas: Sequence[Expression], quick: Container[Expression] = ()) -> str:
     """A function that fills an array. What the caller does not use, the compiler drops."""
-    statements = _statements([(f"out[{index}] =", formula) for index, formula in enumerate(formulas)])
+    statements = _statements([(f"out[{index}] =", formula) for index, formula in enumerate(formulas)], quick)
     return _function(f"void all_{name}(Real* out, {arguments})", statements)
 
 
@@ -113,33 +120,45 @@ def _events(network: Network) -> list[str]:
     ]
 
 
-def _unrolled_reactions(shape: Shape) -> list[str]:
-    network = shape.group.network
+def _unrolled_reactions(network: Network, packed_changes: Sequence[int]) -> list[str]:
     reactions = range(len(network.reactions))
-    exact = [network.propensity(j) for j in reactions]
-    ceilings = [network.laws[j].ceiling if j in network.laws else exact[j] for j in reactions]
+    ceilings = [network.laws[j].ceiling if j in network.laws else network.propensity(j) for j in reactions]
+    # Multiplying out mass action costs no more than fetching it.
+    again = {j: network.propensity(j) for j in reactions if j not in network.laws or network.laws[j].timed}
+    quick = _forgiving_quotients([law.exact for law in network.laws.values()])
     return [
-        _all("propensities", _AT_TIME, exact),
-        _all("ceilings", _IN_WINDOW, ceilings),
-        f"#define PACKED_CHANGES {', '.join(map(hex, shape.packed_changes() or [0]))}",
+        _all("ceilings", _IN_WINDOW, [*ceilings, network.laws_safe], quick),
+        _all("evaluated_again", _AT_TIME, [again.get(j, ONE) for j in reactions]),
+        _table("is_evaluated_again", dict.fromkeys(again, True)),
+        f"#define PACKED_CHANGES {', '.join(map(hex, packed_changes))}",
         _table("is_timed", {j: law.timed for j, law in network.laws.items()}),
     ]
 
 
-def _general_laws(network: Network) -> list[str]:
-    laws = list(network.laws.values())
-    bounds = (
-        [*_statements([("ends[0] =", law.bounds.lower), ("ends[1] =", law.bounds.upper)]), "return;"] for law in laws
-    )
-    return [
-        _formulas(f"law_propensity(int index, {_AT_TIME})", [law.exact for law in laws]),
-        _formulas(f"law_ceiling(int index, {_IN_WINDOW})", [law.ceiling for law in laws]),
-        _switch(
-            f"void law_bounds(int index, Real* ends, Ends lower, Ends upper, {_IN_WINDOW})",
-            bounds,
-            "return;",
+def _form(index: int, form: Form) -> str:
+    ends = _statements([("ends[0] =", form.bounds.lower), ("ends[1] =", form.bounds.upper)])
+    members = [
+        f"static constexpr int READS = {form.rows}, COEFFICIENTS = {form.coefficients};\n",
+        _function("Real propensity(State& x, Coefficients& c, Real t)", _statements([("return", form.exact)])),
+        _function(
+            "void bounds(Real* ends, Ends& lower, Ends& upper, Coefficients& c, Real start, Real end)",
+            ends,
         ),
-        _table("is_timed", [law.timed for law in laws]),
+    ]
+    return f"struct Form{index} {{\n{''.join(members).replace('INLINE', 'static INLINE')}}};\n"
+
+
+def _laws_by_form(network: Network) -> list[str]:
+    forms = forms_of(network).forms
+    cases = [f"case {index}: return use(Form{index}{{}});" for index in range(len(forms))]
+    return [
+        *(_form(index, form) for index, form in enumerate(forms)),
+        "template <class Use>\n" + _function("void with_form(int form, Use use)", ["switch (form) {", *cases, "}"]),
+        _function(
+            f"Real triggers_quiet(Ends lower, Ends upper, {_IN_WINDOW})",
+            _statements([("return", network.triggers_quiet)]),
+        ),
+        _table("is_watched", network.is_watched),
     ]
 
 
@@ -148,18 +167,35 @@ def _shared(*names: str) -> list[str]:
 
 
 def kernel_source(shape: Shape, target: Literal["cpu", "cuda"], **macros: int) -> str:
-    network, unrolled = shape.group.network, shape.group.layout == "runs"
+    changes = tuple(shape.packed_changes()) if shape.group.layout == "runs" else None
+    return _source(shape.group.network, tuple((shape.macros() | macros).items()), changes, target)
+
+
+@functools.lru_cache(maxsize=32)
+def _source(
+    network: Network, macros: tuple[tuple[str, float], ...], changes: tuple[int, ...] | None, target: str
+) -> str:
+    unrolled = changes is not None
     parts = [
-        "".join(f"#define {name} ({int(value)})\n" for name, value in (shape.macros() | macros).items()),
-        *_shared("lanes.hpp", "operators.hpp", "logarithm.hpp", "target.hpp", "random.hpp", "clock.hpp", "job.hpp"),
+        "".join(f"#define {name} ({value + 0})\n" for name, value in macros),
+        *_shared(
+            "lanes.hpp",
+            "operators.hpp",
+            "elementary.hpp",
+            "logarithm.hpp",
+            "target.hpp",
+            "random.hpp",
+            "clock.hpp",
+            "job.hpp",
+        ),
         *_lookup_tables(network),
         *_events(network),
-        *(_unrolled_reactions(shape) if unrolled else _general_laws(network)),
+        *(_unrolled_reactions(network, changes or (0,)) if unrolled else _laws_by_form(network)),
         *_shared("events.hpp"),
         *(
             _shared("runs_across_lanes.hpp")
             if unrolled
-            else _shared("sum_tree.hpp", "variants_state.hpp", "variants_across_lanes.hpp")
+            else _shared("sum_tree.hpp", "variants_laws.hpp", "variants_state.hpp", "variants_across_lanes.hpp")
         ),
         *_shared("entry_cpu.hpp" if target == "cpu" else "entry_cuda.cu"),
     ]

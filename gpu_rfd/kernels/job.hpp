@@ -6,10 +6,15 @@ struct Job {
     i64 first_run;
     i64 runs;
     i64 slots;  // a slot holds one run at a time
+    i64 variants;
+    i64 padded;     // the variants, with the spare lanes that repeat the last one
+    i64 slot_size;  // of the workspace
     i64 outputs;
     i64 readouts;
     double fluctuation;
+    double adapts;  // 1 if intervals size themselves
     double cushion;
+    double window_patience;
     double count_limit;
     const real* times;         // [output][high, low]
     const real* initial;       // [row][variant]
@@ -17,11 +22,14 @@ struct Job {
     const i32* readout_starts;
     const i32* readout_rows;
     const double* readout_weights;
-    const i32* reaction_indices;  // variants across lanes only, as are the next four
+    const i32* reaction_indices;  // variants across lanes only, as are the next seven
     const real* reaction_amounts;
+    const i32* law_operands;
+    const u64* dependent_bits;  // [row][word], if there are few reactions
     const i32* dependent_starts;
     const i32* dependents;
     const real* min_width;
+    const real* renewal_costs;
     i64* claimed;     // how many runs have been handed out
     i64* ledger;      // [Entry][slot]
     real* clocks;     // [Dial][slot]
@@ -31,8 +39,8 @@ struct Job {
     i64* tallies;     // [run][Tally]
 };
 
-enum Entry { RUN, OUTPUT, FAILURE, NARROWED, STREAK };  // RUN is -1 in an idle slot
-enum Dial { NOW_HIGH, NOW_LOW, WINDOW_START, WINDOW_WIDTH, OUTPUT_HIGH, OUTPUT_LOW };
+enum Entry { RUN, OUTPUT, FAILURE, STREAK };  // RUN is -1 in an idle slot
+enum Dial { NOW_HIGH, NOW_LOW, WINDOW_START, WINDOW_WIDTH, WINDOW_WASTE, OUTPUT_HIGH, OUTPUT_LOW };
 enum Tally { STEPS, ACCEPTED, RENEWALS, TALLIES };  // the last counts the others
 enum Failure { NONE, BAD_PROPENSITY, BAD_OVERFLOW, BAD_ASSIGNMENT, BAD_CASCADE, BAD_TRIGGER };  // `RunError`'s causes
 
@@ -65,7 +73,7 @@ struct Slot {
     INLINE void begin(i64 run) const {
         entry(RUN) = run;
         entry(STREAK) = 0;
-        dial(NOW_HIGH) = dial(NOW_LOW) = dial(WINDOW_START) = 0;
+        dial(NOW_HIGH) = dial(NOW_LOW) = dial(WINDOW_START) = dial(WINDOW_WASTE) = 0;
         dial(WINDOW_WIDTH) = 1;
         for (int field = 0; field < 4; ++field) stream(field) = seed_word(job.key, job.first_run + run, field);
         await_output(0);
@@ -74,16 +82,16 @@ struct Slot {
     // The state lasts until `arrival`, so it is the state at every output time before that.
     // `count(row, variant)` reads it, in the rows that are `present`. Returns the first output not yet due.
     template <class Count, class Present>
-    INLINE i64 record(Clock<real> arrival, Count count, Present present) const {
+    INLINE i64 record(Clock<real> arrival, int variants, Count count, Present present) const {
         i64 output = entry(OUTPUT);
         for (; output < job.outputs && arrival.is_past(output_time(output)); ++output) {
-            double* __restrict__ sums = job.records + (entry(RUN) * job.outputs + output) * job.readouts * VARIANTS;
-            for (int readout = 0; readout < job.readouts; ++readout, sums += VARIANTS) {
+            double* __restrict__ sums = job.records + (entry(RUN) * job.outputs + output) * job.readouts * variants;
+            for (int readout = 0; readout < job.readouts; ++readout, sums += variants) {
                 for (int term = job.readout_starts[readout]; term < job.readout_starts[readout + 1]; ++term) {
                     const int row = job.readout_rows[term];
                     const double weight = job.readout_weights[term];
                     if (!present(row)) continue;
-                    for (int variant = own_lane(); variant < VARIANTS; variant += THREADS_PER_TEAM)
+                    for (int variant = own_lane(); variant < variants; variant += THREADS_PER_TEAM)
                         sums[variant] += weight * count(row, variant);
                 }
             }

@@ -28,6 +28,7 @@ constexpr word BITS_OF_ONE = EXPONENT_BIAS << FRACTION_BITS;
 #define INLINE __device__ __forceinline__
 #define UNROLL _Pragma("unroll")
 #define NO_UNROLL _Pragma("unroll 1")
+#define OUTLINE INLINE
 #define LIBRARY(name) ::name
 #define LOOKUP_TABLE __device__ const
 
@@ -62,6 +63,7 @@ INLINE T lane(T values, int index) {
 }
 INLINE Real swapped(Real values, int distance) { return __shfl_xor_sync(team(), values, distance, LANES); }
 INLINE int count_bits(unsigned bits) { return __popc(bits); }
+INLINE int lowest_bit(u64 bits) { return __ffsll(bits) - 1; }
 INLINE Real splat(real value) { return value; }
 INLINE Real multiply_add(Real a, Real b, Real c) { return MATH(fma)(a, b, c); }
 template <class F, class... T>
@@ -78,6 +80,7 @@ INLINE i64 claim(i64* counter) {
 #else
 
 #define INLINE inline __attribute__((always_inline))
+#define OUTLINE static __attribute__((noinline))  // for what is large or rare, which keeps compiling short
 #define LIBRARY(name) __builtin_##name
 #define LOOKUP_TABLE static const
 #ifdef __clang__
@@ -144,6 +147,7 @@ INLINE Real swapped(Real values, int distance) {
 }
 
 INLINE int count_bits(unsigned bits) { return __builtin_popcount(bits); }
+INLINE int lowest_bit(u64 bits) { return __builtin_ctzll(bits); }
 INLINE Real splat(real value) { return value - Real{}; }
 
 template <class F, class First, class... T>
@@ -195,6 +199,15 @@ INLINE void publish(T& shared, T value) {
 }
 
 INLINE bool any(Mask mask) { return lane_bits(mask) != 0; }
+
+// Whether this thread has such a lane. Formulas use it, since a vote in divergent code could hang a GPU.
+INLINE bool any_own(Mask mask) {
+#ifdef __CUDACC__
+    return mask;
+#else
+    return any(mask);
+#endif
+}
 template <class T>
 INLINE T larger(T a, T b) {
     return a > b ? a : b;

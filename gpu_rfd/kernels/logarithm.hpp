@@ -1,4 +1,4 @@
-// The waiting time, ln(1/r) / total. It is half the cost of a step in a small network.
+// The ln(1/r) of a waiting time. It is a third of the cost of a step in a small network.
 
 // ln(1/r) for r in (0, 1], to within 1e-14 (1e-7 in single precision). The library's does not vectorise.
 // With r = 2^e m and m in [1, 2), ln r = (e + 1/2) ln 2 + 2 atanh((m - √2) / (m + √2)).
@@ -25,14 +25,9 @@ INLINE R negative_log(R r) {
     return multiply_add(s, sum, exponent * -LOG_TWO);
 }
 
-template <class T>
-INLINE T waiting_time(T exponential, T total) {
-    return exponential / total;
-}
-
 #if defined(__AVX512DQ__) && defined(__clang__) && !defined(__CUDACC__) && DOUBLE_PRECISION && LANES >= 8
 
-// AVX-512 divides slowly but looks up tables fast, so here both are done without dividing.
+// AVX-512 divides slowly but looks up tables fast, so this leaves the divider to the waiting time.
 typedef double Register __attribute__((vector_size(64)));
 typedef i64 Indices __attribute__((vector_size(64)));
 
@@ -68,16 +63,6 @@ INLINE Real negative_log<Real, Word>(Real r) {
         x = multiply_add(sum, z, known);
     }
     return result.whole;
-}
-
-// A 14-bit reciprocal, refined to full precision. A total of 0 or infinity gives NaN.
-template <>
-INLINE Real waiting_time(Real exponential, Real total) {
-    Registers reciprocal = {total};
-    UNROLL for (Register& x : reciprocal.part) x = __builtin_ia32_rcp14pd512_mask(x, x, 255);
-    const Real error = multiply_add(-total, reciprocal.whole, splat(1)), rough = exponential * reciprocal.whole;
-    const Real better = multiply_add(rough, error, rough);
-    return multiply_add(better, error * error, better);
 }
 
 #endif

@@ -2,31 +2,35 @@
 
 #define APPLIED(macro, name) macro(name)
 #define CALL(name) APPLIED(LIBRARY, MATH(name))
-#define FROM_LIBRARY(name, function)                                           \
-    INLINE Real op_##name(Real x) {                                            \
+#define FROM_LIBRARY(linkage, name, function)                                  \
+    linkage Real name(Real x) {                                                \
         return each_lane([](real value) { return CALL(function)(value); }, x); \
     }
 
-FROM_LIBRARY(abs, fabs)
-FROM_LIBRARY(floor, floor)
-FROM_LIBRARY(ceil, ceil)
-FROM_LIBRARY(sqrt, sqrt)
-FROM_LIBRARY(exp, exp)
-FROM_LIBRARY(log, log)
-FROM_LIBRARY(log2, log2)
-FROM_LIBRARY(log10, log10)
-FROM_LIBRARY(sin, sin)
-FROM_LIBRARY(cos, cos)
-FROM_LIBRARY(tan, tan)
-FROM_LIBRARY(asin, asin)
-FROM_LIBRARY(acos, acos)
-FROM_LIBRARY(atan, atan)
-FROM_LIBRARY(sinh, sinh)
-FROM_LIBRARY(cosh, cosh)
-FROM_LIBRARY(tanh, tanh)
-FROM_LIBRARY(asinh, asinh)
-FROM_LIBRARY(acosh, acosh)
-FROM_LIBRARY(atanh, atanh)
+FROM_LIBRARY(INLINE, op_abs, fabs)
+FROM_LIBRARY(INLINE, op_floor, floor)
+FROM_LIBRARY(INLINE, op_ceil, ceil)
+FROM_LIBRARY(INLINE, op_sqrt, sqrt)
+FROM_LIBRARY(OUTLINE, library_exp, exp)
+FROM_LIBRARY(OUTLINE, library_log, log)
+FROM_LIBRARY(OUTLINE, library_sin, sin)
+FROM_LIBRARY(OUTLINE, library_cos, cos)
+FROM_LIBRARY(OUTLINE, op_log2, log2)
+FROM_LIBRARY(OUTLINE, op_log10, log10)
+FROM_LIBRARY(OUTLINE, op_tan, tan)
+FROM_LIBRARY(OUTLINE, op_asin, asin)
+FROM_LIBRARY(OUTLINE, op_acos, acos)
+FROM_LIBRARY(OUTLINE, op_atan, atan)
+FROM_LIBRARY(OUTLINE, op_sinh, sinh)
+FROM_LIBRARY(OUTLINE, op_cosh, cosh)
+FROM_LIBRARY(OUTLINE, op_tanh, tanh)
+FROM_LIBRARY(OUTLINE, op_asinh, asinh)
+FROM_LIBRARY(OUTLINE, op_acosh, acosh)
+FROM_LIBRARY(OUTLINE, op_atanh, atanh)
+
+OUTLINE Real library_power(Real base, Real exponent) {
+    return each_lane([](real x, real y) { return CALL(pow)(x, y); }, base, exponent);
+}
 
 INLINE Real indicator(Mask mask) { return mask ? splat(1) : splat(0); }
 INLINE Real op_less(Real a, Real b) { return indicator(a < b); }
@@ -41,21 +45,9 @@ INLINE Real op_if(Real condition, Real a, Real b) { return condition != 0 ? a : 
 INLINE Real op_min(Real a, Real b) { return a != a ? a : smaller(a, b); }
 INLINE Real op_max(Real a, Real b) { return a != a ? a : larger(a, b); }
 
-INLINE Real op_factorial(Real n) {
+OUTLINE Real op_factorial(Real n) {
     const Real gamma = each_lane([](real value) { return CALL(round)(CALL(tgamma)(value + 1)); }, n);
     return (n >= 0) & (n == op_floor(n)) ? gamma : splat(not_a_number());
-}
-
-// Hill exponents are mostly small whole numbers, for which multiplying is far faster than the library.
-INLINE Real op_power(Real base, Real exponent) {
-    if (any(!((exponent >= 0) & (exponent < 8) & (exponent == op_floor(exponent)))))
-        return each_lane([](real x, real y) { return CALL(pow)(x, y); }, base, exponent);
-    const Real square = base * base;
-    const Mask has_four = exponent >= 4;
-    exponent = has_four ? exponent - 4 : exponent;
-    const Mask has_two = exponent >= 2;
-    exponent = has_two ? exponent - 2 : exponent;
-    return (has_four ? square * square : splat(1)) * (has_two ? square : splat(1)) * (exponent >= 1 ? base : splat(1));
 }
 
 template <int Size>

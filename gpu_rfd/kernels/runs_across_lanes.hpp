@@ -80,7 +80,14 @@ struct Selection {
 // The candidate's state change vector. Its entries are packed as bit fields, so one selection finds many.
 INLINE void state_change(const Selection& selection, Real* change) {
     constexpr int FIELDS = FRACTION_BITS / CHANGE_BITS;
-    constexpr word TABLE[] = {PACKED_CHANGES};  // [word][reaction]
+    constexpr word TABLE[] = {PACKED_CHANGES};                    // [word][reaction]
+    if constexpr ((REACTIONS - 1) * (COUNTS - 1) < 2 * COUNTS) {  // so few that unpacking would cost more
+        UNROLL for (int row = 0; row < COUNTS; ++row) change[row] = selection.of_candidate([&](int j) {
+            const word entry = TABLE[row / FIELDS * REACTIONS + j] >> row % FIELDS * CHANGE_BITS;
+            return splat(real(entry % (word(1) << CHANGE_BITS)) + LEAST_CHANGE);
+        });
+        return;
+    }
     Word packed[COUNTS / FIELDS + 1];
     UNROLL for (int index = 0; index * FIELDS < COUNTS; ++index) {
         packed[index] = selection.of_candidate([&](int j) { return Word{} + TABLE[index * REACTIONS + j]; });
@@ -98,6 +105,9 @@ INLINE void state_change(const Selection& selection, Real* change) {
 INLINE real& stored(const Job& job, i64 slot, int row, int variant) {
     return job.workspace[(row * VARIANTS + variant) * job.slots + slot];
 }
+
+// Above each propensity. One that does not depend on time is its own ceiling, and is not evaluated again.
+using Ceilings = Real[VARIANTS][REACTIONS + 1];
 
 struct Runs {
     Stream<Real, Word> stream;
@@ -121,25 +131,30 @@ struct Runs {
         }
     }
 
-    INLINE void propensity_bounds(const real* coefficients, Real* bound) const {
+    // Returns where no law of time can turn negative during the window.
+    INLINE Mask propensity_bounds(const real* coefficients, Real* bound, Ceilings& ceilings) const {
+        Mask is_safe = all_lanes();
         EACH_VARIANT {
-            Real ceiling[REACTIONS];
+            Real* ceiling = ceilings[variant];
             all_ceilings(ceiling, x[variant], VariantCoefficients{coefficients + variant}, window.start, window.end());
+            if constexpr (TIMED_LAWS) is_safe = is_safe & (ceiling[REACTIONS] != 0);
             UNROLL for (int j = 0; j < REACTIONS; ++j) {
                 bound[j] = UNROLLS_VARIANTS && variant == 0 ? ceiling[j] : larger(bound[j], ceiling[j]);
             }
         }
+        return is_safe;
     }
 
     // The rejection test, and the state change where it passes. All variants share the residual.
-    INLINE void fire(const real* coefficients, const Selection& selection, Real residual, Mask is_candidate,
-                     Real& accepted, Mask& wasted, Mask& invalid) {
+    INLINE void fire(const real* coefficients, const Ceilings& ceilings, const Selection& selection, Real residual,
+                     Mask is_candidate, Real& accepted, Mask& wasted, Mask& invalid) {
         Real change[COUNTS + 1];
         state_change(selection, change);
         EACH_VARIANT {
             Real exact[REACTIONS];
-            all_propensities(exact, x[variant], VariantCoefficients{coefficients + variant}, now.high);
-            const Real propensity = selection.of_candidate([&exact](int j) { return exact[j]; });
+            all_evaluated_again(exact, x[variant], VariantCoefficients{coefficients + variant}, now.high);
+            const Real propensity =
+                selection.of_candidate([&](int j) { return is_evaluated_again(j) ? exact[j] : ceilings[variant][j]; });
             Mask fires = residual < propensity;
             if constexpr (TIMED_LAWS || TIMED_TRIGGERS) {
                 fires = fires & is_candidate;
@@ -178,7 +193,8 @@ INLINE Burst run_burst(Slot first, Mask running) {
                 [&runs] { return runs.stream.tie_breaker(); }, real(job.count_limit), running, burst.failure);
         }
         Real bound[REACTIONS] = {};
-        runs.propensity_bounds(coefficients, bound);
+        Ceilings ceilings;
+        const Mask is_safe = runs.propensity_bounds(coefficients, bound, ceilings);
         total = drawn_total<Real, Word>(op_abs(Selection::sum<DEPTH, 0>(bound)));  // 0*(0 - 1) is minus zero
 
         Arrival<Real> arrival = arrival_time(runs.now, runs.window, runs.stream.exponential(), total);
@@ -188,7 +204,7 @@ INLINE Burst run_burst(Slot first, Mask running) {
             EACH_VARIANT arrival.stop_at(first_flip(runs.x[variant], VariantCoefficients{coefficients + variant},
                                                     runs.now.high, running ? horizon : runs.now.high, burst.failure));
         }
-        if constexpr (TIMED_LAWS) {
+        if (TIMED_LAWS && any(running & !is_safe)) {
             const Real horizon = smaller(arrival.time.high, splat(first.output_time(job.outputs - 1).high));
             Real when = splat(infinity());
             EACH_VARIANT when =
@@ -206,8 +222,8 @@ INLINE Burst run_burst(Slot first, Mask running) {
         Selection selection;
         const Real residual = selection.select(bound, runs.stream.selecting_uniform().times(total));
         Mask wasted = arrival.is_candidate & (selection.of_candidate([](int j) { return splat(is_timed(j)); }) != 0);
-        runs.fire(coefficients, selection, residual, arrival.is_candidate, burst.accepted, wasted, invalid);
-        if constexpr (TIMED_LAWS) runs.window.renew(runs.now.high, Mask(wasted | (total == infinity())));
+        runs.fire(coefficients, ceilings, selection, residual, arrival.is_candidate, burst.accepted, wasted, invalid);
+        if constexpr (TIMED_LAWS) runs.window.renew(runs.now.high, wasted, Mask(total == infinity()), 1);
     }
     // An infinite total stalls the clock, and a count cannot cross the limit's margin in one burst.
     // So these checks can wait until here.
@@ -257,7 +273,7 @@ INLINE bool advance(Slot first, i64 budget) {
             if ((slot.entry(FAILURE) = i64(lane(burst.failure, index))) != NONE) return false;
             const Clock<real> arrival = {lane(burst.arrival.high, index), lane(burst.arrival.low, index)};
             const auto count = [slot](int row, int variant) { return stored(slot.job, slot.index, row, variant); };
-            slot.await_output(slot.record(arrival, count, [](int) { return true; }));
+            slot.await_output(slot.record(arrival, VARIANTS, count, [](int) { return true; }));
             has_idle_lane |= slot.entry(RUN) < 0;
         }
         if (budget <= 0) return true;

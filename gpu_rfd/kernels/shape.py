@@ -5,8 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cpu_reference import limits as reference
 from gpu_rfd import limits
+from gpu_rfd.kernels.forms import forms_of
 from gpu_rfd.planning.group import BURST, Group
+
+_MOST_STALE_WORDS = 2
 
 
 @dataclass(frozen=True)
@@ -50,13 +54,24 @@ class Shape:
         return nodes
 
     @property
+    def stale_words(self) -> int:
+        """That hold a bit for each reaction, or 0 if there are too many for registers."""
+        words = math.ceil(len(self.group.network.reactions) / 64)
+        return words if words <= _MOST_STALE_WORDS else 0
+
+    @property
+    def scalars(self) -> int:
+        """The reals of a slot that all variants share: floors, the sum tree, and eight for each row."""
+        common = math.ceil(8 * self.group.network.rows / self.fan_out)
+        return (self.tree_nodes[0] + 2 * sum(self.tree_nodes) + 1 + common) * self.fan_out
+
+    @property
     def workspace(self) -> int:
         """Reals for each slot."""
-        state = self.group.network.rows * self.padded_variants
+        rows = self.group.network.rows
         if self.group.layout == "runs":
-            return state
-        common = math.ceil(4 * self.group.network.rows / self.fan_out)
-        return 3 * state + (self.tree_nodes[0] + 2 * sum(self.tree_nodes) + 1 + common) * self.fan_out
+            return rows * self.padded_variants
+        return self.scalars + math.ceil(3 * (rows + 1) * self.padded_variants / self.fan_out) * self.fan_out
 
     @property
     def change_fields(self) -> tuple[int, int]:
@@ -72,12 +87,11 @@ class Shape:
         words = [network.dense_changes[first : first + fields] - least for first in range(0, network.counts, fields)]
         return [int(packed) for word in words for packed in (1 << bits * np.arange(len(word))) @ word]
 
-    def macros(self) -> dict[str, int]:
+    def macros(self) -> dict[str, float]:
         network = self.group.network
-        common = {
+        common: dict[str, float] = {
             "DOUBLE_PRECISION": self.group.precision == "double",
             "LANES": self.lanes,
-            "VARIANTS": self.group.variants,
             "REACTIONS": len(network.reactions),
             "ROWS": network.rows,
             "COUNTS": network.counts,
@@ -95,18 +109,21 @@ class Shape:
             least, bits = self.change_fields
             depth = max(1, (len(network.reactions) - 1).bit_length())
             return common | {
+                "VARIANTS": self.group.variants,
                 "UNROLLS_VARIANTS": self.unrolls_variants,
                 "DEPTH": depth,
                 "LEAST_CHANGE": least,
                 "CHANGE_BITS": bits,
             }
         return common | {
-            "LAWS": len(network.laws),
+            "FORMS": len(forms_of(network).forms),
             "ORDER": network.factor.shape[1],
             "OFFSETS": self.offsets,
             "CHANGES": network.changed.shape[1],
             "FAN_OUT_BITS": self.fan_out.bit_length() - 1,
             "TREE_LEVELS": len(self.tree_nodes),
             "LONGEST_STREAK": network.longest_streak,
-            "WORKSPACE": self.workspace,
+            "STALE_WORDS": self.stale_words,
+            "SCALARS": self.scalars,
+            **{name: getattr(reference, name) for name in ("FIRST_LEVEL", "WIDER", "NARROWER", "PATIENCE")},
         }

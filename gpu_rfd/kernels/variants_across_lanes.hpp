@@ -1,201 +1,248 @@
-// The layout for large networks and many variants: Algorithm 3 with lazy bounds.
+// The layout for many variants and for large networks: Algorithm 3 with lazy bounds.
 // In CUDA, every thread of a team carries the run's clock and stream.
 
 constexpr int SLOTS_PER_TEAM = 1;
 
-// While the total stays the same, waiting times add up as their uniforms multiply. So one logarithm
-// can serve many steps, unless something needs the time of each.
-constexpr bool DEFERS_CLOCK = !TIMED_LAWS && EVENTS == 0;
-
-// A product of uniforms above this stands for fewer than `expected_steps` mean waiting times.
-INLINE real least_product(real expected_steps) {
-    const word halvings = word(i32(smaller(larger(expected_steps, real(0)), real(100))));
-    return reinterpreted<real>((EXPONENT_BIAS - halvings) << FRACTION_BITS);
-}
-
-// The draws of the next few steps. A selection is one long chain of latencies, but it does not depend on
-// the counts, so several can overlap. A GPU hides latency behind other warps instead.
+// The draws of the next few steps. Their logarithms fill a register. A selection is one long chain of
+// latencies, but it does not depend on the counts, so several can overlap. A GPU hides latency behind other warps.
 struct Lookahead {
-    static constexpr int SIZE = DEFERS_CLOCK && THREADS_PER_TEAM == 1 ? 8 : 1;
-    Stream<real, word> first, after;
-    int position;
-    bool is_selected;
-    real waiting_uniform[SIZE];
+#ifdef __CUDACC__
+    static constexpr int SIZE = 1;
+#else
+    static constexpr int SIZE = LANES > 8 ? LANES : 8;
+#endif
+    alignas(Real) real exponential[SIZE];
     Target<real> fraction[SIZE], residual[SIZE];
     int candidate[SIZE];
+    Stream<real, word> first, after;
+    int position;
+    bool is_selected;  // from the bounds as they are
 
     INLINE void draw() {
         first = after;
         UNROLL for (int ahead = 0; ahead < SIZE; ++ahead) {
-            waiting_uniform[ahead] = after.waiting_uniform();
+            exponential[ahead] = after.waiting_uniform();
             fraction[ahead] = after.selecting_uniform();
         }
+        if constexpr (SIZE < LANES || SIZE == 1) exponential[0] = negative_log<real, word>(exponential[0]);
+        else
+            UNROLL for (int k = 0; k < SIZE; k += LANES) lanes_at(exponential + k) =
+                negative_log<Real, Word>(lanes_at(exponential + k));
         position = 0;
         is_selected = false;
     }
 
-    INLINE void select(SumTree tree, real total) {
-        UNROLL for (int ahead = 0; ahead < SIZE; ++ahead) residual[ahead] = fraction[ahead].times(total);
-        tree.select<SIZE>(residual, candidate);
-        is_selected = true;
+    template <int Count>
+    INLINE void select(SumTree tree, real total, int from) {
+        UNROLL for (int ahead = 0; ahead < Count; ++ahead) residual[from + ahead] = fraction[from + ahead].times(total);
+        tree.select<Count>(residual + from, candidate + from);
     }
 
     // As it is before the present step.
     INLINE Stream<real, word> stream() const {
         Stream<real, word> stream = first;
-        for (int step = 0; step < position; ++step) stream.selecting_uniform();
+        NO_UNROLL for (int step = 0; step < position; ++step) stream.selecting_uniform();
         return stream;
     }
 };
 
-enum Firing { REJECTED, IN_SOME, IN_ALL };
-
 // The rejection test, and the state change where it passes. All variants share the residual.
-INLINE Firing fire(State& state, int candidate, real residual, real now, i64& accepted, bool& may_have_escaped) {
-    const Reaction reaction(state.job, candidate);
-    Firing firing = IN_ALL;
-    if (residual < state.floor(candidate)) {  // the squeeze test
+// Returns whether any variant fired, and sets a bit of `cramped` for each change that may have left an interval.
+INLINE bool fire(State& state, Reaction reaction, real floor, real residual, real now, i64& accepted,
+                 unsigned& cramped) {
+    const Tables& tables = state.tables;
+    bool in_all = true;
+    if (residual < floor) {  // the squeeze test
         ++accepted;
     } else {
-        Mask fires[PADDED / LANES], some = {}, all = all_lanes();
-        EACH_CHUNK {
-            Real propensity;
-            if (reaction.law() < 0) {
-                propensity = reaction.mass_action(state.x(chunk), state.c(chunk));
-            } else {
-                propensity = law_propensity(reaction.law(), state.x(chunk), state.c(chunk), splat(now));
-                fail_where(!(propensity >= 0), BAD_PROPENSITY, state.failure);
-            }
-            fires[chunk / LANES] = residual < propensity;
-            some = some | fires[chunk / LANES];
-            all = all & fires[chunk / LANES];
-        }
-        if (!any(some)) return REJECTED;
-        accepted += lane_bits(fires[0]) & 1;
-        if (any(!all)) {
-            firing = IN_SOME;
-            for (int k = 0; reaction.has_change(k); ++k) {
-                EACH_CHUNK {
-                    Real& own = state.x(chunk).own[reaction.changed(k)];
-                    own = fires[chunk / LANES] ? own + reaction.change(k) : own;
+        const Extremes found = reaction.values(tables, now);
+        if (FORMS > 0 && any(found.lowest < 0)) fail_where(all_lanes(), BAD_PROPENSITY, state.failure);
+        if (!any(residual < found.highest)) return false;
+        accepted += lane_bits(residual < tables.scratch(UPPER, 0)) & 1;
+        if (any(found.lowest <= residual)) {
+            in_all = false;
+            const real* propensity = tables.at(ROWS, UPPER);
+            const i64 padded = tables.padded;
+            for (int k = 0; k < CHANGES && reaction.change(k) != 0; ++k) {
+                real* own = tables.at(reaction.changed(k), OWN);
+                const Real change = splat(reaction.change(k));
+                NO_UNROLL for (i64 chunk = 0; chunk < padded; chunk += LANES) {
+                    lanes_at(own + chunk) += residual < lanes_at(propensity + chunk) ? change : Real{};
                 }
             }
         }
     }
-    real room = 0;
     for (int k = 0; reaction.has_change(k); ++k) {
-        Common common = state.common(reaction.changed(k));
-        const real change = reaction.change(k), shared = firing == IN_ALL ? change : 0;
-        common.shift += shared;
-        common.rise -= larger(change, shared);
-        common.fall += smaller(change, shared);
-        room = smaller(room, smaller(common.rise, common.fall));
-        publish(state.common(reaction.changed(k)), common);
+        Common& common = state.common(reaction.changed(k));
+        const real change = reaction.change(k), shared = in_all ? change : 0;
+        const real shift = common.shift + shared;
+        const real rise = common.rise - larger(change, shared), fall = common.fall + smaller(change, shared);
+        cramped |= unsigned(smaller(rise, fall) < 0) << smaller(k, 31);
+        converge();
+        if (is_leader()) common.shift = shift, common.rise = rise, common.fall = fall;
+        converge();
     }
-    may_have_escaped = room < 0;
-    return firing;
+    return true;
+}
+
+// What has happened in a step that calls for new intervals.
+struct Upkeep {
+    enum Reason { START, STREAK, EVENT, CHANGES_MADE, NOTHING } reason;
+    int fired;
+    unsigned cramped;  // see `fire`
+    bool window_moved;
+    int too_wide = -1;  // a row
+
+    // The rows whose intervals may no longer serve. The constant row stands for none.
+    INLINE int changes() const { return reason == EVENT ? ASSIGNMENTS : reason == CHANGES_MADE ? CHANGES : 0; }
+    INLINE int suspects() const { return changes() + (too_wide >= 0); }
+    INLINE int suspect(const Job& job, int k) const {
+        if (k == changes()) return too_wide;
+        if (reason == EVENT) return assigned_row(k);
+        return cramped >> smaller(k, 31) & 1 ? Reaction(job, fired).changed(k) : ROWS - 1;
+    }
+};
+
+// Renews what must be. Returns whether any bound has changed. There is one copy of this, as it is most of the code.
+OUTLINE bool keep_up(State& state, Upkeep upkeep) {
+    constexpr int ALL_REACTIONS = ROWS, LAWS_OF_TIME = ROWS - 1;  // lists of dependents, after those of the rows
+    const bool is_reset = upkeep.reason <= Upkeep::STREAK;
+    if (is_reset) NO_UNROLL for (int row = 0; row < ROWS; ++row) state.reset_row(row, upkeep.reason == Upkeep::START);
+    bool is_stale = false;
+    NO_UNROLL for (int k = is_reset || upkeep.window_moved ? -1 : 0; k < upkeep.suspects(); ++k) {
+        const int row = k >= 0 ? upkeep.suspect(state.job, k) : is_reset ? ALL_REACTIONS : LAWS_OF_TIME;
+        if (k >= 0 && (row == ROWS - 1 || !state.renew_interval(row, k == upkeep.changes()))) continue;
+        state.mark_dependents(row);
+        is_stale = true;
+    }
+    state.renew_marked();
+    return is_stale;
+}
+
+// Executes the events that are due, and finds how long the triggers will then be quiet, if that is worth a try.
+OUTLINE bool attend_to_events(State& state, real now, real end, real tie_breaker, bool looks_ahead) {
+    const Tables& tables = state.tables;
+    bool executed = false;
+    EACH_CHUNK executed |= settle_events(
+        tables.x(chunk), tables.c(chunk), splat(now), [tie_breaker] { return splat(tie_breaker); },
+        real(state.job.count_limit), all_lanes(), state.failure);
+    state.quiet_until = -1;
+    if (executed) return keep_up(state, {Upkeep::EVENT}), true;
+    NO_UNROLL for (int trial = 0; looks_ahead && trial < (TIMED_TRIGGERS ? 8 : 1);
+                   ++trial, end = now + (end - now) / 4) {
+        Mask is_quiet = all_lanes();
+        EACH_CHUNK {
+            const Real holds = triggers_quiet(tables.rows(LOWER, chunk), tables.rows(UPPER, chunk), tables.x(chunk),
+                                              tables.c(chunk), splat(now), splat(end));
+            is_quiet = is_quiet & (holds != 0);
+        }
+        if (any(!is_quiet)) continue;
+        state.quiet_until = end;
+        break;
+    }
+    return false;
+}
+
+OUTLINE real first_flip_of_all(State& state, real now, real horizon) {
+    const Tables& tables = state.tables;
+    Real flip = splat(infinity());
+    EACH_CHUNK flip =
+        smaller(flip, first_flip(tables.x(chunk), tables.c(chunk), splat(now), splat(horizon), state.failure));
+    return smallest(flip);
+}
+
+OUTLINE real first_invalid_of_all(const Tables& tables, real now, real horizon) {
+    Real found = splat(infinity());
+    EACH_CHUNK found = smaller(found, first_invalid(tables.x(chunk), tables.c(chunk), splat(now), splat(horizon)));
+    return smallest(found);
 }
 
 // Takes up to BURST steps of the run in a slot. Returns how many, or -1 if the run fails.
 INLINE int run_burst(Slot slot, bool is_new) {
     const Job& job = slot.job;
-    State state = {job,
-                   job.workspace + slot.index * WORKSPACE,
-                   {slot.dial(WINDOW_START), slot.dial(WINDOW_WIDTH)},
-                   slot.entry(NARROWED)};
+    State state(slot);
+    const SumTree tree = state.tree();
     Lookahead draws;
     draws.after = {{slot.stream(0), slot.stream(1), slot.stream(2), slot.stream(3)}};
-    draws.draw();
+    draws.position = Lookahead::SIZE;
     Clock<real> now = {slot.dial(NOW_HIGH), slot.dial(NOW_LOW)};
     const Clock<real> next_output = {slot.dial(OUTPUT_HIGH), slot.dial(OUTPUT_LOW)};
-    if (is_new) state.begin();
-    // After a long streak of rejections the state may have stopped for good, and only tight bounds can tell.
-    int streak = slot.entry(STREAK);
-    if (is_new || streak == LONGEST_STREAK) {
-        state.renew_all(is_new ? RECENTRE : COLLAPSE);
-        streak = 0;
-    }
+    const real end = slot.output_time(job.outputs - 1).high;
+    if (is_new) keep_up(state, {Upkeep::START});
 
     Arrival<real> arrival;
-    real total = 0, product = 1, least = 1;  // `product` holds the waiting times that the clock has yet to add
+    real total = tree.total();
     i64 accepted = 0;
-    int steps = 0;
-    for (;; ++steps) {
-        const real r1 = draws.waiting_uniform[draws.position];
-        const bool pauses = steps == BURST || streak == LONGEST_STREAK;
-        if (DEFERS_CLOCK && product * r1 > least && !pauses) {
-            product *= r1;
-        } else {
-            if (product < 1) now = now.after(negative_log<real, word>(product) / total);
-            if (pauses) {
-                arrival.time = now;  // which is past no output that has yet to be recorded
-                break;
-            }
-            if constexpr (EVENTS > 0) {
-                bool executed = false;
-                EACH_CHUNK executed |= settle_events(
-                    state.x(chunk), state.c(chunk), splat(now.high),
-                    [&draws] { return splat(draws.first.tie_breaker()); }, real(job.count_limit), all_lanes(),
-                    state.failure);
-                for (int k = 0; executed && k < ASSIGNMENTS; ++k) state.renew_interval(assigned_row(k));
-            }
-            total = state.tree().total();
-            arrival = arrival_time(now, state.window, negative_log<real, word>(r1), total);
-            if (!(total < infinity()) && !(TIMED_LAWS && state.window.can_shrink(now.high)))
-                fail_where(all_lanes(), BAD_PROPENSITY, state.failure);
-            if constexpr (TIMED_TRIGGERS) {
-                const Real horizon = splat(smaller(arrival.time.high, slot.output_time(job.outputs - 1).high));
-                EACH_CHUNK arrival.stop_at(
-                    smallest(first_flip(state.x(chunk), state.c(chunk), splat(now.high), horizon, state.failure)));
-            }
-            if (TIMED_LAWS && state.narrowed > 0) {  // or else every law's lower bound shows that it is safe
-                const Real horizon = splat(smaller(arrival.time.high, slot.output_time(job.outputs - 1).high));
-                real when = infinity();
-                EACH_CHUNK when =
-                    smaller(when, smallest(first_invalid(state.x(chunk), state.c(chunk), splat(now.high), horizon)));
-                if (when < infinity()) {
-                    now.high = when;
-                    fail_where(all_lanes(), BAD_PROPENSITY, state.failure);
-                }
-            }
-            if (arrival.time.is_past(next_output) || any(state.failure != 0)) break;
-            now = arrival.time;
-            product = 1;
-            draws.is_selected = false;
-            least = least_product(total * ((next_output.high - now.high) + (next_output.low - now.low)));
+    int steps = 0, streak = slot.entry(STREAK), last_renewal = -2 * Lookahead::SIZE, next_look = 0;
+    for (;; ++steps, ++draws.position) {
+        if (draws.position == Lookahead::SIZE) {
+            draws.draw();
+            // Where bounds change every few steps, most of the selections would be wasted.
+            draws.is_selected = Lookahead::SIZE > 1 && steps - last_renewal > Lookahead::SIZE / 2;
+            if (draws.is_selected) draws.select<Lookahead::SIZE>(tree, total, 0);
         }
+        if (steps == BURST) {
+            arrival.time = now;  // which is past no output that has yet to be recorded
+            break;
+        }
+        if (EVENTS > 0 && !(now.high < state.quiet_until)) {
+            const bool looks_ahead = steps >= next_look;
+            if (attend_to_events(state, now.high, end, draws.stream().tie_breaker(), looks_ahead)) {
+                total = tree.total();
+                draws.is_selected = false;
+            }
+            if (looks_ahead && state.quiet_until < 0) next_look = steps + 8;
+        }
+        arrival = arrival_time(now, state.window, draws.exponential[draws.position], total);
+        if (!(total < infinity()) && !(TIMED_LAWS && state.window.can_shrink(now.high)))
+            fail_where(all_lanes(), BAD_PROPENSITY, state.failure);
+        if (TIMED_TRIGGERS && !(arrival.time.high < state.quiet_until))
+            arrival.stop_at(first_flip_of_all(state, now.high, smaller(arrival.time.high, end)));
+        if (TIMED_LAWS && state.common(ROWS - 1).narrowed > 0) {  // or else the lower bounds show that all is well
+            if (const real when = first_invalid_of_all(state.tables, now.high, smaller(arrival.time.high, end));
+                when < infinity()) {
+                now.high = when;
+                fail_where(all_lanes(), BAD_PROPENSITY, state.failure);
+            }
+        }
+        if (arrival.time.is_past(next_output) || any(state.failure != 0)) break;
+        now = arrival.time;
 
+        Upkeep upkeep = {Upkeep::NOTHING};
         bool wasted = false;
-        if (arrival.is_candidate) {
-            if (!draws.is_selected) draws.select(state.tree(), total);
+        if (!(TIMED_LAWS || TIMED_TRIGGERS) || arrival.is_candidate) {
+            if (!draws.is_selected) draws.select<1>(tree, total, draws.position);
             const int candidate = draws.candidate[draws.position];
             const Reaction reaction(job, candidate);
-            bool may_have_escaped = false;
-            const Firing firing =
-                fire(state, candidate, draws.residual[draws.position].value(), now.high, accepted, may_have_escaped);
-            streak = firing == REJECTED ? streak + 1 : 0;
-            wasted = firing == REJECTED && is_timed(reaction.law());
-            const bool has_narrowed = LAWS > 0 && state.narrowed > 0 && firing != REJECTED;
-            if (may_have_escaped || has_narrowed) {
-                NO_UNROLL for (int k = 0; reaction.has_change(k); ++k) {
-                    const Common& common = state.common(reaction.changed(k));
-                    if ((smaller(common.rise, common.fall) < 0 || has_narrowed) &&
-                        state.renew_interval(reaction.changed(k)))
-                        least = 1;
-                }
+            const real residual = draws.residual[draws.position].value();
+            if (fire(state, reaction, state.floor(candidate), residual, now.high, accepted, upkeep.cramped)) {
+                streak = 0;
+                if (upkeep.cramped) upkeep.reason = Upkeep::CHANGES_MADE, upkeep.fired = candidate;
+            } else {
+                wasted = TIMED_LAWS && reaction.has_law() && reaction.law().is_timed();
+                if (job.adapts) upkeep.too_wide = state.blame(reaction);
+                // The state may have stopped for good, and only tight bounds can tell.
+                if (++streak == LONGEST_STREAK) upkeep = {Upkeep::STREAK}, streak = 0;
             }
         }
-        if (TIMED_LAWS && state.window.renew(now.high, wasted || total == infinity())) state.renew_dependents(ROWS - 1);
-        if (++draws.position == Lookahead::SIZE) draws.draw();
+        if constexpr (TIMED_LAWS)
+            upkeep.window_moved = state.window.renew(now.high, wasted, total == infinity(), real(job.window_patience));
+        if ((upkeep.reason != Upkeep::NOTHING || upkeep.window_moved || upkeep.too_wide >= 0) &&
+            keep_up(state, upkeep)) {
+            total = tree.total();
+            draws.is_selected = false;
+            last_renewal = steps;
+        }
     }
 
     const i64 failure = i64(largest(state.failure));
     const auto count = [&state](int row, int variant) {
-        return state.memory[i64(row) * PADDED + variant] + state.common(row).shift;
+        return state.tables.at(row, OWN)[variant] + state.common(row).shift;
     };
     const auto present = [&state](int row) { return row >= COUNTS || state.common(row).top != 0; };
-    const i64 output = failure == NONE ? slot.record(arrival.time, count, present) : slot.entry(OUTPUT);
-    for (int row = 0; failure != NONE && row < ROWS; ++row) state.measure(row, KEEP);  // so the host reads whole counts
+    const i64 output = failure == NONE ? slot.record(arrival.time, job.variants, count, present) : slot.entry(OUTPUT);
+    NO_UNROLL for (int row = 0; failure != NONE && row < ROWS; ++row)
+        state.unshift(row);  // so the host reads whole counts
     converge();
     if (is_leader()) {
         const Stream<real, word> stream = draws.stream();
@@ -204,7 +251,7 @@ INLINE int run_burst(Slot slot, bool is_new) {
         slot.dial(NOW_LOW) = now.low;
         slot.dial(WINDOW_START) = state.window.start;
         slot.dial(WINDOW_WIDTH) = state.window.width;
-        slot.entry(NARROWED) = state.narrowed;
+        slot.dial(WINDOW_WASTE) = state.window.waste;
         slot.entry(STREAK) = streak;
         slot.entry(FAILURE) = failure;
         slot.tally(STEPS) += steps;

@@ -1,137 +1,194 @@
 // The state of one run with its variants across the lanes, and the bounds that are kept on it.
 //
-// The counts of one species in all variants lie side by side. In CUDA a team of threads holds a run:
-// each thread owns the counts of its lane, and leaves the writing of shared scalars to the leader.
-
-constexpr int PADDED = (VARIANTS + LANES - 1) / LANES * LANES;  // the spare lanes repeat the last variant
-
-#if VARIANTS <= 6 * LANES && EVENTS == 0 && LAWS == 0
-#define EACH_CHUNK UNROLL for (int chunk = 0; chunk < PADDED; chunk += LANES)
-#else
-#define EACH_CHUNK for (int chunk = 0; chunk < PADDED; chunk += LANES)
-#endif
-
-// One chunk of lanes in each row of a table.
-struct Rows {
-    const real* first;
-    INLINE Real& operator[](int row) const { return lanes_at(first + i64(row) * PADDED); }
-};
-
-// Most firings move all variants alike. They touch only these scalars, whatever the number of variants.
-struct Common {
-    real shift;       // is part of the count in every variant
-    real rise, fall;  // no variant leaves its interval while both are at least 0
-    real top;         // the highest end of any variant's interval
-};
-
-struct Counts {
-    Rows own;
-    const Common* common;
-    INLINE Real operator[](int row) const { return own[row] + common[row].shift; }
-};
-
-INLINE void assign(Counts x, int row, Real value) { x.own[row] = value - x.common[row].shift; }
-
-// A row of the two reaction tables.
-struct Reaction {
-    const i32* indices;
-    const real* amounts;
-
-    INLINE Reaction(const Job& job, int index)
-        : indices(job.reaction_indices + i64(index) * (1 + ORDER + CHANGES)),
-          amounts(job.reaction_amounts + i64(index) * (OFFSETS + CHANGES)) {}
-
-    INLINE int law() const { return LAWS > 0 ? ~indices[0] : -1; }  // negative for mass action
-    INLINE int factor(int k) const { return indices[1 + k]; }
-    INLINE int changed(int k) const { return indices[1 + ORDER + k]; }
-    INLINE real change(int k) const { return amounts[OFFSETS + k]; }
-
-    // The first few changes are applied even if they are padding, which costs less than a missed branch.
-    INLINE bool has_change(int k) const { return k < CHANGES && (k < 4 || change(k) != 0); }
-
-    template <class State>
-    INLINE Real mass_action(State x, Rows c) const {
-        Real propensity = c[indices[0]];
-        UNROLL for (int k = 0; k < ORDER; ++k) propensity *= OFFSETS ? x[factor(k)] - amounts[k] : x[factor(k)];
-        return propensity;
-    }
-};
+// In CUDA every thread of a team computes the shared scalars, and leaves the writing of them to the leader.
 
 enum Intervals { KEEP, RECENTRE, COLLAPSE };
 
 struct State {
     const Job& job;
-    real* memory;  // own counts, lower ends, upper ends, each reaction's floor, the sum tree, the common parts
+    real* memory;  // each reaction's floor, the sum tree, the common parts, and then the tables
+    Tables tables;
     Window<real> window;
-    i64 narrowed;  // how many reactions are bounded at the exact counts; a floor below zero marks them
-    i64 renewals;
-    Real failure;
+    i64 renewals = 0;
+    real quiet_until = -1;            // no trigger changes before this, while the intervals hold
+    u64 stale[STALE_WORDS + 1] = {};  // in a small network, the reactions whose bounds are yet to be renewed
+    Real failure = {};
 
-    INLINE Rows table(int index, int chunk) const { return {memory + i64(index) * ROWS * PADDED + chunk}; }
-    INLINE Counts x(int chunk) const { return {table(0, chunk), &common(0)}; }
-    INLINE Rows lower(int chunk) const { return table(1, chunk); }
-    INLINE Rows upper(int chunk) const { return table(2, chunk); }
-    INLINE Rows c(int chunk) const { return {job.coefficients + chunk}; }
-    INLINE real& floor(int reaction) const { return memory[i64(3) * ROWS * PADDED + reaction]; }
+    INLINE State(Slot slot)
+        : job(slot.job),
+          memory(job.workspace + slot.index * job.slot_size),
+          tables{memory + SCALARS, (Common*)(tree().weights(TREE_LEVELS) + FAN_OUT), job.coefficients, job.padded},
+          window{slot.dial(WINDOW_START), slot.dial(WINDOW_WIDTH), slot.dial(WINDOW_WASTE)} {}
+
+    // Below zero, it marks a reaction that is bounded at the exact counts.
+    INLINE real& floor(int reaction) const { return memory[reaction]; }
     INLINE SumTree tree() const { return {&floor(nodes_at(0) * FAN_OUT)}; }
-    INLINE Common& common(int row) const { return ((Common*)(tree().weights(TREE_LEVELS) + FAN_OUT))[row]; }
+    INLINE Common& common(int row) const { return tables.common[row]; }
 
     // Moves a row's shift into the variants' own counts, and finds how far they are from their intervals' ends.
-    // It can first set new fluctuation intervals: around the counts, or of no width.
-    INLINE void measure(int row, Intervals intervals) const {
-        Real rise = splat(infinity()), fall = rise, top = {};
+    INLINE void measure(int row, Common& shared, real& most) const {
+        const Tables tables = this->tables;
+        real* own = tables.at(row, OWN);
+        Real rise = splat(infinity()), fall = rise, highest = {};
         EACH_CHUNK {
-            const Real count = x(chunk).own[row] = x(chunk)[row];
-            if (intervals != KEEP) {
-                const Real least = larger(splat(job.min_width[row]), smaller(op_floor(count / 2), splat(job.cushion)));
-                const Real width =
-                    intervals == RECENTRE ? larger(op_floor(real(job.fluctuation) * count), least) : Real{};
-                lower(chunk)[row] = row < COUNTS ? larger(count - width, splat(0)) : count;
-                upper(chunk)[row] = row < COUNTS ? smaller(count + width, splat(job.count_limit - 1)) : count;
-            }
-            rise = smaller(upper(chunk)[row] - count, rise);
-            fall = smaller(count - lower(chunk)[row], fall);
-            top = larger(upper(chunk)[row], top);
+            const Real count = lanes_at(own + chunk) += shared.shift;
+            fall = smaller(count - lanes_at(own + LOWER * tables.padded + chunk), fall);
+            rise = smaller(lanes_at(own + UPPER * tables.padded + chunk) - count, rise);
+            highest = larger(count, highest);
         }
-        publish(common(row), {0, smallest(rise), smallest(fall), largest(top)});
-    }
-
-    // Below and above a reaction's propensity in all variants.
-    INLINE void propensity_bounds(Reaction reaction, real& least, real& most) {
-        Real lowest = splat(infinity()), highest = {};
-        EACH_CHUNK {
-            Real ends[2] = {};
-            if (reaction.law() < 0) {
-                ends[0] = reaction.mass_action(lower(chunk), c(chunk));
-                ends[1] = reaction.mass_action(upper(chunk), c(chunk));
-            } else {
-                const Real start = splat(window.start), end = splat(window.end());
-                law_bounds(reaction.law(), ends, lower(chunk), upper(chunk), x(chunk), c(chunk), start, end);
-                const Mask usable = (ends[0] >= 0) & (ends[1] < infinity()) & (splat(job.fluctuation) > 0);
-                if (any(!usable)) {
-                    ends[0] = usable ? ends[0] : splat(-1);
-                    ends[1] = usable ? ends[1] : law_ceiling(reaction.law(), x(chunk), c(chunk), start, end);
-                }
-            }
-            lowest = smaller(lowest, ends[0]);
-            highest = larger(highest, ends[1]);
-        }
-        least = smallest(lowest);
+        shared.shift = 0;
+        shared.rise = smallest(rise);
+        shared.fall = smallest(fall);
         most = largest(highest);
     }
 
-    // Renews the bounds of the reactions `at(0)` to `at(count - 1)`, which come in rising order.
-    template <class Index>
-    INLINE void renew_bounds(int count, Index at) {
+    // Sets new fluctuation intervals for a row that was just measured: around the counts, or of no width.
+    INLINE void set_intervals(int row, Common& shared, real most, Intervals intervals) {
+        const Tables tables = this->tables;
+        real* own = tables.at(row, OWN);
+        const bool has_width = intervals == RECENTRE && row < COUNTS;
+        const real least = has_width ? job.min_width[row] : 0, limit = row < COUNTS ? job.count_limit - 1 : infinity();
+        const real bottom = row < COUNTS ? 0 : -infinity();
+        real width = 0;
+        if (job.adapts || !has_width) {
+            width = has_width ? larger(CALL(floor)(shared.level * CALL(sqrt)(most + 1)), least) : 0;
+            EACH_CHUNK {
+                const Real count = lanes_at(own + chunk);
+                lanes_at(own + LOWER * tables.padded + chunk) = larger(count - width, splat(bottom));
+                lanes_at(own + UPPER * tables.padded + chunk) = smaller(count + width, splat(limit));
+            }
+            shared.rise = smaller(width, limit - most);
+            shared.fall = width;  // a count that is nearer to 0 cannot pass it
+        } else {
+            Real narrowest = splat(infinity()), widest = {};
+            EACH_CHUNK {
+                const Real count = lanes_at(own + chunk), cushion = smaller(op_floor(count / 2), splat(job.cushion));
+                const Real own_width = larger(op_floor(real(job.fluctuation) * count), larger(splat(least), cushion));
+                lanes_at(own + LOWER * tables.padded + chunk) = larger(count - own_width, Real{});
+                lanes_at(own + UPPER * tables.padded + chunk) = smaller(count + own_width, splat(limit));
+                narrowest = smaller(narrowest, own_width);
+                widest = larger(widest, own_width);
+            }
+            width = largest(widest);
+            shared.fall = smallest(narrowest);
+            shared.rise = smaller(shared.fall, limit - most);
+        }
+        shared.top = most + width;
+        shared.slack = width > 0 ? width / shared.top : 0;
+        if (EVENTS > 0 && is_watched(row)) quiet_until = -1;
+    }
+
+    // A row that a narrowed reaction reads has no room, so that every change of it is looked at.
+    INLINE void store(int row, Common shared) const {
+        if (FORMS > 0 && shared.narrowed > 0) shared.rise = shared.fall = 0;
+        publish(common(row), shared);
+    }
+
+    // A species that leaves its interval in any variant gets a new one in all of them.
+    // Returns whether any bound has become stale.
+    INLINE bool renew_interval(int row, bool is_too_wide) {
+        Common shared = common(row);
+        real most;
+        measure(row, shared, most);
+        const bool escaped = smaller(shared.rise, shared.fall) < 0;
+        if (escaped && row < COUNTS) {
+            if (most >= real(job.count_limit)) fail_where(all_lanes(), BAD_OVERFLOW, failure);
+            const real cost = job.renewal_costs[row];
+            const bool tips = cost > 0 && (shared.balance -= cost) <= -PATIENCE * cost;
+            shared.level *= tips ? real(WIDER) : 1;
+            shared.balance = tips ? 0 : shared.balance;
+            ++renewals;
+        }
+        if (escaped || is_too_wide) set_intervals(row, shared, most, RECENTRE);
+        store(row, shared);
+        return escaped || is_too_wide || (FORMS > 0 && shared.narrowed > 0);
+    }
+
+    // Charges a rejection to the row with the most slack. Returns that row if its interval must narrow, or else -1.
+    INLINE int blame(Reaction reaction) const {
+        int row = ROWS - 1;
+        real slack = 0;
+        const auto consider = [&](int other) {
+            const real own = common(other).slack;
+            const bool is_worse = own > slack || (own == slack && other < row);
+            row = is_worse ? other : row;
+            slack = is_worse ? own : slack;
+        };
+        if (reaction.has_law()) {
+            NO_UNROLL for (int k = 0; k < reaction.law().rows(); ++k) consider(reaction.law().operand(k));
+        } else {
+            UNROLL for (int k = 0; k < ORDER; ++k) consider(reaction.factor(k));
+        }
+        if (slack == 0) return -1;
+        const real balance = common(row).balance + 1;
+        const bool tips = balance >= PATIENCE * job.renewal_costs[row];
+        publish(common(row).balance, tips ? 0 : balance);
+        if (tips) publish(common(row).level, common(row).level * real(NARROWER));
+        return tips ? row : -1;
+    }
+
+    // Where the intervals give a law no usable bound, the counts themselves must.
+    INLINE real narrowed_bound(Law law) {
+        EACH_CHUNK tables.scratch(OWN, chunk) =
+            tables.scratch(LOWER, chunk) < 0 ? splat(-1) : tables.scratch(UPPER, chunk);
+        if (law.is_timed()) {
+            NO_UNROLL for (int k = 0; k < law.rows(); ++k) unshift(law.operand(k));
+            law_bounds(tables, law, OWN, OWN, window);
+        } else {
+            law_values(tables, law, 0);
+        }
+        Real highest = {};
+        EACH_CHUNK {
+            const Real usable = tables.scratch(OWN, chunk), exact = tables.scratch(UPPER, chunk);
+            highest = larger(highest, usable >= 0 ? usable : exact >= 0 ? exact : splat(infinity()));
+        }
+        return largest(highest);
+    }
+
+    INLINE void unshift(int row) const {
+        const real shift = common(row).shift;
+        EACH_CHUNK lanes_at(tables.at(row, OWN) + chunk) += shift;
+        publish(common(row).shift, real(0));
+    }
+
+    // Below and above a law in all variants.
+    INLINE void bound_law(int index, Law law, real& least, real& most) {
+        if (law.opposite() >= 0) converge();
+        if (law.opposite() < 0 || !(floor(law.opposite()) > 0)) {  // or else both bounds stay 0
+            real slack = law.is_timed();
+            NO_UNROLL for (int k = 0; k < law.rows(); ++k) slack += common(law.operand(k)).slack;
+            const Extremes found =
+                slack == 0 ? law_values(tables, law, 0) : law_bounds(tables, law, LOWER, UPPER, window);
+            least = smallest(found.lowest);
+            most = least < 0 && slack != 0 ? narrowed_bound(law) : largest(found.highest);
+        }
+        if ((least < 0) == (floor(index) < 0)) return;
+        NO_UNROLL for (int k = -law.is_timed(); k < law.rows(); ++k) {
+            const int row = k < 0 ? ROWS - 1 : law.operand(k);
+            Common shared = common(row);
+            shared.narrowed += least < 0 ? 1 : -1;
+            store(row, shared);
+        }
+    }
+
+    // Renews the bounds of the reactions that `next()` gives, in rising order, until that is -1.
+    template <class Next>
+    INLINE void renew_bounds(Next next) {
         int last = -1;  // whose change the tree has not taken in yet
-        for (int position = 0; position < count; ++position) {
-            const int index = at(position);
+        NO_UNROLL for (int index = next(); index >= 0; index = next()) {
             const Reaction reaction(job, index);
             real least = 0, most = 0, present = 1;
-            UNROLL for (int k = 0; k < ORDER; ++k) present *= common(reaction.factor(k)).top;
-            if (present != 0) propensity_bounds(reaction, least, most);
-            else if (tree().bound(index) == 0) continue;  // as are most reactions of a large network
-            if constexpr (LAWS > 0) narrowed += (least < 0) - (floor(index) < 0);
+            if constexpr (!STALE_WORDS)
+                UNROLL for (int k = 0; k < ORDER; ++k) present *= common(reaction.factor(k)).top;
+            if (reaction.has_law()) {
+                bound_law(index, reaction.law(), least, most);
+            } else if (present != 0) {
+                const Extremes found = reaction.mass_action_bounds(tables);
+                least = smallest(found.lowest);
+                most = largest(found.highest);
+            } else if (tree().bound(index) == 0) {
+                continue;  // as are most reactions of a large network
+            }
             converge();
             if (is_leader()) {
                 if (last >= 0) tree().resum(last, index);
@@ -145,37 +202,42 @@ struct State {
     }
 
     // The species-reaction graph. Its last list, that of the constant row, holds the laws that depend on time.
-    INLINE void renew_dependents(int row) {
-        const i32* dependents = job.dependents + job.dependent_starts[row];
-        renew_bounds(job.dependent_starts[row + 1] - job.dependent_starts[row],
-                     [dependents](int at) { return dependents[at]; });
-    }
-
-    // A species that leaves its interval in any variant gets a new one in all of them.
-    // Returns whether any bound was renewed.
-    INLINE bool renew_interval(int row) {
-        Mask outside = {};
-        EACH_CHUNK outside = outside | (x(chunk)[row] < lower(chunk)[row]) | (x(chunk)[row] > upper(chunk)[row]);
-        const bool escaped = any(outside);
-        measure(row, escaped ? RECENTRE : KEEP);
-        if (escaped && row < COUNTS) {
-            EACH_CHUNK fail_where(x(chunk)[row] >= real(job.count_limit), BAD_OVERFLOW, failure);
-            ++renewals;
+    // A small network gathers the reactions of several rows as bits, so that none is renewed twice.
+    INLINE void mark_dependents(int row) {
+        if constexpr (STALE_WORDS) {
+            UNROLL for (int k = 0; k < STALE_WORDS; ++k) stale[k] |= job.dependent_bits[row * STALE_WORDS + k];
+        } else {
+            const i32* at = job.dependents + job.dependent_starts[row];
+            const i32* end = job.dependents + job.dependent_starts[row + 1];
+            renew_bounds([&] { return at < end ? *at++ : -1; });
         }
-        if (!escaped && (LAWS == 0 || narrowed == 0 || row == ROWS - 1)) return false;
-        renew_dependents(row);
-        return true;
     }
 
-    INLINE void renew_all(Intervals intervals) {
-        for (int row = 0; row < ROWS; ++row) measure(row, intervals);
-        renew_bounds(REACTIONS, [](int at) { return at; });
+    INLINE void renew_marked() {
+        if constexpr (STALE_WORDS)
+            renew_bounds([this] {
+                int index = -1;
+                UNROLL for (int k = 0; k < STALE_WORDS; ++k) {
+                    if (index < 0 && stale[k]) {
+                        index = 64 * k + lowest_bit(stale[k]);
+                        stale[k] &= stale[k] - 1;
+                    }
+                }
+                return index;
+            });
     }
 
-    INLINE void begin() {
-        for (int row = 0; row < ROWS; ++row) {
-            EACH_CHUNK x(chunk).own[row] = Rows{job.initial + chunk}[row];
-            publish(common(row).shift, real(0));
+    // At the start of a run, or with intervals of no width after a streak of rejections.
+    INLINE void reset_row(int row, bool is_new) {
+        Common shared = common(row);
+        if (is_new) {
+            EACH_CHUNK tables.rows(OWN, chunk)[row] = Rows{job.initial + chunk, tables.padded}[row];
+            shared.shift = shared.balance = 0;
+            shared.level = FIRST_LEVEL;
         }
+        real most;
+        measure(row, shared, most);
+        set_intervals(row, shared, most, is_new ? RECENTRE : COLLAPSE);
+        store(row, shared);
     }
 };

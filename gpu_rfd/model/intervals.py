@@ -4,15 +4,16 @@ The bounds are ordinary trees, so every back end gets them from the renderer tha
 Where no bound is known, the result is infinite or NaN.
 """
 
+import collections
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_rfd.model.expression import ZERO, Expression, apply, combine, fold, table
-from gpu_rfd.model.operators import INCREASING
+from gpu_rfd.model.operators import INCREASING, LOGICAL
 
 
 class Interval(NamedTuple):
@@ -143,6 +144,86 @@ def _bound(op: str, args: list[Interval]) -> Interval:
     return _compare(op, *args)
 
 
-def enclose(roots: Sequence[Expression], ranges: Mapping[Expression, Interval]) -> list[Interval]:
+class _Encloser:
+    """Where operands are known not to be negative, most operators are monotone, and two values bound them."""
+
+    def __init__(self, ranges: Mapping[Expression, Interval], is_not_negative: Callable[[Expression], bool]) -> None:
+        self.ranges, self.is_not_negative = ranges, is_not_negative
+        self.bounds: dict[Expression, Interval] = {}
+        self.unsigned: set[Expression] = set()  # the nodes whose lower bound is not negative
+
+    def visit(self, node: Expression, args: list[Interval]) -> Interval:
+        signs = [arg in self.unsigned for arg in node.args]
+        self.bounds[node] = self._bound(node, args, signs) if args else self.ranges.get(node, Interval(node, node))
+        if self._is_unsigned(node, signs):
+            self.unsigned.add(node)
+        return self.bounds[node]
+
+    def _is_unsigned(self, node: Expression, signs: list[bool]) -> bool:
+        match node.op:
+            case "number":
+                return bool(node.value >= 0)
+            case "table":
+                return bool((np.frombuffer(node.value) >= 0).all())
+            case "add" | "multiply" | "divide" | "min" | "floor" | "ceil" | "tanh" | "sqrt":
+                return all(signs)
+            case "max":
+                return any(signs)
+            case "if":
+                return all(signs[1:])
+            case "power" | "entry":
+                return signs[0]
+        return node.op in (*LOGICAL, "exp", "abs") or (not signs and self.is_not_negative(node))
+
+    def _bound(self, node: Expression, args: list[Interval], signs: list[bool]) -> Interval:
+        if all(arg.is_point for arg in args):
+            return _bound(node.op, args)
+        if node.op == "multiply":
+            plain = [arg for arg, sign in zip(args, signs, strict=True) if sign]
+            scale = Interval(apply("multiply", *(a.lower for a in plain)), apply("multiply", *(a.upper for a in plain)))
+            others = [arg for arg, sign in zip(args, signs, strict=True) if not sign]
+            return _scaled(_bound("multiply", others), "multiply", scale) if others else scale
+        if node.op == "divide" and all(signs):
+            return Interval(self._quotient(node, 0), self._quotient(node, 1))
+        if node.op == "divide" and signs[1]:
+            return _scaled(args[0], "divide", args[1])
+        if node.op == "power" and all(signs) and args[1].is_point:
+            return Interval(*(apply("power", end, args[1].lower) for end in args[0]))
+        return _bound(node.op, args)
+
+    def _quotient(self, node: Expression, end: int) -> Expression:
+        """X/(K + X) rises with X. So where a divisor's terms have a factor of the dividend, they take its end too."""
+        unshared, below = list(_factors(node.args[0])), []
+        for divisor in _factors(node.args[1]):
+            terms, shared = [], collections.Counter[Expression]()
+            for term in divisor.args if divisor.op == "add" else [divisor]:
+                left, factors = list(unshared), []
+                for factor in _factors(term):
+                    factors.append(self.bounds[factor][end if factor in left else 1 - end])
+                    if factor in left:
+                        left.remove(factor)
+                terms.append(apply("multiply", *factors))
+                shared |= collections.Counter(unshared) - collections.Counter(left)
+            below.append(apply("add", *terms))
+            unshared = list((collections.Counter(unshared) - shared).elements())
+        return self.bounds[node.args[0]][end] / apply("multiply", *below)
+
+
+def _factors(node: Expression) -> tuple[Expression, ...]:
+    return node.args if node.op == "multiply" else (node,)
+
+
+def _scaled(a: Interval, op: str, scale: Interval) -> Interval:
+    """By what is not negative."""
+    return Interval(
+        *(combine(pick, [apply(op, end, by) for by in scale.ends]) for pick, end in zip(("min", "max"), a, strict=True))
+    )
+
+
+def enclose(
+    roots: Sequence[Expression],
+    ranges: Mapping[Expression, Interval],
+    is_not_negative: Callable[[Expression], bool] = lambda leaf: False,
+) -> list[Interval]:
     """Bound each expression while the given leaves vary over their ranges."""
-    return fold(roots, lambda node, args: _bound(node.op, args) if args else ranges.get(node, Interval(node, node)))
+    return fold(roots, _Encloser(ranges, is_not_negative).visit)

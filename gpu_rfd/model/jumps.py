@@ -21,6 +21,7 @@ class Jump(NamedTuple):
     needs: Mapping[str, int]  # with fewer molecules than these, the propensity is 0 whatever the law
     is_stopped: bool = False  # the law alone would make a count negative
     convention: str = ""  # what was done to the law of an ODE
+    opposite: Reaction | None = None  # while that has a propensity, this has none
 
     @property
     def propensity(self) -> Expression:
@@ -60,7 +61,7 @@ class JumpMaker:
         return known
 
     @functools.cached_property
-    def _range_of(self) -> Callable[[Expression], Range]:
+    def range_of(self) -> Callable[[Expression], Range]:
         """What events assign is taken not to be negative, until one of its assignments may be."""
         hopeful = {name for name in self.assigned if self._start[name][0] >= 0}
         values = [(n, self.scope.resolve(v, "an event")) for e in self.events for n, v in e.assignments.items()]
@@ -71,11 +72,11 @@ class JumpMaker:
             hopeful -= doubtful
 
     def _may_be_undefined(self, node: Expression) -> bool:
-        divides = node.op == "divide" or (node.op == "power" and self._range_of(node.args[1]).least < 0)
+        divides = node.op == "divide" or (node.op == "power" and self.range_of(node.args[1]).least < 0)
         if not (divides or node.op.startswith("log")):
             return False
         operand = node.args[node.op == "divide"]
-        return not self.is_constant(operand) and self._range_of(operand).least <= 0
+        return not self.is_constant(operand) and self.range_of(operand).least <= 0
 
     def _guarded(self, reaction: Reaction, law: Expression, changes: Mapping[str, int]) -> Jump:
         needs = {name: -n for name, n in changes.items() if n < 0 and not vanishes_below(law, name, -n)}
@@ -93,7 +94,7 @@ class JumpMaker:
         forward = self._guarded(reaction, law, changes)
         if not self.is_ode or (product and not self.value(product.constant) < 0):
             return [forward]
-        if self._range_of(law).least < 0 and (directions := self._births_and_deaths(reaction, law, changes)):
+        if self.range_of(law).least < 0 and (directions := self._births_and_deaths(reaction, law, changes)):
             back = Reaction(
                 (reaction.products, reaction.reactants), propensity=directions[1], name=f"{reaction.label}.reverse"
             )
@@ -102,7 +103,7 @@ class JumpMaker:
             return [births._replace(convention="net"), *others, *deaths]
         defined = self._without_zero_over_zero(law, forward.needs)
         forward = forward._replace(law=defined, convention="0/0" * (defined is not law))
-        if self._range_of(law).least >= 0 or not changes:
+        if self.range_of(law).least >= 0 or not changes:
             return [forward._replace(law=defined if changes else apply("abs", defined))]
         back = Reaction((reaction.products, reaction.reactants), propensity=-law, name=f"{reaction.label}.backward")
         needs = {name: n for name, n in changes.items() if n > 0}
@@ -110,7 +111,7 @@ class JumpMaker:
         undefined = {} if forward.is_stopped else forward.needs
         return [
             forward._replace(law=apply("max", defined, ZERO)),
-            Jump(back, apply("max", -defined, ZERO), {**undefined, **needs}, convention="backward"),
+            Jump(back, apply("max", -defined, ZERO), {**undefined, **needs}, convention="backward", opposite=reaction),
         ]
 
     def _births_and_deaths(

@@ -167,6 +167,10 @@ class Model:
         """How a reaction is simulated."""
         return self._jump_maker.jumps(reaction, self.law(reaction), self.changes(reaction))
 
+    def may_be_negative(self, formula: Expression) -> bool:
+        """As far as a resolved formula's form tells."""
+        return self._jump_maker.range_of(formula).least < 0
+
     @functools.cached_property
     def _jump_maker(self) -> JumpMaker:
         return JumpMaker(self.scope, self.counted, self.reactions, self.events, self.origin.is_ode)

@@ -7,12 +7,14 @@ import numpy as np
 
 from gpu_rfd import limits
 from gpu_rfd.options import Precision
+from gpu_rfd.planning.costs import renewal_costs
 from gpu_rfd.planning.design import Variant
 from gpu_rfd.planning.network import SMALL, Floats, Network, Ragged
 
 Layout: TypeAlias = Literal["runs", "variants"]  # what lies across a kernel's lanes
 
 _HUB = 64  # reactions that depend on one species
+SELF_SIZING = 0.005  # below this fluctuation rate, intervals size themselves
 BURST = 512  # steps between a kernel's checks of the counts
 
 
@@ -53,6 +55,19 @@ class Group:
         return limit if self.layout == "runs" else limit // 2  # that layout splits a count in two parts
 
     @property
+    def adapts(self) -> bool:
+        return 0 < self.fluctuation < SELF_SIZING
+
+    @property
+    def renewal_costs(self) -> Floats:
+        return renewal_costs(self.network) * self.adapts
+
+    @property
+    def window_patience(self) -> float:
+        """The wasted candidates that halve a window of time."""
+        return 3.0 + sum(law.timed for law in self.network.laws.values()) if self.adapts else 1.0
+
+    @property
     def cushion(self) -> float:
         """In a large network, a half-width is at least this many molecules, or else half the count."""
         return 8.0 if self.fluctuation > 0 and len(self.network.reactions) > SMALL else 0.0
@@ -67,6 +82,9 @@ class Group:
         """
         network = self.network
         degree = np.diff(network.dependents.starts)
+        if self.adapts:  # what nothing reads need never be renewed
+            is_idle = (degree == 0) & (np.arange(network.rows) < network.counts) & ~network.is_watched
+            return np.where(is_idle, self.count_limit, 0.0)
         is_hub = degree >= max(_HUB, np.sqrt(len(network.reactions)))
         width = np.where(is_hub, np.floor(np.sqrt(degree) / 4), float(len(network.reactions) <= SMALL))
         return np.where((np.arange(network.rows) < network.counts) & (self.fluctuation > 0), width, 0.0)

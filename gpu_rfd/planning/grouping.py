@@ -1,5 +1,6 @@
 """Which variants share a run."""
 
+import bisect
 from typing import NamedTuple
 
 from gpu_rfd.planning.design import NOMINAL, Design, Variant
@@ -32,9 +33,8 @@ def filled(design: Design, size: int) -> Grouping:
 def evenly(design: Design, most: int) -> Grouping:
     """As few groups as `most` allows, of about equal size."""
     best = filled(design, most)
-    for size in range(min(most, len(design.variants)) - 1, 0, -1):
-        smaller = filled(design, size)
-        if len(smaller.members) > len(best.members):
-            break
-        best = smaller
-    return best
+    if len(best.members) == 1:
+        return best
+    sizes = range(1, most + 1)
+    least = bisect.bisect_left(sizes, True, key=lambda size: len(filled(design, size).members) <= len(best.members))
+    return filled(design, sizes[least])

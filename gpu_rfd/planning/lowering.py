@@ -19,53 +19,71 @@ from gpu_rfd.model.expression import (
     uses_time,
     walk,
 )
-from gpu_rfd.model.intervals import Interval, enclose
+from gpu_rfd.model.intervals import enclose
 from gpu_rfd.model.jumps import Jump
 from gpu_rfd.model.laws import Product, as_product, constancy
+from gpu_rfd.model.scope import at_start
 from gpu_rfd.planning.lookup import with_lookups
-from gpu_rfd.planning.network import SMALL, WINDOW, Floats, IndexedEvent, Indices, Law, Network, Ragged
+from gpu_rfd.planning.network import SMALL, WINDOW, Floats, IndexedEvent, Indices, Law, Network, Ragged, count_intervals
+from gpu_rfd.planning.tidying import Tidier, is_multiplied_power, with_square_roots
 
 
 class _Indexer:
     """Replaces the names in formulas by slots."""
 
-    def __init__(self, model: Model, state: Sequence[str], counts: int) -> None:
-        self.model, self.counts = model, counts
+    def __init__(self, model: Model, state: Sequence[str], counts: int, any_sign: frozenset[Expression]) -> None:
+        self.model, self.counts, self.any_sign = model, counts, any_sign
         self.row = {name: index for index, name in enumerate(state)}
         self.is_constant = constancy(self.row)
         self.coefficients = {ZERO: 0}
-        self.ranges = {slot("x", i): Interval(slot("lower", i), slot("upper", i)) for i in range(counts)}
+        self.not_negative = {TIME, *(slot("x", row) for row in range(counts))}
+        self.ranges = count_intervals(counts)
+        self.tidier = Tidier(self.is_constant, model.may_be_negative)
+        self.start = model.scope.initial_values([{}])
 
     def coefficient(self, constant: Expression) -> int:
         return self.coefficients.setdefault(constant, len(self.coefficients))
 
-    def formula(self, formula: Expression) -> Expression:
+    def _signed_slot(self, constant: Expression) -> Expression:
+        """Bounds are far cheaper for known signs, so a coefficient is taken to keep the one that it has."""
+        is_negative = constant not in self.any_sign and np.all(at_start([constant], self.start)[0] < 0)
+        kept = -constant if is_negative and -constant not in self.any_sign else constant
+        if kept not in self.any_sign and (kept is not constant or not is_negative):
+            self.not_negative.add(slot("c", self.coefficient(kept)))
+        return slot("c", self.coefficient(kept)) if kept is constant else -slot("c", self.coefficient(kept))
+
+    def formula(self, formula: Expression, is_law: bool = False) -> Expression:
+        """In a law, numbers become coefficients too, so that laws of one form can share their code."""
+
         def hoisted(node: Expression) -> Expression:
-            return (
-                slot("c", self.coefficient(node))
-                if node.op not in ("number", "table") and self.is_constant(node)
-                else node
-            )
+            if not self.is_constant(node) or node.op == "table" or (node.op == "number" and not is_law):
+                return node
+            if node.op == "number" and (node.value in (0, 1) or not math.isfinite(node.value)):
+                return node
+            return self._signed_slot(node) if is_law else slot("c", self.coefficient(node))
 
         def visit(node: Expression, args: list[Expression]) -> Expression:
             if self.is_constant(node) or node is TIME:
                 return node
             if node.op == "symbol":
                 return slot("x", self.row[node.value])
+            if is_multiplied_power(node):
+                return apply("power", args[0], node.args[1])
             return apply(
-                node.op,
-                *(hoisted(old) if new is old else new for old, new in zip(node.args, args, strict=True)),
+                node.op, *(hoisted(old) if new is old else new for old, new in zip(node.args, args, strict=True))
             )
 
         if self.is_constant(formula):
             return hoisted(formula)
-        return fold([with_lookups(formula)], visit)[0]
+        formula = with_square_roots(with_lookups(formula))
+        return fold([self.tidier.tidy(formula) if is_law else formula], visit)[0]
 
     def law(self, law: Expression) -> Law:
-        exact, timed = self.formula(law), uses_time(law)
-        lowest, highest = enclose([exact], {TIME: WINDOW})[0]
+        exact = self.formula(law, is_law=True)
+        lowest, highest = enclose([exact], {TIME: WINDOW}, self.not_negative.__contains__)[0]
         ceiling = apply("if", apply("less_equal", 0, highest), highest, math.inf)
-        return Law(exact, lowest, ceiling, enclose([exact], {**self.ranges, TIME: WINDOW})[0], timed)
+        [bounds] = enclose([exact], {**self.ranges, TIME: WINDOW}, self.not_negative.__contains__)
+        return Law(exact, lowest, ceiling, bounds, uses_time(exact))
 
     def event(self, event: Event, memory: int) -> IndexedEvent:
         def indexed(formula: Expression) -> Expression:
@@ -105,13 +123,14 @@ def _by_rarest_reactant(rows: list[_Row], size: int) -> list[_Row]:
 
 @functools.lru_cache(maxsize=8)
 @collection_paused()
-def lower(model: Model) -> Network:
+def lower(model: Model, any_sign: frozenset[Expression] = frozenset()) -> Network:
+    """`any_sign` are coefficients that some variant gives another sign than the model does."""
     # A reaction that never fires spares the back ends the case of none at all.
     reactions = model.reactions or (Reaction("->", rate=0),)
     moving = {name for reaction in reactions for name in model.changes(reaction)}.union(model.assigned)
     counts = [name for name in model.counted if name in moving]
     state = (*counts, *(name for name in model.assigned if name not in model.counted))
-    index = _Indexer(model, state, len(counts))
+    index = _Indexer(model, state, len(counts), any_sign)
     counted, size = set(counts), len(state) + len(model.events) + 1
 
     def row_of(reaction: Reaction, product: Product | None, jump: Jump | None = None) -> _Row:
@@ -153,6 +172,9 @@ def lower(model: Model) -> Network:
         {j: row.law for j, row in enumerate(rows) if row.law},
         events,
         Ragged.of(dependents),
+        np.array(
+            sorted(leaf.value[1] for leaf in index.not_negative if leaf is not TIME and leaf.value[0] == "c"), np.int32
+        ),
         {j: row.jump for j, row in enumerate(rows) if row.jump},
     )
 

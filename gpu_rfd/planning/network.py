@@ -18,6 +18,7 @@ from gpu_rfd.model.expression import (
     combine,
     slot,
     uses_time,
+    walk,
 )
 from gpu_rfd.model.intervals import Interval, enclose
 from gpu_rfd.model.jumps import Jump
@@ -45,6 +46,15 @@ class IndexedEvent(NamedTuple):
     trigger: Expression
     priority: Expression | None
     assignments: tuple[tuple[int, Expression], ...]
+
+
+def count_intervals(counts: int) -> dict[Expression, Interval]:
+    return {slot("x", row): Interval(slot("lower", row), slot("upper", row)) for row in range(counts)}
+
+
+def _keep_their_values(events: Sequence[IndexedEvent], ranges: dict[Expression, Interval]) -> Expression:
+    bounds = zip(events, enclose([event.trigger for event in events], ranges), strict=True)
+    return combine("and", [apply("equal", end, slot("x", e.memory)) for e, ends in bounds for end in ends] or [ONE])
 
 
 class Ragged(NamedTuple):
@@ -82,13 +92,15 @@ class Network:
     events: tuple[IndexedEvent, ...]
     # The species-reaction graph: for each row the reactions that read it, and for the last those that read time.
     dependents: Ragged
+    not_negative: Indices  # the coefficients that the bounds rely on not being negative
     jumps: dict[int, Jump]  # in the model's own names, of the reactions that are not plain mass action
 
     @functools.cached_property
     def _structure(self) -> tuple[object, ...]:
         tables = (self.rate, self.factor, self.offset, self.changed, self.change)
         events = [(*e[1:], e.source.persistent, e.source.values_from_trigger_time) for e in self.events]
-        return self.rows, self.counts, *(table.tobytes() for table in tables), *self.laws.items(), *events
+        laws = [*self.laws.items(), *self.opposites.items()]
+        return self.rows, self.counts, *(table.tobytes() for table in tables), *laws, *events
 
     def __eq__(self, other: object) -> bool:
         """Networks are equal if the same code simulates them, whatever their names and values."""
@@ -116,6 +128,29 @@ class Network:
         np.put_along_axis(dense, self.changed.T, self.change.T, axis=0)
         return dense
 
+    @functools.cached_property
+    def reads(self) -> Indices:
+        """(reaction, k): the rows that a reaction reads, in rising order. The last row pads them."""
+        starts, reactions = self.dependents
+        rows = np.repeat(np.arange(self.rows), np.diff(starts))[order := np.argsort(reactions, kind="stable")]
+        place = np.arange(len(order)) - np.searchsorted(reactions[order], reactions[order])
+        reads = np.full((len(self.reactions), place.max(initial=0) + 1), self.rows - 1, dtype=np.int32)
+        reads[reactions[order], place] = rows
+        return reads
+
+    @functools.cached_property
+    def opposites(self) -> dict[int, int]:
+        """For a law that is 0 whenever an earlier one is not, that earlier one."""
+        position = {id(jump.reaction): j for j, jump in self.jumps.items()}
+        found = {j: position.get(id(self.jumps[j].opposite), j) for j in self.laws}
+        return {j: opposite for j, opposite in found.items() if opposite < j}
+
+    @functools.cached_property
+    def is_watched(self) -> NDArray[np.bool_]:
+        """Whether a trigger reads each row."""
+        slots = [node.value for node in walk(event.trigger for event in self.events) if node.op == "slot"]
+        return np.isin(np.arange(self.rows), [row for array, row in slots if array == "x"])
+
     def propensity(self, j: int) -> Expression:
         """One reaction's propensity as a formula, for back ends that unroll the network."""
         if j in self.laws:
@@ -131,13 +166,12 @@ class Network:
     @property
     def triggers_steady(self) -> Expression:
         """Whether no trigger can change during the window."""
-        bounds = enclose([event.trigger for event in self.timed_events], {TIME: WINDOW})
-        same = [
-            apply("equal", end, slot("x", e.memory))
-            for e, b in zip(self.timed_events, bounds, strict=True)
-            for end in b
-        ]
-        return combine("and", same or [ONE])
+        return _keep_their_values(self.timed_events, {TIME: WINDOW})
+
+    @property
+    def triggers_quiet(self) -> Expression:
+        """The same, for any counts within their fluctuation intervals."""
+        return _keep_their_values(self.events, {**count_intervals(self.counts), TIME: WINDOW})
 
     @property
     def triggers_unchanged(self) -> Expression:

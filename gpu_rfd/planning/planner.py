@@ -1,7 +1,7 @@
 """Makes the plan: chooses the bounds, the layout and the groups, and puts in the numbers.
 
 The choice depends on the network and the design alone: not on the hardware, the output times, the
-number of runs or anything simulated. So it cannot bias an estimate, and all back ends take the same paths.
+number of runs or any value. So it cannot bias an estimate, and all back ends take the same paths.
 """
 
 from collections.abc import Sequence
@@ -10,9 +10,10 @@ import numpy as np
 
 from gpu_rfd.errors import ModelError, RequestError, VariantError
 from gpu_rfd.model import Model
-from gpu_rfd.model.scope import at_start
+from gpu_rfd.model.scope import table_at_start
 from gpu_rfd.options import Options
 from gpu_rfd.planning import grouping
+from gpu_rfd.planning.costs import tight_bounds_pay
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.group import Group, Layout
 from gpu_rfd.planning.lowering import lower
@@ -20,7 +21,7 @@ from gpu_rfd.planning.network import SMALL, Floats, Network
 from gpu_rfd.planning.observables import Observables
 from gpu_rfd.planning.plan import Contrasts, Plan
 
-_LAZY_FLUCTUATION = 0.03
+_SELF_SIZING = 0.001  # the fluctuation rate that stands for intervals that size themselves
 _UNROLLED_GROUP = 32
 _LAZY_GROUP = 256
 
@@ -29,7 +30,7 @@ def stream_key(seed: int, *stream: int) -> int:
     return int(np.random.SeedSequence(seed, spawn_key=stream).generate_state(1, np.uint64)[0])
 
 
-def _fluctuation(network: Network, options: Options) -> float:
+def _fluctuation(network: Network, design: Design, is_pilot: bool, options: Options) -> float:
     if options.method != "rfd" and (options.fluctuation not in ("auto", 0) or options.group_size is not None):
         raise RequestError(
             f'fluctuation and group_size tune method="rfd". Leave them out for method="{options.method}".'
@@ -37,7 +38,11 @@ def _fluctuation(network: Network, options: Options) -> float:
     if options.fluctuation != "auto":
         return float(options.fluctuation)
     # CRN is defined on the direct method. The others have the same law whatever the bounds.
-    return 0.0 if len(network.reactions) <= SMALL or options.method in ("cfd", "crn") else _LAZY_FLUCTUATION
+    if options.method in ("cfd", "crn"):
+        return 0.0
+    variants = 1 if options.method == "independent" else min(len(design.variants), options.group_size or _LAZY_GROUP)
+    # Pilots have few runs and ever other numbers of variants, which one lazy kernel serves alike.
+    return 0.0 if tight_bounds_pay(network, variants) and not (is_pilot and options.method == "rfd") else _SELF_SIZING
 
 
 def _grouping(design: Design, layout: Layout, options: Options) -> grouping.Grouping:
@@ -53,7 +58,7 @@ def make_plan(
 ) -> Plan:
     """Each value of `pilot` has random streams of its own."""
     network = lower(model)
-    fluctuation = _fluctuation(network, options)
+    fluctuation = _fluctuation(network, design, bool(pilot), options)
     layout: Layout = "runs" if len(network.reactions) <= SMALL and fluctuation == 0 else "variants"
     members, contrasts = _grouping(design, layout, options)
     variants = [variant for group in members for variant in group]
@@ -61,18 +66,19 @@ def make_plan(
         values = model.start_values([dict(v.values) for v in variants], [v.label for v in variants])
     except ModelError as error:
         raise VariantError(str(error)) from None
+    table = table_at_start(network.coefficients, values, len(variants))
+    if len(crossed := network.not_negative[(table[network.not_negative] < 0).any(axis=1)]):
+        network = lower(model, frozenset(network.coefficients[c] for c in crossed))
+        table = table_at_start(network.coefficients, values, len(variants))
     labels = options.observables or model.default_observables
     if not labels:
         raise RequestError("The model has nothing to observe. Add a species, or give observables=.")
     observables = Observables(model, network, labels, values, times)
 
-    def by_group(rows: Sequence[Floats | float]) -> list[Floats]:
-        table = np.array([np.broadcast_to(row, len(variants)) for row in rows], dtype=float)
-        return np.split(table, np.cumsum([len(group) for group in members[:-1]], dtype=int), axis=1)
-
-    triggers = [float(event.initial_value) for event in model.events]
-    initial = by_group([*(values[name] for name in network.state), *triggers, 1.0])
-    coefficients = by_group(at_start(network.coefficients, values))
+    triggers = [np.full(len(variants), float(event.initial_value)) for event in model.events]
+    rows = np.array([*(values[name] for name in network.state), *triggers, np.ones(len(variants))])
+    ends = np.cumsum([len(group) for group in members[:-1]], dtype=int)
+    initial, coefficients = np.split(rows, ends, axis=1), np.split(table, ends, axis=1)
     groups = [
         Group(
             network,

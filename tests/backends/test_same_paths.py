@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 
 import gpu_rfd as rfd
 from gpu_rfd.examples.bundled import pulsed_enzyme
+from tests.random_networks import random_network
 from tests.support import assert_same_paths, ring
 
+BOUNDS = {"tight": 0, "lazy": 0.1, "self-sizing": 0.001}
 BUNDLED = {"birth-death": (1, None), "gene-expression": (8, None), "rho-gtpase": (0.002, ["c1", "c4"])}
 
 
@@ -21,7 +23,8 @@ def test_bundled_models(name, fast_backend, fluctuation):
     assert result.differed.any()
 
 
-@pytest.mark.slow_in("jax-tight")
+@pytest.mark.parametrize("fluctuation", BOUNDS.values(), ids=BOUNDS)
+@pytest.mark.slow_in("jax-(tight|lazy)")
 def test_rate_laws_time_and_events(fast_backend, fluctuation):
     options = {"difference": "forward", "observables": ["S", "P*K + time", "S > 3"], "fluctuation": fluctuation}
     assert_same_paths(pulsed_enzyme(), [0.5, 1, 3], fast_backend, **options)
@@ -95,6 +98,15 @@ def test_every_function_computes_alike(fast_backend):
     assert_same_paths(model, [3], fast_backend, rfd.simulate)
 
 
+@pytest.mark.filterwarnings("ignore::gpu_rfd.RfdWarning")
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow_in(r"jax|-([3-9]|1\d)$")
+def test_random_networks_with_general_laws(fast_backend, seed):
+    for fluctuation in BOUNDS.values() if fast_backend == "cpu" else [list(BOUNDS.values())[seed // 2 % 3 - 1]]:
+        options = {"difference": "forward", "step": 0.1, "fluctuation": fluctuation, "runs": 5}
+        assert assert_same_paths(random_network(seed), [0.5, 2], fast_backend, **options).differed.any()
+
+
 @st.composite
 def networks(draw):
     names = st.sampled_from("ABCD")
@@ -123,7 +135,11 @@ def networks(draw):
 @pytest.mark.filterwarnings("ignore:The rate law")
 @settings(max_examples=20)
 @given(
-    networks(), st.sampled_from([0, 0, 0.05, 0.5, 1]), st.integers(0, 2**64 - 1), st.integers(1, 3), st.integers(1, 9)
+    networks(),
+    st.sampled_from([0, 0.001, 0.05, 0.5, 1]),
+    st.integers(0, 2**64 - 1),
+    st.integers(1, 3),
+    st.integers(1, 9),
 )
 @pytest.mark.slow
 def test_random_networks(model, fluctuation, seed, threads, batch_size):

@@ -100,6 +100,7 @@ T __shfl_xor_sync(unsigned mask, T value, int distance, int) {
     return warp::shuffle(mask, value, (threadIdx.x % 32) ^ distance);
 }
 
+inline int __ffsll(long long bits) { return __builtin_ffsll(bits); }
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline unsigned long long atomicAdd(unsigned long long* counter, unsigned long long n) { return (*counter += n) - n; }
 

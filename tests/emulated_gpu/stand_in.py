@@ -12,7 +12,7 @@ import numpy as np
 
 from tests.emulated_gpu import nvrtc
 
-_FUNCTIONS = ("zeros", "empty", "take", "concatenate", "where")
+_FUNCTIONS = ("zeros", "empty", "take", "concatenate", "where", "einsum", "count_nonzero", "searchsorted")
 _METHODS = ("sum", "max", "mean", "reshape", "astype")
 _MARK = "// The kernel's source goes here."
 
@@ -47,7 +47,7 @@ class DeviceArray(np.lib.mixins.NDArrayOperatorsMixin):
         return self.cupy.call(np.ndarray.__getitem__, self, index)
 
     def __setitem__(self, index, value):
-        self.cupy.unwrap(self)[index] = self.cupy.unwrap(value)
+        self.cupy.unwrap(self)[self.cupy.unwrap(index)] = self.cupy.unwrap(value)
 
     def __array_ufunc__(self, ufunc, method, *inputs, **options):
         return self.cupy.call(getattr(ufunc, method), *inputs, **options)

@@ -1,22 +1,14 @@
 """The generators against the vectors of Blackman and Vigna's reference code, and the kernel's logarithm."""
 
 import ctypes
-import dataclasses
 
 import jax
 import numpy as np
 import pytest
 
 from cpu_reference import Streams
-from gpu_rfd.backends.compiler import find_compiler, load_library
-from gpu_rfd.backends.cpu import vector_bytes
 from gpu_rfd.backends.jax import random as jax_random
-from gpu_rfd.examples.bundled import birth_death
-from gpu_rfd.kernels.generator import kernel_source
-from gpu_rfd.kernels.shape import Shape
-from gpu_rfd.options import Options
-from gpu_rfd.planning.design import Design
-from gpu_rfd.planning.planner import make_plan
+from tests.kernels.probing import probed_kernel
 
 FROM_1_2_3_4 = {
     "double": np.array(
@@ -33,19 +25,12 @@ extern "C" void waits(real* values, int count, bool is_vector) {
     for (int i = 0; i < count; i += LANES) {
         Real r;
         __builtin_memcpy(&r, values + i, sizeof r);
-        if (is_vector) r = waiting_time(negative_log<Real, Word>(r), splat(3));
+        if (is_vector) r = negative_log<Real, Word>(r) / 3;
         else for (int k = 0; k < LANES; ++k) r[k] = negative_log<real, word>(r[k]) / 3;
         __builtin_memcpy(values + i, &r, sizeof r);
     }
 }
 """
-
-
-def probed_kernel(precision):
-    [group] = make_plan(birth_death(), np.ones(1), Design(), Options(), seed=1).groups
-    lanes = vector_bytes() // FROM_1_2_3_4[precision].itemsize
-    shape = Shape(dataclasses.replace(group, precision=precision), lanes)
-    return load_library(kernel_source(shape, "cpu") + PROBES, find_compiler())
 
 
 def test_reference():
@@ -58,7 +43,7 @@ def test_reference():
 @pytest.mark.parametrize("precision", FROM_1_2_3_4)
 def test_kernel(precision):
     words = np.zeros_like(FROM_1_2_3_4[precision])
-    probed_kernel(precision).words(ctypes.c_void_p(words.ctypes.data))
+    probed_kernel(precision, PROBES).words(ctypes.c_void_p(words.ctypes.data))
     np.testing.assert_array_equal(words, FROM_1_2_3_4[precision])
 
 
@@ -77,5 +62,5 @@ def test_jax(precision, bits):
 def test_the_waiting_time_is_accurate(precision, dtype, error, is_vector):
     r = np.concatenate([np.linspace(0.25, 1, 4096), np.geomspace(1e-30, 1, 4096)]).astype(dtype)
     waits = r.copy()
-    probed_kernel(precision).waits(ctypes.c_void_p(waits.ctypes.data), len(r), is_vector)
+    probed_kernel(precision, PROBES).waits(ctypes.c_void_p(waits.ctypes.data), len(r), is_vector)
     np.testing.assert_allclose(3 * waits, -np.log(r.astype(float)), atol=error, rtol=3 * np.finfo(dtype).eps)

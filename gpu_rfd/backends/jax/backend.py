@@ -8,7 +8,9 @@ import numpy as np
 
 from cpu_reference import RunError, Streams
 from gpu_rfd.backends.base import CAUSES, TALLIES, TURN_SECONDS, Backend, Batch, Pace, Status
-from gpu_rfd.backends.jax.step import Inputs, Lanes, advance, fluctuation_interval
+from gpu_rfd.backends.jax.intervals import Inputs, Intervals
+from gpu_rfd.backends.jax.step import Lanes, advance
+from gpu_rfd.backends.waiting import compiled
 from gpu_rfd.planning.array_laws import read_out
 from gpu_rfd.planning.group import BURST, Group
 
@@ -29,15 +31,17 @@ def initial_lanes(group: Group, runs: range, count: int) -> tuple[Inputs, Lanes]
         real(group.fluctuation),
         real(group.count_limit),
         real(group.times[-1]),
+        real(group.window_patience),
+        group.renewal_costs.astype(real) if group.adapts else None,
     )
     words = Streams(group.key, np.minimum(runs.start + np.arange(count), runs.stop - 1)).state
     stream = words if real is np.float64 else (words >> 32).astype(np.uint32)
     x = np.repeat(group.initial[..., None], count, axis=-1).astype(real)
     zeros, none = np.zeros(count, real), np.zeros(count, np.int32)
-    intervals = fluctuation_interval(group.network, inputs, x) if group.fluctuation else None
+    intervals = Intervals.around(group.network, inputs, x) if group.fluctuation else None
     s0, s1, s2, s3 = stream
     return inputs, Lanes(
-        x, intervals, zeros, zeros, (zeros, zeros + 1), (s0, s1, s2, s3), (none, none, none), none, none
+        x, intervals, zeros, zeros, (zeros, zeros + 1, zeros), (s0, s1, s2, s3), (none, none, none), none, none
     )
 
 
@@ -51,6 +55,12 @@ class _JaxBatch(Batch):
         self.finished, self.output = 0, 0
         self.block: tuple[Inputs, Lanes] | None = None
         self.pace = Pace(TURN_SECONDS / 2, steps=4)
+        compiled("JAX", self._compile)
+
+    def _compile(self) -> None:
+        with jax.enable_x64(self.group.precision == "double"):
+            inputs, lanes = jax.device_put(initial_lanes(self.group, self.runs, self.count))
+            advance(self.group.network, inputs, lanes, (np.zeros((), lanes.t.dtype)[()],) * 2, np.int32(0))
 
     def wait(self) -> Status:
         deadline = time.perf_counter() + TURN_SECONDS

@@ -10,54 +10,33 @@ from jax import lax
 
 from gpu_rfd.backends.jax import random
 from gpu_rfd.backends.jax.events import fail_where, first_flip, first_invalid, settle_events
+from gpu_rfd.backends.jax.intervals import Inputs, Intervals
 from gpu_rfd.backends.jax.selection import Tabled, Unrolled
 from gpu_rfd.model.operators import Array
 from gpu_rfd.planning.array_laws import ArrayLaws
 from gpu_rfd.planning.network import SMALL, Network
 
 
-class Inputs(NamedTuple):
-    """Run-time data, so that changing it never recompiles."""
-
-    coefficients: Array
-    min_width: Array
-    cushion: Array
-    fluctuation: Array
-    count_limit: Array
-    t_end: Array
-
-
 class Lanes(NamedTuple):
     x: Array
-    intervals: tuple[Array, Array] | None  # None with tight bounds
+    intervals: Intervals | None  # None with tight bounds
     t: Array
     t_low: Array  # the clock's rounding error, in single precision
-    window: tuple[Array, Array]  # its start and width
+    window: tuple[Array, Array, Array]  # its start, width and waste
     stream: random.Stream
     tallies: tuple[Array, Array, Array]
     streak: Array  # of rejections
     failure: Array
 
 
-def fluctuation_interval(network: Network, inputs: Inputs, x: Array) -> tuple[Array, Array]:
-    least = jnp.maximum(inputs.min_width[:, None, None], jnp.minimum(jnp.floor(x / 2), inputs.cushion))
-    width = jnp.maximum(jnp.floor(inputs.fluctuation * x), least)
-    is_count = (np.arange(network.rows) < network.counts)[:, None, None]
-    return jnp.where(is_count, jnp.maximum(x - width, 0), x), jnp.where(
-        is_count, jnp.minimum(x + width, inputs.count_limit - 1), x
-    )
-
-
-def _renew_intervals(network: Network, inputs: Inputs, lanes: Lanes) -> Lanes:
+def _renew_intervals(
+    network: Network, inputs: Inputs, lanes: Lanes, rejected: tuple[Array, Array] | None = None
+) -> Lanes:
     if lanes.intervals is None:
         return lanes
-    (lower, upper), (steps, accepted, renewals) = lanes.intervals, lanes.tallies
-    escaped = ((lanes.x < lower) | (lanes.x > upper)).any(axis=1, keepdims=True)
-    new_lower, new_upper = fluctuation_interval(network, inputs, lanes.x)
-    return lanes._replace(
-        intervals=(jnp.where(escaped, new_lower, lower), jnp.where(escaped, new_upper, upper)),
-        tallies=(steps, accepted, renewals + escaped[: network.counts].sum(axis=(0, 1), dtype=jnp.int32)),
-    )
+    intervals, escapes = lanes.intervals.renewed(network, inputs, lanes.x, rejected)
+    steps, accepted, renewals = lanes.tallies
+    return lanes._replace(intervals=intervals, tallies=(steps, accepted, renewals + escapes))
 
 
 def _collapse_idle_intervals(network: Network, lanes: Lanes, is_candidate: Array, fires: Array) -> Lanes:
@@ -65,8 +44,7 @@ def _collapse_idle_intervals(network: Network, lanes: Lanes, is_candidate: Array
         return lanes
     streak = jnp.where(fires.any(axis=0), 0, lanes.streak + is_candidate)
     idle = streak == network.longest_streak
-    lower, upper = (jnp.where(idle, lanes.x, end) for end in lanes.intervals)
-    return lanes._replace(intervals=(lower, upper), streak=jnp.where(idle, 0, streak))
+    return lanes._replace(intervals=lanes.intervals.collapsed(lanes.x, idle), streak=jnp.where(idle, 0, streak))
 
 
 def _law_bounds(laws: ArrayLaws, lanes: Lanes) -> list[Array]:
@@ -74,7 +52,7 @@ def _law_bounds(laws: ArrayLaws, lanes: Lanes) -> list[Array]:
     general, window = laws.network.laws.values(), (lanes.window[0], lanes.window[0] + lanes.window[1])
     highest = laws.values([law.ceiling for law in general], lanes.x, window=window)
     if lanes.intervals:
-        lower, upper = lanes.intervals
+        lower, upper = lanes.intervals[:2]
         for index, law in enumerate(general):
             least, most = laws.values(law.bounds, lanes.x, lower=lower, upper=upper, window=window)
             highest[index] = jnp.where((least >= 0) & (most < jnp.inf), most, highest[index])
@@ -99,7 +77,7 @@ def _step(network: Network, inputs: Inputs, until: tuple[Array, Array], lanes: L
     wait = jnp.where(total > 0, -jnp.log(1 - r1) / total, jnp.inf) + lanes.t_low
     t, is_candidate = lanes.t + wait, total < jnp.inf
     t_low = wait - (t - lanes.t) if t.dtype == jnp.float32 else lanes.t_low
-    start, width = lanes.window
+    start, width, waste = lanes.window
     can_shrink = network.timed and lanes.t + width / 2 > lanes.t
     failure = fail_where(~(is_candidate | can_shrink), "propensity", lanes.failure)
     if network.timed:
@@ -119,12 +97,11 @@ def _step(network: Network, inputs: Inputs, until: tuple[Array, Array], lanes: L
     if network.timed:
         failure = fail_where(is_candidate & ~(propensity >= 0), "propensity", failure)
         timed = np.isin(np.arange(len(network.reactions)), [j for j, law in network.laws.items() if law.timed])
-        shrink = due & ((is_candidate & jnp.asarray(timed)[candidate] & ~fires.any(axis=0)) | (total == jnp.inf))
-        grow = due & ~shrink & (t >= start + width)
-        start, width = (
-            jnp.where(shrink | grow, t, start),
-            width * jnp.where(shrink, 0.5, jnp.where(grow, 2, 1)),
-        )
+        waste += is_candidate & jnp.asarray(timed)[candidate] & ~fires.any(axis=0)
+        shrink = due & ((waste >= inputs.window_patience) | (total == jnp.inf))
+        renewed = shrink | (due & (t >= start + width))
+        width *= jnp.where(shrink, 0.5, jnp.where(renewed & (2 * waste < inputs.window_patience), 2, 1))
+        start, waste = jnp.where(renewed, t, start), jnp.where(renewed, 0, waste)
 
     steps, accepted, renewals = lanes.tallies
     t, t_low, stream = jax.tree.map(
@@ -137,13 +114,14 @@ def _step(network: Network, inputs: Inputs, until: tuple[Array, Array], lanes: L
         lanes.intervals,
         t,
         t_low,
-        (start, width),
+        (start, width, waste),
         stream,
         (steps + due, accepted + fires[0], renewals),
         lanes.streak,
         failure,
     )
-    return _collapse_idle_intervals(network, _renew_intervals(network, inputs, lanes), is_candidate, fires), due.any()
+    lanes = _renew_intervals(network, inputs, lanes, (candidate, is_candidate & ~fires.any(axis=0)))
+    return _collapse_idle_intervals(network, lanes, is_candidate, fires), due.any()
 
 
 @functools.partial(jax.jit, static_argnames="network")

@@ -1,0 +1,191 @@
+// A reaction's propensity, and its bounds, in all the variants of one run.
+//
+// The counts of one species in all variants lie side by side. In CUDA a team of threads holds a run, and each
+// thread owns the entries of its lane.
+
+#define EACH_CHUNK NO_UNROLL for (i64 chunk = 0; chunk < tables.padded; chunk += LANES)
+
+// One chunk of lanes in each row of a table.
+struct Rows {
+    const real* first;
+    i64 stride;
+    INLINE Real& operator[](int row) const { return lanes_at(first + row * stride); }
+};
+
+// What all variants share of a row. Most firings move them all alike, and touch only the first three.
+struct Common {
+    real shift;           // is part of the count in every variant
+    real rise, fall;      // no variant leaves its interval while both are at least 0
+    real top;             // the highest end of any variant's interval
+    real slack;           // the share of that which is width
+    real level, balance;  // as in `cpu_reference/widths.py`
+    real narrowed;        // how many of the reactions that read it are bounded at the exact counts
+};
+
+struct Counts {
+    Rows own;
+    const Common* common;
+    INLINE Real operator[](int row) const { return own[row] + common[row].shift; }
+};
+
+INLINE void assign(Counts x, int row, Real value) { x.own[row] = value - x.common[row].shift; }
+
+enum Part { OWN, LOWER, UPPER, PARTS };
+
+struct Tables {
+    real* first;  // [row][Part][variant], where the row after the last is scratch
+    Common* common;
+    const real* coefficients;
+    i64 padded;
+
+    INLINE real* at(int row, Part part) const { return first + (PARTS * row + part) * padded; }
+    INLINE Rows rows(Part part, i64 chunk) const { return {at(0, part) + chunk, PARTS * padded}; }
+    INLINE Counts x(i64 chunk) const { return {rows(OWN, chunk), common}; }
+    INLINE Rows c(i64 chunk) const { return {coefficients + chunk, padded}; }
+    INLINE Real& scratch(Part part, i64 chunk) const { return lanes_at(at(ROWS, part) + chunk); }
+};
+
+// Of each lane, over the chunks. A negative `lowest` marks a value that is not valid.
+struct Extremes {
+    Real lowest, highest;
+
+    static INLINE Extremes none() { return {splat(infinity()), Real{}}; }
+    INLINE void add(Real low, Real high) {
+        lowest = smaller(lowest, low);
+        highest = larger(highest, high);
+    }
+};
+
+// A law's entry in `law_operands`: its form, whether it depends on time, an earlier reaction that excludes it or
+// else -1, how many rows it reads, those rows, and its coefficients.
+struct Law {
+    const i32* entry;
+
+    INLINE int form() const { return entry[0]; }
+    INLINE bool is_timed() const { return TIMED_LAWS && entry[1]; }
+    INLINE int opposite() const { return entry[2]; }
+    INLINE int rows() const { return entry[3]; }
+    INLINE int operand(int k) const { return entry[4 + k]; }
+};
+
+// The addresses of some operands, which are found once for all chunks.
+template <int Size>
+struct Operands {
+    const real* address[Size + 1];
+    i64 chunk;
+
+    INLINE Operands(Law law, int first, const real* table, i64 stride) {
+        UNROLL for (int k = 0; k < Size; ++k) address[k] = table + law.operand(first + k) * stride;
+    }
+    INLINE Real operator[](int k) const { return lanes_at(address[k] + chunk); }
+};
+
+template <int Size>
+struct Shifted {
+    Operands<Size> own;
+    real shift[Size + 1];
+    INLINE Real operator[](int k) const { return own[k] + shift[k]; }
+};
+
+// Leaves the values in the upper scratch row.
+template <class Form>
+OUTLINE void values_of_form(const Tables& shared, Law law, real now, Extremes& result) {
+    const Tables tables = shared;
+    Shifted<Form::READS> x = {{law, 0, tables.first, PARTS * tables.padded}};
+    Operands<Form::COEFFICIENTS> c = {law, Form::READS, tables.coefficients, tables.padded};
+    UNROLL for (int k = 0; k < Form::READS; ++k) x.shift[k] = tables.common[law.operand(k)].shift;
+    Extremes found = Extremes::none();
+    EACH_CHUNK {
+        x.own.chunk = c.chunk = chunk;
+        const Real value = tables.scratch(UPPER, chunk) = Form::propensity(x, c, splat(now));
+        found.add(value >= 0 ? value : splat(-1), value >= 0 ? value : splat(infinity()));
+    }
+    result = found;
+}
+
+// Between two parts of the rows. Leaves the bounds in the lower and upper scratch rows.
+template <class Form>
+OUTLINE void bounds_of_form(const Tables& shared, Law law, Part low, Part high, Window<real> window, Extremes& result) {
+    const Tables tables = shared;
+    Operands<Form::READS> lower = {law, 0, tables.at(0, low), PARTS * tables.padded}, upper = lower;
+    Operands<Form::COEFFICIENTS> c = {law, Form::READS, tables.coefficients, tables.padded};
+    const i64 apart = (high - low) * tables.padded;
+    Extremes found = Extremes::none();
+    EACH_CHUNK {
+        lower.chunk = c.chunk = chunk;
+        upper.chunk = chunk + apart;
+        Real ends[2];
+        Form::bounds(ends, lower, upper, c, splat(window.start), splat(window.end()));
+        const Real lowest = (ends[0] >= 0) & (ends[1] < infinity()) ? ends[0] : splat(-1);
+        found.add(tables.scratch(LOWER, chunk) = lowest, tables.scratch(UPPER, chunk) = ends[1]);
+    }
+    result = found;
+}
+
+INLINE Extremes law_values(const Tables& tables, Law law, real now) {
+    Extremes found = {};
+    with_form(law.form(), [&](auto form) { values_of_form<decltype(form)>(tables, law, now, found); });
+    return found;
+}
+
+INLINE Extremes law_bounds(const Tables& tables, Law law, Part low, Part high, Window<real> window) {
+    Extremes found = {};
+    with_form(law.form(), [&](auto form) { bounds_of_form<decltype(form)>(tables, law, low, high, window, found); });
+    return found;
+}
+
+// A row of the two reaction tables.
+struct Reaction {
+    const i32* indices;
+    const real* amounts;
+    const i32* law_operands;
+
+    INLINE Reaction(const Job& job, int index)
+        : indices(job.reaction_indices + i64(index) * (1 + ORDER + CHANGES)),
+          amounts(job.reaction_amounts + i64(index) * (OFFSETS + CHANGES)),
+          law_operands(job.law_operands) {}
+
+    INLINE bool has_law() const { return FORMS > 0 && indices[0] < 0; }
+    INLINE Law law() const { return {law_operands + ~indices[0]}; }
+    INLINE int factor(int k) const { return indices[1 + k]; }
+    INLINE int changed(int k) const { return indices[1 + ORDER + k]; }
+    INLINE real change(int k) const { return amounts[OFFSETS + k]; }
+
+    // The first few changes are applied even if they are padding, which costs less than a missed branch.
+    INLINE bool has_change(int k) const { return k < CHANGES && (k < 3 || change(k) != 0); }
+
+    // Leaves the values in the upper scratch row.
+    INLINE Extremes values(const Tables& shared, real now) const {
+        if (has_law()) return law_values(shared, law(), now);
+        const Tables tables = shared;
+        const real *rate = tables.coefficients + indices[0] * tables.padded, *own[ORDER];
+        real shift[ORDER];
+        UNROLL for (int k = 0; k < ORDER; ++k) {
+            own[k] = tables.at(factor(k), OWN);
+            shift[k] = tables.common[factor(k)].shift - (OFFSETS ? amounts[k] : 0);
+        }
+        Extremes found = Extremes::none();
+        EACH_CHUNK {
+            Real value = lanes_at(rate + chunk);
+            UNROLL for (int k = 0; k < ORDER; ++k) value *= lanes_at(own[k] + chunk) + shift[k];
+            found.add(tables.scratch(UPPER, chunk) = value, value);
+        }
+        return found;
+    }
+
+    INLINE Extremes mass_action_bounds(const Tables& tables) const {
+        const real *rate = tables.coefficients + indices[0] * tables.padded, *lower[ORDER];
+        UNROLL for (int k = 0; k < ORDER; ++k) lower[k] = tables.at(factor(k), LOWER);
+        Extremes found = Extremes::none();
+        EACH_CHUNK {
+            Real low = lanes_at(rate + chunk), high = low;
+            UNROLL for (int k = 0; k < ORDER; ++k) {
+                const Real least = lanes_at(lower[k] + chunk), most = lanes_at(lower[k] + tables.padded + chunk);
+                low *= OFFSETS ? least - amounts[k] : least;
+                high *= OFFSETS ? most - amounts[k] : most;
+            }
+            found.add(low, high);
+        }
+        return found;
+    }
+};

@@ -1,0 +1,88 @@
+"""Rewrites a law so that a step computes as little as it can: constants are gathered, and divisions become one.
+
+That changes the last bits. So it stops at whatever could tell: comparisons, rounding, and differences that
+must not fall below 0.
+"""
+
+from collections.abc import Callable
+
+from gpu_rfd.model.expression import ONE, ZERO, Expression, apply, fold, number
+from gpu_rfd.model.operators import LOGICAL
+
+_EXACT = (*LOGICAL, "floor", "ceil", "factorial", "position", "entry")
+_MULTIPLIED_POWERS = (2, 3, 4)
+
+
+def is_multiplied_power(node: Expression) -> bool:
+    return node.op == "power" and node.args[1].op == "number" and node.args[1].value in _MULTIPLIED_POWERS
+
+
+def with_square_roots(formula: Expression) -> Expression:
+    def visit(node: Expression, args: list[Expression]) -> Expression:
+        if node.op == "power" and args[1] is number(0.5):
+            return apply("sqrt", args[0])
+        return apply(node.op, *args) if tuple(args) != node.args else node
+
+    return fold([formula], visit)[0]
+
+
+class Tidier:
+    def __init__(
+        self, is_constant: Callable[[Expression], bool], may_be_negative: Callable[[Expression], bool]
+    ) -> None:
+        self.is_constant, self.may_be_negative = is_constant, may_be_negative
+        self._done: dict[tuple[Expression, bool], Expression] = {}
+
+    def tidy(self, node: Expression, any_sign: bool = False) -> Expression:
+        """With `any_sign`, it does not matter to which side of 0 a tiny value falls."""
+        if (node, any_sign) not in self._done:
+            self._done[node, any_sign] = self._rewritten(node, any_sign)
+        return self._done[node, any_sign]
+
+    def _rewritten(self, node: Expression, any_sign: bool) -> Expression:
+        if node.op == "equal" and node.args[1] is ZERO:  # what is 0 stays 0, and the law often has it again
+            return apply("equal", self.tidy(node.args[0]), ZERO)
+        if not node.args or self.is_constant(node) or node.op in _EXACT:
+            return node
+        if node.op == "add" and not any_sign and any(map(self.may_be_negative, node.args)):
+            return node
+        if node.op in ("multiply", "divide", "negative") or is_multiplied_power(node):
+            return self._quotient(node, any_sign)
+        if node.op == "add":
+            return self._sum(node, any_sign)
+        passes_on = node.op in ("if", "min", "max")
+        is_safe = node.op in ("exp", "sin", "cos", "tanh", "abs") or (node.op == "max" and ZERO in node.args)
+        return apply(node.op, *(self.tidy(arg, is_safe or (any_sign and passes_on)) for arg in node.args))
+
+    def _sum(self, node: Expression, any_sign: bool) -> Expression:
+        terms = [self.tidy(term, any_sign) for term in node.args]
+        terms = [part for term in terms for part in (term.args if term.op == "add" else [term])]
+        constant = apply("add", *filter(self.is_constant, terms))
+        return apply("add", *(term for term in terms if not self.is_constant(term)), constant)
+
+    def _quotient(self, node: Expression, any_sign: bool) -> Expression:
+        """As ±(constant × factors) / (other factors)."""
+        constant, sign = ONE, 1
+        above: list[Expression] = []
+        below: list[Expression] = []
+        pending = [(node, True, False)]
+        while pending:
+            part, is_above, is_tidy = pending.pop()
+            if self.is_constant(part):
+                constant = constant * part if is_above else constant / part
+            elif part.op == "negative":
+                sign = -sign
+                pending.append((part.args[0], is_above, is_tidy))
+            # Dividing by a quotient stays as it is, as its divisor may be 0 where the law is not undefined.
+            elif part.op == "multiply" or (part.op == "divide" and (is_above or self.is_constant(part.args[1]))):
+                sides = [is_above, *[is_above == (part.op == "multiply")] * (len(part.args) - 1)]
+                pending += reversed([(arg, side, is_tidy) for arg, side in zip(part.args, sides, strict=True)])
+            elif is_multiplied_power(part):
+                pending += [(part.args[0], is_above, is_tidy)] * int(part.args[1].value)
+            elif not is_tidy:
+                pending.append((self.tidy(part, any_sign and is_above), is_above, True))
+            else:
+                (above if is_above else below).append(part)
+        # Factors come before the constant, so that terms which differ only in it share their product.
+        quotient = apply("multiply", *above, constant) / apply("multiply", *below)
+        return quotient if sign > 0 else -quotient
