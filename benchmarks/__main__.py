@@ -2,14 +2,15 @@
 
 import sys
 
-from benchmarks import cuda, ensembles, growth, headline
+from benchmarks import cuda, ensembles, growth, headline, published
 from benchmarks.measuring import report
 
 if __name__ == "__main__":
     report(
         [
-            *(headline.ratios, headline.threads, headline.start_up, headline.jax),
-            *(growth.network_size, growth.parameter_count, growth.plans, growth.largest_network),
+            *(published.published, published.plans),
+            *(headline.ratios, headline.forcing, headline.threads, headline.start_up, headline.jax),
+            *(growth.network_size, growth.parameter_count, growth.largest_network),
             *(ensembles.cluster, ensembles.many_runs, ensembles.crashes),
             cuda.registers,
         ],

@@ -1,4 +1,4 @@
-"""How the cost grows with the network and with the number of parameters, and how good the planner is."""
+"""How the cost grows with the network and with the number of parameters."""
 
 import functools
 import subprocess
@@ -12,7 +12,6 @@ from benchmarks import workloads
 from benchmarks.measuring import Baseline, alternately, figure, save_figure, table
 from benchmarks.peers import Bngsim
 from gpu_rfd.model.expression import symbol
-from gpu_rfd.planning.network import SMALL
 from gpu_rfd.results.plots import PALETTE
 
 
@@ -27,7 +26,7 @@ def _marginal_seconds(requests, runs):
 def network_size():
     """The cost of a step against the size of the network"""
     chosen = workloads.available(workloads.MULTISTATE, workloads.MULTISITE, workloads.EGFR, workloads.FCERI)
-    requests = [functools.partial(w.sensitivity, parameters=w.parameters[:6], fluctuation=0.03) for w in chosen]
+    requests = [functools.partial(w.sensitivity, parameters=w.parameters[:6]) for w in chosen]
     runs = [4 * w.runs for w in chosen]
     results = [ask(runs=n) for ask, n in zip(requests, runs, strict=True)]
     sizes = np.array([len(w.model.reactions) for w in chosen])
@@ -92,34 +91,6 @@ def parameter_count():
     axes.legend(frameon=False)
     rows = [["ms a run", *map(figure, cost)]]
     return f"{table(['Parameters', *counts], rows)}\n\n{save_figure(drawing, 'parameter-count.png')}"
-
-
-def plans():
-    """The automatic plan against plans set by hand"""
-    rows = []
-    for workload in workloads.available(
-        workloads.VILAR, workloads.RHO, workloads.MULTISTATE, workloads.MULTISITE, workloads.EGFR
-    ):
-        whole, small = len(workload.parameters) + 1, len(workload.model.reactions) <= SMALL
-        usual = 0 if small else 0.03
-        by_hand = [(usual, size) for size in dict.fromkeys((2, whole // 4 + 1, whole // 2 + 1, whole))]
-        by_hand += [(fluctuation, whole) for fluctuation in ((0.03, 0.1, 0.3) if small else (0.01, 0.1, 0.3))]
-        ask = functools.partial(workload.sensitivity, runs=max(8, workload.runs // 4))
-        automatic, *times = alternately(
-            ask, *(functools.partial(ask, fluctuation=f, group_size=g) for f, g in by_hand), rounds=3
-        )
-        chosen, best = ask(), by_hand[int(np.argmin(times))]
-        rows.append(
-            [
-                workload.title,
-                f"{chosen.fluctuation:g}, {chosen.group_size}",
-                f"{best[0]:g}, {best[1]}",
-                *(f"{automatic / t:.2f}" for t in (min(times), times[0])),
-            ]
-        )
-    return table(
-        ["Workload", "Automatic: fluctuation, group size", "Best by hand", "Time ÷ the best's", "Time ÷ pairs'"], rows
-    )
 
 
 _LARGEST = """

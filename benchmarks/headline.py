@@ -5,6 +5,9 @@ import os
 import subprocess
 import sys
 
+import numpy as np
+
+import gpu_rfd as rfd
 from benchmarks import workloads
 from benchmarks.measuring import Baseline, alternately, figure, peers, table
 from benchmarks.peers import Bngsim, Stochastix
@@ -19,8 +22,6 @@ def ratios():
     ):
         # rebop visits every reaction at every step, and on thousands of them is many times slower than bngsim.
         baselines = peers(workload) if len(workload.model.reactions) < 1000 else [Baseline(Bngsim(workload), workload)]
-        timed = [(baseline, baseline.count) for baseline in baselines]
-        timed += [(functools.partial(r.peer.as_documented, r.count, seed=1), r.count) for r in baselines[1:]]
         ours = {"cpu": {"runs": workload.runs}, "cpu, single": {"runs": workload.runs, "precision": "single"}}
         if has_nvidia_driver():
             ours |= {
@@ -28,34 +29,26 @@ def ratios():
                 for name, o in ours.items()
             }
         requests = [functools.partial(workload.sensitivity, **options) for options in ours.values()]
-        times = alternately(*(run for run, _ in timed), *requests)
-        theirs = [1e3 * time / count for time, (_, count) in zip(times, timed, strict=False)]
+        times = alternately(*baselines, *requests)
+        theirs = [1e3 * time / baseline.count for time, baseline in zip(times, baselines, strict=False)]
         variants, gap = len(workload.parameters) + 1, max(baseline.check() for baseline in baselines)
-        for (name, options), time in zip(ours.items(), times[len(timed) :], strict=True):
+        shared = [workload.title, *[*map(figure, theirs), ""][:2], f"{gap:.1f}"]
+        for (name, options), time in zip(ours.items(), times[len(baselines) :], strict=True):
             run = 1e3 * time / options["runs"]
-            ratio, strictest = variants * min(theirs[::2]) / run, variants * min(theirs) / run
-            shared = [workload.title, *[*map(figure, theirs), "", ""][:3], f"{gap:.1f}"] if name == "cpu" else [""] * 5
-            rows.append(
-                [
-                    *shared,
-                    name,
-                    figure(run),
-                    f"**{ratio:,.0f}×**" if name == "cpu" else f"{ratio:,.0f}×",
-                    f"{strictest:,.0f}×",
-                ]
-            )
-    header = [
-        "Workload",
-        "bngsim, ms",
-        "rebop's core, ms",
-        "rebop, ms",
-        "Gap",
-        "Ours",
-        "ms a run",
-        "Ratio",
-        "Strict ratio",
+            rows.append([*shared, name, figure(run), f"{variants * min(theirs) / run:,.0f}×"])
+            shared = [""] * len(shared)
+    return table(["Workload", "bngsim, ms", "rebop, ms", "Gap", "Ours", "ms a run", "Ratio"], rows)
+
+
+def forcing():
+    """A law of time"""
+    laws = ["20", "20*(1 + sin(2*pi*time/24))"]
+    models = [
+        rfd.Model({"X": 0}, {}, [rfd.Reaction("-> X", propensity=law), rfd.Reaction("X ->", rate=1)]) for law in laws
     ]
-    return table(header, rows)
+    ask = functools.partial(rfd.simulate, times=np.linspace(0, 240, 11), runs=8192, seed=1, backend="cpu", threads=1)
+    constant, forced = alternately(*(functools.partial(ask, model) for model in models))
+    return f"Birth at `{laws[1]}` takes {forced / constant:.1f} times as long as birth at {laws[0]}."
 
 
 def threads():
@@ -84,15 +77,11 @@ def jax():
     for workload, runs in [(workloads.BIRTH_DEATH, 1024), (workloads.RHO_PAIR, 256)]:
         rebop, stochastix = peers(workload)[1], Baseline(Stochastix(workload), workload, count=runs // 16)
         ours = functools.partial(workload.sensitivity, backend="jax", runs=runs)
-        times = alternately(
-            ours, rebop, functools.partial(rebop.peer.as_documented, rebop.count, 1), stochastix, rounds=3
-        )
-        pair, *theirs = (
-            1e3 * t / n for t, n in zip(times, (runs, rebop.count, rebop.count, stochastix.count), strict=True)
-        )
+        times = alternately(ours, rebop, stochastix, rounds=3)
+        pair, *theirs = (1e3 * t / n for t, n in zip(times, (runs, rebop.count, stochastix.count), strict=True))
         stochastix.check()
         rows.append(
             [workload.title, figure(pair), *(f"{figure(2 * time)} ({2 * time / pair:.1f}×)" for time in theirs)]
         )
     os.sched_setaffinity(0, cores)
-    return table(["Workload", "`jax`, ms a pair", "2 × rebop's core", "2 × rebop", "2 × stochastix"], rows)
+    return table(["Workload", "`jax`, ms a pair", "2 × rebop", "2 × stochastix"], rows)

@@ -30,25 +30,27 @@ def alternately(*functions, rounds=ROUNDS):
 
 
 class Baseline:
-    """A peer, run for about half a second at a time. It keeps its results, for `check`."""
+    """A peer, run for about `duration` seconds at a time. It keeps its results, for `check`."""
 
-    def __init__(self, peer, workload, count=None):
+    def __init__(self, peer, workload, count=None, duration=0.5):
         self.peer, self.workload, self.finals = peer, workload, []
-        self.count = count or math.ceil(0.5 / min(seconds(lambda: peer.run(1, seed=1)) for _ in range(2)))
+        self.count = count or math.ceil(duration / min(seconds(lambda: peer.run(1, seed=1)) for _ in range(2)))
 
     def __call__(self):
         self.finals.append(self.peer.run(self.count, seed=1 + 10**6 * len(self.finals)))
 
-    def check(self, runs=200):
-        """The peer's mean of each abundant species must lie within 5 standard errors of ours."""
+    def largest_gap(self, runs=200):
+        """Between the peer's mean of an abundant species and ours, in standard errors."""
         finals, model = np.concatenate(self.finals), self.workload.model
         ours = rfd.simulate(model, [self.workload.t_end], observables=list(model.species), runs=runs, seed=1).isel(
             time=0
         )
         compared = (ours.sd > 2).values  # a few runs of a rare species are far from normal
         z = (finals.mean(axis=0) - ours.expectation) / (ours.sd * math.sqrt(1 / len(finals) + 1 / runs))
-        worst = float(abs(z[compared]).max())
-        if not worst < 5:
+        return float(np.abs(z.values[compared]).max(initial=0))
+
+    def check(self):
+        if not (worst := self.largest_gap()) < 5:
             raise SystemExit(f"{self.peer.name} disagrees on {self.workload.title}: {worst:.1f} standard errors.")
         return worst
 
