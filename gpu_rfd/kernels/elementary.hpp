@@ -93,8 +93,15 @@ INLINE Real wave(Real x, real turn) {
     return reinterpreted<Real>(reinterpreted<Word>(within) ^ (reinterpreted<Word>(rounded) << (WORD_BITS - 1)));
 }
 
-OUTLINE Real op_sin(Real x) { return any_own(!(op_abs(x) < 1e6)) ? library_sin(x) : wave(x, 0); }
-OUTLINE Real op_cos(Real x) { return any_own(!(op_abs(x) < 1e6)) ? library_cos(x) : x == 0 ? splat(1) : wave(x, 0.5); }
+// A call would spill the state that the runs layout keeps in registers.
+#ifdef VARIANTS
+#define WAVE INLINE
+#else
+#define WAVE OUTLINE
+#endif
+
+WAVE Real op_sin(Real x) { return any_own(!(op_abs(x) < 1e6)) ? library_sin(x) : wave(x, 0); }
+WAVE Real op_cos(Real x) { return any_own(!(op_abs(x) < 1e6)) ? library_cos(x) : x == 0 ? splat(1) : wave(x, 0.5); }
 
 #else
 

@@ -66,7 +66,7 @@ def _power(base: Interval, exponent: Interval) -> Interval:
 
 
 def _contains_phase(a: Interval, phase: float, period: float) -> Expression:
-    return apply("less_equal", apply("ceil", (a.lower - phase) / period), (a.upper - phase) / period)
+    return apply("less_equal", apply("ceil", (a.lower - phase) * (1 / period)), (a.upper - phase) * (1 / period))
 
 
 def _wave(op: str, a: Interval) -> Interval:
