@@ -23,6 +23,7 @@ _BLOCK, _BLOCKS = 4, 12  # sizes that are tried at once, a factor of 3 apart, an
 _BETWEEN = 3 ** (np.arange(1, 8) / 8)
 _BOLD_SHARE = 0.2  # of all firings, as the slack of a rate whose effect has proved weak
 _NEGLIGIBLE = 0.01  # of a formula's slack
+_FEW_LAWS = 3
 
 
 class Visits(NamedTuple):
@@ -56,6 +57,8 @@ def _formulas(model: Model, labels: Sequence[str], states: Floats, span: float) 
     network, resolve = lower(model), model.scope.resolve
     formulas = _mass_action(network, states, span)
     formulas += [_Formula(network.jumps[j].propensity, 1 / span, is_rate=True) for j in network.laws]
+    if len(network.laws) > _FEW_LAWS:  # a change of sign would cost a new kernel, with looser bounds
+        formulas += [_Formula(network.coefficients[c], math.inf) for c in network.not_negative]
     for event in model.events:
         formulas.append(_Formula(resolve(event.trigger, "an event"), 0.25))
         for name, value in event.assignments.items():
