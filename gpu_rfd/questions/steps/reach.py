@@ -5,6 +5,8 @@ every formula that it enters is evaluated at states that nominal runs visit, for
 """
 
 import collections
+import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,13 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rfd.model import Model
-from gpu_rfd.model.expression import TIME, Expression, evaluate, names_in, symbol
+from gpu_rfd.model.expression import TIME, Expression, evaluate, names_in, symbol, walk
+from gpu_rfd.model.operators import compute
 from gpu_rfd.planning.lowering import lower
 from gpu_rfd.planning.network import Floats, Network
 from gpu_rfd.planning.observables import resolve_observable
 
 WIDEST = 0.81  # the share of itself by which a formula may fall. It may rise as far as would undo that
-_BLOCK, _BLOCKS = 4, 12  # sizes that are tried at once, a factor of 3 apart, and how often that goes on upward
+_BLOCK = 4  # sizes that are tried at once, a factor of 3 apart
+_UPWARD, _DOWNWARD = (0, _BLOCK, 16, 48), 16  # the powers of 3 at which the search pauses and ends
 _BETWEEN = 3 ** (np.arange(1, 8) / 8)
 _BOLD_SHARE = 0.2  # of all firings, as the slack of a rate whose effect has proved weak
 _NEGLIGIBLE = 0.01  # of a formula's slack
@@ -77,14 +81,16 @@ class Reach:
         self.times = np.concatenate([visits.times, visits.times, [0, 0]])
         self.states = dict(zip(network.state, states, strict=True))
         self.boldness = max(1, _BOLD_SHARE * visits.steps)
-        self.users = collections.defaultdict(list)
+        self.users: dict[str, list[_Formula]] = {}
+        self._nominal: dict[Expression, Floats] = {}
+        self._affected = functools.lru_cache(maxsize=1)(self._find_affected)
         for formula in dict.fromkeys(_formulas(model, labels, states, span)):
             for name in names_in(formula.expression):
                 if name not in self.states or name not in model.counted:
-                    self.users[name].append(formula)
+                    self.users.setdefault(name, []).append(formula)
 
     def enters_a_rate(self, name: str) -> bool:
-        return any(formula.is_rate for moved in self.model.scope.dependents(name) for formula in self.users[moved])
+        return any(formula.is_rate for formula in self._affected(name)[0])
 
     def room(self, name: str, sign: int, bold: bool = False) -> float:
         """The largest move to one side that keeps all formulas valid and similar. 0 if there is none."""
@@ -94,8 +100,8 @@ class Reach:
             passes = np.all(self._judge(name, sign * size * _BETWEEN, bold), axis=0)
             return float(np.append(size, size * _BETWEEN)[np.append(passes, False).argmin()])
 
-        for first in range(0, _BLOCK * _BLOCKS, _BLOCK):
-            sizes = own * 3.0 ** np.arange(first, first + _BLOCK)
+        for first, last in itertools.pairwise(_UPWARD):
+            sizes = own * 3.0 ** np.arange(first, last)
             if not (passes := np.all(self._judge(name, sign * sizes, bold), axis=0)).all():
                 break
         else:
@@ -103,7 +109,7 @@ class Reach:
         if first or passes[0]:
             return refined(sizes[passes.argmin()] / 3)
         largest_valid = 0.0
-        for first in range(0, _BLOCK * _BLOCKS // 3, _BLOCK):
+        for first in range(0, _DOWNWARD, _BLOCK):
             sizes = own / 3.0 ** np.arange(first, first + _BLOCK)
             valid, similar = self._judge(name, sign * sizes, bold)
             if (valid & similar).any():
@@ -114,23 +120,37 @@ class Reach:
     def allows(self, name: str, move: float) -> bool:
         return bool(self._judge(name, np.array([move]), bold=False)[0][0])
 
+    def _find_affected(self, name: str) -> tuple[list[_Formula], list[Expression]]:
+        """The formulas that a name enters, and their nodes that change with it. The others are evaluated once."""
+        moved = [other for other in sorted(self.model.scope.dependents(name)) if other in self.users]
+        formulas = list(dict.fromkeys(formula for other in moved for formula in self.users[other]))
+        nodes = list(walk(formula.expression for formula in formulas))
+        new = [node for node in nodes if node not in self._nominal]
+        self._nominal.update(zip(new, evaluate(new, self._leaf), strict=True))
+        affected = {symbol(other) for other in moved}
+        for node in nodes:
+            if not affected.isdisjoint(node.args):
+                affected.add(node)
+        return formulas, [node for node in nodes if node in affected]
+
+    def _leaf(self, node: Expression) -> Floats:
+        return self.times if node is TIME else self.states.get(node.value, self.start[node.value])
+
     @np.errstate(all="ignore")
     def _judge(self, name: str, moves: Floats, bold: bool) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Whether each move is valid, and whether it is mild."""
         tried, count = np.concatenate([[0], moves, moves / 3])[:, None], len(moves)
         changed = self.model.scope.moved(self.start, name, self.start[name] + tried)
-        formulas = list(dict.fromkeys(formula for moved in changed for formula in self.users[moved]))
-
-        def leaf(node: Expression) -> Floats:
-            if node is TIME:
-                return self.times
-            if node.value not in self.states:
-                return changed.get(node.value, self.start[node.value])
-            visited = self.states[node.value]  # what events assign keeps its moved value until they do
-            keeps = node.value in changed and node.value not in self.model.counted
-            return np.where(visited == self.start[node.value], changed[node.value], visited) if keeps else visited
-
-        judged = list(zip(formulas, evaluate([formula.expression for formula in formulas], leaf), strict=True))
+        formulas, nodes = self._affected(name)
+        found = collections.ChainMap({}, self._nominal)
+        for node in nodes:
+            if node.args:
+                found[node] = compute(np, node.op, *(found[arg] for arg in node.args))
+            elif node.value in self.states:  # what events assign keeps its moved value until they do
+                found[node] = np.where(found[node] == self.start[node.value], changed[node.value], found[node])
+            else:
+                found[node] = changed[node.value]
+        judged = [(formula, found[formula.expression]) for formula in formulas]
         judged += [
             (_Formula(symbol(s), s in self.model.counted), changed[s]) for s in changed if s in self.model.species
         ]
