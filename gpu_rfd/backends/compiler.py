@@ -14,6 +14,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -95,19 +96,19 @@ def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:32]
 
 
-def load_library(source: str, compiler: Compiler) -> ctypes.CDLL:
-    return _load(source, compiler, cache_folder())
+def load_library(sources: Sequence[str], compiler: Compiler) -> ctypes.CDLL:
+    return _load(tuple(sources), compiler, cache_folder())
 
 
 @functools.lru_cache(maxsize=256)
-def _load(source: str, compiler: Compiler, folder: Path) -> ctypes.CDLL:
-    key = _digest(repr((source, compiler.identity, _FLAGS, platform.machine(), sorted(cpu_features()))).encode())
+def _load(sources: tuple[str, ...], compiler: Compiler, folder: Path) -> ctypes.CDLL:
+    key = _digest(repr((sources, compiler.identity, _FLAGS, platform.machine(), sorted(cpu_features()))).encode())
     try:
-        return ctypes.CDLL(str(_cached(key, folder) or _build(source, compiler, key, folder)))
+        return ctypes.CDLL(str(_cached(key, folder) or _build(sources, compiler, key, folder)))
     except OSError:  # the cache is read-only, full, or on a file system that forbids execution
         pass
     try:
-        return ctypes.CDLL(str(_build(source, compiler, key, _temporary_cache())))
+        return ctypes.CDLL(str(_build(sources, compiler, key, _temporary_cache())))
     except OSError as error:
         raise BackendError(f"Cannot build a kernel: {error}. Point GPU_RFD_CACHE at a writable folder.") from None
 
@@ -121,38 +122,46 @@ def _cached(key: str, folder: Path) -> Path | None:
     return None
 
 
-def _build(source: str, compiler: Compiler, key: str, folder: Path) -> Path:
+def _build(sources: Sequence[str], compiler: Compiler, key: str, folder: Path) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix="building-") as name:
         scratch = Path(name).absolute()
         library = scratch / "kernel.so"
-        (scratch / "kernel.cpp").write_text(source, encoding="utf-8")
-        status, errors = _run([*compiler.command, *_FLAGS, str(scratch / "kernel.cpp"), "-o", str(library)], scratch)
-        if status != 0 or not library.exists():
-            raise BackendError(
-                f"The compiler {compiler.command[0]} cannot build the kernel. {INSTALL_A_COMPILER}\n"
-                f"{errors[:2000]}".strip()
-            )
+        files = [scratch / f"unit{number}.cpp" for number in range(len(sources))]
+        for file, source in zip(files, sources, strict=True):
+            file.write_text(source, encoding="utf-8")
+        if len(files) > 1:
+            _run(compiler, [["-c", file, "-o", file.with_suffix(".o")] for file in files], scratch)
+            files = [file.with_suffix(".o") for file in files]
+        _run(compiler, [[*files, "-o", library]], scratch)
         return library.replace(folder.absolute() / f"{key}.{_digest(library.read_bytes())}.so")
 
 
-def _run(command: list[str], scratch: Path) -> tuple[int, str]:
-    """Returns the exit status and what was printed. An interrupt also ends the compiler's own children."""
-    process = subprocess.Popen(
-        command,
-        env=os.environ | dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(scratch)),
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        errors="replace",
-        start_new_session=True,
-    )
+def _run(compiler: Compiler, jobs: Sequence[Sequence[str | Path]], scratch: Path) -> None:
+    """All at once. Each job's last argument is its output. An interrupt also ends the compiler's own children."""
+    processes: list[subprocess.Popen[str]] = []
     try:
-        printed, _ = compiled(Path(command[0]).name, process.communicate)
+        processes.extend(
+            subprocess.Popen(
+                [*compiler.command, *_FLAGS, *arguments],
+                env=os.environ | dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(scratch)),
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+                errors="replace",
+                start_new_session=True,
+            )
+            for arguments in jobs
+        )
+        printed = compiled(Path(compiler.command[0]).name, lambda: [p.communicate()[0] for p in processes])
     except BaseException:
-        with contextlib.suppress(ProcessLookupError):
-            process.kill() if sys.platform == "win32" else os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
+        for process in processes:
+            with contextlib.suppress(ProcessLookupError):
+                process.kill() if sys.platform == "win32" else os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
         raise
-    return process.returncode, printed
+    for process, arguments, text in zip(processes, jobs, printed, strict=True):
+        if process.returncode != 0 or not Path(arguments[-1]).exists():
+            problem = f"The compiler {compiler.command[0]} cannot build the kernel."
+            raise BackendError(f"{problem} {INSTALL_A_COMPILER}\n{text[:2000]}".strip())

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Pace, Status
 from gpu_rfd.backends.compiler import Compiler, cpu_features, find_compiler, load_library
 from gpu_rfd.backends.kernel_batch import KernelBatch
-from gpu_rfd.kernels.generator import kernel_source
+from gpu_rfd.kernels.generator import cpu_sources
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.planning.group import Group
 
@@ -33,7 +33,7 @@ def vector_bytes() -> int:
 
 class _CpuBatch(KernelBatch):
     def __init__(self, shape: Shape, runs: range, threads: int, compiler: Compiler) -> None:
-        self.advance_team = load_library(kernel_source(shape, "cpu"), compiler).advance_team
+        self.advance_team = load_library(cpu_sources(shape, usable_cores()), compiler).advance_team
         self.advance_team.argtypes = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
         teams = min(threads, math.ceil(len(runs) / shape.slots_per_team))
         self.paces = [Pace(_LONGEST_CALL, steps=1024) for _ in range(teams)]
@@ -83,7 +83,7 @@ class CpuBackend(Backend):
 
     def __init__(self, threads: int | None = None) -> None:
         self.compiler = find_compiler()
-        load_library('extern "C" int works() { return 1; }', self.compiler)  # so that "auto" can move on
+        load_library(['extern "C" int works() { return 1; }'], self.compiler)  # so that "auto" can move on
         self.threads = threads or usable_cores()
 
     def start(self, group: Group, runs: range) -> Batch:

@@ -2,8 +2,10 @@
 #pragma clang attribute pop
 #endif
 
+#if !UNIT
 // Threads call this at once, each for its own team of slots.
 extern "C" __attribute__((visibility("default"))) int advance_team(const Job* shared, i64 team, i64 steps) {
     const Job job = *shared;  // a copy that no store can alias, so its fields stay in registers
     return advance({job, team * SLOTS_PER_TEAM}, steps);
 }
+#endif

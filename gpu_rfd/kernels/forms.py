@@ -9,6 +9,8 @@ from gpu_rfd.model.expression import Expression, slot, substitute, walk
 from gpu_rfd.model.intervals import Interval
 from gpu_rfd.planning.network import Indices, Network
 
+_UNIT = 500  # nodes that take about as long to compile as a further unit does to start
+
 
 class Form(NamedTuple):
     """Its slots are numbered in the order in which it reads them."""
@@ -43,3 +45,12 @@ def forms_of(network: Network) -> Forms:
         operands += [forms.setdefault(form, len(forms)), law.timed, network.opposites.get(j, -1)]
         operands += [len(rows), *rows, *coefficients]
     return Forms(list(forms), np.array(operands, np.int32), np.array(starts, np.int32))
+
+
+@functools.lru_cache(maxsize=8)
+def shared_out(network: Network, cores: int) -> tuple[list[int], ...]:
+    """The forms in shares of about equal size, as many as it pays to compile at once."""
+    sizes = [sum(1 for _ in walk([form.exact, *form.bounds])) for form in forms_of(network).forms]
+    count = min(cores, sum(sizes) // _UNIT) if cores > 1 else 0
+    by_size = sorted(range(len(sizes)), key=sizes.__getitem__)
+    return tuple(by_size[first::count] for first in range(min(count, len(sizes))))

@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from gpu_rfd.kernels.forms import Form, forms_of
+from gpu_rfd.kernels.forms import Form, forms_of, shared_out
 from gpu_rfd.kernels.job import source_file
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.model.expression import ONE, Expression, fold, number, walk
@@ -169,6 +169,20 @@ def _shared(*names: str) -> list[str]:
 def kernel_source(shape: Shape, target: Literal["cpu", "cuda"], **macros: int) -> str:
     changes = tuple(shape.packed_changes()) if shape.group.layout == "runs" else None
     return _source(shape.group.network, tuple((shape.macros() | macros).items()), changes, target)
+
+
+def cpu_sources(shape: Shape, cores: int) -> tuple[str, ...]:
+    """Units that make one library. If there are several, the first has all but the code of the forms."""
+    source = kernel_source(shape, "cpu")
+    shares = shared_out(shape.group.network, cores) if shape.group.layout == "variants" else ()
+    if not shares:
+        return (source,)
+    units = [[f"CODE_OF_FORM(Form{index}, )" for index in share] for share in shares]
+    first = [f"CODE_OF_FORM(Form{index}, extern)" for share in shares for index in share]
+    return tuple(
+        f"#define UNIT {number}\n#define FORMS_OF_UNIT {' '.join(lines)}\n{source}"
+        for number, lines in enumerate([first, *units])
+    )
 
 
 @functools.lru_cache(maxsize=32)

@@ -59,7 +59,7 @@ def test_awkward_names_work_and_never_reach_the_source(monkeypatch):
     from gpu_rfd.backends import cpu
 
     sources, load = [], cpu.load_library
-    monkeypatch.setattr(cpu, "load_library", lambda source, compiler: sources.append(source) or load(source, compiler))
+    monkeypatch.setattr(cpu, "load_library", lambda units, compiler: sources.extend(units) or load(units, compiler))
     names = ["S", "Sa", "lambda", "int", "E", "I", "exp_1", "β", "*/ nasty /*"]
     reactions = [rfd.Reaction(f"`{name}` ->", propensity=f"γ*`{name}`/(1 + pi - pi)", name="nasty") for name in names]
     result = rfd.simulate(rfd.Model(dict.fromkeys(names, 20), {"γ": 1}, reactions), [1], seed=1)
