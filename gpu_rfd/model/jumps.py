@@ -11,7 +11,7 @@ from gpu_rfd.model.expression import ZERO, Expression, apply, fold, symbol, walk
 from gpu_rfd.model.laws import as_product, constancy, vanishes_below
 from gpu_rfd.model.ranges import ANY, NOT_NEGATIVE, Range, of_sign, value_range
 from gpu_rfd.model.reaction import Reaction
-from gpu_rfd.model.reversible import split_hidden_reversible
+from gpu_rfd.model.reversible import cancelled, split_hidden_reversible
 from gpu_rfd.model.scope import Scope, at_start
 
 
@@ -101,7 +101,7 @@ class JumpMaker:
             births, *others = self.jumps(reaction, directions[0], changes)
             deaths = self.jumps(back, directions[1], {name: -n for name, n in changes.items()})
             return [births._replace(convention="net"), *others, *deaths]
-        defined = self._without_zero_over_zero(law, forward.needs)
+        defined = self._without_zero_over_zero(self._with_limits(law), forward.needs)
         forward = forward._replace(law=defined, convention="0/0" * (defined is not law))
         if self.range_of(law).least >= 0 or not changes:
             return [forward._replace(law=defined if changes else apply("abs", defined))]
@@ -123,6 +123,25 @@ class JumpMaker:
         directions = split_hidden_reversible(law, (), changes)
         is_logistic = directions and any(vanishes_below(directions[0], name, 1) for name in changes)
         return None if is_logistic else directions
+
+    def _with_limits(self, law: Expression) -> Expression:
+        """The same function, written so that S*(P/S) and r/(K + r) with r = A/B have their limits at a count of 0."""
+
+        def poles(node: Expression) -> int:
+            return sum(map(self._may_be_undefined, walk([node])))
+
+        def visit(node: Expression, args: list[Expression]) -> Expression:
+            node = apply(node.op, *args) if tuple(args) != node.args else node
+            if node.op == "divide" and node.args[1].op == "add":
+                above, terms = node.args[0].args if node.args[0].op == "multiply" else node.args[:1], node.args[1].args
+                for ratio in (term for term in terms if terms.count(term) == above.count(term) == 1 and poles(term)):
+                    rest = apply("add", *(term for term in terms if term is not ratio))
+                    if self.range_of(rest).least > 0:
+                        return apply("multiply", *(f for f in above if f is not ratio)) / (rest / ratio + 1)
+            is_product = node.op in ("multiply", "divide")
+            return cancelled(node) if is_product and poles(cancelled(node)) < poles(node) else node
+
+        return fold([law], visit)[0] if poles(law) else law
 
     def _without_zero_over_zero(self, law: Expression, present: Collection[str]) -> Expression:
         """Amounts that an ODE keeps just above 0 do reach it here."""

@@ -17,7 +17,7 @@ def split_reversible(law: Expression, consumed: Collection[str], involved: Colle
     directions = _difference(law, involved)
     if directions is None or directions[0] is ZERO:
         return None
-    forward, backward = map(_cancelled, directions)
+    forward, backward = map(cancelled, directions)
     # In k*A*(A - 1) or k*A*(1 - A/K), the subtracted term needs the reactant: it is no way back.
     if any(vanishes_below(backward, name, 1) for name in consumed):
         return None
@@ -87,7 +87,7 @@ def _difference(node: Expression, involved: Collection[str]) -> _Directions | No
     return _with_factor(node, index, forward), _with_factor(node, index, backward)
 
 
-def _cancelled(node: Expression) -> Expression:
+def cancelled(node: Expression) -> Expression:
     """Cancel common factors, so that the way back of `k*A*(1 - B/A/K)` is defined at A = 0."""
     above: list[Expression] = []
     below: list[Expression] = []

@@ -53,6 +53,13 @@ def test_zero_over_zero_counts_as_zero():
     assert_mean(rfd.simulate(model, [30], observables="X", runs=200, seed=1), SIZE)
 
 
+@pytest.mark.filterwarnings("ignore:.*0/0 counts as 0")
+@pytest.mark.parametrize("law", ["1 + B*(2*A/B)", "6*(A/B)^n/(K^n + (A/B)^n)/2"])
+def test_a_law_has_its_limit_where_a_divisor_has_run_out(law):
+    model = rfd.from_antimony(f"J: => X; {law}; B =>; B; species $A = 1; B = 0; K = 2; n = 2.5", system_size=SIZE)
+    assert_mean(rfd.simulate(model, [1], observables="X", runs=200, seed=1), 3 * SIZE)
+
+
 def test_a_model_that_needs_no_convention_gets_no_notice_and_keeps_its_fingerprint():
     text = "S => P; v*S/(K + S); => S; a*K^n/(K^n + P^n)*(1 + sin(time)); S = 1; v = 1; K = 2; a = 1; n = 2.5"
     assert "Interpreted" not in str(rfd.from_antimony(text, system_size=SIZE))
