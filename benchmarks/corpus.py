@@ -46,10 +46,21 @@ def _meaning(path, system_size, t_end):
     return {"outcome": "compared", **compare_with_ode(path, system_size, t_end)._asdict()}
 
 
+def _pace(path, system_size, t_end):
+    """Why a model takes so long: the steps of one run, from as much of it as takes a second."""
+    model = rfd.load(path, system_size=system_size)
+    for share in np.geomspace(1e-9, 1, 19):
+        started = time.perf_counter()
+        steps = rfd.simulate(model, [share * t_end], runs=1, seed=1).steps
+        if steps > 1e6 and time.perf_counter() - started > 0.5:
+            break
+    return {"outcome": "timed out", "detail": f"one run takes about {steps / share:.0e} steps"}
+
+
 def _in_this_process(task, name):
     warnings.simplefilter("ignore", rfd.RfdWarning)
     try:
-        found = {"gradient": _gradient, "meaning": _meaning}[task](CORPUS / name, **corpus_cases()[name])
+        found = {"gradient": _gradient, "meaning": _meaning, "pace": _pace}[task](CORPUS / name, **corpus_cases()[name])
     except rfd.RfdError as error:
         found = {"outcome": "refused", "detail": " ".join(str(error).split())}
     print(json.dumps(found))
@@ -74,6 +85,8 @@ def main(numbers):
     for name in (name for name in corpus_cases() if not numbers or int(name[5:15]) in numbers):
         with tempfile.TemporaryDirectory() as cache:
             found = _in_a_new_process("gradient", name, cache)
+            if found["outcome"] == "timed out":
+                found["detail"] += ": " + _in_a_new_process("pace", name, cache)["detail"]
             meaning = _in_a_new_process("meaning", name, cache) if found["outcome"] == "gradient" else None
         line = f"{name[:15]}  {found['outcome']}: {found['detail']}"
         counts[f"Default gradient: {found['outcome']}"] += 1
