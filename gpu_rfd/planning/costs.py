@@ -4,7 +4,9 @@ How large the counts are and how far the variants drift apart shows only in a ru
 themselves, as their intervals size themselves by `renewal_costs`.
 """
 
-from collections.abc import Iterable
+import functools
+import math
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -14,7 +16,10 @@ from gpu_rfd.planning.network import SMALL, Floats, Network
 from gpu_rfd.planning.tidying import is_multiplied_power
 
 _PLAIN = (*LOGICAL, "add", "multiply", "negative", "min", "max", "abs", "floor", "ceil", "if")
-_QUOTIENT, _FUNCTION = 4, 20
+_MASS_ACTION, _QUOTIENT, _FUNCTION = 3, 4, 20
+_FAILING_SHARE = 1 / 3  # of the time, for bounds that can fail
+_CLEARLY = 1.2  # as tight bounds also renew the sum tree at every step
+_LONG_LAWS = 500  # operations
 _LAZY_STEP, _PER_DEPENDENT = 100, 110  # of a lazy step, with the renewals that it causes on average
 
 
@@ -31,14 +36,48 @@ def _tight_step(network: Network, variants: int) -> float:
     return variants * (len(network.reactions) + network.counts + _operations([*formulas, *over_windows]))
 
 
-def _lazy_step(network: Network) -> float:
+def _per_firing(network: Network, costs: Mapping[int, int]) -> float:
+    """The costs of the reactions that read what an average firing changes."""
+    readers = [own.tolist() for own in np.split(network.dependents.entries, network.dependents.starts[1:])]
+    affected = ({j for row in rows if row < network.counts for j in readers[row]} for rows in network.changed.tolist())
+    return float(np.mean([sum(costs.get(j, 0) for j in reactions) for reactions in affected]))
+
+
+@functools.lru_cache(maxsize=8)
+def _failing_bounds(network: Network) -> float:
+    """For each variant. Where a divisor's interval holds 0, a law is bounded anew at every change of what it reads."""
+    costs = {
+        j: _operations([law.exact, *law.bounds])
+        for j, law in network.laws.items()
+        if any(node.op == "number" and math.isinf(node.value) for node in walk(law.bounds))
+    }
+    return _FAILING_SHARE * _per_firing(network, costs) if costs else 0
+
+
+def _lazy_step(network: Network, variants: int) -> float:
     """One law is evaluated, at most. Renewals cost in proportion to the reactions that a firing affects."""
     degree = np.append(np.diff(network.dependents.starts)[:-1], 0)
-    return _LAZY_STEP + _PER_DEPENDENT * float(degree[network.changed].sum(axis=1).mean())
+    renewals = _PER_DEPENDENT * float(degree[network.changed].sum(axis=1).mean())
+    return _LAZY_STEP + renewals + variants * _failing_bounds(network)
 
 
-def tight_bounds_pay(network: Network, variants: int) -> bool:
-    return len(network.reactions) <= SMALL and _tight_step(network, variants) < _lazy_step(network)
+def unrolling_pays(network: Network, variants: int) -> bool:
+    """Whether tight bounds, with runs across the lanes, beat lazy ones."""
+    return len(network.reactions) <= SMALL and _tight_step(network, variants) < _lazy_step(network, variants)
+
+
+@functools.lru_cache(maxsize=8)
+def intervals_are_futile(network: Network) -> bool:
+    """Whether bounds that fail cost more than evaluating every law that a firing affects."""
+    if not (failing := _failing_bounds(network)):
+        return False
+    exact = dict.fromkeys(range(len(network.reactions)), _MASS_ACTION)
+    exact |= {j: _operations([law.exact]) for j, law in network.laws.items()}
+    return failing > _CLEARLY * _per_firing(network, exact)
+
+
+def is_large(network: Network) -> bool:
+    return len(network.reactions) > SMALL or _operations(law.exact for law in network.laws.values()) > _LONG_LAWS
 
 
 def renewal_costs(network: Network) -> Floats:

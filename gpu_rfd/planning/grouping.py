@@ -38,3 +38,13 @@ def evenly(design: Design, most: int) -> Grouping:
     sizes = range(1, most + 1)
     least = bisect.bisect_left(sizes, True, key=lambda size: len(filled(design, size).members) <= len(best.members))
     return filled(design, sizes[least])
+
+
+def alike(grouping: Grouping) -> Grouping:
+    """Groups of one size, which share an unrolled kernel. Repeating a variant changes no bound, and so no path."""
+    size = max(map(len, grouping.members))
+    moved = [index * size + place for index, group in enumerate(grouping.members) for place in range(len(group))]
+    return Grouping(
+        [group + group[-1:] * (size - len(group)) for group in grouping.members],
+        [{moved[position]: weight for position, weight in contrast.items()} for contrast in grouping.contrasts],
+    )

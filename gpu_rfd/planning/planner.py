@@ -1,7 +1,7 @@
 """Makes the plan: chooses the bounds, the layout and the groups, and puts in the numbers.
 
 The choice depends on the network and the design alone: not on the hardware, the output times, the
-number of runs or any value. So it cannot bias an estimate, and all back ends take the same paths.
+number of runs or any value but its sign. So it cannot bias an estimate, and all back ends take the same paths.
 """
 
 from collections.abc import Sequence
@@ -12,8 +12,7 @@ from gpu_rfd.errors import ModelError, RequestError, VariantError
 from gpu_rfd.model import Model
 from gpu_rfd.model.scope import table_at_start
 from gpu_rfd.options import Options
-from gpu_rfd.planning import grouping
-from gpu_rfd.planning.costs import tight_bounds_pay
+from gpu_rfd.planning import costs, grouping
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.group import Group, Layout
 from gpu_rfd.planning.lowering import lower
@@ -30,19 +29,21 @@ def stream_key(seed: int, *stream: int) -> int:
     return int(np.random.SeedSequence(seed, spawn_key=stream).generate_state(1, np.uint64)[0])
 
 
-def _fluctuation(network: Network, design: Design, is_pilot: bool, options: Options) -> float:
+def _bounds(network: Network, design: Design, is_pilot: bool, options: Options) -> tuple[float, Layout]:
+    """The fluctuation rate, and the layout that goes with it."""
     if options.method != "rfd" and (options.fluctuation not in ("auto", 0) or options.group_size is not None):
         raise RequestError(
             f'fluctuation and group_size tune method="rfd". Leave them out for method="{options.method}".'
         )
-    if options.fluctuation != "auto":
-        return float(options.fluctuation)
     # CRN is defined on the direct method. The others have the same law whatever the bounds.
-    if options.method in ("cfd", "crn"):
-        return 0.0
+    if options.fluctuation != "auto" or options.method in ("cfd", "crn"):
+        rate = 0.0 if options.fluctuation == "auto" else float(options.fluctuation)
+        return rate, "runs" if rate == 0 and len(network.reactions) <= SMALL else "variants"
     variants = 1 if options.method == "independent" else min(len(design.variants), options.group_size or _LAZY_GROUP)
-    # Pilots have few runs and ever other numbers of variants, which one lazy kernel serves alike.
-    return 0.0 if tight_bounds_pay(network, variants) and not (is_pilot and options.method == "rfd") else _SELF_SIZING
+    # Pilots have few runs and ever other numbers of variants, which one kernel of the other layout serves alike.
+    if costs.unrolling_pays(network, variants) and not (is_pilot and options.method == "rfd"):
+        return 0.0, "runs"
+    return 0.0 if costs.intervals_are_futile(network) else _SELF_SIZING, "variants"
 
 
 def _grouping(design: Design, layout: Layout, options: Options) -> grouping.Grouping:
@@ -50,7 +51,9 @@ def _grouping(design: Design, layout: Layout, options: Options) -> grouping.Grou
         return grouping.singly(design)
     if options.method == "cfd":
         return grouping.filled(design, 2)
-    return grouping.evenly(design, options.group_size or (_UNROLLED_GROUP if layout == "runs" else _LAZY_GROUP))
+    if layout == "runs" and options.group_size is None:
+        return grouping.alike(grouping.evenly(design, _UNROLLED_GROUP))
+    return grouping.evenly(design, options.group_size or _LAZY_GROUP)
 
 
 def make_plan(
@@ -58,8 +61,7 @@ def make_plan(
 ) -> Plan:
     """Each value of `pilot` has random streams of its own."""
     network = lower(model)
-    fluctuation = _fluctuation(network, design, bool(pilot), options)
-    layout: Layout = "runs" if len(network.reactions) <= SMALL and fluctuation == 0 else "variants"
+    fluctuation, layout = _bounds(network, design, bool(pilot), options)
     members, contrasts = _grouping(design, layout, options)
     variants = [variant for group in members for variant in group]
     try:

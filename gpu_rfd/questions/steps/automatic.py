@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.ensemble.checkpoint import Notes
+from gpu_rfd.planning import costs
 from gpu_rfd.planning.design import Design, Step, derivative
 from gpu_rfd.planning.lowering import lower
-from gpu_rfd.planning.network import SMALL
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.steps.attempts import Attempts, precision
 from gpu_rfd.questions.steps.ladder import Descent, Ladder, Sample, Trust
@@ -117,7 +117,7 @@ class Chooser:
 
     def _own_descents(self, pilot: Pilot) -> dict[int, Descent]:
         """Of each parameter that can be moved, by itself."""
-        attempts, is_large = self._scouted(pilot), len(lower(self.request.model).reactions) > SMALL
+        attempts, is_large = self._scouted(pilot), costs.is_large(lower(self.request.model))
         descents: dict[int, Descent] = {}
         while tops := {i: own.tops[0] for i, own in attempts.items() if own.tops and i not in descents}:
             tops = {i: top._replace(size=_LOW_TOP * top.size) for i, top in tops.items()} if is_large else tops
