@@ -20,8 +20,8 @@ from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.steps.automatic import Choice, Chooser, derivatives
 from gpu_rfd.questions.steps.given import Wishes, asked_steps, differences_text, in_whole_units
-from gpu_rfd.questions.steps.ladder import Trust
-from gpu_rfd.questions.steps.pilot import FAILURES
+from gpu_rfd.questions.steps.ladder import Trust, standard_errors
+from gpu_rfd.questions.steps.pilot import FAILURES, pilot_runs
 from gpu_rfd.questions.steps.whole_units import find_amounts
 from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.estimates import Estimates, estimates
@@ -39,6 +39,7 @@ class Derivatives:
         self.steps, self.entries = steps, derivatives(len(steps), order)
         self.trust = choice.trust if choice else None
         self.runs_served = _HEADROOM * choice.runs if choice else 0
+        self.pilot_runs = pilot_runs(choice.runs) if choice else 0
         contrasts: list[Contrast] = []
         self.positions, self.central_bias_positions = np.full((2, len(self.entries)), -1)
         for index, moved in enumerate([steps[i] for i in entry] for entry in self.entries):
@@ -88,11 +89,12 @@ class Derivatives:
         bias, error = (np.where(steady, 0, array) for array in self.trust[:2])
         # Four standard errors, because a large table has many chances to show a bias that is not there.
         # Two, once the runs have outgrown the pilot, which can then no longer vouch for the rest.
-        shown = np.abs(bias) > np.maximum(found.stderr, (2 if summary.runs > self.runs_served else 4) * error)
+        evident = standard_errors(2 if summary.runs > self.runs_served else 4, self.pilot_runs)
+        shown = np.abs(bias) > np.maximum(found.stderr, evident * error)
         biased = self.trust.is_rough | (shown & ~found.unresolved)
         dims = result.variables[result.main][0]
         result.add(dims, bias=bias[..., layout], bias_stderr=error[..., layout], biased=biased[..., layout])
-        blamed = {i for entry, own in zip(self.entries, biased.any(axis=(0, 1)), strict=True) if own for i in entry}
+        blamed = {i for index in np.flatnonzero(biased.any(axis=(0, 1))) for i in self.entries[index]}
         if blamed:
             remedy = (
                 "The mean jumps there, as when an output time is that of an event, so there is no derivative."

@@ -7,14 +7,14 @@ from gpu_rfd.kernels import forms
 from tests.support import assert_same_paths
 
 
-def cycle(law, size=4, count=30):
+def cycle(law, size):
     """Each species turns into the next."""
     names = [f"S{i}" for i in range(size)]
     reactions = [
         rfd.Reaction(f"{a} -> {b}", propensity=law.format(a=a, b=b, i=i))
         for i, (a, b) in enumerate(zip(names, [*names[1:], names[0]], strict=True))
     ]
-    return rfd.Model(dict.fromkeys(names, count), {f"{p}{i}": 1 + i for p in "kK" for i in range(size)}, reactions)
+    return rfd.Model(dict.fromkeys(names, 30), {f"{p}{i}": 1 + i for p in "kK" for i in range(size)}, reactions)
 
 
 SATURATING = "k{i}*{a}/(K{i} + {a})"
@@ -40,7 +40,7 @@ def compiled(monkeypatch):
 
 
 def test_a_pilot_needs_one_kernel_even_where_a_constant_hardly_matters(compiled):
-    result = rfd.sensitivity(cycle(SATURATING, 12, count=10_000), [5], runs=16, seed=1, backend="cpu")
+    result = rfd.sensitivity(cycle("k{i}*{a}/(1 + 1e-6*K{i}*{a})", 12), [5], runs=16, seed=1, backend="cpu")
     assert len(compiled()) == 1 and np.isfinite(result.sensitivity).all()
 
 

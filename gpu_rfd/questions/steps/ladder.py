@@ -116,6 +116,11 @@ class _Measured(NamedTuple):
         return np.asarray(np.sqrt((runs - 1) * np.log1p((self.mean / self.stderr) ** 2 / (runs - 1))))
 
 
+def standard_errors(score: float, runs: int) -> float:
+    """That are as unlikely in so few runs as `score` is in a normal law. It undoes `_Measured.score`."""
+    return math.sqrt((runs - 1) * math.expm1(score**2 / (runs - 1)))
+
+
 def _curve_bias(upper: _Measured, gap: _Measured, curve: _Measured, is_one_sided: bool) -> Floats:
     """The bias of a second-order difference on a hyperbola of this curve, as far as the gap leaves room for it.
 
