@@ -19,7 +19,7 @@ import numpy as np
 
 import gpu_rfd as rfd
 from benchmarks.measuring import table
-from benchmarks.ode import compare_with_ode
+from benchmarks.ode import TOLERANCE, compare_with_ode, drift_gap
 from benchmarks.workloads import CORPUS, corpus_cases
 
 _SECONDS, _RUNS = 60, 16
@@ -46,6 +46,12 @@ def _meaning(path, system_size, t_end):
     return {"outcome": "compared", **compare_with_ode(path, system_size, t_end)._asdict()}
 
 
+def _drift(path, system_size, t_end):
+    if (gap := drift_gap(path, system_size, t_end)) is None:
+        return {"outcome": "not compared", "detail": "it has events"}
+    return {"outcome": "agrees" if gap < TOLERANCE / 5 else "disagrees", "detail": f"the gap is {gap:.0e}"}
+
+
 def _pace(path, system_size, t_end):
     """Why a model takes so long: the steps of one run, from as much of it as takes a second."""
     model = rfd.load(path, system_size=system_size)
@@ -59,8 +65,9 @@ def _pace(path, system_size, t_end):
 
 def _in_this_process(task, name):
     warnings.simplefilter("ignore", rfd.RfdWarning)
+    tasks = {"gradient": _gradient, "meaning": _meaning, "drift": _drift, "pace": _pace}
     try:
-        found = {"gradient": _gradient, "meaning": _meaning, "pace": _pace}[task](CORPUS / name, **corpus_cases()[name])
+        found = tasks[task](CORPUS / name, **corpus_cases()[name])
     except rfd.RfdError as error:
         found = {"outcome": "refused", "detail": " ".join(str(error).split())}
     print(json.dumps(found))
@@ -88,6 +95,7 @@ def main(numbers):
             if found["outcome"] == "timed out":
                 found["detail"] += ": " + _in_a_new_process("pace", name, cache)["detail"]
             meaning = _in_a_new_process("meaning", name, cache) if found["outcome"] == "gradient" else None
+            drift = _in_a_new_process("drift", name, cache) if meaning and meaning.get("means") != "agree" else None
         line = f"{name[:15]}  {found['outcome']}: {found['detail']}"
         counts[f"Default gradient: {found['outcome']}"] += 1
         if meaning:
@@ -96,6 +104,9 @@ def main(numbers):
             counts.update(f"{part.capitalize()} beside the ODE: {verdict}" for part, verdict in verdicts.items())
             line += f", begun in {found['began']:.1f} s, done in {found['seconds']:.1f} s. Beside the ODE, "
             line += ", ".join(f"{part}: {verdict}" for part, verdict in verdicts.items()) + f". {meaning['detail']}"
+        if drift:
+            counts[f"Drift, where the means do not show agreement: {drift['outcome']}"] += 1
+            line += f" Drift: {drift['outcome']}, {drift['detail']}."
         print(line, flush=True)
     print(f"\n{table(['Outcome', 'Models'], sorted(counts.items()))}")
     if starts:

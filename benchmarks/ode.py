@@ -1,12 +1,16 @@
 """Whether a model means here what it means to libRoadRunner: with many molecules, the means follow its ODE."""
 
+import functools
 import gzip
 from typing import NamedTuple
 
 import libsbml
 import numpy as np
+from scipy.integrate import solve_ivp
 
 import gpu_rfd as rfd
+from gpu_rfd.errors import VariantError
+from gpu_rfd.model.expression import TIME, evaluate
 
 TOLERANCE = 0.05  # of a species' largest amount, or of a sensitivity
 _RUNS, _MOST_STEPS, _ABUNDANT = 16, 3e6, 100
@@ -33,17 +37,45 @@ def _moved(text, name, factor):
     return libsbml.writeSBMLToString(document)
 
 
-def solution(text, species, times):
+def solution(text, species, times, tolerance=1e-9):
     """Amounts as (time, species)."""
     import roadrunner
 
     roadrunner.Logger.disableLogging()
     solver = roadrunner.RoadRunner(text)
-    solver.integrator.relative_tolerance, solver.integrator.maximum_num_steps = 1e-9, 10**6
-    solver.integrator.absolute_tolerance = 1e-12 * min(
-        1, max(abs(solver.model.getFloatingSpeciesAmounts()), default=1) or 1
-    )
-    return np.array(solver.simulate(times=times.tolist(), selections=species))
+    scale = min(1, max(abs(solver.model.getFloatingSpeciesAmounts()), default=1) or 1)
+    solver.integrator.relative_tolerance, solver.integrator.absolute_tolerance = tolerance, 1e-3 * tolerance * scale
+    solver.integrator.maximum_num_steps = 10**6
+    try:
+        return np.array(solver.simulate(times=times.tolist(), selections=species))
+    except RuntimeError:
+        if tolerance > 1e-6:
+            raise
+        return solution(text, species, times, 30 * tolerance)
+
+
+def drift_gap(path, system_size, t_end):
+    """How far the propensities' own ODE is from the peer's, as a share of a species' peak. None if there are events.
+
+    It is what the means tend to, so it shows the meaning even where no affordable size gets there.
+    """
+    model, times = rfd.load(path, system_size=(size := 1e9 * system_size)), np.linspace(0, t_end, 11)
+    if model.events:
+        return None
+    jumps = [jump for reaction in model.reactions for jump in model.jumps(reaction)]
+    species = list(dict.fromkeys(name for jump in jumps for name in model.changes(jump.reaction)))
+    changes = np.array([[model.changes(jump.reaction).get(name, 0) for jump in jumps] for name in species])
+    start = {name: value[0] for name, value in model.scope.initial_values([{}]).items()}
+
+    def drift(t, counts):
+        values = start | dict(zip(species, np.maximum(counts, 0), strict=True))
+        rates = evaluate([jump.propensity for jump in jumps], lambda leaf: t if leaf is TIME else values[leaf.value])
+        return changes @ np.array([np.broadcast_to(rate, counts.shape[1:]) for rate in rates])
+
+    options = {"t_eval": times, "vectorized": True, "rtol": 1e-6, "atol": 1, "max_step": t_end / 100}
+    ours = solve_ivp(drift, (0, t_end), [start[name] for name in species], "BDF", **options).y.T
+    exact = size * solution(sbml_text(path), species, times)
+    return float((np.abs(ours - exact) / np.maximum(np.abs(exact).max(axis=0), 1e4)).max())
 
 
 def _settled(path, size, times):
@@ -74,7 +106,11 @@ def compare_with_ode(path, system_size, t_end):
     if gaps.max() > TOLERANCE:
         return Verdict("disagree", "unsettled", f"{species[gaps.argmax()]} is off by {gaps.max():.0%} at size {size:g}")
 
-    result = rfd.sensitivity(model, [t_end], observables=species, step=0.02, runs=_RUNS, seed=1).isel(time=0)
+    ask = functools.partial(rfd.sensitivity, model, [t_end], observables=species, step=0.02, runs=_RUNS, seed=1)
+    try:
+        result = ask().isel(time=0)
+    except VariantError:  # an initial amount has no room below
+        result = ask(difference="forward2").isel(time=0)
     effect = (result.sensitivity * result.value).values / (size * mean.max(axis=0)[:, None])
     clear = np.nan_to_num(np.abs(effect) * (np.abs(result.sensitivity) > 10 * result.stderr).values)
     verdict = Verdict("agree", "none")

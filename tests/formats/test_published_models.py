@@ -68,6 +68,26 @@ def test_biomodels(data, number):
     assert np.isfinite(gradient.sensitivity).all() and gradient.differed.any()
 
 
+# By number: the system size, the end, a species, and its amount there from libRoadRunner's ODE solver.
+ODE_MODELS = {
+    23: (3000, 10, "HexP", 2.92981),  # reversible enzyme laws
+    203: (90_000, 0.01, "OCT4", 0.108321),  # a net rate that is not marked as reversible
+    296: (400, 1, "C1", 11.1777),  # laws that turn negative
+    384: (2000, 10, "PGA", 5.72027),  # fractional stoichiometry
+    805: (10_000, 1e-4, "He", 0.354297),
+}
+
+
+@pytest.mark.filterwarnings("ignore::gpu_rfd.RfdWarning")
+@pytest.mark.parametrize("number", ODE_MODELS)
+@pytest.mark.slow_in("^(?!384$)")
+def test_the_means_of_an_ode_model_follow_it(data, number):
+    size, t_end, species, amount = ODE_MODELS[number]
+    model = rfd.load(data / "corpus" / f"BIOMD{number:010}.xml.gz", system_size=size)
+    result = rfd.simulate(model, [t_end], observables=species, runs=16, seed=2)
+    assert_within(result.expectation, size * amount, result.expectation_stderr)
+
+
 @pytest.mark.slow_in("jax|emulated")
 def test_a_published_model_with_events_takes_the_same_paths(data, fast_backend):
     assert_same_paths(rfd.load(data / "dsmts" / "00033-sbml-l3v1.xml"), [10, 30], fast_backend, rfd.simulate)
