@@ -65,12 +65,17 @@ def summarise(records: Sequence[Array], tallies: Array, plan: Plan, backend: Bac
     differed, paths = xp.zeros((*shape, size), dtype=np.int64), []
     for times in _blocks(shape[0], width * shape[1], backend.slab_size):
         parts = [own[:, times] for own in records]
-        observed = plan.observables.of(parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=3), times, xp)
-        paths += [np.array(backend.to_host(observed))] if plan.keeps_paths else []
-        for observables in _blocks(shape[1], width * observed.shape[1], backend.slab_size):
-            slab, values = (times, observables), observed[:, :, observables]
+        recorded = parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=3)
+        if plan.keeps_paths:
+            paths.append(np.array(backend.to_host(plan.observables.of(recorded, times, slice(None), xp))))
+        for observables in _blocks(shape[1], width * recorded.shape[1], backend.slab_size):
+            slab, values = (times, observables), plan.observables.of(recorded, times, observables, xp)
             nominal.add(slab, [values[..., 0] + 0])
             if not size:
+                continue
+            # In a large model, much has not responded in any run yet.
+            if not spreads and not (values != values[..., :1]).any():
+                contrasts.add(slab, [values[..., :1] - values[..., :1], values[..., :1] + 0])
                 continue
             chosen = [values[..., at] if isinstance(at, slice) else xp.take(values, at, axis=3) for at in pickers]
             contrast = _contrast(chosen, weights, size)

@@ -61,7 +61,6 @@ class Observables:
         )
 
         self._start = [sum(w * values[network.state[index]][0] for index, w in terms) for terms in recorded]
-        self._are_readouts = self.formulas == [slot("readout", index) for index in range(self.readouts.size)]
         self._grain = [min(abs(weight) for _, weight in terms) for terms in recorded]
 
     @functools.cached_property
@@ -83,10 +82,12 @@ class Observables:
             units[index] = next(iter(changes[np.isfinite(changes) & (changes > 0)]), 1)
         return units
 
-    def of(self, records: Array, when: slice, xp: Any) -> Array:
-        """From (run, time, readout, variant) to (run, time, observable, variant), at some of the times."""
-        if self._are_readouts:
-            return records
+    def of(self, records: Array, when: slice, which: slice, xp: Any) -> Array:
+        """From (run, time, readout, variant) to (run, time, observable, variant), for some times and observables."""
+        formulas = self.formulas[which]
+        first = formulas[0].value[1] if formulas[0].op == "slot" else 0
+        if formulas == [slot("readout", first + index) for index in range(len(formulas))]:
+            return records[:, :, first : first + len(formulas)]
 
         def leaf(node: Expression) -> Array:
             if node.op == "slot":
@@ -94,7 +95,7 @@ class Observables:
             return xp.asarray(self.times[when, None] if node is TIME else self.constants[node.value])
 
         runs, times, _, variants = records.shape
-        result = xp.empty((runs, times, len(self.formulas), variants))
-        for index, value in enumerate(evaluate(self.formulas, leaf, xp)):
+        result = xp.empty((runs, times, len(formulas), variants))
+        for index, value in enumerate(evaluate(formulas, leaf, xp)):
             result[:, :, index] = value
         return result
