@@ -46,7 +46,8 @@ class Baseline:
             time=0
         )
         compared = (ours.sd > 2).values  # a few runs of a rare species are far from normal
-        z = (finals.mean(axis=0) - ours.expectation) / (ours.sd * math.sqrt(1 / len(finals) + 1 / runs))
+        sd = np.maximum(ours.sd, finals.std(axis=0))  # a few runs can miss a heavy tail
+        z = (finals.mean(axis=0) - ours.expectation) / (sd * math.sqrt(1 / len(finals) + 1 / runs))
         return float(np.abs(z.values[compared]).max(initial=0))
 
     def check(self):
