@@ -73,8 +73,8 @@ def summarise(records: Sequence[Array], tallies: Array, plan: Plan, backend: Bac
             nominal.add(slab, [values[..., 0] + 0])
             if not size:
                 continue
-            # In a large model, much has not responded in any run yet.
-            if not spreads and not (values != values[..., :1]).any():
+            # In a large model, much has not responded in any run yet. A GPU would have to wait for that answer.
+            if xp is np and not spreads and not (values != values[..., :1]).any():
                 contrasts.add(slab, [values[..., :1] - values[..., :1], values[..., :1] + 0])
                 continue
             chosen = [values[..., at] if isinstance(at, slice) else xp.take(values, at, axis=3) for at in pickers]

@@ -18,7 +18,7 @@ DEAR = ("Schlögl", "Period", "Enzyme", "Faint")
 CHEAP = [name for name in CASES if not name.startswith(DEAR)]
 
 
-@pytest.mark.slow_in("^(?!Temperature|Dosing|Near a kink|Logarithm|SIR|Leaks|Schl.*mean)")
+@pytest.mark.slow_in("^(?!Temperature|Dosing|Near a kink|Logarithm|Leaks)")
 @pytest.mark.parametrize("name", CASES)
 def test_each_case_is_right_within_its_error_bar(name):
     result = CASES[name].ask(seed=1)
