@@ -47,7 +47,7 @@ def test_dsmts(data, case, version):
     assert passes(seed) or passes(seed + 1)
 
 
-@pytest.mark.filterwarnings("ignore:The rate law of 're3', 're32'")  # k*X^2 in model 559
+@pytest.mark.filterwarnings("ignore:The rate law of 're32?', 're32?' does not vanish")  # k*X^2 in model 559
 @pytest.mark.parametrize("number", BIOMODELS)
 @pytest.mark.slow_in("^(?!12$)")
 def test_biomodels(data, number):
