@@ -118,7 +118,7 @@ CASES = {
         10,
     ),
     "Near a kink": Case(
-        born_at("100*max(0, 1 - p)", "p = 0.99"), lambda t, p: 100 * (1 - p) * filled(t), "p", ("X",), 10
+        born_at("100*max(0, 1 - p)", "p = 0.99"), lambda t, p: 100 * max(0, 1 - p) * filled(t), "p", ("X",), 10
     ),
     "Logarithm of 0.001": Case("=> X; 10*exp(g); g = 0.001", lambda t, g: 10 * np.exp(g) * t, "g", ("X",), 1),
     "Logarithm of 0": Case("=> X; 10*exp(g); g = 0", lambda t, g: 10 * np.exp(g) * t, "g", ("X",), 1),
