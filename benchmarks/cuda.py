@@ -18,10 +18,10 @@ FLAVOURS = {
     "Birth–death pair, single": (birth_death, ["c2"], {"precision": "single"}),
     "Rho pair": (rho_gtpase, ["c1"], {}),
     "Rho pair, single": (rho_gtpase, ["c1"], {"precision": "single"}),
-    "Rho gradient, tight": (rho_gtpase, None, {}),
+    "Rho gradient, tight": (rho_gtpase, None, {"fluctuation": 0}),
     "Rho gradient, lazy": (rho_gtpase, None, {"fluctuation": 0.1}),
     "Rho gradient, lazy, single": (rho_gtpase, None, {"fluctuation": 0.1, "precision": "single"}),
-    "Laws, time and events, tight": (pulsed_enzyme, None, {}),
+    "Laws, time and events, tight": (pulsed_enzyme, None, {"fluctuation": 0}),
     "Laws, time and events, lazy": (pulsed_enzyme, None, {"fluctuation": 0.1}),
 }
 
