@@ -14,7 +14,7 @@ from gpu_rfd.planning.network import SMALL, Floats, Network, Ragged
 Layout: TypeAlias = Literal["runs", "variants"]  # what lies across a kernel's lanes
 
 _HUB = 64  # reactions that depend on one species
-SELF_SIZING = 0.005  # below this fluctuation rate, intervals size themselves
+_LEAST_FIXED_RATE = 0.005  # below this fluctuation rate, intervals size themselves
 BURST = 512  # steps between a kernel's checks of the counts
 
 
@@ -56,7 +56,7 @@ class Group:
 
     @property
     def adapts(self) -> bool:
-        return 0 < self.fluctuation < SELF_SIZING
+        return 0 < self.fluctuation < _LEAST_FIXED_RATE
 
     @property
     def renewal_costs(self) -> Floats:
