@@ -133,6 +133,14 @@ def apply(op: str, *operands: Operand) -> Expression:
     return _node(op, tuple(args))
 
 
+def with_args(node: Expression, args: Sequence[Expression]) -> Expression:
+    return node if tuple(args) == node.args else apply(node.op, *args)
+
+
+def factors_of(node: Expression) -> tuple[Expression, ...]:
+    return node.args if node.op == "multiply" else (node,)
+
+
 def combine(op: str, operands: Sequence[Expression]) -> Expression:
     """Join one or more operands with an associative binary operator, as a shallow tree."""
     if len(operands) == 1:
@@ -170,7 +178,7 @@ def substitute(roots: Sequence[Expression], changes: Mapping[Expression, Express
     def visit(node: Expression, args: list[Expression]) -> Expression:
         if node in changes:
             return changes[node]
-        return node if tuple(args) == node.args else apply(node.op, *args)
+        return with_args(node, args)
 
     return fold(roots, visit)
 

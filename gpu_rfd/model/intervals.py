@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rfd.model.expression import ZERO, Expression, apply, combine, fold, table
+from gpu_rfd.model.expression import ZERO, Expression, apply, combine, factors_of, fold, table
 from gpu_rfd.model.operators import INCREASING, LOGICAL
 
 
@@ -193,12 +193,12 @@ class _Encloser:
 
     def _quotient(self, node: Expression, end: int) -> Expression:
         """X/(K + X) rises with X. So where a divisor's terms have a factor of the dividend, they take its end too."""
-        unshared, below = list(_factors(node.args[0])), []
-        for divisor in _factors(node.args[1]):
+        unshared, below = list(factors_of(node.args[0])), []
+        for divisor in factors_of(node.args[1]):
             terms, shared = [], collections.Counter[Expression]()
             for term in divisor.args if divisor.op == "add" else [divisor]:
                 left, factors = list(unshared), []
-                for factor in _factors(term):
+                for factor in factors_of(term):
                     factors.append(self.bounds[factor][end if factor in left else 1 - end])
                     if factor in left:
                         left.remove(factor)
@@ -207,10 +207,6 @@ class _Encloser:
             below.append(apply("add", *terms))
             unshared = list((collections.Counter(unshared) - shared).elements())
         return self.bounds[node.args[0]][end] / apply("multiply", *below)
-
-
-def _factors(node: Expression) -> tuple[Expression, ...]:
-    return node.args if node.op == "multiply" else (node,)
 
 
 def _scaled(a: Interval, op: str, scale: Interval) -> Interval:

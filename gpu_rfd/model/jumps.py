@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.model.event import Event
-from gpu_rfd.model.expression import ZERO, Expression, apply, fold, symbol, walk
+from gpu_rfd.model.expression import ZERO, Expression, apply, factors_of, fold, symbol, walk, with_args
 from gpu_rfd.model.laws import as_product, constancy, vanishes_below
 from gpu_rfd.model.ranges import ANY, NOT_NEGATIVE, Range, of_sign, value_range
 from gpu_rfd.model.reaction import Reaction
@@ -131,15 +131,15 @@ class JumpMaker:
             return sum(map(self._may_be_undefined, walk([node])))
 
         def visit(node: Expression, args: list[Expression]) -> Expression:
-            node = apply(node.op, *args) if tuple(args) != node.args else node
+            node = with_args(node, args)
             if node.op == "divide" and node.args[1].op == "add":
-                above, terms = node.args[0].args if node.args[0].op == "multiply" else node.args[:1], node.args[1].args
+                above, terms = factors_of(node.args[0]), node.args[1].args
                 for ratio in (term for term in terms if terms.count(term) == above.count(term) == 1 and poles(term)):
                     rest = apply("add", *(term for term in terms if term is not ratio))
                     if self.range_of(rest).least > 0:
                         return apply("multiply", *(f for f in above if f is not ratio)) / (rest / ratio + 1)
             is_product = node.op in ("multiply", "divide")
-            return cancelled(node) if is_product and poles(cancelled(node)) < poles(node) else node
+            return shorter if is_product and poles(shorter := cancelled(node)) < poles(node) else node
 
         return fold([law], visit)[0] if poles(law) else law
 
@@ -153,7 +153,7 @@ class JumpMaker:
             return value_range(node, known).least <= 0
 
         def visit(node: Expression, args: list[Expression]) -> Expression:
-            rebuilt = apply(node.op, *args) if tuple(args) != node.args else node
+            rebuilt = with_args(node, args)
             if node.op == "divide" and self._may_be_undefined(node) and all(map(may_vanish, node.args)):
                 return apply("if", apply("equal", args[0], ZERO), ZERO, rebuilt)
             return rebuilt

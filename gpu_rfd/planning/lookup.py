@@ -4,7 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_rfd.model.expression import Expression, apply, combine, evaluate, fold, number, slot, substitute, table, walk
+from gpu_rfd.model.expression import (
+    Expression,
+    apply,
+    combine,
+    evaluate,
+    fold,
+    number,
+    slot,
+    substitute,
+    table,
+    walk,
+    with_args,
+)
 
 Piece = tuple[Expression, Expression]  # a value, and the test that chooses it
 
@@ -20,7 +32,7 @@ def with_lookups(formula: Expression) -> Expression:
     continuations = {node.args[-1] for node in choices}
 
     def visit(node: Expression, args: list[Expression]) -> Expression:
-        rebuilt = node if tuple(args) == node.args else apply(node.op, *args)
+        rebuilt = with_args(node, args)
         if rebuilt.op != "piecewise" and (rebuilt.op != "if" or node in continuations):
             return rebuilt
         pieces, otherwise = [], rebuilt

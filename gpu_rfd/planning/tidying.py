@@ -6,7 +6,7 @@ must not fall below 0.
 
 from collections.abc import Callable
 
-from gpu_rfd.model.expression import ONE, ZERO, Expression, apply, fold, number
+from gpu_rfd.model.expression import ONE, ZERO, Expression, apply, fold, number, with_args
 from gpu_rfd.model.operators import LOGICAL
 
 _EXACT = (*LOGICAL, "floor", "ceil", "factorial", "position", "entry")
@@ -21,7 +21,7 @@ def with_square_roots(formula: Expression) -> Expression:
     def visit(node: Expression, args: list[Expression]) -> Expression:
         if node.op == "power" and args[1] is number(0.5):
             return apply("sqrt", args[0])
-        return apply(node.op, *args) if tuple(args) != node.args else node
+        return with_args(node, args)
 
     return fold([formula], visit)[0]
 
