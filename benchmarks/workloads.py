@@ -71,7 +71,6 @@ MULTISTATE = Workload("`multistate.net`, 6 rates, t = 10", "networks/multistate.
 MULTISITE = Workload("`multisite2.net`, 6 rates, t = 1", "networks/multisite2.net", 1, 128)
 EGFR = Workload("`egfr_net.net`, 37 rates, t = 1", "networks/egfr_net.net", 1, 32)
 FCERI = Workload("`fceri_gamma2.net`, 18 rates, t = 10", "networks/fceri_gamma2.net", 10, 64)
-VILAR = Workload("Vilar oscillator, 16 rates, t = 200", "biomodels/BIOMD0000000035.xml", 200, 8)
 
 
 def available(*workloads):
