@@ -21,7 +21,7 @@ from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.steps.automatic import Choice, Chooser, derivatives
 from gpu_rfd.questions.steps.given import Wishes, asked_steps, differences_text, in_whole_units
 from gpu_rfd.questions.steps.ladder import Trust, standard_errors
-from gpu_rfd.questions.steps.pilot import FAILURES, pilot_runs
+from gpu_rfd.questions.steps.pilot import FAILURES, fewest_pilot_runs
 from gpu_rfd.questions.steps.whole_units import find_amounts
 from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.estimates import Estimates, estimates
@@ -39,7 +39,7 @@ class Derivatives:
         self.steps, self.entries = steps, derivatives(len(steps), order)
         self.trust = choice.trust if choice else None
         self.runs_served = _HEADROOM * choice.runs if choice else 0
-        self.pilot_runs = pilot_runs(choice.runs) if choice else 0
+        self.pilot_runs = fewest_pilot_runs(choice.runs) if choice else 0
         contrasts: list[Contrast] = []
         self.positions, self.central_bias_positions = np.full((2, len(self.entries)), -1)
         for index, moved in enumerate([steps[i] for i in entry] for entry in self.entries):

@@ -47,6 +47,14 @@ def test_steps_shrink_with_the_runs_and_grow_for_a_weak_effect():
     assert_within(rare.sensitivity, 2, rare.stderr)
 
 
+def test_short_runs_get_a_pilot_that_vouches_for_a_wider_step():
+    """The two have the same linear mean, but the second's runs are long."""
+    short, long = (rfd.from_antimony(f"=> X; k; => Y; {busy}; k = 5") for busy in (0, 10**4))
+    wide, narrow = (rfd.sensitivity(model, [1], observables="X", seed=1) for model in (short, long))
+    assert wide["step"] > 1.5 * narrow["step"]
+    assert_within(wide.sensitivity, 1, wide.stderr)
+
+
 def test_the_bias_that_is_reported_is_the_steps_own(tmp_path):
     """A checkpoint keeps its steps, so a hundred times the runs bring their bias to light."""
     case, path = CASES["Temperature"], tmp_path / "saved"

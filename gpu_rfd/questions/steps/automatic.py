@@ -106,6 +106,7 @@ class Chooser:
 
     def _scouted(self, pilot: Pilot) -> dict[int, Attempts]:
         visits, model = pilot.scout(), self.request.model
+        pilot.enlarge_if_cheap(visits, len(self.asked))
         if self._attempts is None:
             reach = Reach(model, self.request.labels, visits)
             free = {i: step for i, step in enumerate(self.asked) if not step.size and i not in self._obstacles}

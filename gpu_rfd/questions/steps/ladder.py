@@ -27,6 +27,7 @@ _FALSE_AT_TOP, _FALSE_BELOW, _FALSE_AFTER_SEEN = 0.1, 0.004, 0.3
 _UNSEEN = 0.8  # of a rung at which nothing shows any more: a step that is safe, whatever the rungs above suggest
 _SETTLED = 0.05  # the relative gap from which an entry without noise can be extrapolated
 _FAR_OFF = 0.15  # the relative gap from which the bias no longer follows a power of the step
+_ABOVE_SECOND = 2.2  # the widest step, as a multiple of the second rung
 _EVIDENT = 4  # standard errors
 
 
@@ -197,10 +198,12 @@ class Descent:
         top = len(ladder.rungs) - 1
         self.moved = float(sample.differed[top][~sample.is_steady].max(initial=0))  # the share of runs, at the top
         self.is_evident = bool((sample.mean[top] ** 2 * sample.runs > _EVIDENT**2 * sample.variance[top]).any())
-        # The top rung has nothing above to vouch for it, and a small pilot vouches for less.
+        # The top rung has nothing above to vouch for it. A small pilot vouches for less than the next, and a large
+        # one for more. A second derivative stays there, as its mixed ladders need a rung above its step.
         order, accuracy = len(ladder.rungs[0]), ladder.accuracy
         unseen = math.sqrt(runs / sample.runs * (1 - 3.0 ** (1 - 2 * order))) / (3**accuracy - 1)
-        self.cap = ladder.scaled[-2:][0].size * min(1, (0.33 / unseen) ** (1 / (accuracy + order - 0.5)))
+        reach = _ABOVE_SECOND if order == 1 and top else 1
+        self.cap = ladder.scaled[-2:][0].size * min(reach, (0.33 / unseen) ** (1 / (accuracy + order - 0.5)))
         self.take(ladder, sample)
 
     @np.errstate(all="ignore")

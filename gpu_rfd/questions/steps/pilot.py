@@ -28,9 +28,10 @@ FAILURES = (VariantError, SimulationError)  # of a variant whose values are inva
 _SCOUTS, _VISITS = 4, 32  # nominal runs, and the times at which each is looked at
 _ENTRIES = 2**18  # times × observables × ladders in one ensemble, which bounds the memory
 _MOST_WORK, _FEW_STEPS = 8, 2_000  # a pilot's run may take this many times the steps of a long nominal one
+_FREE_STEPS, _MOST_RUNS = 500_000, 4  # work that nobody waits for, and its limit as a multiple of the main runs
 
 
-def pilot_runs(runs: int) -> int:
+def fewest_pilot_runs(runs: int) -> int:
     return max(round(min(runs / 10, 30 * math.sqrt(runs))), min(8, math.ceil(runs / 4)), 2)
 
 
@@ -38,7 +39,7 @@ class Pilot:
     """For a main ensemble of `runs` runs."""
 
     def __init__(self, request: Request, runs: int, variance: bool) -> None:
-        self.request, self.main_runs, self.runs, self.variance = request, runs, pilot_runs(runs), variance
+        self.request, self.main_runs, self.runs, self.variance = request, runs, fewest_pilot_runs(runs), variance
         self._numbers = itertools.count()
         self._nominal_runs, self._long_run = 0, float(_FEW_STEPS)
 
@@ -62,6 +63,13 @@ class Pilot:
         self._long_run = max(2 * steps, self._long_run)
         states = np.concatenate(summary.paths)[:, :, : len(state), 0]
         return Visits(np.tile(times, runs), states.reshape(runs * len(times), len(state)).T, steps)
+
+    def enlarge_if_cheap(self, visits: Visits, parameters: int) -> None:
+        """A larger pilot vouches for wider steps, and for short runs it costs next to nothing."""
+        request = self.request
+        steps = (visits.steps + len(request.model.reactions) + 50) * (1 + parameters / 4)
+        outputs = 4 * len(request.times) * len(request.labels) * parameters  # as steps that take as long
+        self.runs = max(self.runs, min(_MOST_RUNS * self.main_runs, int(_FREE_STEPS / (steps + outputs))))
 
     def require_nominal(self, runs: int) -> None:
         """Raises if the model fails as it is, so that no step is blamed for that."""
