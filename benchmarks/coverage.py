@@ -33,7 +33,10 @@ def _seeds(case, first, options):
 
 
 def _best_by_hand(case, first):
-    """The stderr at each parameter's step of least mean squared error, which takes the exact bias to find."""
+    """The stderr at each parameter's step of least mean squared error, which takes the exact bias to find.
+
+    It is NaN if the widest step has no bias and meets no limit, since then a wider one is always better.
+    """
     values, best = np.array([case.model.parameters[name] for name in case.parameters.split()]), []
     kinds = dict(part.split("=") for part in first.attrs["difference"].split("; ") if "=" in part)
     for p, name in enumerate(case.parameters.split()):
@@ -51,6 +54,8 @@ def _best_by_hand(case, first):
             found.append((np.hypot(exact - case.exact()[0, 0, p], stderr), stderr))
             if found[-1][0] > 2 * min(found)[0]:
                 break
+        else:
+            found = found[:1] if np.isclose(*found[-1], rtol=1e-6) else found
         best.append(min(found)[1])
     return np.array(best)
 
@@ -68,8 +73,8 @@ def intervals():
             if not options:
                 median = np.median(stderr, axis=0)[: len(first["step"])]
         fixed = coverage(scores(case, range(5), step=0.05)[0]) if _has_fixed_step(case) else None
-        widest = np.max(median / _best_by_hand(case, first))
-        rows.append([name, *cells, f"{widest:.2f}", "no answer" if fixed is None else f"{fixed:.0%}"])
+        shares = [f"{share:.2f}" if np.isfinite(share) else "no best" for share in median / _best_by_hand(case, first)]
+        rows.append([name, *cells, ", ".join(shares), "no answer" if fixed is None else f"{fixed:.0%}"])
         print(rows[-1], file=sys.stderr)
     rows.append(["**All**", *(f"**{np.mean(shares):.1%}**" for shares in pooled.values()), "", ""])
     return table(["Case", *_COLUMNS, "`stderr` ÷ the best by hand", "At a step of 5%"], rows)
