@@ -130,12 +130,13 @@ OUTLINE Real op_power(Real base, Real exponent) {
 }
 
 // A quotient whose last bits do not matter. AVX-512 refines a 14-bit reciprocal three times as fast as it divides.
+// The reciprocals of 0 and of infinity need no refining, and a divisor below 6e-309 counts as 0.
 INLINE Real op_quick_divide(Real a, Real b) {
 #if defined(__AVX512DQ__) && defined(__clang__) && !defined(__CUDACC__) && DOUBLE_PRECISION && LANES == 8
     const Real reciprocal = __builtin_ia32_rcp14pd512_mask(b, b, 255), rough = a * reciprocal;
-    const Real error = multiply_add(-b, reciprocal, splat(1)), square = error * error;
-    const Real better = multiply_add(rough, error, rough);
-    if (__builtin_expect(!any_own(!(square < 1e-8)), true)) return multiply_add(better, square, better);
-#endif
+    const Real error = multiply_add(-b, reciprocal, splat(1)), correction = multiply_add(error, error, error);
+    return correction < 1 ? multiply_add(rough, correction, rough) : rough;
+#else
     return a / b;
+#endif
 }
