@@ -21,6 +21,7 @@ _FAILING_SHARE = 1 / 3  # of the time, for bounds that can fail
 _CLEARLY = 1.2  # as tight bounds also renew the sum tree at every step
 _LONG_LAWS = 500  # operations
 _LAZY_STEP, _PER_DEPENDENT = 100, 110  # of a lazy step, with the renewals that it causes on average
+_ROW_RENEWAL, _MASS_ACTION_RENEWAL, _LAW_RENEWAL = 2, 0.5, 1.25  # in rejected steps
 
 
 def _operations(formulas: Iterable[Expression]) -> int:
@@ -82,5 +83,7 @@ def is_large(network: Network) -> bool:
 
 def renewal_costs(network: Network) -> Floats:
     """For each row, the steps that renewing its interval takes as long as. 0 keeps a width as it is."""
-    degree = np.diff(network.dependents.starts)
-    return np.where((np.arange(network.rows) < network.counts) & (degree > 0), np.ceil(3 + 1.5 * degree), 0.0)
+    (starts, readers), degree = network.dependents, np.diff(network.dependents.starts)
+    each = np.where(np.isin(readers, list(network.laws)), _LAW_RENEWAL, _MASS_ACTION_RENEWAL)
+    steps = np.ceil(_ROW_RENEWAL + np.diff(np.append(0, np.cumsum(each))[starts]))
+    return np.where((np.arange(network.rows) < network.counts) & (degree > 0), steps, 0.0)
