@@ -51,8 +51,8 @@ struct Arrival {
 };
 
 template <class T>
-INLINE Arrival<T> arrival_time(Clock<T> now, Window<T> window, T exponential, T total) {
-    Arrival<T> arrival = {now.after(exponential / total), total < infinity()};
+INLINE Arrival<T> arrival_time(Clock<T> now, Window<T> window, T wait, T total) {
+    Arrival<T> arrival = {now.after(wait), total < infinity()};
     if constexpr (TIMED_LAWS) arrival.stop_at(window.end());
     return arrival;
 }

@@ -123,13 +123,12 @@ def _events(network: Network) -> list[str]:
 def _unrolled_reactions(network: Network, packed_changes: Sequence[int]) -> list[str]:
     reactions = range(len(network.reactions))
     ceilings = [network.laws[j].ceiling if j in network.laws else network.propensity(j) for j in reactions]
-    # Multiplying out mass action costs no more than fetching it.
-    again = {j: network.propensity(j) for j in reactions if j not in network.laws or network.laws[j].timed}
+    exact = [network.propensity(j) if j not in network.laws or network.laws[j].timed else ONE for j in reactions]
     quick = _forgiving_quotients([law.exact for law in network.laws.values()])
     return [
         _all("ceilings", _IN_WINDOW, [*ceilings, network.laws_safe], quick),
-        _all("evaluated_again", _AT_TIME, [again.get(j, ONE) for j in reactions]),
-        _table("is_evaluated_again", dict.fromkeys(again, True)),
+        _all("propensities", _AT_TIME, exact),
+        _table("has_law", dict.fromkeys(network.laws, True)),
         f"#define PACKED_CHANGES {', '.join(map(hex, packed_changes))}",
         _table("is_timed", {j: law.timed for j, law in network.laws.items()}),
     ]

@@ -25,9 +25,14 @@ INLINE R negative_log(R r) {
     return multiply_add(s, sum, exponent * -LOG_TWO);
 }
 
+template <class T>
+INLINE T waiting_time(T exponential, T total) {
+    return exponential / (total + 0);  // which turns the minus zero of 0*(0 - 1) into zero
+}
+
 #if defined(__AVX512DQ__) && defined(__clang__) && !defined(__CUDACC__) && DOUBLE_PRECISION && LANES >= 8
 
-// AVX-512 divides slowly but looks up tables fast, so this leaves the divider to the waiting time.
+// AVX-512 divides slowly but looks up tables fast, so here nothing is divided.
 typedef double Register __attribute__((vector_size(64)));
 typedef i64 Indices __attribute__((vector_size(64)));
 
@@ -64,5 +69,17 @@ INLINE Real negative_log<Real, Word>(Real r) {
     }
     return result.whole;
 }
+
+#if !TIMED_LAWS && !TIMED_TRIGGERS
+// A 14-bit reciprocal, refined. A total of 0 or infinity gives NaN, which ends a burst if nothing stops the clock
+// first.
+template <>
+INLINE Real waiting_time(Real exponential, Real total) {
+    Registers reciprocal = {total};
+    UNROLL for (Register& x : reciprocal.part) x = __builtin_ia32_rcp14pd512_mask(x, x, 255);
+    const Real error = multiply_add(-total, reciprocal.whole, splat(1)), rough = exponential * reciprocal.whole;
+    return multiply_add(rough, multiply_add(error, error, error), rough);
+}
+#endif
 
 #endif

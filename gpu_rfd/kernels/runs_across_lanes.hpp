@@ -109,6 +109,9 @@ INLINE real& stored(const Job& job, i64 slot, int row, int variant) {
 // Above each propensity. One that does not depend on time is its own ceiling, and is not evaluated again.
 using Ceilings = Real[VARIANTS][REACTIONS + 1];
 
+// Multiplying out mass action costs less than fetching it, unless all ceilings fit in registers.
+INLINE constexpr bool is_kept(int j) { return has_law(j) ? !is_timed(j) : VARIANTS * REACTIONS <= 12; }
+
 struct Runs {
     Stream<Real, Word> stream;
     Clock<Real> now;
@@ -152,9 +155,9 @@ struct Runs {
         state_change(selection, change);
         EACH_VARIANT {
             Real exact[REACTIONS];
-            all_evaluated_again(exact, x[variant], VariantCoefficients{coefficients + variant}, now.high);
+            all_propensities(exact, x[variant], VariantCoefficients{coefficients + variant}, now.high);
             const Real propensity =
-                selection.of_candidate([&](int j) { return is_evaluated_again(j) ? exact[j] : ceilings[variant][j]; });
+                selection.of_candidate([&](int j) { return is_kept(j) ? ceilings[variant][j] : exact[j]; });
             Mask fires = residual < propensity;
             if constexpr (TIMED_LAWS || TIMED_TRIGGERS) {
                 fires = fires & is_candidate;
@@ -195,9 +198,10 @@ INLINE Burst run_burst(Slot first, Mask running) {
         Real bound[REACTIONS] = {};
         Ceilings ceilings;
         const Mask is_safe = runs.propensity_bounds(coefficients, bound, ceilings);
-        total = drawn_total<Real, Word>(op_abs(Selection::sum<DEPTH, 0>(bound)));  // 0*(0 - 1) is minus zero
+        total = drawn_total<Real, Word>(Selection::sum<DEPTH, 0>(bound));
 
-        Arrival<Real> arrival = arrival_time(runs.now, runs.window, runs.stream.exponential(), total);
+        Arrival<Real> arrival =
+            arrival_time(runs.now, runs.window, waiting_time(runs.stream.exponential(), total), total);
         if constexpr (TIMED_LAWS) invalid = invalid | ((total == infinity()) & !runs.window.can_shrink(runs.now.high));
         if constexpr (TIMED_TRIGGERS) {
             const Real horizon = smaller(arrival.time.high, splat(first.output_time(job.outputs - 1).high));

@@ -46,42 +46,48 @@ struct Lookahead {
     }
 };
 
+// Moves the rows that a reaction changes, and returns a bit for each change that may have left an interval.
+// `move(common, change)` does it for one.
+template <class Move>
+INLINE unsigned each_change(State& state, Reaction reaction, Move move) {
+    unsigned cramped = 0;
+    for (int k = 0; reaction.has_change(k); ++k) {
+        if (move(reaction.changed(k), state.common(reaction.changed(k)), reaction.change(k)))
+            cramped |= 1u << smaller(k, 31);
+    }
+    return cramped;
+}
+
 // The rejection test, and the state change where it passes. All variants share the residual.
-// Returns whether any variant fired, and sets a bit of `cramped` for each change that may have left an interval.
+// Returns whether any variant fired.
 INLINE bool fire(State& state, Reaction reaction, real floor, real residual, real now, i64& accepted,
                  unsigned& cramped) {
     const Tables& tables = state.tables;
-    bool in_all = true;
-    if (residual < floor) {  // the squeeze test
-        ++accepted;
-    } else {
+    if (!(residual < floor)) {  // the squeeze test
         const Extremes found = reaction.values(tables, now);
-        if (FORMS > 0 && any(found.lowest < 0)) fail_where(all_lanes(), BAD_PROPENSITY, state.failure);
+        if (FORMS > 0 && any(found.lowest < 0)) state.fail(BAD_PROPENSITY);
         if (!any(residual < found.highest)) return false;
-        accepted += lane_bits(residual < tables.scratch(UPPER, 0)) & 1;
         if (any(found.lowest <= residual)) {
-            in_all = false;
-            const real* propensity = tables.at(ROWS, UPPER);
-            const i64 padded = tables.padded;
-            for (int k = 0; k < CHANGES && reaction.change(k) != 0; ++k) {
-                real* own = tables.at(reaction.changed(k), OWN);
-                const Real change = splat(reaction.change(k));
+            accepted += lane_bits(residual < tables.scratch(UPPER, 0)) & 1;
+            cramped = each_change(state, reaction, [&](int row, Common& common, real change) {
+                real* own = tables.at(row, OWN);
+                const real* propensity = tables.at(ROWS, UPPER);
+                const i64 padded = change != 0 ? tables.padded : 0;
                 NO_UNROLL for (i64 chunk = 0; chunk < padded; chunk += LANES) {
-                    lanes_at(own + chunk) += residual < lanes_at(propensity + chunk) ? change : Real{};
+                    lanes_at(own + chunk) += residual < lanes_at(propensity + chunk) ? splat(change) : Real{};
                 }
-            }
+                publish(common.least, common.least - smaller(change, real(0)));
+                publish(common.most, common.most - larger(change, real(0)));
+                return common.is_cramped();
+            });
+            return true;
         }
     }
-    for (int k = 0; reaction.has_change(k); ++k) {
-        Common& common = state.common(reaction.changed(k));
-        const real change = reaction.change(k), shared = in_all ? change : 0;
-        const real shift = common.shift + shared;
-        const real rise = common.rise - larger(change, shared), fall = common.fall + smaller(change, shared);
-        cramped |= unsigned(smaller(rise, fall) < 0) << smaller(k, 31);
-        converge();
-        if (is_leader()) common.shift = shift, common.rise = rise, common.fall = fall;
-        converge();
-    }
+    ++accepted;
+    cramped = each_change(state, reaction, [](int, Common& common, real change) {
+        publish(common.shift, common.shift + change);
+        return common.is_cramped();
+    });
     return true;
 }
 
@@ -123,9 +129,11 @@ OUTLINE bool keep_up(State& state, Upkeep upkeep) {
 OUTLINE bool attend_to_events(State& state, real now, real end, real tie_breaker, bool looks_ahead) {
     const Tables& tables = state.tables;
     bool executed = false;
+    Real failures = {};
     EACH_CHUNK executed |= settle_events(
         tables.x(chunk), tables.c(chunk), splat(now), [tie_breaker] { return splat(tie_breaker); },
-        real(state.job.count_limit), all_lanes(), state.failure);
+        real(state.job.count_limit), all_lanes(), failures);
+    state.fail_as(failures);
     state.quiet_until = -1;
     if (executed) return keep_up(state, {Upkeep::EVENT}), true;
     NO_UNROLL for (int trial = 0; looks_ahead && trial < (TIMED_TRIGGERS ? 8 : 1);
@@ -145,9 +153,9 @@ OUTLINE bool attend_to_events(State& state, real now, real end, real tie_breaker
 
 OUTLINE real first_flip_of_all(State& state, real now, real horizon) {
     const Tables& tables = state.tables;
-    Real flip = splat(infinity());
-    EACH_CHUNK flip =
-        smaller(flip, first_flip(tables.x(chunk), tables.c(chunk), splat(now), splat(horizon), state.failure));
+    Real flip = splat(infinity()), failures = {};
+    EACH_CHUNK flip = smaller(flip, first_flip(tables.x(chunk), tables.c(chunk), splat(now), splat(horizon), failures));
+    state.fail_as(failures);
     return smallest(flip);
 }
 
@@ -171,7 +179,11 @@ INLINE int run_burst(Slot slot, bool is_new) {
     if (is_new) keep_up(state, {Upkeep::START});
 
     Arrival<real> arrival;
-    real total = tree.total();
+    real total, mean_wait;
+    const auto take_total = [&] {
+        total = tree.total(), mean_wait = waiting_time(real(1), total), draws.is_selected = false;
+    };
+    take_total();
     i64 accepted = 0;
     int steps = 0, streak = slot.entry(STREAK), last_renewal = -2 * Lookahead::SIZE, next_look = 0;
     for (;; ++steps, ++draws.position) {
@@ -187,25 +199,21 @@ INLINE int run_burst(Slot slot, bool is_new) {
         }
         if (EVENTS > 0 && !(now.high < state.quiet_until)) {
             const bool looks_ahead = steps >= next_look;
-            if (attend_to_events(state, now.high, end, draws.stream().tie_breaker(), looks_ahead)) {
-                total = tree.total();
-                draws.is_selected = false;
-            }
+            if (attend_to_events(state, now.high, end, draws.stream().tie_breaker(), looks_ahead)) take_total();
             if (looks_ahead && state.quiet_until < 0) next_look = steps + 8;
         }
-        arrival = arrival_time(now, state.window, draws.exponential[draws.position], total);
-        if (!(total < infinity()) && !(TIMED_LAWS && state.window.can_shrink(now.high)))
-            fail_where(all_lanes(), BAD_PROPENSITY, state.failure);
+        arrival = arrival_time(now, state.window, draws.exponential[draws.position] * mean_wait, total);
+        if (!(total < infinity()) && !(TIMED_LAWS && state.window.can_shrink(now.high))) state.fail(BAD_PROPENSITY);
         if (TIMED_TRIGGERS && !(arrival.time.high < state.quiet_until))
             arrival.stop_at(first_flip_of_all(state, now.high, smaller(arrival.time.high, end)));
         if (TIMED_LAWS && state.common(ROWS - 1).narrowed > 0) {  // or else the lower bounds show that all is well
             if (const real when = first_invalid_of_all(state.tables, now.high, smaller(arrival.time.high, end));
                 when < infinity()) {
                 now.high = when;
-                fail_where(all_lanes(), BAD_PROPENSITY, state.failure);
+                state.fail(BAD_PROPENSITY);
             }
         }
-        if (arrival.time.is_past(next_output) || any(state.failure != 0)) break;
+        if (arrival.time.is_past(next_output) || state.failure != NONE) break;
         now = arrival.time;
 
         Upkeep upkeep = {Upkeep::NOTHING};
@@ -229,13 +237,12 @@ INLINE int run_burst(Slot slot, bool is_new) {
             upkeep.window_moved = state.window.renew(now.high, wasted, total == infinity(), real(job.window_patience));
         if ((upkeep.reason != Upkeep::NOTHING || upkeep.window_moved || upkeep.too_wide >= 0) &&
             keep_up(state, upkeep)) {
-            total = tree.total();
-            draws.is_selected = false;
+            take_total();
             last_renewal = steps;
         }
     }
 
-    const i64 failure = i64(largest(state.failure));
+    const Failure failure = state.failure;
     const auto count = [&state](int row, int variant) {
         return state.tables.at(row, OWN)[variant] + state.common(row).shift;
     };

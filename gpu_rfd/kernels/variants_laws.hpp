@@ -15,11 +15,13 @@ struct Rows {
 // What all variants share of a row. Most firings move them all alike, and touch only the first three.
 struct Common {
     real shift;           // is part of the count in every variant
-    real rise, fall;      // no variant leaves its interval while both are at least 0
+    real least, most;     // no variant leaves its interval while the shift stays within these
     real top;             // the highest end of any variant's interval
     real slack;           // the share of that which is width
     real level, balance;  // as in `cpu_reference/widths.py`
     real narrowed;        // how many of the reactions that read it are bounded at the exact counts
+
+    INLINE bool is_cramped() const { return (shift < least) | (shift > most); }
 };
 
 struct Counts {

@@ -12,7 +12,7 @@ struct State {
     i64 renewals = 0;
     real quiet_until = -1;            // no trigger changes before this, while the intervals hold
     u64 stale[STALE_WORDS + 1] = {};  // in a small network, the reactions whose bounds are yet to be renewed
-    Real failure = {};
+    Failure failure = NONE;
 
     INLINE State(Slot slot)
         : job(slot.job),
@@ -24,6 +24,10 @@ struct State {
     INLINE real& floor(int reaction) const { return memory[reaction]; }
     INLINE SumTree tree() const { return {&floor(nodes_at(0) * FAN_OUT)}; }
     INLINE Common& common(int row) const { return tables.common[row]; }
+
+    // Keeps the first failure.
+    INLINE void fail(Failure cause) { failure = failure == NONE ? cause : failure; }
+    INLINE void fail_as(Real failures) { fail(Failure(int(largest(failures)))); }
 
     // Moves a row's shift into the variants' own counts, and finds how far they are from their intervals' ends.
     INLINE void measure(int row, Common& shared, real& most) const {
@@ -37,8 +41,8 @@ struct State {
             highest = larger(count, highest);
         }
         shared.shift = 0;
-        shared.rise = smallest(rise);
-        shared.fall = smallest(fall);
+        shared.least = -smallest(fall);
+        shared.most = smallest(rise);
         most = largest(highest);
     }
 
@@ -57,8 +61,8 @@ struct State {
                 lanes_at(own + LOWER * tables.padded + chunk) = larger(count - width, splat(bottom));
                 lanes_at(own + UPPER * tables.padded + chunk) = smaller(count + width, splat(limit));
             }
-            shared.rise = smaller(width, limit - most);
-            shared.fall = width;  // a count that is nearer to 0 cannot pass it
+            shared.most = smaller(width, limit - most);
+            shared.least = -width;  // a count that is nearer to 0 cannot pass it
         } else {
             Real narrowest = splat(infinity()), widest = {};
             EACH_CHUNK {
@@ -70,8 +74,8 @@ struct State {
                 widest = larger(widest, own_width);
             }
             width = largest(widest);
-            shared.fall = smallest(narrowest);
-            shared.rise = smaller(shared.fall, limit - most);
+            shared.least = -smallest(narrowest);
+            shared.most = smaller(-shared.least, limit - most);
         }
         shared.top = most + width;
         shared.slack = width > 0 ? width / shared.top : 0;
@@ -80,7 +84,7 @@ struct State {
 
     // A row that a narrowed reaction reads has no room, so that every change of it is looked at.
     INLINE void store(int row, Common shared) const {
-        if (FORMS > 0 && shared.narrowed > 0) shared.rise = shared.fall = 0;
+        if (FORMS > 0 && shared.narrowed > 0) shared.least = shared.most = shared.shift;
         publish(common(row), shared);
     }
 
@@ -90,9 +94,9 @@ struct State {
         Common shared = common(row);
         real most;
         measure(row, shared, most);
-        const bool escaped = smaller(shared.rise, shared.fall) < 0;
+        const bool escaped = shared.is_cramped();
         if (escaped && row < COUNTS) {
-            if (most >= real(job.count_limit)) fail_where(all_lanes(), BAD_OVERFLOW, failure);
+            if (most >= real(job.count_limit)) fail(BAD_OVERFLOW);
             const real cost = job.renewal_costs[row];
             const bool tips = cost > 0 && (shared.balance -= cost) <= -PATIENCE * cost;
             shared.level *= tips ? real(WIDER) : 1;
@@ -146,9 +150,10 @@ struct State {
     }
 
     INLINE void unshift(int row) const {
-        const real shift = common(row).shift;
-        EACH_CHUNK lanes_at(tables.at(row, OWN) + chunk) += shift;
-        publish(common(row).shift, real(0));
+        Common shared = common(row);
+        EACH_CHUNK lanes_at(tables.at(row, OWN) + chunk) += shared.shift;
+        shared.least -= shared.shift, shared.most -= shared.shift, shared.shift = 0;
+        publish(common(row), shared);
     }
 
     // Below and above a law in all variants.
