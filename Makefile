@@ -10,7 +10,7 @@ demo: .venv/with-compiler
 test: .venv/with-dev
 	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
 
-test-all: test
+test-all: test .venv/nvrtc13
 	$(BIN)/pytest -n auto --dist worksteal -m slow
 
 lint: .venv/with-dev
@@ -37,6 +37,10 @@ corpus: .venv/with-dev
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+# In a folder of its own, so that CuPy never takes it for the one that it was built for.
+.venv/nvrtc13: | $(BIN)/python
+	[ "$$(uname)" != Linux ] || $(INSTALL) --quiet --target $@ "nvidia-cuda-nvrtc==13.*"
 
 .venv/with-%: pyproject.toml | $(BIN)/python
 	$(INSTALL) --quiet --editable ".[$*]"
