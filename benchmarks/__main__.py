@@ -12,7 +12,7 @@ if __name__ == "__main__":
             *(headline.ratios, headline.forcing, headline.threads, headline.start_up, headline.jax),
             *(growth.network_size, growth.parameter_count, growth.largest_network),
             *(ensembles.cluster, ensembles.many_runs, ensembles.crashes),
-            cuda.registers,
+            *(cuda.registers, cuda.instructions),
         ],
         sys.argv[1:],
     )

@@ -1,47 +1,97 @@
-"""What ptxas makes of each flavour of the kernel. It needs NVRTC but no GPU."""
+"""What NVRTC makes of each flavour of the kernel. These are counts and not timings, so they need no GPU."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.measuring import table
-from gpu_rfd.backends.cupy import BLOCK, NVRTC_OPTIONS, cuda_shape, cuda_source
-from gpu_rfd.examples.bundled import birth_death, pulsed_enzyme, rho_gtpase
+import gpu_rfd as rfd
+from benchmarks import sass, workloads
+from benchmarks.measuring import report, table
+from gpu_rfd.backends.cupy.backend import BLOCK, cuda_source
+from gpu_rfd.backends.cupy.device import NVRTC_OPTIONS
+from gpu_rfd.examples.bundled import birth_death, gene_expression, pulsed_enzyme, rho_gtpase
+from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import gradient
 from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.questions.steps.given import Wishes, asked_steps
 from tests.emulated_gpu import nvrtc
 
-# The most threads that a multiprocessor holds. Each of them has 65,536 registers.
-ARCHITECTURES = {75: 1024, 80: 2048, 89: 1536, 90: 2048, 120: 1536}
+ARCHITECTURES = {75: 1024, 80: 2048, 89: 1536, 90: 2048, 120: 1536}  # with the most threads of a multiprocessor
+
+
+class Flavour(NamedTuple):
+    """The kernel of a default gradient, apart from what is given."""
+
+    model: Callable[[], rfd.Model]
+    parameters: list[str] | None = None
+    precision: str = "double"
+    fluctuation: float | str = "auto"
+    is_pilot: bool = False
+
+    @property
+    def shape(self):
+        model, options = self.model(), Options(precision=self.precision, fluctuation=self.fluctuation)
+        steps = asked_steps(model, Wishes(self.parameters), automatic=False) if self.parameters != [] else []
+        plan = make_plan(model, np.ones(1), gradient(steps), options, seed=1, pilot=[1] * self.is_pilot)
+        return Shape.for_cuda(plan.groups[0])
+
+
+def egfr():
+    return workloads.EGFR.model
+
+
 FLAVOURS = {
-    "Birth–death pair": (birth_death, ["c2"], {}),
-    "Birth–death pair, single": (birth_death, ["c2"], {"precision": "single"}),
-    "Rho pair": (rho_gtpase, ["c1"], {}),
-    "Rho pair, single": (rho_gtpase, ["c1"], {"precision": "single"}),
-    "Rho gradient, tight": (rho_gtpase, None, {"fluctuation": 0}),
-    "Rho gradient, lazy": (rho_gtpase, None, {"fluctuation": 0.1}),
-    "Rho gradient, lazy, single": (rho_gtpase, None, {"fluctuation": 0.1, "precision": "single"}),
-    "Laws, time and events, tight": (pulsed_enzyme, None, {"fluctuation": 0}),
-    "Laws, time and events, lazy": (pulsed_enzyme, None, {"fluctuation": 0.1}),
+    "Birth–death, both rates": Flavour(birth_death),
+    "Gene expression, all rates": Flavour(gene_expression),
+    "Rho, `simulate`": Flavour(rho_gtpase, []),
+    "Rho, c1": Flavour(rho_gtpase, ["c1"]),
+    "Rho, c1, single": Flavour(rho_gtpase, ["c1"], "single"),
+    "Rho, all rates": Flavour(rho_gtpase),
+    "Rho, all rates, single": Flavour(rho_gtpase, None, "single"),
+    "Rho, all rates, tight": Flavour(rho_gtpase, fluctuation=0),
+    "`egfr_net.net`, all rates": Flavour(egfr),
+    "Laws, time and events": Flavour(pulsed_enzyme),
+    "Laws, time and events, tight": Flavour(pulsed_enzyme, fluctuation=0),
 }
 
 
-def usage_of(flavour, architecture):
-    build, parameters, options = FLAVOURS[flavour]
-    model = build()
-    design = gradient(asked_steps(model, Wishes(parameters, difference="forward"), automatic=False))
-    [group] = make_plan(model, np.ones(1), design, Options(**options), seed=1).groups
-    return nvrtc.usage(cuda_source(cuda_shape(group)), NVRTC_OPTIONS, architecture)
+@functools.cache
+def _available():
+    return {name: f.shape for name, f in FLAVOURS.items() if f.model is not egfr or workloads.available(workloads.EGFR)}
+
+
+def binary_of(shape, architecture, version=12, options=()):
+    return nvrtc.binary(cuda_source(shape), (*NVRTC_OPTIONS, *options), architecture, version)
+
+
+def step_of(shape, architecture):
+    return sass.shortest_step(cuda_source(shape), binary_of(shape, architecture, options=["-lineinfo"]).cubin)
 
 
 def registers():
     """Registers and occupancy in CUDA"""
     rows = []
-    for flavour in FLAVOURS:
-        usages = {architecture: usage_of(flavour, architecture) for architecture in ARCHITECTURES}
-        cells = []
-        for architecture, usage in usages.items():
-            blocks = 65536 // (BLOCK * -(-usage.registers // 8) * 8)  # registers are granted in eights
-            cells.append(f"{usage.registers} ({min(1, blocks * BLOCK / ARCHITECTURES[architecture]):.0%})")
-        rows.append([flavour, *cells, *(max(usage[field] for usage in usages.values()) for field in (1, 2))])
+    for name, shape in _available().items():
+        binaries = [binary_of(shape, architecture) for architecture in ARCHITECTURES]
+        cells = [
+            f"{binary.registers} ({nvrtc.resident_threads(binary.registers, BLOCK, most) / most:.0%})"
+            for binary, most in zip(binaries, ARCHITECTURES.values(), strict=True)
+        ]
+        rows.append([name, *cells, max(b.local_bytes for b in binaries), max(b.spilled_bytes for b in binaries)])
     return table(["Kernel", *(f"sm_{a}" for a in ARCHITECTURES), "Local bytes", "Spilled bytes"], rows)
+
+
+def instructions():
+    """The instructions of a step in CUDA"""
+    rows = []
+    for name, shape in _available().items():
+        step, bounds = step_of(shape, 80), "tight" if shape.group.layout == "runs" else "lazy"
+        rows.append([name, bounds, shape.group.variants, shape.lanes, len(step), *sass.counts(step).values()])
+    return table(["Kernel", "Bounds", "Variants", "Threads a run", "Instructions", *sass.KINDS], rows)
+
+
+if __name__ == "__main__":
+    report([registers, instructions])

@@ -1,4 +1,3 @@
-import importlib.util
 import os
 import re
 from pathlib import Path
@@ -8,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from gpu_rfd.backends.choice import has_nvidia_driver
 from gpu_rfd.options import BACKENDS
+from tests.emulated_gpu.nvrtc import FOLDERS
 from tests.emulated_gpu.stand_in import StandIn
 
 settings.register_profile(
@@ -45,14 +45,14 @@ def data():
 
 @pytest.fixture
 def nvrtc():
-    if not importlib.util.find_spec("cupy_backends"):
-        pytest.skip("NVRTC comes with CuPy, which is not installed")
+    if not FOLDERS[12].is_dir():
+        pytest.skip("NVRTC is not installed")
 
 
 @pytest.fixture
 def stand_in(nvrtc, monkeypatch):
     cupy = StandIn()
-    monkeypatch.setattr("gpu_rfd.backends.cupy.import_cupy", lambda: cupy)
+    monkeypatch.setattr("gpu_rfd.backends.cupy.device.import_cupy", lambda: cupy)
     return cupy
 
 

@@ -80,18 +80,6 @@ def assert_same_paths(model, times, backend, question=rfd.sensitivity, **options
     return ours
 
 
-def ring(size):
-    """A network too large to unroll, with a hub (H), a dimerisation and a law that is not mass action."""
-    reactions = [rfd.Reaction("2 X0 -> X1", rate="dimer"), rfd.Reaction("-> X0", propensity="feed/(1 + X1)")]
-    for i in range(size):
-        reactions += [
-            rfd.Reaction(f"X{i} -> X{(i + 1) % size}", rate="hop"),
-            rfd.Reaction(f"X{i} + H -> X{(i + 7) % size}", rate="bind"),
-        ]
-    species = {f"X{i}": 40 * (i % 9 == 0) for i in range(size)} | {"H": 30}
-    return rfd.Model(species, {"hop": 1, "bind": 0.01, "dimer": 0.02, "feed": 30}, reactions)
-
-
 def xoshiro128(state, count):
     """The first outputs of xoshiro128++."""
     a, b, c, d = state

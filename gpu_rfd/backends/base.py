@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from cpu_reference.network import Cause
+from gpu_rfd.errors import BackendError
 from gpu_rfd.kernels.job import FAILURE, TALLY
 from gpu_rfd.model.operators import Array
 from gpu_rfd.planning.group import Group
@@ -15,6 +16,13 @@ from gpu_rfd.planning.network import Floats
 TURN_SECONDS = 0.1  # between chances to show progress or to be interrupted
 TALLIES = tuple(TALLY)[:-1]
 CAUSES = {code: cast(Cause, name.removeprefix("BAD_").lower()) for name, code in FAILURE.items() if code}
+
+
+class DeviceMemoryError(BackendError):
+    """A smaller batch may cure it."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__('The device has too little free memory. Ask for fewer outputs, or use backend="cpu".')
 
 
 class Status(NamedTuple):
@@ -33,6 +41,9 @@ class Batch(abc.ABC):
     def launch(self) -> None:  # noqa: B027 (only a device works in the background)
         """Begin a turn of work."""
 
+    def join(self) -> None:  # noqa: B027
+        """Let a turn end, whatever its outcome, so that its memory can be freed."""
+
     @abc.abstractmethod
     def wait(self) -> Status:
         """Complete the turn, which takes one or two TURN_SECONDS."""
@@ -40,21 +51,34 @@ class Batch(abc.ABC):
 
 class Backend(abc.ABC):
     name: str
-    device: int | None = None  # of a GPU
     xp: Any = np  # the array library that holds the records
     slab_size = 2**16  # the numbers that are reduced at a time
-    out_of_memory: tuple[type[BaseException], ...] = ()  # errors that a smaller batch can cure
+    concurrent_groups = 1
+
+    def prepare(self, groups: list[Group]) -> None:  # noqa: B027
+        """Whatever must come before a user's first batch of these groups."""
 
     @abc.abstractmethod
     def start(self, group: Group, runs: range) -> Batch: ...
 
+    def start_all(self, groups: list[Group], runs: range) -> list[Batch]:
+        return [self.start(group, runs) for group in groups]
+
+    def filling_runs(self, groups: list[Group]) -> int:
+        """On a GPU, how many runs take about as long as one. Elsewhere 0."""
+        return 0
+
     def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
-        """How many runs to advance together."""
+        """The most runs to advance together."""
         return max(1, min(2**14, 2**27 // bytes_per_run))
 
     def activated(self) -> contextlib.AbstractContextManager[object]:
         """A context for all work on this back end's arrays."""
         return contextlib.nullcontext()
+
+    def sum_over_runs(self, *factors: Array) -> Array:
+        """Of the product of arrays whose first axis is the run."""
+        return np.einsum(",".join(["r..."] * len(factors)) + "->...", *factors)
 
     def to_host(self, array: Array) -> Floats:
         return np.asarray(array)

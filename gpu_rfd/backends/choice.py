@@ -1,16 +1,22 @@
 """Which back end runs, and whether each works here."""
 
+import contextlib
 import ctypes
 import functools
-import importlib.util
+import math
 import sys
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from gpu_rfd.backends.base import Backend
-from gpu_rfd.backends.verification import verify_once, verify_thoroughly
+from gpu_rfd.backends.cpu import CpuBackend, usable_cores
+from gpu_rfd.backends.reference import ReferenceBackend
+from gpu_rfd.backends.verification import verify_thoroughly
 from gpu_rfd.errors import BackendError, warn
 from gpu_rfd.options import BACKENDS
+
+# A GPU wins by the number of its threads, each of which takes a step far more slowly than a core does.
+_RUNS_FOR_A_CORE = 32
 
 
 class Verdict(NamedTuple):
@@ -18,19 +24,37 @@ class Verdict(NamedTuple):
     works: bool | None  # None if it cannot run here
     detail: str
 
+    @property
+    def status(self) -> str:
+        return {True: "ok", False: "FAILED", None: "unavailable"}[self.works]
 
-def open_backend(name: str, threads: int | None = None, devices: Sequence[int] | None = None) -> list[Backend]:
+
+def open_backend(
+    name: str, threads: int | None = None, devices: Sequence[int] | None = None, runs: float = math.inf
+) -> list[Backend]:
     """One instance for each device. A back end that is asked for by name is never swapped for another."""
-    backends = _open(name, threads, devices)
-    for backend in backends:
-        verify_once(backend)
-    return backends
+    if devices is not None and name not in ("auto", "cupy"):
+        raise BackendError(f'devices= selects GPUs for "cupy", and the {name!r} back end has none. Leave it out.')
+    if name == "cupy" or devices is not None:
+        from gpu_rfd.backends.cupy.backend import CupyBackend
+        from gpu_rfd.backends.cupy.device import open_devices
+
+        return [CupyBackend(device) for device in open_devices(devices)]
+    if name == "jax":
+        from gpu_rfd.backends.jax.backend import JaxBackend
+
+        return [JaxBackend()]
+    if name == "cpu":
+        return [CpuBackend(threads)]
+    if name == "reference":
+        return [ReferenceBackend()]
+    return _first_that_works(threads, runs)
 
 
 def check_backends() -> Iterator[Verdict]:
     for name in BACKENDS:
         try:
-            [backend] = _open(name)
+            [backend] = open_backend(name)
         except BackendError as error:
             yield Verdict(name, None, str(error))
             continue
@@ -43,28 +67,6 @@ def check_backends() -> Iterator[Verdict]:
             yield Verdict(name, False, str(error))
 
 
-def _open(name: str, threads: int | None = None, devices: Sequence[int] | None = None) -> list[Backend]:
-    if devices is not None and name not in ("auto", "cupy"):
-        raise BackendError(f'devices= selects GPUs for "cupy", and the {name!r} back end has none. Leave it out.')
-    if name == "cupy" or devices is not None:
-        from gpu_rfd.backends.cupy import open_devices
-
-        return open_devices(devices)
-    if name == "jax":
-        from gpu_rfd.backends.jax.backend import JaxBackend
-
-        return [JaxBackend()]
-    if name == "cpu":
-        from gpu_rfd.backends.cpu import CpuBackend
-
-        return [CpuBackend(threads)]
-    if name == "reference":
-        from gpu_rfd.backends.reference import ReferenceBackend
-
-        return [ReferenceBackend()]
-    return _first_that_works(threads)
-
-
 def has_nvidia_driver() -> bool:
     """Asked first, because importing CuPy takes a second or two."""
     try:
@@ -74,32 +76,23 @@ def has_nvidia_driver() -> bool:
     return True
 
 
-def _jax_has_accelerator() -> bool:
-    if not any(importlib.util.find_spec(plugin) for plugin in ("jax_plugins", "libtpu")):
-        return False
-    import jax
-
-    try:
-        return jax.default_backend() != "cpu"
-    except RuntimeError:
-        return False
-
-
 @functools.cache
 def _announce(message: str) -> None:
     warn(message)
 
 
-def _first_that_works(threads: int | None) -> list[Backend]:
+def _first_that_works(threads: int | None, runs: float) -> list[Backend]:
+    """JAX comes last even on an accelerator, where XLA returns to the host at each turn of a loop."""
+    if runs <= _RUNS_FOR_A_CORE * (threads or usable_cores()):
+        with contextlib.suppress(BackendError):
+            return open_backend("cpu", threads)
     if has_nvidia_driver():
         try:
-            return _open("cupy")
+            return open_backend("cupy")
         except BackendError as error:
             _announce(f"There is an NVIDIA driver, but a slower back end is used instead of CuPy. {error}")
-    if _jax_has_accelerator():
-        return _open("jax")
     try:
-        return _open("cpu", threads)
+        return open_backend("cpu", threads)
     except BackendError as error:
-        _announce(f"Falling back on JAX on the CPU, which is some ten times slower than the compiled kernel. {error}")
-    return _open("jax")
+        _announce(f"Falling back on JAX, which is some ten times slower than the compiled kernel. {error}")
+    return open_backend("jax")

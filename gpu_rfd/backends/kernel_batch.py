@@ -48,6 +48,8 @@ def _inputs(shape: Shape) -> dict[str, NDArray[Any]]:
 
 
 class KernelBatch(Batch):
+    xp: Any = np
+
     def __init__(self, shape: Shape, runs: range, slots: int) -> None:
         self.shape, self.slots, group = shape, slots, shape.group
         types = {name: field.dtype(shape.real) for name, field in FIELDS.items()}
@@ -95,16 +97,17 @@ class KernelBatch(Batch):
     def address(self, array: Array) -> int: ...
 
     def status(self) -> Status:
-        ledger, now = self.download(self.arrays["ledger"]), self.download(self.arrays["clocks"][_NOW])
-        if ledger[_FAILURE].any():
-            slot = int(np.flatnonzero(ledger[_FAILURE])[0])
-            raise RunError(CAUSES[ledger[_FAILURE, slot]], float(now[slot]), self._state(slot))
-        busy = ledger[_RUN] >= 0
-        claimed = min(int(self.download(self.arrays["claimed"])[0]), len(self.records))
-        covered = np.sum(now[busy], dtype=float) / (self.shape.group.times[-1] or 1)
-        finished, steps = int(ledger[_RUN, busy].min(initial=claimed)), self.tallies[:, TALLY["STEPS"]]
-        total, longest = (int(self.download(value)) for value in (steps.sum(), steps.max()))
-        return Status(finished, claimed - int(busy.sum()) + float(covered), total, longest)
+        """Reduced where the arrays lie, so that only a few numbers cross from a device."""
+        xp, ledger, now = self.xp, self.arrays["ledger"], self.arrays["clocks"][_NOW]
+        busy, steps, runs = ledger[_RUN] >= 0, self.tallies[:, TALLY["STEPS"]], len(self.records)
+        counts = [self.arrays["claimed"][0], xp.where(busy, ledger[_RUN], runs).min(), busy.sum(), steps.sum()]
+        counts += [steps.max(), ledger[_FAILURE].max(), ledger[_FAILURE].argmax()]
+        claimed, first_busy, under_way, total, longest, failure, slot = self.download(xp.stack(counts)).tolist()
+        if failure:
+            raise RunError(CAUSES[failure], float(self.download(now[slot])), self._state(slot))
+        claimed = min(claimed, runs)
+        covered = float(self.download(xp.where(busy, now, 0).sum())) / (self.shape.group.times[-1] or 1)
+        return Status(min(first_busy, claimed), claimed - under_way + covered, total, longest)
 
     def _state(self, slot: int) -> NDArray[np.float64]:
         group, workspace = self.shape.group, self.arrays["workspace"]

@@ -52,16 +52,15 @@ def reference_network(group: Group) -> cpu_reference.Network:
     )
 
 
+def reference_runs(group: Group, runs: range) -> cpu_reference.Rfd:
+    streams, read = cpu_reference.Streams(group.key, runs), functools.partial(read_out, group.readouts)
+    return cpu_reference.Rfd(reference_network(group), group.times, streams, group.fluctuation, read)
+
+
 class _ReferenceBatch(Batch):
     def __init__(self, group: Group, runs: range) -> None:
         self.t_end = float(group.times[-1])
-        self.rfd = cpu_reference.Rfd(
-            reference_network(group),
-            group.times,
-            cpu_reference.Streams(group.key, runs),
-            group.fluctuation,
-            read=functools.partial(read_out, group.readouts),
-        )
+        self.rfd = reference_runs(group, runs)
         self.records = self.rfd.recorder.paths
 
     def wait(self) -> Status:

@@ -1,61 +1,112 @@
 """Compares a back end with the reference, path for path."""
 
-from collections.abc import Iterator, Sequence
+import dataclasses
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
+from cpu_reference import RunError
 from gpu_rfd.backends.base import Backend
-from gpu_rfd.backends.reference import ReferenceBackend
-from gpu_rfd.errors import WrongResultError
-from gpu_rfd.examples.bundled import birth_death, pulsed_enzyme, rho_gtpase
-from gpu_rfd.model import Model
+from gpu_rfd.backends.cpu import CpuBackend
+from gpu_rfd.backends.reference import ReferenceBackend, reference_runs
+from gpu_rfd.errors import BackendError, WrongResultError
+from gpu_rfd.examples.bundled import birth_death, pulsed_enzyme, rho_gtpase, ring
 from gpu_rfd.options import Options
-from gpu_rfd.planning.design import Step, gradient
-from gpu_rfd.planning.group import Group
-from gpu_rfd.planning.network import Floats
+from gpu_rfd.planning.design import Design, Step, gradient
+from gpu_rfd.planning.group import Group, Readouts
+from gpu_rfd.planning.network import Floats, Ragged
 from gpu_rfd.planning.planner import make_plan
 
 _RUNS = 35  # more than a warp, and not a whole number of vectors
-_verified_devices: set[int] = set()
+_STEPS = {"double": 100, "single": 16}  # of a short run; in single precision, rounding soon parts the paths
+_PROPENSITIES = 5_000_000  # that the reference evaluates in a first check, which bounds its time
+_verified: set[Hashable] = set()
 
 
-def verify_once(backend: Backend) -> None:
-    """A GPU must pass a tiny case, once in each process."""
-    if backend.device is not None and backend.device not in _verified_devices:
-        _compare(backend, [(birth_death(), 0.1)])
-        _verified_devices.add(backend.device)
+def verify_kernel(backend: Backend, group: Group, kernel: Hashable) -> None:
+    """A GPU's kernel must pass a few short runs of the job that it is about to do, once in each process."""
+    if kernel in _verified:
+        return
+    entries = (len(group.network.reactions) + group.network.rows) * group.variants
+    runs = _RUNS if group.precision == "single" else int(np.clip(_PROPENSITIES // (_STEPS["double"] * entries), 2, 5))
+    try:
+        short = _shortened(group, int(np.clip(_PROPENSITIES // (runs * entries), 8, _STEPS[group.precision])))
+        _compare(backend, short, runs, "this model")
+    except RunError:
+        return  # the model fails in the reference too, and the job itself will say how
+    _verified.add(kernel)
 
 
 def verify_thoroughly(backend: Backend) -> str:
     """Returns what was compared."""
-    cases = [(birth_death(), 0.5), (rho_gtpase(), 0.002), (pulsed_enzyme(), 2.0)]
-    _compare(backend, cases)
-    return f"paths equal the reference's in {2 * len(cases)} cases of {_RUNS} runs"
+    cases = [(name, group) for name, group in _cases() if group.precision == "double" or backend.name != "jax"]
+    for name, group in cases:
+        _compare(backend, group, _RUNS, name)
+    doubles = sum(group.precision == "double" for _, group in cases)
+    singles = f", and agree with another back end's in {len(cases) - doubles} in single precision"
+    return f"paths equal the reference's in {doubles} cases of {_RUNS} runs{singles * (doubles < len(cases))}"
 
 
-def _groups(cases: Sequence[tuple[Model, float]]) -> Iterator[tuple[str, Group]]:
-    for model, t_end in cases:
-        steps = [Step(name, value, 0.1 * value, "forward") for name, value in model.parameters.items()]
-        design, times = gradient(steps[:3]), np.linspace(0, t_end, 4)
-        for fluctuation in (0.0, 0.1):
-            [group] = make_plan(model, times, design, Options(fluctuation=fluctuation), seed=1).groups
-            yield f"{model.name} with {'lazy' if fluctuation else 'tight'} bounds", group
+def _cases() -> Iterator[tuple[str, Group]]:
+    """With one thread to a run, parts of warps, full warps, and several chunks of variants."""
+    for model, count, difference, precision in [
+        (birth_death(), 1, "forward", "double"),
+        (pulsed_enzyme(), 2, "central", "double"),
+        (rho_gtpase(), 15, "central", "double"),
+        (rho_gtpase(), 23, "central", "single"),
+        (ring(40), 35, "central", "double"),
+    ]:
+        values = [*model.parameters.items(), *((name, 10) for name in model.species)][:count]
+        design: Design = gradient([Step(name, value, 0.1 * value, difference) for name, value in values])
+        for bounds, fluctuation in [("tight", 0), ("lazy", 0.001)]:
+            options = Options(fluctuation=fluctuation, precision=precision)  # type: ignore[arg-type]
+            group = make_plan(model, np.array([2.0]), design, options, seed=1).groups[0]
+            name = f"{model.name} with {bounds} bounds, {group.variants} variants and {precision} precision"
+            yield name, _shortened(group, _STEPS[precision])
 
 
-def _records(group: Group, backend: Backend) -> Floats:
+def _shortened(group: Group, steps: int) -> Group:
+    """To about so many steps, with every row of the state recorded."""
+    scout = reference_runs(dataclasses.replace(group, times=group.times[-1:], precision="double"), range(2))
+    for _ in range(steps):
+        scout.step()
+    end = np.where(scout.recorder.running, scout.t, group.times[-1]).min()
+    rows = range(len(group.network.state))
+    readouts = Readouts(Ragged.of([[row] for row in rows]), np.ones(len(rows)))
+    return dataclasses.replace(group, times=end * np.array([0.31, 0.62, 0.93]), readouts=readouts)
+
+
+def _records(group: Group, backend: Backend, runs: int) -> Floats:
     with backend.activated():
-        batch = backend.start(group, range(_RUNS))
+        batch = backend.start(group, range(runs))
         batch.launch()
-        while batch.wait().finished < _RUNS:
+        while batch.wait().finished < runs:
             batch.launch()
         return backend.to_host(batch.records)
 
 
-def _compare(backend: Backend, cases: Sequence[tuple[Model, float]]) -> None:
-    for name, group in _groups(cases):
-        if not np.array_equal(_records(group, backend), _records(group, ReferenceBackend())):
-            raise WrongResultError(
-                f"The {backend.name!r} back end disagrees with the reference on {name}, so its results cannot be "
-                "trusted. Please report this, with the output of `gpu-rfd check` and your hardware and driver. "
-                "Until then, choose another back end."
-            )
+def _peer_in_single_precision(backend: Backend) -> Backend:
+    """The reference has none."""
+    if backend.name != "cpu":
+        try:
+            return CpuBackend()
+        except BackendError:
+            pass
+    from gpu_rfd.backends.jax.backend import JaxBackend
+
+    return JaxBackend()
+
+
+def _compare(backend: Backend, group: Group, runs: int, name: str) -> None:
+    is_double = group.precision == "double"
+    expected = _records(group, ReferenceBackend() if is_double else _peer_in_single_precision(backend), runs)
+    try:
+        equal = (_records(group, backend, runs) == expected).all(axis=(1, 2, 3)).mean()
+    except RunError:
+        equal = 0
+    if equal < (1 if is_double else 0.5):
+        raise WrongResultError(
+            f"The {backend.name!r} back end disagrees with the reference on {name}, so its results cannot be "
+            "trusted. Please report this, with the output of `gpu-rfd check --report`. "
+            "Until then, choose another back end."
+        )

@@ -1,18 +1,20 @@
 """Runs a range of runs in this process: in batches, on one or several devices."""
 
+import math
 from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple
 
 from cpu_reference import RunError
 from gpu_rfd import limits
-from gpu_rfd.backends.base import Backend, Status
+from gpu_rfd.backends.base import Backend, DeviceMemoryError, Status
 from gpu_rfd.ensemble.memory import bytes_per_run
 from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.ensemble.reduction import summarise
-from gpu_rfd.errors import BackendError, SimulationError, StepLimitError
+from gpu_rfd.errors import SimulationError, StepLimitError
 from gpu_rfd.planning.failures import explain_failure
 from gpu_rfd.planning.plan import Plan
 
+_GROWTH = 4  # a batch on a GPU has at most one run for this many that are done
 _PATIENCE = 20  # turns in a row at a hopeless pace, which lets a fast transient pass
 
 
@@ -23,10 +25,11 @@ def _nothing() -> None:
 class Report(NamedTuple):
     """What is known after a turn of work."""
 
-    backend: str
+    backends: Sequence[str] = ()
     summary: Summary | None = None  # of the next runs in order, once they are complete
     under_way: float = 0  # progress on the runs after those
     salvage: Callable[[], Summary | None] = _nothing  # summarises those of them that are complete
+    is_full_pace: bool = True  # which a GPU's small first batch is not
 
 
 class _Share:
@@ -35,9 +38,9 @@ class _Share:
     def __init__(self, plan: Plan, backend: Backend, runs: range) -> None:
         self.plan, self.backend, self.runs = plan, backend, runs
         with backend.activated():
-            self.batches = [backend.start(group, runs) for group in plan.groups]
+            self.batches = backend.start_all(plan.groups, runs)
         self.statuses = [Status(0, 0, 0, 0)] * len(self.batches)
-        self.current = 0
+        self.launched: list[int] = []
         self.hopeless_turns = 0
 
     @property
@@ -49,31 +52,41 @@ class _Share:
         return sum(status.progress for status in self.statuses) / len(self.statuses)
 
     def launch(self) -> None:
-        # Serving the group that is furthest behind completes runs steadily, so an interrupt loses little.
-        behind = [(s.finished == len(self.runs), s.progress) for s in self.statuses]
-        self.current = behind.index(min(behind))
+        # Serving the groups that are furthest behind completes runs steadily, so an interrupt loses little.
+        behind = sorted((s.progress, group) for group, s in enumerate(self.statuses) if s.finished < len(self.runs))
+        self.launched = [group for _, group in behind[: self.backend.concurrent_groups]]
         with self.backend.activated():
-            self.batches[self.current].launch()
+            for group in self.launched:
+                self.batches[group].launch()
 
     def wait(self) -> None:
-        group = self.current
-        try:
-            with self.backend.activated():
-                before, self.statuses[group] = self.statuses[group], self.batches[group].wait()
-        except RunError as failure:
-            raise explain_failure(failure, self.plan.groups[group]) from None
-        if self.statuses[group].longest > self.plan.step_limit:
-            raise StepLimitError(f"A run takes more than {self.plan.step_limit:,.0f} steps.")
-        steps, covered = (
-            self.statuses[group].steps - before.steps,
-            self.statuses[group].progress - before.progress,
-        )
+        steps, covered = 0, 0.0
+        for group in self.launched:
+            before, after = self.statuses[group], self._status_of(group)
+            self.statuses[group] = after
+            steps, covered = steps + after.steps - before.steps, covered + after.progress - before.progress
+        self.launched = []
         self.hopeless_turns = self.hopeless_turns + 1 if steps > limits.STEPS * max(covered, 1e-15) else 0
         if self.hopeless_turns == _PATIENCE:
             raise SimulationError(
                 f"At its present pace one run would take {steps / max(covered, 1e-18):.0e} steps, and the limit is "
                 f"{limits.STEPS:.0e}. Stop earlier, use fewer molecules (system_size), or slow the fastest reactions."
             )
+
+    def _status_of(self, group: int) -> Status:
+        try:
+            with self.backend.activated():
+                status = self.batches[group].wait()
+        except RunError as failure:
+            raise explain_failure(failure, self.plan.groups[group]) from None
+        if status.longest > self.plan.step_limit:
+            raise StepLimitError(f"A run takes more than {self.plan.step_limit:,.0f} steps.")
+        return status
+
+    def join(self) -> None:
+        for group in self.launched:
+            with self.backend.activated():
+                self.batches[group].join()
 
     def summary(self) -> Summary | None:
         """Of the runs that are finished in every group."""
@@ -87,36 +100,52 @@ class _Share:
 def _take_turn(shares: list[_Share]) -> bool:
     """All devices are launched before any is waited for. Returns whether there was work."""
     busy = [share for share in shares if share.finished < len(share.runs)]
-    for share in busy:
-        share.launch()
-    for share in busy:
-        share.wait()
+    try:
+        for share in busy:
+            share.launch()
+        for share in busy:
+            share.wait()
+    finally:
+        for share in busy:
+            share.join()
     return bool(busy)
 
 
+def _share_size(done: int, left: int, fill: int, most: int) -> int:
+    """All figures are for each device.
+
+    An interrupt keeps only runs that follow on without a gap, so a GPU's batches stay small beside the work done.
+    """
+    if not fill:
+        return min(most, left)
+    size = fill * max(1, done // (_GROWTH * fill)) if done else math.ceil(fill / _GROWTH)
+    return min(most, left if left <= size + 2 * fill else size)
+
+
 def run_here(
-    plan: Plan, backends: Sequence[Backend], runs: range, batch_size: int | None
+    plan: Plan, backends: Sequence[Backend], runs: range, batch_size: int | None, gradually: bool = True
 ) -> Generator[Report, None, None]:
-    name, start = backends[0].name, runs.start
-    size = batch_size or min(backend.batch_runs(plan.groups, bytes_per_run(plan)) for backend in backends)
+    """A range that is of use only as a whole need not begin `gradually`."""
+    names, start, devices = [backends[0].name], runs.start, len(backends)
+    for backend in backends:
+        backend.prepare(plan.groups)
+    most = batch_size or min(backend.batch_runs(plan.groups, bytes_per_run(plan)) for backend in backends)
+    fill = 0 if batch_size or not gradually else min(backend.filling_runs(plan.groups) for backend in backends)
     while start < runs.stop:
-        each = min(size, -(-(runs.stop - start) // len(backends)))
-        ranges = [
-            range(first, min(first + each, runs.stop)) for first in range(start, runs.stop, each)[: len(backends)]
-        ]
+        each = _share_size((start - runs.start) // devices, -((start - runs.stop) // devices), fill, most)
+        ranges = [range(first, min(first + each, runs.stop)) for first in range(start, runs.stop, each)[:devices]]
+        is_full_pace = start > runs.start or each >= fill or ranges[-1].stop == runs.stop
         shares: list[_Share] = []
         try:
             shares = [_Share(plan, backend, part) for backend, part in zip(backends, ranges, strict=False)]
             while _take_turn(shares):
-                yield Report(name, None, sum(share.progress for share in shares), shares[0].summary)
+                yield Report(names, None, sum(share.progress for share in shares), shares[0].summary, is_full_pace)
             while shares:
                 summary, start = shares[0].summary(), shares.pop(0).runs.stop
-                yield Report(name, summary, sum(share.progress for share in shares))
-        except backends[0].out_of_memory:
+                yield Report(names, summary, sum(share.progress for share in shares))
+        except DeviceMemoryError:
             if each == 1:
-                raise BackendError(
-                    'The device has too little free memory for one run. Ask for fewer outputs, or use backend="cpu".'
-                ) from None
-            size = each // 2
+                raise
+            most = each // 2
             shares.clear()
-            yield Report(name)  # so that the last report lets go of its arrays
+            yield Report(names)  # so that the last report lets go of its arrays

@@ -1,47 +1,160 @@
-"""Spreads ranges of runs over a `dask.distributed` cluster."""
+"""Spreads ranges of runs over a `dask.distributed` cluster.
 
-import collections
+A task is sized for one worker and tied to it, since what fills a GPU would keep a core busy for hours. So it falls
+to us, and not to Dask, to hand out a lost worker's runs again.
+"""
+
 import math
+import threading
 import time
 import uuid
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from gpu_rfd.backends.base import TURN_SECONDS
+from gpu_rfd.backends.base import TURN_SECONDS, Backend
 from gpu_rfd.backends.choice import open_backend
 from gpu_rfd.ensemble.batches import Report, run_here
-from gpu_rfd.ensemble.moments import merge
+from gpu_rfd.ensemble.moments import Summary, merge
 from gpu_rfd.errors import BackendError, RequestError
 from gpu_rfd.options import Options
 from gpu_rfd.planning.plan import Plan
 
 _TASK_SECONDS = 1.0
-_TASKS_PER_THREAD = 4  # in flight, or finished and waiting for an earlier one
-_FIRST_RUNS = 16
+_TASKS_PER_THREAD = 2  # so that the next is there when one ends
+_FEWEST_RUNS = 16
+_MOST_LOSSES = 4  # of one range, which is then taken to be what kills the workers
 
 
 @dataclass(frozen=True)
 class _Work:
     plan: Plan
+    runs: int
     backend: str
     threads: int
     devices: Sequence[int] | None
     batch_size: int | None
+
+    def backends(self) -> list[Backend]:
+        return open_backend(self.backend, self.threads, self.devices, self.runs)
 
 
 def _hold(work: _Work) -> _Work:
     return work
 
 
+def _filling_runs(work: _Work) -> int:
+    return sum(backend.filling_runs(work.plan.groups) for backend in work.backends())
+
+
 def _summarise(work: _Work, start: int, stop: int) -> tuple[Report, float]:
     """On a worker, with the back end that suits it."""
-    started, summary = time.perf_counter(), None
-    backends = open_backend(work.backend, work.threads, work.devices)
-    for report in run_here(work.plan, backends, range(start, stop), work.batch_size):
+    started, summary, backends = time.perf_counter(), None, work.backends()
+    for report in run_here(work.plan, backends, range(start, stop), work.batch_size, gradually=False):
         if report.summary:
             summary = merge(summary, report.summary, work.plan.contrasts)
-    return Report(backends[0].name, summary), time.perf_counter() - started
+    return Report([backends[0].name], summary), time.perf_counter() - started
+
+
+@dataclass
+class _Piece:
+    """A range of runs that is waiting, under way or done."""
+
+    runs: range
+    losses: int = 0
+    summary: Summary | None = None
+
+
+@dataclass
+class _Worker:
+    threads: int
+    tasks: dict[Any, _Piece | None] = field(default_factory=dict)  # by future; the first asks what fills the worker
+    fill: int | None = None  # 0 without a GPU
+    size: int = 0  # of the next task
+    patience: float = 2  # seconds, for the download of a result
+
+    @property
+    def free_places(self) -> int:
+        return 0 if self.fill is None else _TASKS_PER_THREAD * (1 if self.fill else self.threads) - len(self.tasks)
+
+    def resize(self, runs: float) -> None:
+        unit = self.fill or _FEWEST_RUNS
+        self.size = unit * max(1, round(runs / unit))
+
+
+class _Dispatch:
+    def __init__(self, client: Any, work: _Work, runs: range) -> None:
+        self.client, self.work, self.backend_names = client, work, set[str]()
+        # Unlike scattered data, a task's result can be recovered when the workers that hold it die.
+        self.shared = client.submit(_hold, work, key=f"plan-{uuid.uuid4()}")
+        self.workers: dict[str, _Worker] = {}
+        self.waiting, self.done = [_Piece(runs)], list[_Piece]()
+        self.news = threading.Event()
+
+    def _submit(self, address: str, piece: _Piece | None) -> None:
+        call = (_summarise, self.shared, piece.runs.start, piece.runs.stop) if piece else (_filling_runs, self.shared)
+        future = self.client.submit(*call, workers=[address], pure=False, priority=-piece.runs.start if piece else 0)
+        future.add_done_callback(lambda _: self.news.set())
+        self.workers[address].tasks[future] = piece
+
+    def take_roll(self) -> None:
+        present = self.client.nthreads()
+        for address in self.workers.keys() - present:
+            for future, piece in self.workers.pop(address).tasks.items():
+                future.release()
+                if piece and piece.losses + 1 == _MOST_LOSSES:
+                    raise OSError(f"{_MOST_LOSSES} workers were lost over the same runs")
+                self.waiting += [_Piece(piece.runs, piece.losses + 1)] if piece else []
+        self.waiting.sort(key=lambda piece: piece.runs.start)
+        for address in present.keys() - self.workers:
+            self.workers[address] = _Worker(present[address])
+            self._submit(address, None)
+
+    def hand_out(self) -> None:
+        """Tasks shrink towards the end, so that the workers finish together, but not to less than fills a GPU."""
+        threads = sum(worker.threads for worker in self.workers.values())
+        gpus = sum(worker.fill != 0 for worker in self.workers.values())
+        while self.waiting and (free := [address for address, w in self.workers.items() if w.free_places > 0]):
+            address = min(free, key=lambda a: (not self.workers[a].fill, len(self.workers[a].tasks)))
+            worker, piece, left = self.workers[address], self.waiting.pop(0), sum(len(p.runs) for p in self.waiting)
+            least = min(worker.fill, math.ceil(self.work.runs / gpus)) if worker.fill else _FEWEST_RUNS
+            count = min(worker.size, max(least, (left + len(piece.runs)) // (2 * (gpus if worker.fill else threads))))
+            self._submit(address, _Piece(piece.runs[:count], piece.losses))
+            self.waiting[:0] = [_Piece(piece.runs[count:], piece.losses)] if piece.runs[count:] else []
+
+    def collect(self) -> None:
+        self.news.wait(5 * TURN_SECONDS)
+        self.news.clear()
+        for worker in self.workers.values():
+            for future in [future for future in worker.tasks if future.done()]:
+                try:
+                    outcome = future.result(timeout=worker.patience)
+                except TimeoutError:  # the worker was lost with it, or it is large
+                    worker.patience *= 2
+                    break
+                future.release()
+                if piece := worker.tasks.pop(future):
+                    report, seconds = outcome
+                    worker.resize(len(piece.runs) * min(16, _TASK_SECONDS / seconds))
+                    self.backend_names.update(report.backends)
+                    self._keep(_Piece(piece.runs, summary=report.summary))
+                else:
+                    worker.fill = outcome
+                    worker.resize(0)
+
+    def _keep(self, new: _Piece) -> None:
+        """Neighbours merge at once, so a slow worker neither holds up the others nor lets their results pile up."""
+        pieces, self.done = sorted([*self.done, new], key=lambda piece: piece.runs.start), []
+        for piece in pieces:
+            if self.done and self.done[-1].runs.stop == piece.runs.start and piece.summary:
+                before = self.done.pop()
+                summary = merge(before.summary, piece.summary, self.work.plan.contrasts)
+                piece = _Piece(range(before.runs.start, piece.runs.stop), summary=summary)
+            self.done.append(piece)
+
+    def release(self) -> None:
+        for future in (*(future for worker in self.workers.values() for future in worker.tasks), self.shared):
+            future.release()
 
 
 def connect(address: str) -> Any:
@@ -56,36 +169,25 @@ def connect(address: str) -> Any:
 
 
 def run_on_cluster(plan: Plan, options: Options, runs: range) -> Generator[Report, None, None]:
-    """Results are taken in order of run, and Dask repeats the tasks of a lost worker."""
+    """Results are reported in order of run."""
     client = options.client
     if not all(hasattr(client, method) for method in ("submit", "nthreads")):
         raise RequestError(f"client must be a dask.distributed.Client, but got {client!r}.")
     import distributed
 
     # Dask gives each of a worker's threads a task, so by default a task uses one.
-    work = _Work(plan, options.backend, options.threads or 1, options.devices, options.batch_size)
-    # Unlike scattered data, a task's result can be recovered when the workers that hold it die.
-    shared = client.submit(_hold, work, key=f"plan-{uuid.uuid4()}")
-    pending: collections.deque[tuple[Any, int]] = collections.deque()
-    start, size = runs.start, _FIRST_RUNS
+    work = _Work(plan, len(runs), options.backend, options.threads or 1, options.devices, options.batch_size)
+    dispatch, start = _Dispatch(client, work, runs), runs.start
     try:
-        while pending or start < runs.stop:
-            threads = max(1, sum(client.nthreads().values()))
-            while start < runs.stop and len(pending) < _TASKS_PER_THREAD * threads:
-                # Tasks shrink towards the end, so that the workers finish together.
-                count = min(size, max(_FIRST_RUNS, math.ceil((runs.stop - start) / (2 * threads))), runs.stop - start)
-                pending.append((client.submit(_summarise, shared, start, start + count, priority=-start), count))
-                start += count
-            try:
-                report, seconds = pending[0][0].result(timeout=5 * TURN_SECONDS)
-            except TimeoutError:
-                yield Report("", under_way=sum(count for future, count in pending if future.done()))
-                continue
-            count = pending.popleft()[1]
-            size = _FIRST_RUNS * max(1, round(count * min(16, _TASK_SECONDS / seconds) / _FIRST_RUNS))
-            yield report._replace(under_way=sum(count for future, count in pending if future.done()))
+        while start < runs.stop:
+            dispatch.take_roll()
+            dispatch.hand_out()
+            dispatch.collect()
+            summary = None
+            if dispatch.done and dispatch.done[0].runs.start == start:
+                summary, start = dispatch.done[0].summary, dispatch.done.pop(0).runs.stop
+            yield Report(sorted(dispatch.backend_names), summary, sum(len(piece.runs) for piece in dispatch.done))
     except (distributed.KilledWorker, distributed.CancelledError, OSError) as error:
         raise BackendError(f"The Dask cluster failed ({error}). With checkpoint=, the same call resumes.") from error
     finally:
-        for future in (*(future for future, _ in pending), shared):
-            future.release()
+        dispatch.release()

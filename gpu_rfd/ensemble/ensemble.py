@@ -31,7 +31,7 @@ class Ensemble:
         saved = checkpoint.resumable if checkpoint else None
         self.summary = saved.summary if saved else None
         self.backends_used = dict.fromkeys(saved.backends if saved else ())
-        self._latest = (0, Report(""))  # a report, and the runs that were complete when it came
+        self._latest = (0, Report())  # a report, and the runs that were complete when it came
 
     @property
     def runs(self) -> int:
@@ -49,12 +49,14 @@ class Ensemble:
                 with contextlib.closing(self._reports(range(self.runs, self.goal))) as reports:
                     for report in reports:
                         self._take(report)
+                        if not report.is_full_pace:
+                            watch.restart()
                         watch.update(self.runs + report.under_way, self.goal, purpose)
                         if self.checkpoint and self.checkpoint.is_due:
                             self._save(self._with_salvage())
         finally:
             # After an interrupt, a failure or the time limit too, keep what is finished.
-            self.summary, self._latest = self._with_salvage(), (0, Report(""))
+            self.summary, self._latest = self._with_salvage(), (0, Report())
             self._save(self.summary)
         assert self.summary is not None
         return self.summary
@@ -70,14 +72,13 @@ class Ensemble:
             from gpu_rfd.ensemble.cluster import run_on_cluster
 
             return run_on_cluster(self.plan, options, runs)
-        backends = open_backend(options.backend, options.threads, options.devices)
+        backends = open_backend(options.backend, options.threads, options.devices, len(runs))
         return run_here(self.plan, backends, runs, options.batch_size)
 
     def _take(self, report: Report) -> None:
         if report.summary:
             self.summary = merge(self.summary, report.summary, self.plan.contrasts)
-        if report.backend:
-            self.backends_used[report.backend] = None
+        self.backends_used |= dict.fromkeys(report.backends)
         self._latest = (self.runs, report)
 
     def _with_salvage(self) -> Summary | None:

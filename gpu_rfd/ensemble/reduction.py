@@ -25,16 +25,16 @@ class _Gathered:
 
     def add(self, slab: Slab, features: Sequence[Array]) -> None:
         """The features are (run, ...), and need only broadcast against each other. They are overwritten."""
-        einsum = self.backend.xp.einsum
+        total = self.backend.sum_over_runs
         for i, feature in enumerate(features):
             # Measuring from the first run keeps a constant feature's mean exact and its scatter at 0.
             first = feature[0] + 0
             feature -= first
-            offset = einsum("r...->...", feature) / self.runs
+            offset = total(feature) / self.runs
             feature -= offset
             self.mean[i][slab] = first + offset
             for j in range(i + 1):
-                self.scatter[i, j][slab] = self.scatter[j, i][slab] = einsum("r...,r...->...", feature, features[j])
+                self.scatter[i, j][slab] = self.scatter[j, i][slab] = total(feature, features[j])
 
     @property
     def moments(self) -> Moments:

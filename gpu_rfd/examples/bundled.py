@@ -81,6 +81,18 @@ def pulsed_enzyme() -> Model:
     )
 
 
+def ring(size: int) -> Model:
+    """A network too large to unroll, with a hub (H), a dimerisation and a law that is not mass action."""
+    reactions = [Reaction("2 X0 -> X1", rate="dimer"), Reaction("-> X0", propensity="feed/(1 + X1)")]
+    for i in range(size):
+        reactions += [
+            Reaction(f"X{i} -> X{(i + 1) % size}", rate="hop"),
+            Reaction(f"X{i} + H -> X{(i + 7) % size}", rate="bind"),
+        ]
+    species = {f"X{i}": 40 * (i % 9 == 0) for i in range(size)} | {"H": 30}
+    return Model(species, {"hop": 1, "bind": 0.01, "dimer": 0.02, "feed": 30}, reactions, name="a ring")
+
+
 EXAMPLES: dict[str, Callable[[], Model]] = {
     "birth-death": birth_death,
     "gene-expression": gene_expression,

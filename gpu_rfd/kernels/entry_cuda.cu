@@ -5,8 +5,9 @@ struct Inlined {
 };
 
 // LANES threads form a team. The last block may have more teams than there are slots.
-extern "C" __global__ void __launch_bounds__(BLOCK, 1) advance_grid(Job job, const Inlined inlined, const i64 steps) {
+extern "C" __global__ void __launch_bounds__(LARGEST_BLOCK, 1)
+    advance_grid(Job job, const Inlined inlined, const i64 steps) {
     if constexpr (INLINED_COEFFICIENTS > 0) job.coefficients = inlined.values;
-    const i64 slot = (i64(blockIdx.x) * BLOCK + threadIdx.x) / LANES;
+    const i64 slot = (i64(blockIdx.x) * blockDim.x + threadIdx.x) / LANES;
     if (slot < job.slots) advance({job, slot}, steps);
 }

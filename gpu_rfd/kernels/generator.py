@@ -5,9 +5,9 @@ Only indices and numbers reach the source: never a name, nor any other text of t
 
 import functools
 import hashlib
+import itertools
 import math
 from collections.abc import Container, Iterable, Mapping, Sequence
-from typing import Literal
 
 import numpy as np
 
@@ -15,10 +15,21 @@ from gpu_rfd.kernels.forms import Form, forms_of, shared_out
 from gpu_rfd.kernels.job import source_file
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.model.expression import ONE, Expression, fold, number, walk
+from gpu_rfd.planning.group import Layout
 from gpu_rfd.planning.network import Network
 from gpu_rfd.planning.tidying import is_multiplied_power
 
 _INFIX = {"add": " + ", "multiply": " * ", "divide": " / "}
+_LAYOUTS = {
+    "runs": ("unrolled_selection.hpp", "runs_across_lanes.hpp"),
+    "variants": (
+        "sum_tree.hpp",
+        "lookahead.hpp",
+        "variants_laws.hpp",
+        "variants_state.hpp",
+        "variants_across_lanes.hpp",
+    ),
+}
 _AT_TIME = "State x, Coefficients c, Real t"
 _IN_WINDOW = "State x, Coefficients c, Real start, Real end"
 
@@ -147,7 +158,7 @@ def _form(index: int, form: Form) -> str:
     return f"struct Form{index} {{\n{''.join(members).replace('INLINE', 'static INLINE')}}};\n"
 
 
-def _laws_by_form(network: Network) -> list[str]:
+def _laws_by_form(network: Network, nodes_below: Sequence[int]) -> list[str]:
     forms = forms_of(network).forms
     cases = [f"case {index}: return use(Form{index}{{}});" for index in range(len(forms))]
     return [
@@ -158,6 +169,7 @@ def _laws_by_form(network: Network) -> list[str]:
             _statements([("return", network.triggers_quiet)]),
         ),
         _table("is_watched", network.is_watched),
+        _table("nodes_below", nodes_below),
     ]
 
 
@@ -165,14 +177,15 @@ def _shared(*names: str) -> list[str]:
     return [source_file(name) for name in names]
 
 
-def kernel_source(shape: Shape, target: Literal["cpu", "cuda"], **macros: int) -> str:
-    changes = tuple(shape.packed_changes()) if shape.group.layout == "runs" else None
-    return _source(shape.group.network, tuple((shape.macros() | macros).items()), changes, target)
+def kernel_source(shape: Shape, **macros: int) -> str:
+    network, layout = shape.group.network, shape.group.layout
+    table = shape.packed_changes() if layout == "runs" else itertools.accumulate(shape.tree_nodes, initial=0)
+    return _source(network, layout, tuple((shape.macros() | macros).items()), tuple(table), shape.target)
 
 
 def cpu_sources(shape: Shape, cores: int) -> tuple[str, ...]:
     """Units that make one library. If there are several, the first has all but the code of the forms."""
-    source = kernel_source(shape, "cpu")
+    source = kernel_source(shape)
     shares = shared_out(shape.group.network, cores) if shape.group.layout == "variants" else ()
     if not shares:
         return (source,)
@@ -186,30 +199,16 @@ def cpu_sources(shape: Shape, cores: int) -> tuple[str, ...]:
 
 @functools.lru_cache(maxsize=32)
 def _source(
-    network: Network, macros: tuple[tuple[str, float], ...], changes: tuple[int, ...] | None, target: str
+    network: Network, layout: Layout, macros: tuple[tuple[str, float], ...], table: tuple[int, ...], target: str
 ) -> str:
-    unrolled = changes is not None
     parts = [
         "".join(f"#define {name} ({value + 0})\n" for name, value in macros),
-        *_shared(
-            "lanes.hpp",
-            "operators.hpp",
-            "elementary.hpp",
-            "logarithm.hpp",
-            "target.hpp",
-            "random.hpp",
-            "clock.hpp",
-            "job.hpp",
-        ),
+        *_shared("lanes.hpp", "operators.hpp", "elementary.hpp"),
         *_lookup_tables(network),
         *_events(network),
-        *(_unrolled_reactions(network, changes or (0,)) if unrolled else _laws_by_form(network)),
-        *_shared("events.hpp"),
-        *(
-            _shared("runs_across_lanes.hpp")
-            if unrolled
-            else _shared("sum_tree.hpp", "variants_laws.hpp", "variants_state.hpp", "variants_across_lanes.hpp")
-        ),
+        *(_unrolled_reactions(network, table or (0,)) if layout == "runs" else _laws_by_form(network, table)),
+        *_shared("team.hpp", "logarithm.hpp", "target.hpp", "random.hpp", "clock.hpp", "job.hpp", "events.hpp"),
+        *_shared(*_LAYOUTS[layout]),
         *_shared("entry_cpu.hpp" if target == "cpu" else "entry_cuda.cu"),
     ]
     # CuPy writes the source to a file in the locale's encoding, and only the comments are not ASCII.

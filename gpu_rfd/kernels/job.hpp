@@ -79,6 +79,15 @@ struct Slot {
         await_output(0);
     }
 
+    // Takes the next run, if one is left. The whole team calls this.
+    INLINE bool begin_next() const {
+        converge();
+        const i64 run = claim(job.claimed);
+        if (is_leader() && run < job.runs) begin(run);
+        converge();
+        return run < job.runs;
+    }
+
     // The state lasts until `arrival`, so it is the state at every output time before that.
     // `count(row, variant)` reads it, in the rows that are `present`. Returns the first output not yet due.
     template <class Count, class Present>

@@ -32,7 +32,6 @@ constexpr word BITS_OF_ONE = EXPONENT_BIAS << FRACTION_BITS;
 #define LIBRARY(name) ::name
 #define LOOKUP_TABLE __device__ const
 
-constexpr int THREADS_PER_TEAM = LANES;
 using Real = real;
 using Word = word;
 using Mask = bool;
@@ -45,23 +44,7 @@ INLINE To reinterpreted(From from) {
 }
 
 INLINE int own_lane() { return threadIdx.x % LANES; }
-INLINE int team_start() { return threadIdx.x % 32 - own_lane(); }
-INLINE unsigned team() { return (0xffffffffu >> (32 - LANES)) << team_start(); }
-
-// Orders one lane's writes before the other lanes' reads.
-INLINE void converge() {
-    if constexpr (LANES > 1) __syncwarp(team());
-}
-INLINE unsigned lane_bits(Mask mask) {
-    if constexpr (LANES > 1) return (__ballot_sync(team(), mask) & team()) >> team_start();
-    return mask;
-}
-template <class T>
-INLINE T lane(T values, int index) {
-    if constexpr (LANES > 1) return __shfl_sync(team(), values, index, LANES);
-    return values;
-}
-INLINE Real swapped(Real values, int distance) { return __shfl_xor_sync(team(), values, distance, LANES); }
+INLINE bool any_own(Mask mask) { return mask; }
 INLINE int count_bits(unsigned bits) { return __popc(bits); }
 INLINE int lowest_bit(u64 bits) { return __ffsll(bits) - 1; }
 INLINE Real splat(real value) { return value; }
@@ -69,12 +52,6 @@ INLINE Real multiply_add(Real a, Real b, Real c) { return MATH(fma)(a, b, c); }
 template <class F, class... T>
 INLINE auto each_lane(F function, T... values) {
     return function(values...);
-}
-
-// The next number from a counter that all teams share.
-INLINE i64 claim(i64* counter) {
-    const i64 claimed = own_lane() == 0 ? i64(atomicAdd(reinterpret_cast<u64*>(counter), 1ull)) : 0;
-    return lane(claimed, 0);
 }
 
 #else
@@ -93,7 +70,6 @@ INLINE i64 claim(i64* counter) {
 #define NO_UNROLL _Pragma("GCC unroll 1")
 #endif
 
-constexpr int THREADS_PER_TEAM = 1;
 typedef real Real __attribute__((vector_size(LANES * sizeof(real)), may_alias));
 typedef word Word __attribute__((vector_size(LANES * sizeof(word)), may_alias));
 using Mask = decltype(Real{} < Real{});
@@ -106,7 +82,6 @@ INLINE To reinterpreted(From from) {
 }
 
 INLINE int own_lane() { return 0; }
-INLINE void converge() {}
 
 INLINE unsigned lane_bits(Mask mask) {
     unsigned bits = 0;
@@ -129,22 +104,8 @@ INLINE unsigned lane_bits(Mask mask) {
     return bits;
 }
 
-template <class T>
-INLINE auto lane(T values, int index) {
-    return values[index];
-}
-
-INLINE Real swapped(Real values, int distance) {
-#ifdef __clang__
-    Real result;
-    UNROLL for (int index = 0; index < LANES; ++index) result[index] = values[index ^ distance];
-    return result;
-#else
-    Word order = {};
-    UNROLL for (int index = 0; index < LANES; ++index) order[index] = index ^ distance;
-    return __builtin_shuffle(values, order);
-#endif
-}
+// Whether this thread has such a lane.
+INLINE bool any_own(Mask mask) { return lane_bits(mask) != 0; }
 
 INLINE int count_bits(unsigned bits) { return __builtin_popcount(bits); }
 INLINE int lowest_bit(u64 bits) { return __builtin_ctzll(bits); }
@@ -171,8 +132,6 @@ INLINE T multiply_add(T a, T b, T c) {
 #endif
 }
 
-INLINE i64 claim(i64* counter) { return __atomic_fetch_add(counter, 1, __ATOMIC_RELAXED); }
-
 #endif
 
 // The lanes that lie side by side in memory from `first` on.
@@ -188,26 +147,7 @@ INLINE T filled(real value) {
 INLINE real infinity() { return reinterpreted<float>(0x7f800000u); }
 INLINE real not_a_number() { return reinterpreted<float>(0x7fc00000u); }
 INLINE Mask all_lanes() { return splat(0) == 0; }
-INLINE bool is_leader() { return own_lane() == 0; }
 
-// Writes a value that all lanes of a team share.
-template <class T>
-INLINE void publish(T& shared, T value) {
-    converge();
-    if (is_leader()) shared = value;
-    converge();
-}
-
-INLINE bool any(Mask mask) { return lane_bits(mask) != 0; }
-
-// Whether this thread has such a lane. Formulas use it, since a vote in divergent code could hang a GPU.
-INLINE bool any_own(Mask mask) {
-#ifdef __CUDACC__
-    return mask;
-#else
-    return any(mask);
-#endif
-}
 template <class T>
 INLINE T larger(T a, T b) {
     return a > b ? a : b;
@@ -215,22 +155,4 @@ INLINE T larger(T a, T b) {
 template <class T>
 INLINE T smaller(T a, T b) {
     return a < b ? a : b;
-}
-
-template <class F>
-INLINE real reduced(Real values, F combine) {
-    UNROLL for (int distance = LANES / 2; distance > 0; distance /= 2) {
-        values = combine(values, swapped(values, distance));
-    }
-#ifdef __CUDACC__
-    return values;
-#else
-    return values[0];
-#endif
-}
-INLINE real largest(Real values) {
-    return reduced(values, [](Real a, Real b) { return larger(a, b); });
-}
-INLINE real smallest(Real values) {
-    return reduced(values, [](Real a, Real b) { return smaller(a, b); });
 }

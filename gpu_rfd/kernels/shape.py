@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -9,32 +10,51 @@ from cpu_reference import limits as reference
 from gpu_rfd import limits
 from gpu_rfd.kernels.forms import forms_of
 from gpu_rfd.planning.group import BURST, Group
+from gpu_rfd.planning.network import Network
 
+WARP = 32
 _MOST_STALE_WORDS = 2
+_THREAD_VALUES = 70  # counts and propensities for which a GPU thread's 255 registers have room
+
+
+def _variants_in_a_thread(network: Network) -> int:
+    return max(1, _THREAD_VALUES // (len(network.reactions) + network.rows))
 
 
 @dataclass(frozen=True)
 class Shape:
     group: Group
     lanes: int
+    target: Literal["cpu", "cuda"] = "cpu"
+
+    @classmethod
+    def for_cuda(cls, group: Group) -> "Shape":
+        """One thread holds a run if it can, or else the smallest part of a warp with a thread for each variant."""
+        is_alone = group.layout == "runs" and group.variants <= _variants_in_a_thread(group.network)
+        return cls(group, 1 if is_alone else min(WARP, 1 << (group.variants - 1).bit_length()), "cuda")
 
     @property
     def real(self) -> np.dtype[np.floating]:
         return np.dtype(np.float64 if self.group.precision == "double" else np.float32)
 
     @property
+    def lanes_per_run(self) -> int:
+        return 1 if self.group.layout == "runs" and self.target == "cpu" else self.lanes
+
+    @property
     def slots_per_team(self) -> int:
-        return self.lanes if self.group.layout == "runs" else 1
+        return self.lanes // self.lanes_per_run
+
+    @property
+    def padded_variants(self) -> int:
+        return math.ceil(self.group.variants / self.lanes_per_run) * self.lanes_per_run
 
     @property
     def unrolls_variants(self) -> bool:
         """Many variants would not fit in registers anyway, and unrolling them only swells the code."""
-        return self.group.layout == "runs" and self.group.variants <= 3
-
-    @property
-    def padded_variants(self) -> int:
-        variants = self.group.variants
-        return variants if self.group.layout == "runs" else math.ceil(variants / self.lanes) * self.lanes
+        own = self.padded_variants // self.lanes_per_run
+        most = 3 if self.target == "cpu" else _variants_in_a_thread(self.group.network)
+        return self.group.layout == "runs" and own <= most
 
     @property
     def offsets(self) -> int:
@@ -110,6 +130,7 @@ class Shape:
             depth = max(1, (len(network.reactions) - 1).bit_length())
             return common | {
                 "VARIANTS": self.group.variants,
+                "PADDED": self.padded_variants,
                 "UNROLLS_VARIANTS": self.unrolls_variants,
                 "DEPTH": depth,
                 "LEAST_CHANGE": least,

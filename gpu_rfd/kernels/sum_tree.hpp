@@ -7,10 +7,31 @@ constexpr int FAN_OUT = 1 << FAN_OUT_BITS;
 
 // Level 0 holds the reactions' own bounds.
 INLINE constexpr int nodes_at(int level) { return ((REACTIONS - 1) >> (FAN_OUT_BITS * (level + 1))) + 1; }
-INLINE constexpr int nodes_below(int level) {
-    int nodes = 0;
-    for (int lower = 0; lower < level; ++lower) nodes += nodes_at(lower);
-    return nodes;
+
+// Writes the sum before each of a node's weights, and returns that of all.
+INLINE real running_sums(const real* weights, real* before) {
+#if defined(__CUDACC__) && LANES >= 8  // a thread for each weight
+    real sum = weights[own_lane()];
+    if constexpr (!DOUBLE_PRECISION) {  // rounded up to a common grain, so that they add exactly in any order
+        const real rough = reduced(sum, [](real a, real b) { return a + b; });
+        const real grain = reinterpreted<real>(reinterpreted<word>(rough) >> FRACTION_BITS << FRACTION_BITS) * 0x1p-22f;
+        if (grain > 0 && grain < infinity()) sum = op_ceil(sum / grain) * grain;
+    }
+    UNROLL for (int distance = 1; distance < LANES; distance *= 2) {
+        const real earlier = lane(sum, own_lane() ^ distance | distance - 1);  // the last of the neighbouring block
+        sum += own_lane() & distance ? earlier : 0;
+    }
+    const real previous = lane(sum, larger(own_lane() - 1, 0));
+    before[own_lane()] = is_leader() ? 0 : previous;
+    return lane(sum, LANES - 1);
+#else
+    real sum = 0;
+    UNROLL for (int child = 0; child < FAN_OUT; ++child) {
+        if (is_leader()) before[child] = sum;
+        sum = covering_sum(sum, weights[child]);
+    }
+    return sum;
+#endif
 }
 
 struct SumTree {
@@ -42,18 +63,15 @@ struct SumTree {
         UNROLL for (int k = 0; k < Count; ++k) candidates[k] = nodes[k];
     }
 
-    // Call after changing a reaction's bound, in rising order, with the reaction that is changed next or -1.
-    // A node is summed once, when the changes have moved past it.
+    // The team calls this after changing a reaction's bound, in rising order, with the reaction that is changed next
+    // or -1. A node is summed once, when the changes have moved past it.
     INLINE void resum(int reaction, int next) const {
         UNROLL for (int level = 0; level < TREE_LEVELS; ++level) {
             const int node = reaction >> (FAN_OUT_BITS * (level + 1));
             if (node == next >> (FAN_OUT_BITS * (level + 1))) return;
-            real sum = 0;
-            UNROLL for (int child = 0; child < FAN_OUT; ++child) {
-                sums_before(level)[node * FAN_OUT + child] = sum;
-                sum = covering_sum(sum, weights(level)[node * FAN_OUT + child]);
-            }
-            weights(level + 1)[node] = sum;
+            converge();
+            const real sum = running_sums(weights(level) + node * FAN_OUT, sums_before(level) + node * FAN_OUT);
+            if (is_leader()) weights(level + 1)[node] = sum;
         }
     }
 };

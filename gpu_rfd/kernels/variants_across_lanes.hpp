@@ -3,91 +3,56 @@
 
 constexpr int SLOTS_PER_TEAM = 1;
 
-// The draws of the next few steps. Their logarithms fill a register. A selection is one long chain of
-// latencies, but it does not depend on the counts, so several can overlap. A GPU hides latency behind other warps.
-struct Lookahead {
-#ifdef __CUDACC__
-    static constexpr int SIZE = 1;
-#else
-    static constexpr int SIZE = LANES > 8 ? LANES : 8;
-#endif
-    alignas(Real) real exponential[SIZE];
-    Target<real> fraction[SIZE], residual[SIZE];
-    int candidate[SIZE];
-    Stream<real, word> first, after;
-    int position;
-    bool is_selected;  // from the bounds as they are
-
-    INLINE void draw() {
-        first = after;
-        UNROLL for (int ahead = 0; ahead < SIZE; ++ahead) {
-            exponential[ahead] = after.waiting_uniform();
-            fraction[ahead] = after.selecting_uniform();
-        }
-        if constexpr (SIZE < LANES || SIZE == 1) exponential[0] = negative_log<real, word>(exponential[0]);
-        else
-            UNROLL for (int k = 0; k < SIZE; k += LANES) lanes_at(exponential + k) =
-                negative_log<Real, Word>(lanes_at(exponential + k));
-        position = 0;
-        is_selected = false;
-    }
-
-    template <int Count>
-    INLINE void select(SumTree tree, real total, int from) {
-        UNROLL for (int ahead = 0; ahead < Count; ++ahead) residual[from + ahead] = fraction[from + ahead].times(total);
-        tree.select<Count>(residual + from, candidate + from);
-    }
-
-    // As it is before the present step.
-    INLINE Stream<real, word> stream() const {
-        Stream<real, word> stream = first;
-        NO_UNROLL for (int step = 0; step < position; ++step) stream.selecting_uniform();
-        return stream;
-    }
-};
-
-// Moves the rows that a reaction changes, and returns a bit for each change that may have left an interval.
-// `move(common, change)` does it for one.
+// Calls `move(common, change)` for the rows that a reaction changes, and returns a bit for each that may then have
+// left an interval. In CUDA each thread takes another row, so that they make one trip to memory together.
 template <class Move>
-INLINE unsigned each_change(State& state, Reaction reaction, Move move) {
+INLINE unsigned move_rows(const State& state, Reaction reaction, Move move) {
     unsigned cramped = 0;
-    for (int k = 0; reaction.has_change(k); ++k) {
-        if (move(reaction.changed(k), state.common(reaction.changed(k)), reaction.change(k)))
-            cramped |= 1u << smaller(k, 31);
+    converge();
+    for (int first = 0; reaction.has_change(first); first += THREADS_PER_TEAM) {
+        bool is_cramped = false;
+        if (const int k = first + own_lane(); k < CHANGES) {
+            Common& common = state.common(reaction.changed(k));
+            move(common, reaction.change(k));
+            is_cramped = common.is_cramped();
+        }
+        const unsigned bits = thread_bits(is_cramped);
+        cramped |= first < 31 ? bits << first : unsigned(bits != 0) << 31;
     }
+    converge();
     return cramped;
 }
 
+// In the variants whose propensity, in the upper scratch row, is above the residual.
+INLINE unsigned fire_in_some(const State& state, Reaction reaction, real residual) {
+    const Tables tables = state.tables;
+    for (int k = 0; k < CHANGES && reaction.change(k) != 0; ++k) {
+        real* own = tables.at(reaction.changed(k), OWN);
+        const Real change = splat(reaction.change(k));
+        EACH_CHUNK lanes_at(own + chunk) += residual < tables.scratch(UPPER, chunk) ? change : Real{};
+    }
+    return move_rows(state, reaction, [](Common& common, real change) {
+        common.least -= smaller(change, real(0));
+        common.most -= larger(change, real(0));
+    });
+}
+
 // The rejection test, and the state change where it passes. All variants share the residual.
-// Returns whether any variant fired.
+// Returns whether any variant fired. For `cramped`, see `move_rows`.
 INLINE bool fire(State& state, Reaction reaction, real floor, real residual, real now, i64& accepted,
                  unsigned& cramped) {
-    const Tables& tables = state.tables;
     if (!(residual < floor)) {  // the squeeze test
-        const Extremes found = reaction.values(tables, now);
+        const Extremes found = reaction.values(state.tables, now);
         if (FORMS > 0 && any(found.lowest < 0)) state.fail(BAD_PROPENSITY);
         if (!any(residual < found.highest)) return false;
         if (any(found.lowest <= residual)) {
-            accepted += lane_bits(residual < tables.scratch(UPPER, 0)) & 1;
-            cramped = each_change(state, reaction, [&](int row, Common& common, real change) {
-                real* own = tables.at(row, OWN);
-                const real* propensity = tables.at(ROWS, UPPER);
-                const i64 padded = change != 0 ? tables.padded : 0;
-                NO_UNROLL for (i64 chunk = 0; chunk < padded; chunk += LANES) {
-                    lanes_at(own + chunk) += residual < lanes_at(propensity + chunk) ? splat(change) : Real{};
-                }
-                publish(common.least, common.least - smaller(change, real(0)));
-                publish(common.most, common.most - larger(change, real(0)));
-                return common.is_cramped();
-            });
+            accepted += lane_bits(residual < state.tables.scratch(UPPER, 0)) & 1;
+            cramped = fire_in_some(state, reaction, residual);
             return true;
         }
     }
     ++accepted;
-    cramped = each_change(state, reaction, [](int, Common& common, real change) {
-        publish(common.shift, common.shift + change);
-        return common.is_cramped();
-    });
+    cramped = move_rows(state, reaction, [](Common& common, real change) { common.shift += change; });
     return true;
 }
 
@@ -95,7 +60,7 @@ INLINE bool fire(State& state, Reaction reaction, real floor, real residual, rea
 struct Upkeep {
     enum Reason { START, STREAK, EVENT, CHANGES_MADE, NOTHING } reason;
     int fired;
-    unsigned cramped;  // see `fire`
+    unsigned cramped;  // see `move_rows`
     bool window_moved;
     int too_wide = -1;  // a row
 
@@ -202,7 +167,7 @@ INLINE int run_burst(Slot slot, bool is_new) {
             if (attend_to_events(state, now.high, end, draws.stream().tie_breaker(), looks_ahead)) take_total();
             if (looks_ahead && state.quiet_until < 0) next_look = steps + 8;
         }
-        arrival = arrival_time(now, state.window, draws.exponential[draws.position] * mean_wait, total);
+        arrival = arrival_time(now, state.window, draws.exponential[draws.at()] * mean_wait, total);
         if (!(total < infinity()) && !(TIMED_LAWS && state.window.can_shrink(now.high))) state.fail(BAD_PROPENSITY);
         if (TIMED_TRIGGERS && !(arrival.time.high < state.quiet_until))
             arrival.stop_at(first_flip_of_all(state, now.high, smaller(arrival.time.high, end)));
@@ -219,10 +184,10 @@ INLINE int run_burst(Slot slot, bool is_new) {
         Upkeep upkeep = {Upkeep::NOTHING};
         bool wasted = false;
         if (!(TIMED_LAWS || TIMED_TRIGGERS) || arrival.is_candidate) {
-            if (!draws.is_selected) draws.select<1>(tree, total, draws.position);
-            const int candidate = draws.candidate[draws.position];
+            if (!draws.is_selected) draws.select<1>(tree, total, draws.at());
+            const int candidate = draws.candidate[draws.at()];
             const Reaction reaction(job, candidate);
-            const real residual = draws.residual[draws.position].value();
+            const real residual = draws.residual[draws.at()].value();
             if (fire(state, reaction, state.floor(candidate), residual, now.high, accepted, upkeep.cramped)) {
                 streak = 0;
                 if (upkeep.cramped) upkeep.reason = Upkeep::CHANGES_MADE, upkeep.fired = candidate;
@@ -274,14 +239,8 @@ INLINE int run_burst(Slot slot, bool is_new) {
 INLINE bool advance(Slot slot, i64 steps) {
     while (steps > 0) {
         const bool is_new = slot.entry(RUN) < 0;
-        converge();
-        if (is_new) {
-            const i64 run = claim(slot.job.claimed);
-            if (run >= slot.job.runs) return false;
-            if (is_leader()) slot.begin(run);
-            converge();
-            steps -= REACTIONS;
-        }
+        if (is_new && !slot.begin_next()) return false;
+        steps -= is_new * REACTIONS;
         const int taken = run_burst(slot, is_new);
         if (taken < 0) return false;
         steps -= taken + 1;

@@ -190,19 +190,16 @@ struct State {
             } else if (present != 0) {
                 const Extremes found = reaction.mass_action_bounds(tables);
                 least = smallest(found.lowest);
-                most = largest(found.highest);
+                most = largest_bound(found.highest);
             } else if (tree().bound(index) == 0) {
                 continue;  // as are most reactions of a large network
             }
+            if (last >= 0) tree().resum(last, index);
             converge();
-            if (is_leader()) {
-                if (last >= 0) tree().resum(last, index);
-                floor(index) = least;
-                tree().bound(index) = most;
-            }
+            if (is_leader()) floor(index) = least, tree().bound(index) = most;
             last = index;
         }
-        if (is_leader() && last >= 0) tree().resum(last, -1);
+        if (last >= 0) tree().resum(last, -1);
         converge();
     }
 

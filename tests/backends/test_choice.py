@@ -10,7 +10,7 @@ pytestmark = pytest.mark.skipif(choice.has_nvidia_driver(), reason="these descri
 
 
 def chosen(**options):
-    return rfd.simulate(rfd.load("birth-death"), [0.1], runs=2, **options).backend
+    return rfd.simulate(rfd.load("birth-death"), [0.001], **{"runs": 70, "threads": 2} | options).backend
 
 
 @pytest.fixture(autouse=True)
@@ -31,9 +31,14 @@ def test_a_gpu_comes_first(driver, stand_in):
     assert chosen() == "cupy"
 
 
-def test_a_jax_accelerator_comes_before_the_kernel(monkeypatch):
-    monkeypatch.setattr(choice, "_jax_has_accelerator", lambda: True)
-    assert chosen() == "jax"
+def test_a_job_too_small_for_a_gpu_stays_on_the_cores(driver, stand_in):
+    assert chosen(runs=64) == "cpu"
+    assert chosen(runs=64, backend="cupy") == "cupy"
+
+
+def test_the_kernel_comes_before_jax_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")
+    assert chosen() == "cpu"
 
 
 def test_a_driver_without_cupy_is_announced_once(driver, monkeypatch):
@@ -65,6 +70,7 @@ def test_without_a_working_compiler_jax_is_announced_once(compiler, monkeypatch)
         chosen(backend="cpu")
 
 
+@pytest.mark.slow
 def test_check_tells_working_from_wrong_from_unavailable(monkeypatch):
     monkeypatch.setattr("gpu_rfd.backends.choice.BACKENDS", ("cupy", "cpu"))
     assert [verdict.works for verdict in choice.check_backends()] == [None, True]

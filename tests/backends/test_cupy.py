@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 
 import gpu_rfd as rfd
-from gpu_rfd.backends import cupy as cupy_backend
 from gpu_rfd.backends import verification
 from gpu_rfd.backends.base import Pace
+from gpu_rfd.backends.choice import open_backend
+from gpu_rfd.backends.cupy import backend as cupy_backend
+from tests.emulated_gpu.stand_in import CudaError, OutOfMemoryError
 from tests.support import assert_same_paths
 
 MODEL = rfd.load("birth-death")
@@ -18,11 +20,9 @@ FORWARD = {"difference": "forward"}
 
 
 @pytest.fixture
-def verified(stand_in):
-    """With the first-use check behind it."""
-    rfd.simulate(MODEL, [0], runs=2, devices=[0, 1])
-    stand_in.launches.clear()
-    stand_in.downloaded_bytes = 0
+def verified(stand_in, monkeypatch):
+    """Without the launches of the first-use check."""
+    monkeypatch.setattr(cupy_backend, "verify_kernel", lambda *kernel: None)
     return stand_in
 
 
@@ -42,8 +42,9 @@ def test_several_devices(verified):
         rfd.simulate(MODEL, [1], devices=[2])
 
 
-def test_batches_shrink_when_memory_runs_out(verified):
-    verified.largest_allocation = 3000
+@pytest.mark.parametrize("shortage", [OutOfMemoryError(), CudaError(2)], ids=["pool", "driver"])
+def test_batches_shrink_when_memory_runs_out(verified, shortage):
+    verified.largest_allocation, verified.shortage = 3000, shortage
     assert_same_paths(MODEL, [0.1, 0.2], "cupy", runs=300, **FORWARD)
     assert max(launch.runs for launch in verified.launches) < 75
     verified.largest_allocation = 8
@@ -69,11 +70,38 @@ def test_launches_grow_cautiously_towards_their_time():
     assert pace.steps == pytest.approx(100_000, rel=0.01)
 
 
-def test_a_device_that_computes_wrongly_is_caught_on_first_use(stand_in, monkeypatch):
+def test_the_kernel_that_is_about_to_run_is_checked(stand_in, monkeypatch):
+    """The fault is in the sum tree, which the first model's kernel lacks."""
     source = cupy_backend.cuda_source
-    monkeypatch.setattr(verification, "_verified_devices", set())
-    monkeypatch.setattr(cupy_backend, "cuda_source", lambda shape: source(shape).replace("? 17 :", "? 18 :"))
-    with pytest.raises(rfd.BackendError, match="disagrees with the reference.*Please report"):
+    monkeypatch.setattr(cupy_backend, "cuda_source", lambda shape: source(shape).replace("FAN_OUT - 1;", "FAN_OUT;"))
+    rfd.simulate(MODEL, [1], runs=2, backend="cupy")
+    with pytest.raises(rfd.BackendError, match="disagrees with the reference on this model.*Please report"):
+        rfd.simulate(MODEL, [1], runs=2, backend="cupy", fluctuation=0.1)
+
+
+@pytest.mark.slow
+def test_the_thorough_check_reaches_full_warps_several_chunks_and_single_precision(stand_in, monkeypatch):
+    shapes, source = [], cupy_backend.cuda_source
+    monkeypatch.setattr(cupy_backend, "cuda_source", lambda shape: shapes.append(shape) or source(shape))
+    assert "single precision" in verification.verify_thoroughly(*open_backend("cupy"))
+    seen = {(s.group.layout, s.lanes, s.padded_variants > s.lanes, s.group.precision) for s in shapes}
+    assert {("runs", 32, False, "double"), ("variants", 32, True, "double"), ("variants", 32, True, "single")} <= seen
+
+
+@pytest.mark.parametrize(("others", "fluctuation"), [(0, 0.1), (70, "auto")])
+@pytest.mark.filterwarnings("ignore:The rate law")
+def test_a_law_whose_bounds_fail_in_only_some_variants(verified, others, fluctuation):
+    """Those with the smaller N take another branch, in which a power is evaluated."""
+    reactions = [rfd.Reaction("-> X", propensity="k*(N - X)*X^2/(K^2 + X^2)"), rfd.Reaction("X ->", rate=0.1)]
+    reactions += [rfd.Reaction("-> Y", rate=0.01)] * others
+    model = rfd.Model({"X": 90, "Y": 0}, {"N": 100, "K": 20, "k": 1}, reactions)
+    assert_same_paths(model, [0.5, 1], "cupy", parameters=["N"], absolute_step=4, fluctuation=fluctuation)
+
+
+def test_cuda_13_is_refused_for_a_card_that_it_has_dropped(stand_in):
+    stand_in.__init__(stand_in.card._replace(architecture=70))
+    stand_in.nvrtc_version = (13, 0)
+    with pytest.raises(rfd.BackendError, match=r"CUDA 13 cannot compile.*sm_70.*gpu-rfd\[cuda12\]"):
         rfd.simulate(MODEL, [1], backend="cupy")
 
 
@@ -87,20 +115,20 @@ def test_the_emulation_notices_a_missing_synchronisation(verified, monkeypatch):
 
 
 SANITISED = """
-from gpu_rfd.backends import cupy, verification
-from gpu_rfd.examples.bundled import pulsed_enzyme
+from gpu_rfd.backends.cupy import backend as cupy, device
+from gpu_rfd.examples.bundled import pulsed_enzyme, ring
 from gpu_rfd.questions.sensitivity import sensitivity
 from tests.emulated_gpu import stand_in
-from tests.support import ring
 
-device = stand_in.StandIn(flags=("-fsanitize=address",), checks_ptx=False)
-cupy.import_cupy, verification._verified_devices = lambda: device, {0}
-sensitivity(pulsed_enzyme(), [0.5, 1.1], runs=170, backend="cupy")
-sensitivity(ring(40), [0.02, 0.05], runs=3, backend="cupy")
+emulated = stand_in.StandIn(flags=("-fsanitize=address",), checks_ptx=False)
+device.import_cupy, cupy.verify_kernel = lambda: emulated, lambda *kernel: None
+sensitivity(pulsed_enzyme(), [0.5, 1.1], runs=170, step=0.1, fluctuation=0, backend="cupy")
+sensitivity(pulsed_enzyme(), [0.5, 1.1], runs=20, step=0.1, backend="cupy")
+sensitivity(ring(40), [0.02, 0.05], runs=3, step=0.1, backend="cupy")
 print("clean", flush=True)
 zeros = cupy._CupyBatch.zeros
 cupy._CupyBatch.zeros = lambda self, shape, dtype: zeros(self, (shape[0] - 64,) if shape[0] > 999 else shape, dtype)
-sensitivity(ring(40), [0.02, 0.05], runs=3, backend="cupy")
+sensitivity(ring(40), [0.02, 0.05], runs=3, step=0.1, backend="cupy")
 """
 
 

@@ -8,11 +8,10 @@ import pytest
 import gpu_rfd as rfd
 from gpu_rfd.backends.jax.backend import initial_lanes
 from gpu_rfd.backends.jax.step import advance
-from gpu_rfd.examples.bundled import pulsed_enzyme
+from gpu_rfd.examples.bundled import pulsed_enzyme, ring
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.planner import make_plan
-from tests.support import ring
 
 
 def test_new_values_runs_and_times_do_not_recompile_and_x64_stays_off():

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpu_rfd as rfd
-from gpu_rfd.examples.bundled import pulsed_enzyme
+from gpu_rfd.examples.bundled import pulsed_enzyme, ring
 from tests.random_networks import random_network
-from tests.support import assert_same_paths, ring
+from tests.support import assert_same_paths
 
 BOUNDS = {"tight": 0, "lazy": 0.1, "self-sizing": 0.001}
 BUNDLED = {"birth-death": (1, None), "gene-expression": (8, None), "rho-gtpase": (0.002, ["c1", "c4"])}

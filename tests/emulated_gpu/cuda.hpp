@@ -11,6 +11,7 @@
 #include <ucontext.h>
 
 #define __CUDACC__
+#define __CUDA_ARCH__ 800
 #define __global__
 #define __device__
 #define __forceinline__ inline
@@ -18,11 +19,11 @@
 
 static struct {
     unsigned x;
-} threadIdx, blockIdx;
+} threadIdx, blockIdx, blockDim;
 
 namespace warp {
 
-enum Operation { EXITED, SYNC, BALLOT, SHUFFLE };
+enum Operation { EXITED, SYNC, BALLOT, SHUFFLE, REDUCE };
 
 struct Fiber {
     ucontext_t context;
@@ -100,6 +101,14 @@ T __shfl_xor_sync(unsigned mask, T value, int distance, int) {
     return warp::shuffle(mask, value, (threadIdx.x % 32) ^ distance);
 }
 
+template <class T>
+T __reduce_max_sync(unsigned mask, T value) {
+    warp::wait_for_team(warp::REDUCE, mask, value);
+    for (int lane = 0; lane < 32; ++lane)
+        if (mask >> lane & 1 && T(warp::exchanged[lane]) > value) value = T(warp::exchanged[lane]);
+    return value;
+}
+
 inline int __ffsll(long long bits) { return __builtin_ffsll(bits); }
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline unsigned long long atomicAdd(unsigned long long* counter, unsigned long long n) { return (*counter += n) - n; }
@@ -109,7 +118,7 @@ inline unsigned long long atomicAdd(unsigned long long* counter, unsigned long l
 static const void* const* arguments;
 
 extern "C" bool launch(unsigned blocks, unsigned threads, const void* const* given) {
-    arguments = given;
+    arguments = given, blockDim.x = threads;
     warp::kernel = [] {
         advance_grid(*(const Job*)arguments[0], *(const Inlined*)arguments[1], *(const i64*)arguments[2]);
     };

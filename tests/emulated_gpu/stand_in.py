@@ -7,14 +7,31 @@ import tempfile
 import weakref
 from pathlib import Path
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 
 from tests.emulated_gpu import nvrtc
+from tests.emulated_gpu.timeline import Event, Stream, Timeline, elapsed_milliseconds
 
-_FUNCTIONS = ("zeros", "empty", "take", "concatenate", "where", "einsum", "count_nonzero", "searchsorted")
-_METHODS = ("sum", "max", "mean", "reshape", "astype")
+_FUNCTIONS = ("zeros", "empty", "take", "concatenate", "where", "stack", "count_nonzero", "searchsorted")
+_METHODS = ("sum", "min", "max", "argmax", "mean", "reshape", "astype")
 _MARK = "// The kernel's source goes here."
+_CALL_SECONDS, _BYTES_A_SECOND = 1e-5, 1e10  # of the host, for any operation and for a download
+
+
+class Card(NamedTuple):
+    multiprocessors: int
+    threads: int  # that one of them holds
+    architecture: int
+    memory: int
+    slowness: int  # of double precision
+    step_seconds: float  # an assumption, on whose size no test depends
+
+
+TINY = Card(1, 128, 80, 2**28, 2, 1e-6)
+A100 = Card(108, 2048, 80, 40 * 2**30, 2, 1e-6)
+RTX_4090 = Card(128, 1536, 89, 24 * 2**30, 64, 3e-6)
 
 
 class OutOfMemoryError(MemoryError):
@@ -22,7 +39,9 @@ class OutOfMemoryError(MemoryError):
 
 
 class CudaError(RuntimeError):
-    pass
+    def __init__(self, status):
+        super().__init__(f"error {status}")
+        self.status = status
 
 
 class DeviceArray(np.lib.mixins.NDArrayOperatorsMixin):
@@ -31,7 +50,8 @@ class DeviceArray(np.lib.mixins.NDArrayOperatorsMixin):
         self.shape, self.dtype = self.values.shape, self.values.dtype
         self.data = SimpleNamespace(ptr=self.values.ctypes.data)
         if self.values.nbytes > cupy.largest_allocation:
-            raise OutOfMemoryError
+            raise cupy.shortage
+        self.allocation = id(self.values if self.values.base is None else self.values.base)
         cupy.arrays[id(self)] = self
 
     def __array__(self, *args, **kwargs):
@@ -71,21 +91,26 @@ def _host_library(source, fields, flags):
 
 
 class StandIn:
-    """Its devices hold 160 threads, so the last block is ragged."""
+    """Its kernels are the real ones, run with emulated warps."""
 
-    def __init__(self, devices=2, flags=(), checks_ptx=True):
-        self.current, self.flags, self.largest_allocation = 0, flags, np.inf
-        self.checks_ptx = checks_ptx
-        self.arrays = weakref.WeakValueDictionary()
+    def __init__(self, card=TINY, devices=2, flags=(), checks_ptx=True):
+        self.card, self.flags, self.checks_ptx, self.nvrtc_version = card, flags, checks_ptx, (12, 9)
+        self.largest_allocation, self.shortage = np.inf, OutOfMemoryError()
+        self.arrays, self.busy_until = weakref.WeakValueDictionary(), {}
         self.launches, self.downloaded_bytes = [], 0
+        self.timeline, self.streams = Timeline(), {}
+        for self.current in reversed(range(devices)):
+            self.streams[self.current] = [Stream(self)]
         stand_in = self
 
         class Device:
-            attributes = {"MultiProcessorCount": 5, "MaxThreadsPerMultiProcessor": 32}  # noqa: RUF012
-            mem_info = (2**28, 2**30)
-
             def __init__(self, index):
-                self.index = index
+                self.index, self.mem_info, self.compute_capability = index, [card.memory] * 2, str(card.architecture)
+                self.attributes = {
+                    "MultiProcessorCount": card.multiprocessors,
+                    "MaxThreadsPerMultiProcessor": card.threads,
+                    "SingleToDoublePrecisionPerfRatio": card.slowness,
+                }
 
             def __enter__(self):
                 self.before, stand_in.current = stand_in.current, self.index
@@ -95,11 +120,22 @@ class StandIn:
 
         self.cuda = SimpleNamespace(
             Device=Device,
-            get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
+            Stream=functools.partial(Stream, self),
+            Event=functools.partial(Event, self),
+            get_elapsed_time=elapsed_milliseconds,
+            get_current_stream=lambda: self.streams[self.current][-1],
             runtime=SimpleNamespace(
-                getDeviceCount=lambda: devices, getDevice=lambda: self.current, CUDARuntimeError=CudaError
+                getDeviceCount=lambda: devices,
+                getDevice=lambda: self.current,
+                getDeviceProperties=lambda number: {"name": b"Stand-in"},
+                driverGetVersion=lambda: 12090,
+                CUDARuntimeError=CudaError,
             ),
-            driver=SimpleNamespace(CUDADriverError=CudaError),
+            driver=SimpleNamespace(
+                CUDADriverError=CudaError,
+                occupancyMaxActiveBlocksPerMultiprocessor=lambda code, block, shared: self.resident(code) // block,
+            ),
+            nvrtc=SimpleNamespace(getVersion=lambda: self.nvrtc_version),
             compiler=SimpleNamespace(CompileException=CudaError),
             memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
         )
@@ -111,10 +147,12 @@ class StandIn:
             return type(value)(map(self.unwrap, value))
         if isinstance(value, DeviceArray):
             assert value.device == self.current, "an array is used while another device is current"
+            assert self.busy_until.get(value.allocation, 0) <= self.timeline.now, "a kernel is still using the array"
             return value.values
         return value
 
     def call(self, function, *args, **options):
+        self.timeline.now += _CALL_SECONDS
         return DeviceArray(self, function(*self.unwrap(args), **{key: self.unwrap(v) for key, v in options.items()}))
 
     def __getattr__(self, name):
@@ -122,41 +160,59 @@ class StandIn:
             return functools.partial(self.call, getattr(np, name))
         raise AttributeError(name)
 
-    int32 = np.int32
+    int32, __version__ = np.int32, "14"
 
     def asarray(self, values):
         return DeviceArray(self, np.array(values))
 
     def asnumpy(self, array):
         self.downloaded_bytes += array.values.nbytes
+        self.timeline.now += array.values.nbytes / _BYTES_A_SECOND
         return self.unwrap(array).copy()
 
     def get_default_memory_pool(self):
-        return SimpleNamespace(free_bytes=lambda: 0)
+        return SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None)
 
     def RawModule(self, *, code, options):  # noqa: N802
         assert isinstance(options, tuple)
 
         def get_function(name):
-            return functools.partial(self._launch, code, self.checks_ptx and nvrtc.signature(code, options, name))
+            function = functools.partial(self._launch, code, self.checks_ptx and nvrtc.signature(code, options, name))
+            function.kernel = SimpleNamespace(ptr=code)
+            return function
 
         return SimpleNamespace(get_function=get_function)
+
+    def resident(self, code):
+        """The threads of a kernel that a multiprocessor holds."""
+        return self.card.threads
 
     def _launch(self, code, signature, grid, block, args):
         job, inlined, steps = args
         assert job.size == inlined.size == 1, "CuPy passes only arrays of one element by value"
         assert type(steps) is np.int64
-        assert not signature or signature == ([("b", job.nbytes), ("b", inlined.nbytes), ("u", steps.nbytes)], *block)
-        assert 1 <= grid[0] < 2**31
-        allocated = {
-            a.data.ptr for a in self.arrays.values() if a.device == self.current and a.values.flags.c_contiguous
-        }
-        pointers = job.dtype.names[job.dtype.names.index("times") :]
-        assert all(int(job[name][0]) in allocated for name in pointers), "a pointer is not to this device's memory"
+        assert not signature or signature[0] == [("b", job.nbytes), ("b", inlined.nbytes), ("u", steps.nbytes)]
+        assert not signature or block[0] <= signature[1]
+        assert 1 <= grid[0] < 2**31 and block[0] % 32 == 0
+        own = [array for array in self.arrays.values() if array.device == self.current]
+        allocated = {array.data.ptr: array for array in reversed(own) if array.values.flags.c_contiguous}
+        pointers = {name: int(job[name][0]) for name in job.dtype.names[job.dtype.names.index("times") :]}
+        assert all(pointer in allocated for pointer in pointers.values()), "a pointer is not to this device's memory"
+        arrays = {name: allocated[pointer] for name, pointer in pointers.items()}
 
-        self.launches.append(SimpleNamespace(device=self.current, steps=int(steps), runs=int(job["runs"][0])))
+        share = grid[0] * block[0] / (self.resident(code) * self.card.multiprocessors)
+        taken = self.execute(code, grid[0], block[0], args, {name: array.values for name, array in arrays.items()})
+        stream = self.cuda.get_current_stream()
+        end = self.timeline.schedule(stream, share, taken * self.card.step_seconds * np.ceil(share))
+        self.busy_until |= {array.allocation: end for array in arrays.values()}
+        facts = {"device": self.current, "stream": stream, "steps": int(steps), "runs": int(job["runs"][0])}
+        self.launches.append(SimpleNamespace(**facts, blocks=grid[0], share=share))
+
+    def execute(self, code, blocks, threads, args, arrays):
+        """Returns the most steps that a thread took."""
+        job, inlined, steps = args[0], args[1], np.array(args[2])
         fields = tuple((name, offset) for name, (_, offset) in job.dtype.fields.items())
-        steps = np.array(steps)
         arguments = (ctypes.c_void_p * 3)(job.ctypes.data, inlined.ctypes.data, steps.ctypes.data)
-        converged = _host_library(code, fields, self.flags).launch(grid[0], block[0], arguments)
+        converged = _host_library(code, fields, self.flags).launch(blocks, threads, arguments)
         assert converged, "the threads of a team disagree on a warp operation"
+        return int(steps)

@@ -15,4 +15,4 @@ from gpu_rfd.planning.planner import make_plan
 def probed_kernel(precision, probes):
     [group] = make_plan(birth_death(), np.ones(1), Design(), Options(precision=precision), seed=1).groups
     shape = Shape(group, vector_bytes() // (8 if precision == "double" else 4))
-    return load_library([kernel_source(shape, "cpu") + probes], find_compiler())
+    return load_library([kernel_source(shape) + probes], find_compiler())

@@ -2,16 +2,55 @@
 
 import pytest
 
-from benchmarks.cuda import ARCHITECTURES, FLAVOURS, usage_of
+import gpu_rfd as rfd
+from benchmarks import sass
+from benchmarks.cuda import ARCHITECTURES, FLAVOURS, Flavour, binary_of, egfr, step_of
+from gpu_rfd.backends.cupy.backend import cuda_source
+from gpu_rfd.backends.cupy.device import NVRTC_OPTIONS
+from gpu_rfd.examples.bundled import EXAMPLES, pulsed_enzyme
+from tests.emulated_gpu import nvrtc
 
 pytestmark = pytest.mark.usefixtures("nvrtc")
+DEFAULTS = {
+    "gradient": {},
+    "pilot": {"is_pilot": True},
+    "simulate": {"parameters": []},
+    "scout": {"parameters": [], "is_pilot": True},
+}
 
 
-@pytest.mark.parametrize("architecture", ARCHITECTURES)
-@pytest.mark.parametrize("flavour", FLAVOURS)
-@pytest.mark.slow_in("-(75|89|90|120)$", "gradient, lazy, single", "events, lazy")
-def test_compiles_and_pairs_stay_in_registers(flavour, architecture):
-    usage = usage_of(flavour, architecture)
-    assert 0 < usage.registers <= 255
-    if "pair" in flavour:
-        assert (usage.local_bytes, usage.spilled_bytes) == (0, 0)
+@pytest.mark.parametrize("architecture", [80, 89, 90])
+@pytest.mark.parametrize("kernel", DEFAULTS)
+@pytest.mark.parametrize("name", [*EXAMPLES, "egfr"])
+@pytest.mark.slow_in("-(89|90)$", "egfr|gene|simulate|scout")
+def test_the_kernels_of_default_calls_stay_in_registers(name, kernel, architecture, request):
+    if name == "egfr":
+        request.getfixturevalue("data")
+    shape = Flavour(egfr if name == "egfr" else lambda: rfd.load(name), **DEFAULTS[kernel]).shape
+    binary = binary_of(shape, architecture)
+    assert (binary.local_bytes, binary.spilled_bytes) == (0, 0)
+
+
+@pytest.mark.parametrize(("version", "architecture"), [(12, 70), (12, 120), (13, 75), (13, 90)])
+@pytest.mark.parametrize("name", [name for name, flavour in FLAVOURS.items() if flavour.model is not egfr])
+@pytest.mark.slow
+def test_both_versions_of_nvrtc_compile_each_flavour(name, version, architecture):
+    assert nvrtc.FOLDERS[version].is_dir(), "`make test-all` installs it"
+    assert binary_of(FLAVOURS[name].shape, architecture, version).spilled_bytes == 0
+
+
+def test_the_central_difference_of_one_rate_does_not_spill():
+    assert binary_of(FLAVOURS["Rho, c1"].shape, min(ARCHITECTURES)).local_bytes == 0
+
+
+def test_a_tight_step_stores_nothing():
+    counts = sass.counts(step_of(FLAVOURS["Rho, all rates, tight"].shape, 80))
+    assert counts["Stores"] == counts["Local"] == 0
+    assert counts["Double"] > 23 * 2  # every law is evaluated and summed, so this is a whole step
+
+
+def test_a_formula_cannot_hold_a_warp_operation():
+    source = cuda_source(Flavour(pulsed_enzyme).shape)
+    before, after = source.split("INLINE Real op_not(Real a) { return indicator(a == 0); }")
+    with pytest.raises(AssertionError, match='"lane_bits" is undefined'):
+        nvrtc.binary(before + "INLINE Real op_not(Real a) { return lane_bits(a == 0); }" + after, NVRTC_OPTIONS, 80)

@@ -1,0 +1,131 @@
+"""Lays a plan out on a GPU, and launches it in turns that the device itself times."""
+
+import contextlib
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Pace, Status
+from gpu_rfd.backends.cupy.device import Device
+from gpu_rfd.backends.kernel_batch import KernelBatch
+from gpu_rfd.backends.verification import verify_kernel
+from gpu_rfd.errors import warn
+from gpu_rfd.kernels.generator import kernel_source
+from gpu_rfd.kernels.shape import WARP, Shape
+from gpu_rfd.model.operators import Array
+from gpu_rfd.planning.group import Group
+from gpu_rfd.planning.network import Floats
+
+BLOCK = 128  # threads, where there are enough for two such blocks on every multiprocessor
+_MOST_RUNS = 2**21
+_SLOW_DOUBLES = 16  # times slower than single precision
+
+
+def _inlined_coefficients(shape: Shape) -> NDArray[Any]:
+    """Those that go among the kernel's parameters, which may take 4 kB. Only constant indices keep them there."""
+    coefficients = shape.group.coefficients.astype(shape.real).ravel()
+    fits = shape.unrolls_variants and shape.lanes == 1 and coefficients.nbytes <= 3072
+    return coefficients if fits else coefficients[:0]
+
+
+def cuda_source(shape: Shape) -> str:
+    return kernel_source(shape, LARGEST_BLOCK=BLOCK, INLINED_COEFFICIENTS=len(_inlined_coefficients(shape)))
+
+
+class _CupyBatch(KernelBatch):
+    """Each has a stream of its own, so that the groups of a plan run side by side."""
+
+    def __init__(self, device: Device, shape: Shape, runs: range, slots: int) -> None:
+        self.xp, self.kernel = device.cupy, device.function(cuda_source(shape), "advance_grid")
+        super().__init__(shape, runs, slots)
+        self.block = BLOCK if slots * shape.lanes >= 2 * BLOCK * device.multiprocessors else WARP
+        values = np.append(_inlined_coefficients(shape), 0)  # C++ has no empty arrays
+        self.inlined = np.array([(values,)], dtype=[("values", shape.real, values.shape)])
+        self.stream, self.pace = self.xp.cuda.Stream(non_blocking=True), Pace(TURN_SECONDS)
+        self.began, self.ended = self.xp.cuda.Event(), self.xp.cuda.Event(block=True)
+
+    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        return self.xp.zeros(shape, dtype=dtype)
+
+    def upload(self, array: NDArray[Any]) -> Array:
+        return self.xp.asarray(np.ascontiguousarray(array))
+
+    def download(self, array: Array) -> NDArray[Any]:
+        return np.asarray(self.xp.asnumpy(array))
+
+    def address(self, array: Array) -> int:
+        return int(array.data.ptr)
+
+    def launch(self) -> None:
+        self.stream.wait_event(self.xp.cuda.get_current_stream().record())  # where the arrays are filled and read
+        blocks = math.ceil(self.slots * self.shape.lanes / self.block)
+        with self.stream:
+            self.began.record()
+            # CuPy passes a NumPy array of one element by value, which is how a struct is given.
+            self.kernel((blocks,), (self.block,), (self.job, self.inlined, np.int64(self.pace.steps)))
+            self.ended.record()
+
+    def join(self) -> None:
+        self.stream.synchronize()
+
+    def wait(self) -> Status:
+        self.ended.synchronize()
+        self.pace.observe(self.xp.cuda.get_elapsed_time(self.began, self.ended) / 1000)
+        return self.status()
+
+
+@functools.cache
+def _mention_single_precision(slowness: int) -> None:
+    warn(
+        f"This GPU computes in double precision {slowness} times slower than in single. "
+        'precision="single" is statistically the same for this model, and may be much faster.'
+    )
+
+
+class CupyBackend(Backend):
+    name = "cupy"
+    slab_size = 2**25
+    concurrent_groups = 8  # as many queues as CUDA gives a process by default
+
+    def __init__(self, device: Device) -> None:
+        self.xp, self.device = device.cupy, device
+
+    def activated(self) -> contextlib.AbstractContextManager[None]:
+        return self.device.activated()
+
+    def prepare(self, groups: list[Group]) -> None:
+        for group in groups:
+            verify_kernel(self, group, (self.device, cuda_source(Shape.for_cuda(group))))
+        slowness, network = self.device.attributes.get("SingleToDoublePrecisionPerfRatio", 1), groups[0].network
+        if slowness >= _SLOW_DOUBLES and groups[0].precision == "double" and not (network.events or network.timed):
+            _mention_single_precision(slowness)
+
+    def filling_runs(self, groups: list[Group]) -> int:
+        """More threads than the device can hold would only wait. Finished ones take the next run instead."""
+        shapes = [Shape.for_cuda(group) for group in groups[: self.concurrent_groups]]
+        kernels = [self.device.function(cuda_source(shape), "advance_grid") for shape in shapes]
+        threads = min(self.device.resident_threads(kernel, BLOCK) for kernel in kernels)
+        blocks = max(1, threads // BLOCK // len(shapes))  # whole ones, so that those of all groups fit together
+        return blocks * BLOCK // max(shape.lanes for shape in shapes)
+
+    def start(self, group: Group, runs: range) -> Batch:
+        return self.start_all([group], runs)[0]
+
+    def start_all(self, groups: list[Group], runs: range) -> list[Batch]:
+        slots = min(len(runs), self.filling_runs(groups))
+        return [_CupyBatch(self.device, Shape.for_cuda(group), runs, slots) for group in groups]
+
+    def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
+        room, slots = self.device.free_bytes() // 2, self.filling_runs(groups)
+        workspace = sum(shape.workspace * shape.real.itemsize for shape in map(Shape.for_cuda, groups))
+        runs = max(room // (bytes_per_run + workspace), (room - slots * workspace) // bytes_per_run)
+        return int(max(1, min(_MOST_RUNS, runs)))
+
+    def sum_over_runs(self, *factors: Array) -> Array:
+        return functools.reduce(self.xp.multiply, factors).sum(axis=0)  # CuPy's einsum would need cuBLAS
+
+    def to_host(self, array: Array) -> Floats:
+        return np.asarray(self.xp.asnumpy(array))

@@ -1,0 +1,45 @@
+// The draws of the next few steps. Their logarithms fill a register. A selection is one long chain of
+// latencies, but it does not depend on the counts, so several can overlap. A GPU hides latency behind other warps.
+struct Lookahead {
+#ifdef __CUDACC__
+    static constexpr int SIZE = 1;
+#else
+    static constexpr int SIZE = LANES > 8 ? LANES : 8;
+#endif
+    alignas(Real) real exponential[SIZE];
+    Target<real> fraction[SIZE], residual[SIZE];
+    int candidate[SIZE];
+    Stream<real, word> first, after;
+    int position;
+    bool is_selected;  // from the bounds as they are
+
+    // An index that is known at compile time keeps a GPU's arrays in registers.
+    INLINE int at() const { return SIZE > 1 ? position : 0; }
+
+    INLINE void draw() {
+        first = after;
+        UNROLL for (int ahead = 0; ahead < SIZE; ++ahead) {
+            exponential[ahead] = after.waiting_uniform();
+            fraction[ahead] = after.selecting_uniform();
+        }
+        if constexpr (SIZE < LANES || SIZE == 1) exponential[0] = negative_log<real, word>(exponential[0]);
+        else
+            UNROLL for (int k = 0; k < SIZE; k += LANES) lanes_at(exponential + k) =
+                negative_log<Real, Word>(lanes_at(exponential + k));
+        position = 0;
+        is_selected = false;
+    }
+
+    template <int Count>
+    INLINE void select(SumTree tree, real total, int from) {
+        UNROLL for (int ahead = 0; ahead < Count; ++ahead) residual[from + ahead] = fraction[from + ahead].times(total);
+        tree.select<Count>(residual + from, candidate + from);
+    }
+
+    // As it is before the present step.
+    INLINE Stream<real, word> stream() const {
+        Stream<real, word> stream = first;
+        NO_UNROLL for (int step = 0; step < position; ++step) stream.selecting_uniform();
+        return stream;
+    }
+};
