@@ -110,11 +110,21 @@ def show(source: Source, changes: Changes = None, system_size: SystemSize = None
 
 
 @app.command()
-def check() -> None:
+def check(
+    as_report: Annotated[
+        bool, Option("--report", help="Also describe the machine and time it, as Markdown to paste into an issue.")
+    ] = False,
+) -> None:
     """Which back ends work here, each compared with the reference."""
-    failed = False
+    from gpu_rfd.cli import report
+
+    works = {}
+    for line in report.machine() if as_report else ():
+        print(line, flush=True)
     for verdict in check_backends():
-        status = {True: "ok", False: "FAILED", None: "unavailable"}[verdict.works]
-        print(f"{verdict.backend:10} {status:12} {verdict.detail}", flush=True)
-        failed |= verdict.works is False
-    raise typer.Exit(int(failed))
+        plain = f"{verdict.backend:10} {verdict.status:12} {verdict.detail}"
+        print(report.verdict_row(verdict) if as_report else plain, flush=True)
+        works[verdict.backend] = verdict.works
+    for line in report.benchmark([name for name in ("cupy", "cpu") if works.get(name)]) if as_report else ():
+        print(line, flush=True)
+    raise typer.Exit(int(False in works.values()))
