@@ -11,7 +11,7 @@ import gpu_rfd as rfd
 from benchmarks import workloads
 from benchmarks.measuring import alternately, report, save_figure, table
 from gpu_rfd.planning.design import DIFFERENCES
-from gpu_rfd.results.plots import PALETTE
+from gpu_rfd.results.plots.drawing import PALETTE
 from tests.exact_cases import CASES, coverage, scores
 
 _COLUMNS = {

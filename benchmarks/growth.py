@@ -12,7 +12,7 @@ from benchmarks import workloads
 from benchmarks.measuring import Baseline, alternately, figure, save_figure, table
 from benchmarks.peers import Bngsim
 from gpu_rfd.model.expression import symbol
-from gpu_rfd.results.plots import PALETTE
+from gpu_rfd.results.plots.drawing import PALETTE
 
 
 def _marginal_seconds(requests, runs):

@@ -10,7 +10,7 @@ import cpu_reference
 import gpu_rfd as rfd
 from benchmarks import workloads
 from benchmarks.measuring import alternately, figure, peers, report, save_figure, table
-from gpu_rfd.results.plots import PALETTE
+from gpu_rfd.results.plots.drawing import PALETTE
 
 BIRTH_DEATH, RHO = rfd.load("birth-death"), rfd.load("rho-gtpase")
 METHODS = {

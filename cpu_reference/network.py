@@ -19,17 +19,17 @@ Formula: TypeAlias = Callable[[Floats, Floats], Floats]
 
 
 class RunError(Exception):
-    """A run cannot go on. `state` is (row, variant)."""
+    """A run cannot go on. `state` is (row, variant), and `run` its position among those advanced together."""
 
-    def __init__(self, cause: Cause, time: float, state: Floats) -> None:
-        super().__init__(cause, time, state)
-        self.cause, self.time, self.state = cause, time, state
+    def __init__(self, cause: Cause, time: float, state: Floats, run: int = 0) -> None:
+        super().__init__(cause, time, state, run)
+        self.cause, self.time, self.state, self.run = cause, time, state, run
 
 
 def require(valid: Flags, cause: Cause, t: Floats, x: Floats) -> None:
     if not valid.all():
-        run = np.nonzero(~valid)[-1][0]
-        raise RunError(cause, float(t[run]), x[..., run])
+        run = int(np.nonzero(~valid)[-1].min())
+        raise RunError(cause, float(t[run]), x[..., run], run)
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Event:
 
 @dataclass(frozen=True)
 class Network:
-    initial: Floats  # (row, variant); the counts come first, then whatever else events need
+    initial: Floats  # (row, variant), or (row, variant, run); the counts come first, then whatever else is needed
     counts: int
     changed: Indices  # (reaction, k): the rows that a reaction changes
     change: Floats  # (reaction, k): by how much; together, the state change vectors
@@ -64,6 +64,11 @@ class Network:
     renewal_costs: Floats | None = None
     reads: Indices | None = None
     window_patience: float = 1  # wasted candidates that halve a window of time
+    trackers: Sequence[tuple[int, Formula]] = ()  # rows that follow the path, with their values after any change
+
+    def track(self, x: Floats, t: Floats) -> None:
+        for row, value in [(row, update(x, t).copy()) for row, update in self.trackers]:
+            x[row] = value
 
     def require_plain(self, method: str, variants: int) -> None:
         if self.initial.shape[1] != variants:
@@ -72,7 +77,7 @@ class Network:
             raise ValueError(f"{method} is written as in the paper, without events or time. Use rfd.")
 
     def start(self, runs: int) -> Floats:
-        return np.repeat(self.initial[..., None], runs, axis=-1)
+        return np.array(np.broadcast_to(np.atleast_3d(self.initial), (*self.initial.shape[:2], runs)))
 
     def only(self, *variants: int) -> "Network":
         """The same network with some of its variants."""

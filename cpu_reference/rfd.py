@@ -53,8 +53,10 @@ class Rfd:
     @np.errstate(all="ignore")
     def step(self) -> None:
         network, running = self.network, self.recorder.running
+        network.track(self.x, self.t)
         if network.events:
             settle_events(network, self.x, self.t, self.streams.tie_breaker(), running)
+            network.track(self.x, self.t)
             self.renew_intervals()
         floor, bound = self.propensity_bounds()
         cumulative = np.cumsum(bound, axis=0)

@@ -25,6 +25,12 @@ def _to_uniform(words: Words) -> NDArray[np.float64]:
     return (words >> 12) * 2.0**-52
 
 
+def hashed_uniform(counter: ArrayLike) -> NDArray[np.float64]:
+    """In (0, 1), for a random value in a formula: the output of SplitMix64 at a position, given as a double."""
+    position = np.array(counter, dtype=np.float64, ndmin=1).view(np.uint64)
+    return (_to_uniform(mix(position * _GOLDEN)) + 2.0**-53).reshape(np.shape(counter))
+
+
 class Streams:
     """Run i starts from outputs 4i to 4i + 3 of the SplitMix64 sequence that begins at `key`."""
 

@@ -11,7 +11,7 @@ from gpu_rfd.errors import (
 )
 from gpu_rfd.formats.loading import from_antimony, load
 from gpu_rfd.model import Event, Model, Reaction
-from gpu_rfd.questions.datasets import compare, hessian, sensitivity, simulate
+from gpu_rfd.questions.datasets import compare, distribution, hessian, sensitivity, simulate, sweep
 from gpu_rfd.questions.differentiable import differentiable
 from gpu_rfd.results.files import open_result, save
 from gpu_rfd.results.plots import plot
@@ -31,6 +31,7 @@ __all__ = [
     "__version__",
     "compare",
     "differentiable",
+    "distribution",
     "from_antimony",
     "hessian",
     "load",
@@ -39,4 +40,5 @@ __all__ = [
     "save",
     "sensitivity",
     "simulate",
+    "sweep",
 ]

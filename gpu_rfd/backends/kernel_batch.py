@@ -16,10 +16,16 @@ from gpu_rfd.model.operators import Array
 _RUN, _FAILURE, _NOW = ENTRY["RUN"], ENTRY["FAILURE"], DIAL["NOW_HIGH"]
 
 
-def _inputs(shape: Shape) -> dict[str, NDArray[Any]]:
+def _by_run(table: NDArray[Any], shape: Shape) -> NDArray[Any]:
+    """From (row, variant, run) to (run, row, lane)."""
+    return np.moveaxis(table, 2, 0)[..., np.minimum(np.arange(shape.padded_variants), shape.group.variants - 1)]
+
+
+def _inputs(shape: Shape, runs: range) -> dict[str, NDArray[Any]]:
     group, network = shape.group, shape.group.network
     high = group.times.astype(shape.real)
-    spare_lanes = ((0, 0), (0, shape.padded_variants - group.variants))
+    initial, coefficients = group.values_for(runs)
+    flags = [network.is_tracked] if network.trackers else []
     rate = network.rate.copy()
     rate[list(network.laws)] = ~forms_of(network).starts
     # After each row's list of reactions comes that of all of them.
@@ -31,12 +37,12 @@ def _inputs(shape: Shape) -> dict[str, NDArray[Any]]:
         np.bitwise_or.at(bits, (rows, dependents // 64), np.uint64(1) << (dependents % 64).astype(np.uint64))
     return {
         "times": np.column_stack([high, group.times - high]),
-        "initial": np.pad(group.initial, spare_lanes, mode="edge"),
-        "coefficients": np.pad(group.coefficients, spare_lanes, mode="edge"),
+        "initial": _by_run(initial, shape),
+        "coefficients": _by_run(coefficients, shape),
         "readout_starts": group.readouts.rows.starts,
         "readout_rows": group.readouts.rows.entries,
         "readout_weights": group.readouts.weights,
-        "reaction_indices": np.column_stack([rate, network.factor, network.changed]),
+        "reaction_indices": np.column_stack([rate, network.factor, network.changed, *flags]),
         "reaction_amounts": np.column_stack([network.offset[:, : shape.offsets], network.change]),
         "law_operands": forms_of(network).operands,
         "dependent_bits": bits,
@@ -62,7 +68,8 @@ class KernelBatch(Batch):
             "records": (len(runs), len(group.times), group.readouts.size, group.variants),
             "tallies": (len(runs), len(TALLIES)),
         }
-        self.arrays = {name: self.upload(array.astype(types[name])) for name, array in _inputs(shape).items()}
+        inputs = _inputs(shape, runs)
+        self.arrays = {name: self.upload(array.astype(types[name], copy=False)) for name, array in inputs.items()}
         self.arrays |= {name: self.zeros(sizes, types[name]) for name, sizes in written.items()}
         self.arrays["ledger"][_RUN] = -1
         self.records, self.tallies = self.arrays["records"], self.arrays["tallies"]
@@ -74,6 +81,8 @@ class KernelBatch(Batch):
             "variants": group.variants,
             "padded": shape.padded_variants,
             "slot_size": shape.workspace,
+            "initial_stride": inputs["initial"][1:2].size,
+            "coefficient_stride": inputs["coefficients"][1:2].size,
             "adapts": group.adapts,
             "window_patience": group.window_patience,
             "outputs": len(group.times),
@@ -104,7 +113,8 @@ class KernelBatch(Batch):
         counts += [steps.max(), ledger[_FAILURE].max(), ledger[_FAILURE].argmax()]
         claimed, first_busy, under_way, total, longest, failure, slot = self.download(xp.stack(counts)).tolist()
         if failure:
-            raise RunError(CAUSES[failure], float(self.download(now[slot])), self._state(slot))
+            time, run = float(self.download(now[slot])), int(self.download(ledger[_RUN, slot]))
+            raise RunError(CAUSES[failure], time, self._state(slot), run)
         claimed = min(claimed, runs)
         covered = float(self.download(xp.where(busy, now, 0).sum())) / (self.shape.group.times[-1] or 1)
         return Status(min(first_busy, claimed), claimed - under_way + covered, total, longest)
@@ -113,7 +123,7 @@ class KernelBatch(Batch):
         group, workspace = self.shape.group, self.arrays["workspace"]
         rows, padded = group.network.rows, self.shape.padded_variants
         if group.layout == "runs":
-            state = workspace.reshape(rows, padded, self.slots)[:, :, slot]
+            state = workspace.reshape(-1, padded, self.slots)[:rows, :, slot]
         else:
             state = workspace.reshape(self.slots, -1)[slot, self.shape.scalars :][: 3 * rows * padded].reshape(
                 rows, 3, padded

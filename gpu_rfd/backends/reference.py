@@ -14,16 +14,16 @@ from gpu_rfd.planning.array_laws import ArrayLaws, read_out
 from gpu_rfd.planning.group import Group
 
 
-def reference_network(group: Group) -> cpu_reference.Network:
-    network = group.network
-    laws = ArrayLaws(network, group.coefficients)
+def reference_network(group: Group, runs: range) -> cpu_reference.Network:
+    network, (initial, coefficients) = group.network, group.values_for(runs)
+    laws = ArrayLaws(network, coefficients)
     steady = network.triggers_steady
 
     def formula(expression: Expression) -> Formula:
         return lambda x, t: np.asarray(laws.values([expression], x, t)[0])
 
     return cpu_reference.Network(
-        initial=group.initial,
+        initial=initial,
         counts=network.counts,
         changed=network.changed.astype(np.intp),
         change=network.change,
@@ -49,12 +49,13 @@ def reference_network(group: Group) -> cpu_reference.Network:
         renewal_costs=group.renewal_costs if group.adapts else None,
         reads=network.reads.astype(np.intp) if group.adapts else None,
         window_patience=group.window_patience,
+        trackers=[(tracker.row, formula(tracker.update)) for tracker in network.trackers],
     )
 
 
 def reference_runs(group: Group, runs: range) -> cpu_reference.Rfd:
     streams, read = cpu_reference.Streams(group.key, runs), functools.partial(read_out, group.readouts)
-    return cpu_reference.Rfd(reference_network(group), group.times, streams, group.fluctuation, read)
+    return cpu_reference.Rfd(reference_network(group, runs), group.times, streams, group.fluctuation, read)
 
 
 class _ReferenceBatch(Batch):

@@ -71,7 +71,7 @@ def _shortened(group: Group, steps: int) -> Group:
     for _ in range(steps):
         scout.step()
     end = np.where(scout.recorder.running, scout.t, group.times[-1]).min()
-    rows = range(len(group.network.state))
+    rows = [*range(len(group.network.state)), *(tracker.row for tracker in group.network.trackers)]
     readouts = Readouts(Ragged.of([[row] for row in rows]), np.ones(len(rows)))
     return dataclasses.replace(group, times=end * np.array([0.31, 0.62, 0.93]), readouts=readouts)
 
@@ -101,7 +101,13 @@ def _compare(backend: Backend, group: Group, runs: int, name: str) -> None:
     is_double = group.precision == "double"
     expected = _records(group, ReferenceBackend() if is_double else _peer_in_single_precision(backend), runs)
     try:
-        equal = (_records(group, backend, runs) == expected).all(axis=(1, 2, 3)).mean()
+        found = _records(group, backend, runs)
+        # What events compute need not be whole, and each back end rounds it in its own way.
+        is_count = np.arange(found.shape[2])[:, None] < group.network.counts
+        is_same = np.where(
+            is_count, found == expected, np.isclose(found, expected, rtol=1e-8, atol=1e-10, equal_nan=True)
+        )
+        equal = is_same.all(axis=(1, 2, 3)).mean()
     except RunError:
         equal = 0
     if equal < (1 if is_double else 0.5):

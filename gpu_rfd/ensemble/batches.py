@@ -8,7 +8,7 @@ from cpu_reference import RunError
 from gpu_rfd import limits
 from gpu_rfd.backends.base import Backend, DeviceMemoryError, Status
 from gpu_rfd.ensemble.memory import bytes_per_run
-from gpu_rfd.ensemble.moments import Summary
+from gpu_rfd.ensemble.mosaic import Mosaic
 from gpu_rfd.ensemble.reduction import summarise
 from gpu_rfd.errors import SimulationError, StepLimitError
 from gpu_rfd.planning.failures import explain_failure
@@ -26,9 +26,9 @@ class Report(NamedTuple):
     """What is known after a turn of work."""
 
     backends: Sequence[str] = ()
-    summary: Summary | None = None  # of the next runs in order, once they are complete
+    mosaic: Mosaic | None = None  # of the next runs in order, once they are complete
     under_way: float = 0  # progress on the runs after those
-    salvage: Callable[[], Summary | None] = _nothing  # summarises those of them that are complete
+    salvage: Callable[[], Mosaic | None] = _nothing  # summarises those of them that are complete
     is_full_pace: bool = True  # which a GPU's small first batch is not
 
 
@@ -78,7 +78,7 @@ class _Share:
             with self.backend.activated():
                 status = self.batches[group].wait()
         except RunError as failure:
-            raise explain_failure(failure, self.plan.groups[group]) from None
+            raise explain_failure(failure, self.plan.groups[group], self.runs) from None
         if status.longest > self.plan.step_limit:
             raise StepLimitError(f"A run takes more than {self.plan.step_limit:,.0f} steps.")
         return status
@@ -88,13 +88,15 @@ class _Share:
             with self.backend.activated():
                 self.batches[group].join()
 
-    def summary(self) -> Summary | None:
+    def mosaic(self) -> Mosaic | None:
         """Of the runs that are finished in every group."""
         if not (runs := self.finished):
             return None
         with self.backend.activated():
             tallies = sum(batch.tallies[:runs] for batch in self.batches)
-            return summarise([batch.records[:runs] for batch in self.batches], tallies, self.plan, self.backend)
+            return summarise(
+                [batch.records for batch in self.batches], tallies, self.runs, runs, self.plan, self.backend
+            )
 
 
 def _take_turn(shares: list[_Share]) -> bool:
@@ -139,10 +141,10 @@ def run_here(
         try:
             shares = [_Share(plan, backend, part) for backend, part in zip(backends, ranges, strict=False)]
             while _take_turn(shares):
-                yield Report(names, None, sum(share.progress for share in shares), shares[0].summary, is_full_pace)
+                yield Report(names, None, sum(share.progress for share in shares), shares[0].mosaic, is_full_pace)
             while shares:
-                summary, start = shares[0].summary(), shares.pop(0).runs.stop
-                yield Report(names, summary, sum(share.progress for share in shares))
+                mosaic, start = shares[0].mosaic(), shares.pop(0).runs.stop
+                yield Report(names, mosaic, sum(share.progress for share in shares))
         except DeviceMemoryError:
             if each == 1:
                 raise

@@ -15,7 +15,9 @@ from numpy.typing import NDArray
 
 from gpu_rfd.atomic import check_writable, write_atomically
 from gpu_rfd.ensemble.moments import Moments, Summary
+from gpu_rfd.ensemble.mosaic import Mosaic, Tile, joined
 from gpu_rfd.errors import StorageError
+from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import Design
 
 FORMAT, FORMAT_VERSION = "gpu-rfd checkpoint", 2
@@ -26,7 +28,7 @@ _LEAST_SECONDS = 1.0  # between saves; also, saving takes at most a twentieth of
 
 
 class Saved(NamedTuple):
-    summary: Summary
+    mosaic: Mosaic
     seed: int
     goal: int  # the number of runs that was being worked towards
     backends: list[str]
@@ -39,6 +41,28 @@ class Notes(NamedTuple):
     arrays: dict[str, NDArray[Any]]
 
 
+def _tile_suffix(index: int) -> str:
+    return f"_{index}" if index else ""
+
+
+def _as_arrays(summary: Summary) -> dict[str, NDArray[Any]]:
+    arrays = {"differed": summary.differed} | ({} if summary.folds is None else {"folds": summary.folds})
+    for name in _MOMENTS:
+        if moments := getattr(summary, name):
+            arrays |= {f"{name}_mean": moments.mean, f"{name}_scatter": moments.scatter}
+    return arrays
+
+
+def _from_arrays(arrays: Mapping[str, NDArray[Any]], suffix: str, runs: int, has_spreads: bool) -> Summary:
+    nominal, contrasts, *spreads = (
+        Moments(runs, arrays[f"{name}_mean{suffix}"], arrays[f"{name}_scatter{suffix}"])
+        for name in _MOMENTS[: 2 + has_spreads]
+    )
+    return Summary(
+        nominal, contrasts, arrays["differed" + suffix], spreads[0] if spreads else None, arrays.get("folds")
+    )
+
+
 class Checkpoint:
     """`request` holds all that must match for saved runs to belong to the same ensemble, apart from the design."""
 
@@ -46,6 +70,7 @@ class Checkpoint:
         self.path, self.request = Path(path).expanduser(), json.loads(json.dumps(request))
         self.version = FORMAT_VERSION  # a file keeps its version, which tells how its steps were sized
         self.notes: Notes | None = None
+        self.bins: Bins | None = None
         check_writable(self.path)
         self.resumable = self._read(seed) if self.path.exists() else None
         self._due = time.perf_counter() + _LEAST_SECONDS
@@ -53,8 +78,9 @@ class Checkpoint:
     def adopt(self, design: Design, notes: Notes | None = None, afresh: bool = False) -> None:
         """Saved runs must be of this design, unless it is to replace them `afresh`."""
         contrasts = [[(*variant, weight) for variant, weight in contrast.items()] for contrast in design.contrasts]
+        by_point = b"" if design.weights_by_point is None else design.weights_by_point.tobytes()
         entries = {
-            DESIGN: hashlib.sha256(json.dumps(contrasts).encode()).hexdigest(),
+            DESIGN: hashlib.sha256(json.dumps(contrasts).encode() + by_point).hexdigest(),
             "variance": design.asks_for_variance,
         }
         if afresh and self.request.get(DESIGN) != entries[DESIGN]:
@@ -78,18 +104,21 @@ class Checkpoint:
         return time.perf_counter() >= self._due
 
     def save(self, saved: Saved) -> None:
-        summary, started = saved.summary, time.perf_counter()
-        if self.resumable and self.resumable.summary.runs == summary.runs:
+        mosaic, started = saved.mosaic, time.perf_counter()
+        if self.resumable and self.resumable.mosaic.runs == mosaic.runs:
             return
-        header = {"format": FORMAT, "version": self.version, "request": self.request, "runs": summary.runs}
+        header = {"format": FORMAT, "version": self.version, "request": self.request, "runs": mosaic.runs}
         header |= {"seed": saved.seed, "goal": saved.goal, "backends": saved.backends}
-        arrays: dict[str, Any] = {"differed": summary.differed, "tallies": summary.tallies}
+        arrays: dict[str, Any] = {"tallies": mosaic.tallies}
+        tiles = joined(mosaic.tiles)
+        header["tiles"] = [(tile.points.start, tile.points.stop, tile.summary.runs) for tile in tiles]
+        for index, tile in enumerate(tiles):
+            arrays |= {name + _tile_suffix(index): array for name, array in _as_arrays(tile.summary).items()}
+        if self.bins:
+            arrays["edges"] = self.bins.edges
         if self.notes:
             header["notes"] = self.notes.facts
             arrays |= {_NOTE + name: array for name, array in self.notes.arrays.items()}
-        for name in _MOMENTS:
-            if moments := getattr(summary, name):
-                arrays |= {f"{name}_mean": moments.mean, f"{name}_scatter": moments.scatter}
         buffer = io.BytesIO()
         np.savez(buffer, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
         write_atomically(self.path, buffer.getvalue())
@@ -109,14 +138,12 @@ class Checkpoint:
                 raise ValueError
             if header["version"] > FORMAT_VERSION:
                 raise self._refusal(f"has format version {header['version']}", "Upgrade gpu-rfd to open it.")
-            nominal, contrasts, *spreads = (
-                Moments(header["runs"], arrays[f"{name}_mean"], arrays[f"{name}_scatter"])
-                for name in _MOMENTS[: 2 + header["request"]["variance"]]
+            tiles = tuple(
+                Tile(range(start, stop), _from_arrays(arrays, _tile_suffix(index), runs, header["request"]["variance"]))
+                for index, (start, stop, runs) in enumerate(header.get("tiles", [(0, 1, header["runs"])]))
             )
-            summary = Summary(
-                nominal, contrasts, arrays["differed"], arrays["tallies"], spreads[0] if spreads else None
-            )
-            saved = Saved(summary, header["seed"], header["goal"], header["backends"])
+            mosaic = Mosaic(header["runs"], arrays["tallies"], tiles)
+            saved = Saved(mosaic, header["seed"], header["goal"], header["backends"])
         except StorageError:
             raise
         except Exception as error:  # damage shows up as almost any error of zipfile, NumPy or json
@@ -125,6 +152,7 @@ class Checkpoint:
             self.request | ({} if seed is None else {"seed": seed}), header["request"] | {"seed": saved.seed}
         )
         self.request, self.version = header["request"], header["version"]
+        self.bins = Bins(arrays["edges"]) if "edges" in arrays else None
         if "notes" in header:
             noted = {name.removeprefix(_NOTE): array for name, array in arrays.items() if name.startswith(_NOTE)}
             self.notes = Notes(header["notes"], noted)

@@ -15,7 +15,7 @@ from typing import Any
 from gpu_rfd.backends.base import TURN_SECONDS, Backend
 from gpu_rfd.backends.choice import open_backend
 from gpu_rfd.ensemble.batches import Report, run_here
-from gpu_rfd.ensemble.moments import Summary, merge
+from gpu_rfd.ensemble.mosaic import Mosaic
 from gpu_rfd.errors import BackendError, RequestError
 from gpu_rfd.options import Options
 from gpu_rfd.planning.plan import Plan
@@ -49,11 +49,11 @@ def _filling_runs(work: _Work) -> int:
 
 def _summarise(work: _Work, start: int, stop: int) -> tuple[Report, float]:
     """On a worker, with the back end that suits it."""
-    started, summary, backends = time.perf_counter(), None, work.backends()
+    started, mosaic, backends = time.perf_counter(), None, work.backends()
     for report in run_here(work.plan, backends, range(start, stop), work.batch_size, gradually=False):
-        if report.summary:
-            summary = merge(summary, report.summary, work.plan.contrasts)
-    return Report([backends[0].name], summary), time.perf_counter() - started
+        if report.mosaic:
+            mosaic = report.mosaic.after(mosaic, work.plan)
+    return Report([backends[0].name], mosaic), time.perf_counter() - started
 
 
 @dataclass
@@ -62,7 +62,7 @@ class _Piece:
 
     runs: range
     losses: int = 0
-    summary: Summary | None = None
+    mosaic: Mosaic | None = None
 
 
 @dataclass
@@ -137,7 +137,7 @@ class _Dispatch:
                     report, seconds = outcome
                     worker.resize(len(piece.runs) * min(16, _TASK_SECONDS / seconds))
                     self.backend_names.update(report.backends)
-                    self._keep(_Piece(piece.runs, summary=report.summary))
+                    self._keep(_Piece(piece.runs, mosaic=report.mosaic))
                 else:
                     worker.fill = outcome
                     worker.resize(0)
@@ -146,10 +146,10 @@ class _Dispatch:
         """Neighbours merge at once, so a slow worker neither holds up the others nor lets their results pile up."""
         pieces, self.done = sorted([*self.done, new], key=lambda piece: piece.runs.start), []
         for piece in pieces:
-            if self.done and self.done[-1].runs.stop == piece.runs.start and piece.summary:
+            if self.done and self.done[-1].runs.stop == piece.runs.start and piece.mosaic:
                 before = self.done.pop()
-                summary = merge(before.summary, piece.summary, self.work.plan.contrasts)
-                piece = _Piece(range(before.runs.start, piece.runs.stop), summary=summary)
+                mosaic = piece.mosaic.after(before.mosaic, self.work.plan)
+                piece = _Piece(range(before.runs.start, piece.runs.stop), mosaic=mosaic)
             self.done.append(piece)
 
     def release(self) -> None:
@@ -183,10 +183,10 @@ def run_on_cluster(plan: Plan, options: Options, runs: range) -> Generator[Repor
             dispatch.take_roll()
             dispatch.hand_out()
             dispatch.collect()
-            summary = None
+            mosaic = None
             if dispatch.done and dispatch.done[0].runs.start == start:
-                summary, start = dispatch.done[0].summary, dispatch.done.pop(0).runs.stop
-            yield Report(sorted(dispatch.backend_names), summary, sum(len(piece.runs) for piece in dispatch.done))
+                mosaic, start = dispatch.done[0].mosaic, dispatch.done.pop(0).runs.stop
+            yield Report(sorted(dispatch.backend_names), mosaic, sum(len(piece.runs) for piece in dispatch.done))
     except (distributed.KilledWorker, distributed.CancelledError, OSError) as error:
         raise BackendError(f"The Dask cluster failed ({error}). With checkpoint=, the same call resumes.") from error
     finally:

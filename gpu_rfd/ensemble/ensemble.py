@@ -1,13 +1,15 @@
 """Grows an ensemble, wherever it runs, with progress, checkpoints and a time limit."""
 
 import contextlib
+import math
 from collections.abc import Generator
 from typing import Protocol
 
 from gpu_rfd.backends.choice import open_backend
 from gpu_rfd.ensemble.batches import Report, run_here
 from gpu_rfd.ensemble.checkpoint import Checkpoint, Saved
-from gpu_rfd.ensemble.moments import Summary, merge
+from gpu_rfd.ensemble.moments import Summary
+from gpu_rfd.ensemble.mosaic import Mosaic
 from gpu_rfd.ensemble.progress import Watch
 from gpu_rfd.errors import RequestError
 from gpu_rfd.options import Options
@@ -24,25 +26,29 @@ class StoppingRule(Protocol):
 
 
 class Ensemble:
-    """`summary` always covers runs 0 to `runs - 1`, so none is lost or counted twice."""
+    """`mosaic` always covers runs 0 to `runs - 1`, so none is lost or counted twice.
+
+    `runs` and `goal` count over all the points of a sweep, whereas callers and rules count for each point.
+    """
 
     def __init__(self, plan: Plan, options: Options, goal: int, checkpoint: Checkpoint | None = None) -> None:
-        self.plan, self.options, self.goal, self.checkpoint = plan, options, goal, checkpoint
+        self.plan, self.options, self.goal, self.checkpoint = plan, options, goal * plan.round_size, checkpoint
         saved = checkpoint.resumable if checkpoint else None
-        self.summary = saved.summary if saved else None
+        self.mosaic = saved.mosaic if saved else None
         self.backends_used = dict.fromkeys(saved.backends if saved else ())
         self._latest = (0, Report())  # a report, and the runs that were complete when it came
 
     @property
     def runs(self) -> int:
-        return self.summary.runs if self.summary else 0
+        return self.mosaic.runs if self.mosaic else 0
 
-    def grow(self, watch: Watch, rule: StoppingRule | None = None, purpose: str = "") -> Summary:
+    def grow(self, watch: Watch, rule: StoppingRule | None = None, purpose: str = "") -> Mosaic:
         """Add runs up to the goal, and then for as long as the rule asks for more. A pilot gives its `purpose`."""
         if rule and self.checkpoint and self.checkpoint.resumable:
-            self.goal = max(self.goal, min(self.checkpoint.resumable.goal, rule.max_runs))
+            self.goal = max(self.goal, min(self.checkpoint.resumable.goal, rule.max_runs * self.plan.round_size))
         elif self.runs > self.goal:
-            raise RequestError(f"The checkpoint already holds {self.runs:,} runs. Ask for at least as many.")
+            held = math.ceil(self.runs / self.plan.round_size)
+            raise RequestError(f"The checkpoint already holds {held:,} runs. Ask for at least as many.")
         watch.restart()
         try:
             while self.runs < self.goal or (rule and self._raise_goal(rule)):
@@ -56,14 +62,15 @@ class Ensemble:
                             self._save(self._with_salvage())
         finally:
             # After an interrupt, a failure or the time limit too, keep what is finished.
-            self.summary, self._latest = self._with_salvage(), (0, Report())
-            self._save(self.summary)
-        assert self.summary is not None
-        return self.summary
+            self.mosaic, self._latest = self._with_salvage(), (0, Report())
+            self._save(self.mosaic)
+        assert self.mosaic is not None
+        return self.mosaic
 
     def _raise_goal(self, rule: StoppingRule) -> bool:
-        assert self.summary is not None
-        self.goal = max(self.runs, min(rule.max_runs, rule.runs_wanted(self.summary, self.plan)))
+        assert self.mosaic is not None
+        wanted = min(rule.max_runs, rule.runs_wanted(self.mosaic.summary, self.plan))
+        self.goal = max(self.runs, wanted * self.plan.round_size)
         return self.runs < self.goal
 
     def _reports(self, runs: range) -> Generator[Report, None, None]:
@@ -76,16 +83,16 @@ class Ensemble:
         return run_here(self.plan, backends, runs, options.batch_size)
 
     def _take(self, report: Report) -> None:
-        if report.summary:
-            self.summary = merge(self.summary, report.summary, self.plan.contrasts)
+        if report.mosaic:
+            self.mosaic = report.mosaic.after(self.mosaic, self.plan)
         self.backends_used |= dict.fromkeys(report.backends)
         self._latest = (self.runs, report)
 
-    def _with_salvage(self) -> Summary | None:
+    def _with_salvage(self) -> Mosaic | None:
         runs, report = self._latest
         extra = report.salvage() if runs == self.runs else None
-        return merge(self.summary, extra, self.plan.contrasts) if extra else self.summary
+        return extra.after(self.mosaic, self.plan) if extra else self.mosaic
 
-    def _save(self, summary: Summary | None) -> None:
-        if self.checkpoint and summary:
-            self.checkpoint.save(Saved(summary, self.plan.seed, self.goal, list(self.backends_used)))
+    def _save(self, mosaic: Mosaic | None) -> None:
+        if self.checkpoint and mosaic:
+            self.checkpoint.save(Saved(mosaic, self.plan.seed, self.goal, list(self.backends_used)))

@@ -5,8 +5,11 @@ import os
 from pathlib import Path
 
 from gpu_rfd.backends.base import TALLIES
+from gpu_rfd.ensemble.histograms import FOLDS
 from gpu_rfd.errors import RequestError
 from gpu_rfd.planning.plan import Plan
+
+_SPARE_LANES = 7
 
 
 def memory_bytes() -> int:
@@ -38,15 +41,25 @@ def bytes_per_run(plan: Plan) -> int:
     recorded = (plan.observables.readouts.size + 2 * len(plan.observables.labels) * plan.keeps_paths) * len(
         plan.variants
     )
-    return 8 * (len(plan.times) * recorded + _entries(plan) + len(TALLIES) * len(plan.groups))
+    moments = 3 * len(plan.times) * _entries(plan) * bool(plan.points)  # a run may be alone at its point
+    network, starts = plan.network, [group.starts for group in plan.groups if group.starts]
+    own = sum(
+        (len(own.variants) + _SPARE_LANES) * (network.rows + len(network.coefficients) + len(own.varying))
+        for own in starts
+    )
+    return 8 * (len(plan.times) * recorded + _entries(plan) + len(TALLIES) * len(plan.groups) + moments + 2 * own)
 
 
 def check_memory(plan: Plan, runs: int) -> None:
     times, observables, variants = len(plan.times), len(plan.observables.labels), len(plan.variants)
     sizes = f"{times:,} times × {observables:,} observables × {variants:,} variants"
+    sizes, runs = f"{plan.round_size:,} points × " * bool(plan.points) + sizes, runs * plan.round_size
+    bins = plan.observables.bins.size * (FOLDS + 8) * (plan.contrasts.size + 1) if plan.observables.bins else 0
     # Merging holds three sets of moments, each about the size of a few runs.
     require_memory(
-        6 * 8 * times * _entries(plan), f"The result for {sizes}", "Ask for fewer times, observables or parameters."
+        8 * times * (6 * _entries(plan) * plan.round_size + 3 * bins),
+        f"The result for {sizes}",
+        "Ask for fewer times, observables or parameters.",
     )
     if plan.keeps_paths:
         needed = 2 * 8 * runs * times * observables * variants

@@ -3,17 +3,21 @@
 On short runs this costs as much as simulating, so it goes slab by slab, each of a size that stays in the cache.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rfd.backends.base import Backend
+from gpu_rfd.ensemble.histograms import histogram, with_bins
 from gpu_rfd.ensemble.moments import Moments, Summary
+from gpu_rfd.ensemble.mosaic import Mosaic, Tile
 from gpu_rfd.model.operators import Array
+from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.plan import Plan
 
-Slab = tuple[slice, slice]  # of times and observables
+Slab = tuple[slice, ...]  # of any points, and of times and observables
 
 
 class _Gathered:
@@ -54,22 +58,57 @@ def _blocks(count: int, each: int, size: int) -> list[slice]:
     return [slice(start, start + length) for start in range(0, count, length)]
 
 
+def _rounds(runs: range, points: int) -> list[range]:
+    """A range in parts that are either whole rounds of the points, or lie within one round."""
+    head = min(runs.stop, runs.start + -runs.start % points)
+    ends = [runs.start, head, max(head, runs.stop - runs.stop % points), runs.stop]
+    return [range(start, stop) for start, stop in itertools.pairwise(ends) if start < stop]
+
+
+def summarise(records: Sequence[Array], tallies: Array, runs: range, done: int, plan: Plan, backend: Backend) -> Mosaic:
+    """Of the first runs of a batch. Each group's records are (run, time, readout, variant)."""
+    constants, mosaic = plan.constants_for(runs), None
+    for part in _rounds(runs[:done], plan.round_size):
+        own = slice(part.start - runs.start, part.stop - runs.start)
+        points = range(first := part.start % plan.round_size, first + min(len(part), plan.round_size))
+        summary, paths = _summary(
+            [group[own] for group in records],
+            {name: value[own] if value.ndim > 1 else value for name, value in constants.items()},
+            part,
+            plan.at(points),
+            backend,
+        )
+        counted = backend.to_host(tallies[own].sum(axis=0)).astype(np.int64)
+        mosaic = Mosaic(len(part), counted, (Tile(points, summary),), paths).after(mosaic, plan)
+    assert mosaic is not None
+    return mosaic
+
+
 @np.errstate(invalid="ignore", over="ignore")
-def summarise(records: Sequence[Array], tallies: Array, plan: Plan, backend: Backend) -> Summary:
-    """Each group's records are (run, time, readout, variant)."""
-    xp, runs, (terms, size) = backend.xp, len(tallies), plan.contrasts.variant.shape
-    shape, width = (len(plan.times), len(plan.observables.labels)), runs * max(size, len(plan.variants))
-    pickers, weights = [_picker(row, backend) for row in plan.contrasts.variant], xp.asarray(plan.contrasts.weight)
+def _summary(
+    records: Sequence[Array], constants: Mapping[str, Floats], part: range, plan: Plan, backend: Backend
+) -> tuple[Summary, tuple[Floats, ...]]:
+    xp, runs, (terms, size) = backend.xp, len(part) // plan.round_size, plan.contrasts.variant.shape
+    points = (plan.round_size,) if plan.points else ()
+    shape, width = (*points, len(plan.times), len(plan.observables.labels)), len(part) * max(size, len(plan.variants))
+    pickers = [_picker(row, backend) for row in plan.contrasts.variant]
+    weights = xp.asarray(plan.contrasts.spread_weight)
     contrasts, nominal = _Gathered(runs, 2, (*shape, size), backend), _Gathered(runs, 1, shape, backend)
     spreads = _Gathered(runs, terms + 1, (*shape, size), backend) if plan.keeps_spreads else None
-    differed, paths = xp.zeros((*shape, size), dtype=np.int64), []
-    for times in _blocks(shape[0], width * shape[1], backend.slab_size):
+    differed, paths, binned = xp.zeros((*shape, size), dtype=np.int64), [], []
+    for times in _blocks(shape[-2], width * shape[-1], backend.slab_size):
         parts = [own[:, times] for own in records]
         recorded = parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=3)
-        if plan.keeps_paths:
-            paths.append(np.array(backend.to_host(plan.observables.of(recorded, times, slice(None), xp))))
-        for observables in _blocks(shape[1], width * recorded.shape[1], backend.slab_size):
-            slab, values = (times, observables), plan.observables.of(recorded, times, observables, xp)
+        if plan.keeps_paths or plan.observables.bins:
+            observed = backend.to_host(plan.observables.of(recorded, constants, times, slice(None), xp))
+            paths += [np.array(observed)] if plan.keeps_paths else []
+            binned += [histogram(observed[:, :, 0], part, plan)] if plan.observables.bins else []
+        for observables in _blocks(shape[-1], width * recorded.shape[1], backend.slab_size):
+            values = plan.observables.of(recorded, constants, times, observables, xp)
+            slab, values = (
+                (*(slice(None) for _ in points), times, observables),
+                values.reshape(runs, *points, *values.shape[1:]),
+            )
             nominal.add(slab, [values[..., 0] + 0])
             if not size:
                 continue
@@ -77,21 +116,20 @@ def summarise(records: Sequence[Array], tallies: Array, plan: Plan, backend: Bac
             if xp is np and not spreads and not (values != values[..., :1]).any():
                 contrasts.add(slab, [values[..., :1] - values[..., :1], values[..., :1] + 0])
                 continue
-            chosen = [values[..., at] if isinstance(at, slice) else xp.take(values, at, axis=3) for at in pickers]
+            chosen = [values[..., at] if isinstance(at, slice) else xp.take(values, at, axis=-1) for at in pickers]
             contrast = _contrast(chosen, weights, size)
             differed[slab] = xp.count_nonzero(contrast, axis=0)
             if spreads:
                 squares = sum((term - term.mean(axis=0)) ** 2 * weights[k] for k, term in enumerate(chosen))
                 spreads.add(slab, [*(term + 0 for term in chosen), squares])
             contrasts.add(slab, [contrast, values[..., :1] + 0])
-    return Summary(
+    summary = Summary(
         nominal.moments,
         contrasts.moments,
         backend.to_host(differed).astype(np.int64),
-        backend.to_host(tallies.sum(axis=0)).astype(np.int64),
         spreads.moments if spreads else None,
-        (np.concatenate(paths, axis=1),) if paths else (),
     )
+    return with_bins(summary, binned) if binned else summary, (np.concatenate(paths, axis=1),) if paths else ()
 
 
 def _contrast(terms: Sequence[Array], weights: Array, size: int) -> Array:

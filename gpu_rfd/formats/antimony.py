@@ -13,6 +13,7 @@ from gpu_rfd.formats.files import Source
 from gpu_rfd.formats.reading import Reading
 from gpu_rfd.formats.sbml.reader import read_sbml
 from gpu_rfd.model import Model
+from gpu_rfd.model.distributions import DISTRIBUTIONS
 
 _library_lock = threading.Lock()  # the library keeps what it has loaded in global state
 _COMMENT = re.compile(r'("[^"\n]*")|//.*|#.*|(?s:/\*.*?\*/|```.*?```)')
@@ -23,6 +24,14 @@ _MOST_IMPORTS = 100
 def _escape(text: str) -> str:
     """Antimony and SBML allow only ASCII in names."""
     return re.sub(r"(?![\x00-\x7f])\w", lambda letter: f"_u{ord(letter[0]):06x}_", text).replace("\xa0", " ")
+
+
+def _with_own_names(text: str) -> str:
+    """The library reserves the names of distributions. A model that has its own use for one gets it escaped."""
+    for name in DISTRIBUTIONS:
+        is_function = re.search(rf"\bfunction\s+{name}\b", text)
+        text = re.sub(rf"\b{name}\b" + r"(?!\s*\()" * (not is_function), f"_u{ord(name[0]):06x}_{name[1:]}", text)
+    return text
 
 
 def _unescape(name: str) -> str:
@@ -83,7 +92,7 @@ def _check_nesting(text: str) -> None:
 
 
 def read_antimony(source: Source, name: str, reading: Reading) -> Model:
-    text = _escape(_with_imports(source, itertools.count(1)))
+    text = _with_own_names(_escape(_with_imports(source, itertools.count(1))))
     _check_nesting(text)
     with _library_lock:
         try:

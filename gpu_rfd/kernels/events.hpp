@@ -8,6 +8,14 @@
 
 INLINE void assign(Real* x, int row, Real value) { x[row] = value; }
 
+// Brings the observables of the whole path up to date, as `planning/trackers.py` describes.
+template <class State, class Coefficients>
+INLINE void track(State x, Coefficients c, Real t) {
+    Real values[TRACKERS + 1];
+    all_trackers(values, x, c, t);
+    UNROLL for (int k = 0; k < TRACKERS; ++k) assign(x, ROWS - 1 - TRACKERS + k, values[k]);
+}
+
 // Executes the events that are triggered at time `t`, and those that they trigger in turn.
 // Returns whether any lane had one.
 template <class State, class Coefficients, class TieBreaker>

@@ -47,6 +47,7 @@ def _table_name(table: Expression) -> str:
 def _lookup_tables(network: Network) -> list[str]:
     formulas = [f for law in network.laws.values() for f in (law.exact, law.floor, law.ceiling, *law.bounds)]
     formulas += [f for e in network.events for f in (e.trigger, e.priority or ONE, *dict(e.assignments).values())]
+    formulas += [tracker.update for tracker in network.trackers]
     tables = [node for node in walk([*formulas, network.triggers_steady, network.triggers_quiet]) if node.op == "table"]
     # As bits, because an infinity or a NaN has no literal.
     entries = [", ".join(f"{bits}u" for bits in np.frombuffer(table.value, np.uint64).tolist()) for table in tables]
@@ -124,6 +125,7 @@ def _events(network: Network) -> list[str]:
         _all("triggers", _AT_TIME, [event.trigger for event in events]),
         _all("priorities", _AT_TIME, priorities),
         _all("assigned_values", _AT_TIME, [value for _, value in assignments]),
+        _all("trackers", _AT_TIME, [tracker.update for tracker in network.trackers]),
         _function(f"Real triggers_steady({_IN_WINDOW})", _statements([("return", network.triggers_steady)])),
         _function(f"Real triggers_unchanged({_AT_TIME})", _statements([("return", network.triggers_unchanged)])),
         _function(f"Real laws_safe({_IN_WINDOW})", _statements([("return", network.laws_safe)])),
@@ -204,6 +206,7 @@ def _source(
     parts = [
         "".join(f"#define {name} ({value + 0})\n" for name, value in macros),
         *_shared("lanes.hpp", "operators.hpp", "elementary.hpp"),
+        *_shared(*["draws.hpp"] * network.draws),
         *_lookup_tables(network),
         *_events(network),
         *(_unrolled_reactions(network, table or (0,)) if layout == "runs" else _laws_by_form(network, table)),

@@ -11,14 +11,16 @@ struct Job {
     i64 slot_size;  // of the workspace
     i64 outputs;
     i64 readouts;
+    i64 initial_stride;  // from one run's table to the next, or 0 if all share one
+    i64 coefficient_stride;
     double fluctuation;
     double adapts;  // 1 if intervals size themselves
     double cushion;
     double window_patience;
     double count_limit;
     const real* times;         // [output][high, low]
-    const real* initial;       // [row][variant]
-    const real* coefficients;  // [coefficient][variant]
+    const real* initial;       // [run][row][variant]
+    const real* coefficients;  // [run][coefficient][variant]
     const i32* readout_starts;
     const i32* readout_rows;
     const double* readout_weights;
@@ -58,6 +60,8 @@ struct Slot {
     INLINE real& dial(Dial field) const { return job.clocks[field * job.slots + index]; }
     INLINE word& stream(int field) const { return job.streams[field * job.slots + index]; }
     INLINE i64& tally(Tally field) const { return job.tallies[entry(RUN) * TALLIES + field]; }
+    INLINE const real* initial() const { return job.initial + entry(RUN) * job.initial_stride; }
+    INLINE const real* coefficients() const { return job.coefficients + entry(RUN) * job.coefficient_stride; }
     INLINE Clock<real> output_time(i64 output) const { return {job.times[2 * output], job.times[2 * output + 1]}; }
 
     INLINE void await_output(i64 output) const {

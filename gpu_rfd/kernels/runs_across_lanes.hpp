@@ -26,14 +26,24 @@ INLINE Mask anywhere_in_run(Mask mask) { return THREADS_PER_TEAM > 1 ? splat(any
 INLINE Real& runs_at(const real& first) { return *(Real*)&first; }
 INLINE Word& runs_at(const word& first) { return *(Word*)&first; }
 
+// Where runs have coefficients of their own, those of a team's runs lie side by side.
+constexpr int COEFFICIENT_SPACING = SLOT_COEFFICIENTS ? SLOTS_PER_TEAM : 1;
+
 struct VariantCoefficients {
     const real* first;
-    INLINE VariantCoefficients(const real* coefficients, int variant) : first(coefficients + column_of(variant)) {}
-    INLINE Real operator[](int index) const { return splat(first[index * PADDED]); }
+    INLINE VariantCoefficients(const real* coefficients, int variant)
+        : first(coefficients + column_of(variant) * COEFFICIENT_SPACING) {}
+    INLINE Real operator[](int index) const {
+        const real& coefficient = first[index * PADDED * COEFFICIENT_SPACING];
+        return SLOT_COEFFICIENTS ? runs_at(coefficient) : splat(coefficient);
+    }
 };
 
 INLINE real& stored(const Job& job, i64 slot, int row, int column) {
     return job.workspace[(row * PADDED + column) * job.slots + slot];
+}
+INLINE real* slot_coefficients(Slot first) {
+    return &stored(first.job, 0, ROWS, 0) + first.index * SLOT_COEFFICIENTS * PADDED;
 }
 
 // Above each propensity. One that does not depend on time is its own ceiling, and is not evaluated again.
@@ -62,6 +72,11 @@ struct Runs {
             UNROLL for (int row = 0; row < ROWS - 1; ++row)
                 copy(x[variant][row], runs_at(stored(first.job, first.index, row, column_of(variant))));
         }
+    }
+
+    INLINE void track_all(const real* coefficients) {
+        if constexpr (TRACKERS > 0)
+            EACH_VARIANT track(x[variant], VariantCoefficients{coefficients, variant}, now.high);
     }
 
     // Returns where no law of time can turn negative during the window.
@@ -114,7 +129,7 @@ struct Burst {
 // Steps until some lane has an output to record or fails. That step is put off, to be proposed again.
 INLINE Burst run_burst(Slot first, Mask running) {
     const Job& job = first.job;
-    const real* __restrict__ coefficients = job.coefficients;
+    const real* __restrict__ coefficients = SLOT_COEFFICIENTS ? slot_coefficients(first) : job.coefficients;
     const Clock<Real> next_output = {runs_at(first.dial(OUTPUT_HIGH)), runs_at(first.dial(OUTPUT_LOW))};
     Runs runs = {};
     runs.exchange(first, [](auto& own, auto& stored) { own = stored; });
@@ -122,10 +137,12 @@ INLINE Burst run_burst(Slot first, Mask running) {
     Mask invalid = {};
     Real total;
     for (;; ++burst.steps) {
+        runs.track_all(coefficients);
         if constexpr (EVENTS > 0) {
             EACH_VARIANT settle_events(
                 runs.x[variant], VariantCoefficients{coefficients, variant}, runs.now.high,
                 [&runs] { return runs.stream.tie_breaker(); }, real(job.count_limit), running, burst.failure);
+            runs.track_all(coefficients);
         }
         Real bound[REACTIONS] = {};
         Ceilings ceilings;
@@ -183,9 +200,12 @@ INLINE Mask refill(Slot first) {
         const Slot slot = {job, first.index + index};
         const bool is_idle = slot.entry(RUN) < 0;
         running[index] = !is_idle || slot.begin_next();
-        for (int row = 0; is_idle && running[index] && row < ROWS - 1; ++row)
-            for (int column = own_lane(); column < PADDED; column += THREADS_PER_TEAM)
-                stored(job, slot.index, row, column) = job.initial[row * PADDED + column];
+        for (int column = own_lane(); is_idle && running[index] && column < PADDED; column += THREADS_PER_TEAM) {
+            const real *initial = slot.initial() + column, *coefficients = slot.coefficients() + column;
+            for (int row = 0; row < ROWS - 1; ++row) stored(job, slot.index, row, column) = initial[row * PADDED];
+            for (int c = 0; c < SLOT_COEFFICIENTS; ++c)
+                slot_coefficients(first)[(c * PADDED + column) * SLOTS_PER_TEAM + index] = coefficients[c * PADDED];
+        }
     }
     return runs_at(*running) != 0;
 }

@@ -86,11 +86,16 @@ class Shape:
         return (self.tree_nodes[0] + 2 * sum(self.tree_nodes) + 1 + common) * self.fan_out
 
     @property
+    def slot_coefficients(self) -> int:
+        """Where runs lie across the lanes and have coefficients of their own, each slot holds a copy."""
+        return len(self.group.coefficients) if self.group.own_coefficients else 0
+
+    @property
     def workspace(self) -> int:
         """Reals for each slot."""
         rows = self.group.network.rows
         if self.group.layout == "runs":
-            return rows * self.padded_variants
+            return (rows + self.slot_coefficients) * self.padded_variants
         return self.scalars + math.ceil(3 * (rows + 1) * self.padded_variants / self.fan_out) * self.fan_out
 
     @property
@@ -118,6 +123,8 @@ class Shape:
             "FIRST_TRIGGER": len(network.state),
             "EVENTS": len(network.events),
             "ASSIGNMENTS": sum(len(event.assignments) for event in network.events),
+            "TRACKERS": len(network.trackers),
+            "DRAWN_VARIANCE": limits.DRAWN_VARIANCE,
             "TIMED_LAWS": network.timed,
             "TIMED_TRIGGERS": bool(network.timed_events),
             "BURST": BURST,
@@ -132,6 +139,7 @@ class Shape:
                 "VARIANTS": self.group.variants,
                 "PADDED": self.padded_variants,
                 "UNROLLS_VARIANTS": self.unrolls_variants,
+                "SLOT_COEFFICIENTS": self.slot_coefficients,
                 "DEPTH": depth,
                 "LEAST_CHANGE": least,
                 "CHANGE_BITS": bits,

@@ -90,6 +90,10 @@ OUTLINE bool keep_up(State& state, Upkeep upkeep) {
     return is_stale;
 }
 
+OUTLINE void track_all(const Tables& tables, real now) {
+    if constexpr (TRACKERS > 0) EACH_CHUNK track(tables.x(chunk), tables.c(chunk), splat(now));
+}
+
 // Executes the events that are due, and finds how long the triggers will then be quiet, if that is worth a try.
 OUTLINE bool attend_to_events(State& state, real now, real end, real tie_breaker, bool looks_ahead) {
     const Tables& tables = state.tables;
@@ -100,6 +104,7 @@ OUTLINE bool attend_to_events(State& state, real now, real end, real tie_breaker
         real(state.job.count_limit), all_lanes(), failures);
     state.fail_as(failures);
     state.quiet_until = -1;
+    if (TRACKERS > 0 && executed) track_all(tables, now);
     if (executed) return keep_up(state, {Upkeep::EVENT}), true;
     NO_UNROLL for (int trial = 0; looks_ahead && trial < (TIMED_TRIGGERS ? 8 : 1);
                    ++trial, end = now + (end - now) / 4) {
@@ -142,6 +147,7 @@ INLINE int run_burst(Slot slot, bool is_new) {
     const Clock<real> next_output = {slot.dial(OUTPUT_HIGH), slot.dial(OUTPUT_LOW)};
     const real end = slot.output_time(job.outputs - 1).high;
     if (is_new) keep_up(state, {Upkeep::START});
+    if (TRACKERS > 0 && is_new) track_all(state.tables, 0);
 
     Arrival<real> arrival;
     real total, mean_wait;
@@ -190,6 +196,7 @@ INLINE int run_burst(Slot slot, bool is_new) {
             const real residual = draws.residual[draws.at()].value();
             if (fire(state, reaction, state.floor(candidate), residual, now.high, accepted, upkeep.cramped)) {
                 streak = 0;
+                if (reaction.is_tracked()) track_all(state.tables, now.high);
                 if (upkeep.cramped) upkeep.reason = Upkeep::CHANGES_MADE, upkeep.fired = candidate;
             } else {
                 wasted = TIMED_LAWS && reaction.has_law() && reaction.law().is_timed();

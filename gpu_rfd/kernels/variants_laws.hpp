@@ -157,7 +157,7 @@ struct Reaction {
     const i32* law_operands;
 
     INLINE Reaction(const Job& job, int index)
-        : indices(job.reaction_indices + i64(index) * (1 + ORDER + CHANGES)),
+        : indices(job.reaction_indices + i64(index) * (1 + ORDER + CHANGES + (TRACKERS > 0))),
           amounts(job.reaction_amounts + i64(index) * (OFFSETS + CHANGES)),
           law_operands(job.law_operands) {}
 
@@ -165,6 +165,7 @@ struct Reaction {
     INLINE Law law() const { return {law_operands + ~indices[0]}; }
     INLINE int factor(int k) const { return indices[1 + k]; }
     INLINE int changed(int k) const { return indices[1 + ORDER + k]; }
+    INLINE bool is_tracked() const { return TRACKERS > 0 && indices[1 + ORDER + CHANGES]; }
     INLINE real change(int k) const { return amounts[OFFSETS + k]; }
 
     // The first few changes are applied even if they are padding, which costs less than a missed branch.

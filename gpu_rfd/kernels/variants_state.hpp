@@ -7,6 +7,7 @@ enum Intervals { KEEP, RECENTRE, COLLAPSE };
 struct State {
     const Job& job;
     real* memory;  // each reaction's floor, the sum tree, the common parts, and then the tables
+    const real* initial;
     Tables tables;
     Window<real> window;
     i64 renewals = 0;
@@ -17,7 +18,8 @@ struct State {
     INLINE State(Slot slot)
         : job(slot.job),
           memory(job.workspace + slot.index * job.slot_size),
-          tables{memory + SCALARS, (Common*)(tree().weights(TREE_LEVELS) + FAN_OUT), job.coefficients, job.padded},
+          initial(slot.initial()),
+          tables{memory + SCALARS, (Common*)(tree().weights(TREE_LEVELS) + FAN_OUT), slot.coefficients(), job.padded},
           window{slot.dial(WINDOW_START), slot.dial(WINDOW_WIDTH), slot.dial(WINDOW_WASTE)} {}
 
     // Below zero, it marks a reaction that is bounded at the exact counts.
@@ -233,7 +235,7 @@ struct State {
     INLINE void reset_row(int row, bool is_new) {
         Common shared = common(row);
         if (is_new) {
-            EACH_CHUNK tables.rows(OWN, chunk)[row] = Rows{job.initial + chunk, tables.padded}[row];
+            EACH_CHUNK tables.rows(OWN, chunk)[row] = Rows{initial + chunk, tables.padded}[row];
             shared.shift = shared.balance = 0;
             shared.level = FIRST_LEVEL;
         }

@@ -9,6 +9,8 @@ from gpu_rfd.model.frozen import FrozenMapping
 from gpu_rfd.model.parser import Formula, as_expression
 from gpu_rfd.model.printing import to_text
 
+_FLAGS = ("initial_value", "persistent", "values_from_trigger_time")
+
 
 @dataclass(frozen=True, init=False, repr=False)
 class Event:
@@ -57,9 +59,13 @@ class Event:
     def formulas(self) -> list[Expression]:
         return [self.trigger, *self.assignments.values(), *([self.priority] if self.priority else [])]
 
+    def with_effects(self, assignments: Mapping[str, Expression], priority: Expression | None) -> "Event":
+        flags = {flag: getattr(self, flag) for flag in _FLAGS}
+        return Event(self.trigger, assignments, priority=priority, name=self.name, **flags)
+
     def __repr__(self) -> str:
         assignments = {name: to_text(value) for name, value in self.assignments.items()}
         options = [f"priority={to_text(self.priority)!r}"] if self.priority else []
-        for flag in ("initial_value", "persistent", "values_from_trigger_time"):
+        for flag in _FLAGS:
             options += [] if getattr(self, flag) else [f"{flag}=False"]
         return f"Event({', '.join([repr(to_text(self.trigger)), repr(assignments), *options])}, name={self.name!r})"

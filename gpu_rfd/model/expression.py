@@ -2,13 +2,13 @@
 
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rfd.model.operators import LOGICAL, Array, compute
+from gpu_rfd.model.operators import LOGICAL, OF_PATHS, Array, compute
 
 T = TypeVar("T")
 Operand: TypeAlias = "Expression | float"
@@ -18,7 +18,8 @@ class Expression:
     """An immutable node. Equal expressions are one object, so shared parts are computed once.
 
     The leaves are "number", "symbol" (a name in the model), "time", "slot" (an entry of a back
-    end's array) and "table" (numbers to look up). Build nodes with the functions of this module.
+    end's array), "table" (numbers to look up) and "chance" (the uniform number of a random value).
+    Build nodes with the functions of this module.
     """
 
     __slots__ = ("__weakref__", "args", "depth", "op", "size", "value")
@@ -95,6 +96,11 @@ def table(values: NDArray[np.float64]) -> Expression:
     return _node("table", value=values.astype(float).tobytes())
 
 
+def chance(identity: Hashable) -> Expression:
+    """Two draws are independent unless they have the same identity."""
+    return _node("chance", value=identity)
+
+
 ZERO, ONE, TIME = number(0), number(1), _node("time")
 _NEUTRAL = {"add": ZERO, "multiply": ONE}
 
@@ -127,7 +133,7 @@ def apply(op: str, *operands: Operand) -> Expression:
         return args[0]
     elif op == "negative" and args[0].op == "negative":
         return args[0].args[0]
-    if all(arg.op == "number" for arg in args):
+    if op not in OF_PATHS and all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(compute(np, op, *(np.float64(arg.value) for arg in args)))
     return _node(op, tuple(args))
@@ -187,16 +193,22 @@ def names_in(*roots: Expression) -> list[str]:
     return [node.value for node in walk(roots) if node.op == "symbol"]
 
 
+def chances_in(*roots: Expression) -> list[Expression]:
+    return [node for node in walk(roots) if node.op == "chance"]
+
+
 def uses_time(*roots: Expression) -> bool:
     return any(node is TIME for node in walk(roots))
 
 
 def evaluate(roots: Sequence[Expression], leaf: Callable[[Expression], Array], xp: Any = np) -> list[Array]:
-    """The values of expressions, given those of their leaves. Undefined values are NaN."""
+    """The values of expressions, given those of their leaves. Undefined values are NaN, and random ones medians."""
 
     def visit(node: Expression, operands: list[Array]) -> Array:
         if node.op == "number":
             return node.value
+        if node.op == "chance":
+            return 0.5
         if node.op == "table":
             return np.frombuffer(node.value)
         return compute(xp, node.op, *operands) if operands else leaf(node)

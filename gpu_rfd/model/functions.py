@@ -4,9 +4,23 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from gpu_rfd.errors import ModelError, suggestion
-from gpu_rfd.model.expression import ONE, ZERO, Expression, apply, combine, number, truth
+from gpu_rfd.model.distributions import DISTRIBUTIONS
+from gpu_rfd.model.expression import (
+    ONE,
+    ZERO,
+    Expression,
+    apply,
+    chance,
+    chances_in,
+    combine,
+    number,
+    substitute,
+    symbol,
+    truth,
+)
 from gpu_rfd.model.operators import FUNCTIONS
 
 Builder = Callable[..., Expression]
@@ -90,13 +104,53 @@ _BUILDERS: dict[str, tuple[int, float, Builder]] = {
     "geq": (1, MANY, _chain(lambda a, b: apply("less_equal", b, a))),
     "eq": (1, MANY, _chain(lambda a, b: apply("equal", a, b))),
     "neq": (2, 2, _differ),
+    **{op: (1, 1, functools.partial(apply, op)) for op in ("integral", "highest", "lowest")},
+    "average": (1, 2, lambda f, since=ZERO: apply("average", f, since)),
+    "reached": (1, 1, lambda test: apply("reached", truth(test))),
+    "first_time": (1, 1, lambda test: apply("first_time", truth(test))),
 }
+NAMES = (*_BUILDERS, *DISTRIBUTIONS)
+_identities = itertools.count()
+
+
+def new_chance() -> Expression:
+    """A model numbers them afresh, so what was parsed before it leaves no trace."""
+    return chance(next(_identities))
+
+
+class Function(NamedTuple):
+    """One that a model's file defines."""
+
+    arguments: tuple[str, ...]
+    body: Expression
+
+    def called(self, name: str, args: Sequence[Expression]) -> Expression:
+        """An argument is drawn once, however often the body uses it. What the body draws is new in each call."""
+        if len(args) != len(self.arguments):
+            raise ModelError(f"The function {name!r} takes {len(self.arguments)} argument(s), but got {len(args)}.")
+        changes = dict(zip(map(symbol, self.arguments), args, strict=True))
+        return substitute([self.body], changes | {old: new_chance() for old in chances_in(self.body)})[0]
+
+
+def _draw(name: str, args: Sequence[Expression]) -> Expression:
+    distribution = DISTRIBUTIONS[name]
+    own = [argument.name for argument in distribution.arguments]
+    if own[0] == "location" and len(args) == 1:
+        args = [ZERO, *args]
+    if len(args) == len(own):
+        return apply(name, new_chance(), *args, -math.inf, math.inf)
+    if len(args) == len(own) + 2 and distribution.has_truncation:
+        return apply(name, new_chance(), *args)
+    truncation = ", and may take a minimum and a maximum after that" * distribution.has_truncation
+    raise ModelError(f"The function {name!r} takes ({', '.join(own)}){truncation}, but got {len(args)} argument(s).")
 
 
 def call(name: str, args: Sequence[Expression]) -> Expression:
+    if name in DISTRIBUTIONS:
+        return _draw(name, args)
     key = "a" + name[3:] if name.startswith("arc") else name
     if key not in _BUILDERS:
-        raise ModelError(f"Unknown function {name!r}. {suggestion(name, _BUILDERS)}")
+        raise ModelError(f"Unknown function {name!r}. {suggestion(name, NAMES)}")
     fewest, most, build = _BUILDERS[key]
     if not fewest <= len(args) <= most:
         wanted = fewest if fewest == most else f"at least {fewest}" if most == MANY else f"{fewest} or {most}"

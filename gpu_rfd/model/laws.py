@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Container, Mapping
 from typing import NamedTuple
 
-from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, apply, fold, names_in, number, symbol, walk
+from gpu_rfd.model.expression import ONE, ZERO, Expression, apply, fold, names_in, number, symbol, walk
 
 _LONGEST_PRODUCT = 6  # longer ones are left as general laws, which keeps the kernel's table narrow
 _ZERO_AT_ZERO = ("negative", "divide", "power", "sqrt", "abs")
@@ -33,7 +33,7 @@ def constancy(varying: Container[str]) -> Callable[[Expression], bool]:
     def is_constant(node: Expression) -> bool:
         if node not in known:
             for part in walk([node]):
-                changes = part is TIME or (part.op == "symbol" and part.value in varying)
+                changes = part.op in ("time", "chance") or (part.op == "symbol" and part.value in varying)
                 known[part] = not changes and all(known[arg] for arg in part.args)
         return known[node]
 

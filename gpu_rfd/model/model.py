@@ -3,32 +3,40 @@
 import functools
 import hashlib
 import json
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from gpu_rfd.errors import ModelError, listing, suggestion, warn
+from gpu_rfd.model import draws, functions
 from gpu_rfd.model.description import jump_line, page, titled, value_line
 from gpu_rfd.model.event import Event
-from gpu_rfd.model.expression import Expression, symbol
+from gpu_rfd.model.expression import Expression, chances_in, names_in, symbol, uses_time
 from gpu_rfd.model.frozen import FrozenMapping
 from gpu_rfd.model.jumps import Jump, JumpMaker
 from gpu_rfd.model.laws import as_product
 from gpu_rfd.model.origin import Origin
-from gpu_rfd.model.parser import Formula, as_expression
+from gpu_rfd.model.parser import Caller, Formula, as_expression
 from gpu_rfd.model.printing import name_text, to_text
 from gpu_rfd.model.reaction import Reaction
 from gpu_rfd.model.scope import Scope, Values
-from gpu_rfd.model.start import check_parameters, check_rates, check_whole, is_whole, round_and_check_amounts
+from gpu_rfd.model.start import (
+    check_draws,
+    check_parameters,
+    check_rates,
+    check_whole,
+    is_whole,
+    round_and_check_amounts,
+)
 
 T = TypeVar("T")
 STRUCTURAL = "it sets a stoichiometry, which can be changed only in the model's file"
 
 
-def _formulas(entries: Mapping[str, Formula] | None, kind: str) -> dict[str, Expression]:
+def _formulas(entries: Mapping[str, Formula] | None, kind: str, call: Caller = functions.call) -> dict[str, Expression]:
     entries = {} if entries is None else entries
     if not isinstance(entries, Mapping) or not all(isinstance(name, str) and name for name in entries):
         raise ModelError(f"{kind}= must map names to values, as in {{'A': 1}}, but got {entries!r}.")
-    return {name: as_expression(value, repr(name)) for name, value in entries.items()}
+    return {name: as_expression(value, repr(name), call) for name, value in entries.items()}
 
 
 def _instances(items: Iterable[T], kind: type[T], argument: str) -> tuple[T, ...]:
@@ -42,9 +50,10 @@ class Model:
     """A stochastic reaction network.
 
     Initial counts and parameter values are numbers, or formulas in other names, which are evaluated
-    at time 0. `observables` names formulas, which rate laws and events may use too. Reactions do not
-    change `fixed` species. `structural` parameters went into stoichiometries, so they cannot be
-    varied. With `round_counts`, initial counts need not be whole and are rounded.
+    at time 0. They, and what events assign, may be random, as in "lognormal(mu, 0.5)"; `species` and
+    `parameters` then show the median. `observables` names formulas, which rate laws and events may use
+    too. Reactions do not change `fixed` species. `structural` parameters went into stoichiometries, so
+    they cannot be varied. With `round_counts`, initial counts need not be whole and are rounded.
     """
 
     species: Mapping[str, float]
@@ -77,7 +86,9 @@ class Model:
         name: str = "model",
         origin: Origin | None = None,
     ) -> None:
-        counts, constants = _formulas(species, "species"), _formulas(parameters, "parameters")
+        counts, constants = (
+            draws.numbered(_formulas(*given)) for given in ((species, "species"), (parameters, "parameters"))
+        )
         named = _formulas(observables, "observables")
         if clashes := (counts.keys() & constants) | (counts.keys() & named) | (constants.keys() & named):
             raise ModelError(f"The name {min(clashes)!r} is given to two things. Rename one of them.")
@@ -87,7 +98,7 @@ class Model:
             "parameters": FrozenMapping(constants),
             "reactions": _instances(reactions, Reaction, "reactions"),
             "observables": FrozenMapping(named),
-            "events": _instances(events, Event, "events"),
+            "events": tuple(map(draws.numbered_event, _instances(events, Event, "events"))),
             "fixed": frozenset(_instances(fixed, str, "fixed")),
             "structural": frozenset(_instances(structural, str, "structural")),
             "default_observables": _instances(reported, str, "default_observables"),
@@ -98,9 +109,10 @@ class Model:
         vars(self).update(arguments, _arguments=arguments, scope=Scope(counts | constants, named))
         self._check_names()
         amounts = self.scope.initial_values([{}])
+        check_draws(amounts, self.steady_draws, [""])
         vars(self).update(counted=self._counted(amounts))
         if not self.round_counts:
-            check_whole(amounts, self.counted)
+            check_whole(amounts, [name for name in self.counted if name not in self.scope.random])
         elif not self.origin.is_ode and (lost := self.rounded_away):  # a reader says so in its own notice
             warn(f"The initial amounts of {listing(lost)} round to 0 molecules. Is system_size large enough?")
         start = self.start_values([{}], [""])
@@ -121,7 +133,7 @@ class Model:
         """A new model with other parameter values or initial counts. What is defined from them follows."""
         arguments = dict(self._arguments)
         for kind, changes in (("parameters", parameters), ("species", species)):
-            formulas = {self.id_of(name): value for name, value in _formulas(changes, kind).items()}
+            formulas = {self.id_of(name): value for name, value in _formulas(changes, kind, self.origin.call).items()}
             for name in formulas:
                 if name not in arguments[kind]:
                     raise ModelError(f"{name!r} is not among the {kind}. {suggestion(name, arguments[kind])}")
@@ -179,16 +191,45 @@ class Model:
         """All but the fixed species, and those that are no count to begin with and that no reaction changes."""
         counted = {name: float(amounts[name][0]) for name in self.species if name not in self.fixed}
         real = {name for name, amount in counted.items() if amount < 0 or not is_whole(amount)}
+        real |= self._drawn_as_fractions(amounts) & counted.keys()
         if self.origin.rounds_all or (self.round_counts and not self.origin.is_ode):
             real = set()
         real -= {name for reaction in self.reactions for name in self.changes(reaction)} if real else set()
         return FrozenMapping({name: None for name in counted if name not in real})
 
+    def _drawn_as_fractions(self, amounts: Values) -> set[str]:
+        drawn = [(name, self.scope.definitions[name]) for name in self.scope.random]
+        drawn += [(name, f) for event in self.events for name, f in event.assignments.items() if chances_in(f)]
+        return {name for name, formula in drawn if not self.is_whole(formula, self.species, amounts)}
+
+    def is_whole(self, formula: Expression, counts: Container[str], start: Values) -> bool:
+        """Whether a formula evidently has a whole value in every run and at every time."""
+
+        def is_whole_name(name: str) -> bool:
+            if name in counts:
+                return True
+            if name in self.scope.random:
+                return name not in self.assigned and self.is_whole(self.scope.definitions[name], (), start)
+            return name not in self.assigned and float(start[name][0]).is_integer()
+
+        return draws.is_whole_formula(self.scope.resolve(formula, "a formula"), is_whole_name)
+
+    @functools.cached_property
+    def steady_draws(self) -> list[draws.Draw]:
+        """Those whose arguments are known at time 0."""
+        found = [draw for name, formula in self.scope.drawn.items() for draw in draws.draws_in(formula, repr(name))]
+        for event in self.events:
+            for formula in event.formulas:
+                for draw in draws.draws_in(self.scope.resolve(formula, "an event"), f"event {event.name!r}"):
+                    is_steady = {*self.species, *self.assigned}.isdisjoint(names_in(draw.node))
+                    found += [draw] if is_steady and not uses_time(draw.node) else []
+        return found
+
     @property
     def rounded_away(self) -> list[str]:
         """The species whose initial amount is not 0, but whose count is."""
         amounts = self.scope.initial_values([{}])
-        return [name for name in self.counted if 0 < amounts[name][0] < 0.5]
+        return [name for name in self.counted if name not in self.scope.random and 0 < amounts[name][0] < 0.5]
 
     @functools.cached_property
     def assigned(self) -> tuple[str, ...]:
@@ -198,10 +239,16 @@ class Model:
     def start_values(self, variants: Sequence[Mapping[str, float]], labels: Sequence[str]) -> Values:
         """The checked values at time 0 of each variant, with counts rounded. Errors quote the labels."""
         values = self.scope.initial_values(variants)
-        check_parameters(values, self.parameters, labels)
-        round_and_check_amounts(values, self.species, self.counted, labels)
-        check_rates(values, self._rates, labels)
+        self.check_start(values, labels)
         return values
+
+    def check_start(self, values: Values, labels: Sequence[str], only: Collection[str] | None = None) -> None:
+        """Rounds the counts too. With `only`, the other names are known to be in order."""
+        parameters, species = ([n for n in own if only is None or n in only] for own in (self.parameters, self.species))
+        check_draws(values, self.steady_draws, labels)
+        check_parameters(values, parameters, labels)
+        round_and_check_amounts(values, species, self.counted, labels, only or self.scope.random)
+        check_rates(values, self._rates, labels)
 
     @functools.cached_property
     def _rates(self) -> dict[Expression, Reaction]:
@@ -226,7 +273,7 @@ class Model:
         require(self.fixed, self.species, "fixed= lists the unknown species")
         for name in self.default_observables:
             self.scope.resolve(symbol(name), "default_observables=")
-        species = self.species.keys()
+        species, checked = self.species.keys(), set()
         for reaction in self.reactions:
             what = f"reaction {reaction.label!r}"
             if not (reaction.reactants.keys() <= species and reaction.products.keys() <= species):
@@ -235,24 +282,32 @@ class Model:
                     self.species,
                     f"The {what} has the unknown species",
                 )
-            self.scope.resolve(reaction.formula, what)
+            if (law := self.scope.resolve(reaction.formula, what)).args and law not in checked:
+                checked.add(law)
+                draws.refuse_draws(law, f"the rate law of {what}")
+                draws.refuse_paths([law], f"the rate law of {what}")
         for event in self.events:
             what = f"event {event.name!r}"
             require(event.assignments, {**self.species, **self.parameters}, f"The {what} assigns to the unknown")
+            draws.refuse_draws(event.trigger, f"the trigger of {what}")
             for formula in event.formulas:
-                self.scope.resolve(formula, what)
+                draws.refuse_paths([self.scope.resolve(formula, what)], what)
+                draws.refuse_draws_beyond_the_kernels(formula, what)
 
     @functools.cached_property
     def fingerprint(self) -> str:
         """A digest of all that decides the model's behaviour. Checkpoints hold it, so it must not change."""
         text = functools.cache(to_text)
         kinds = ("species", "parameters", "observables")
-        contents = [
+        contents: list[object] = [
             [[(name, text(value)) for name, value in self._arguments[kind].items()] for kind in kinds],
             [([*r.reactants.items()], [*r.products.items()], r.rate is None, text(r.formula)) for r in self.reactions],
             [repr(event) for event in self.events],
             sorted(self.fixed),
         ]
+        formulas = [*self.scope.drawn.values(), *(formula for event in self.events for formula in event.formulas)]
+        if any(shared := [len(chances_in(formula)) for formula in formulas]):  # a text cannot show a draw used twice
+            contents.append(shared)
         return hashlib.sha256(json.dumps(contents).encode()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
@@ -274,7 +329,13 @@ class Model:
             return titled(name_text(name), self.origin.titles.get(name))
 
         def remark(name: str) -> str:
-            return f"cannot be varied: {STRUCTURAL}" if name in self.structural else "fixed" * (name in self.fixed)
+            return (
+                f"cannot be varied: {STRUCTURAL}"
+                if name in self.structural
+                else ", ".join(
+                    ["fixed"] * (name in self.fixed) + ["random; a typical value"] * (name in self.scope.random)
+                )
+            )
 
         def values(table: Mapping[str, float]) -> list[str]:
             return [value_line(label(name), table[name], self.scope.definitions[name], remark(name)) for name in table]

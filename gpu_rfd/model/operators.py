@@ -8,6 +8,11 @@ import math
 import operator
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from cpu_reference.streams import hashed_uniform
+from gpu_rfd.model.distributions import DISTRIBUTIONS, quantile
+
 Array: TypeAlias = Any  # of NumPy, CuPy or JAX
 
 INCREASING = (
@@ -16,6 +21,7 @@ INCREASING = (
 )
 FUNCTIONS = (*INCREASING, "abs", "acos", "sin", "cos", "tan", "cosh", "factorial")
 LOGICAL = ("less", "less_equal", "equal", "and", "or", "not")
+OF_PATHS = ("integral", "average", "highest", "lowest", "reached", "first_time")  # which no single state can compute
 
 _FACTORIALS = [*(float(math.factorial(n)) for n in range(171)), math.inf]
 
@@ -63,4 +69,6 @@ _ARRAY_NAMES = {
 def compute(xp: Any, op: str, *operands: Array) -> Array:
     if op in _SPECIAL:
         return _SPECIAL[op](xp, *operands)
+    if xp is np and (op in DISTRIBUTIONS or op == "hashed"):
+        return hashed_uniform(*operands) if op == "hashed" else quantile(op, *operands)
     return getattr(xp, _ARRAY_NAMES.get(op, op))(*operands)

@@ -1,9 +1,11 @@
 """What a reader knows of a model beyond its mathematics. None of it enters the fingerprint."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from gpu_rfd.model.expression import Expression
 from gpu_rfd.model.frozen import FrozenMapping
+from gpu_rfd.model.functions import Function, call
 
 
 class Origin(NamedTuple):
@@ -12,3 +14,8 @@ class Origin(NamedTuple):
     internal: frozenset[str] = frozenset()  # parameters that only keep the books of a rate rule
     notes: tuple[str, ...] = ()  # what was interpreted
     rounds_all: bool = False  # also the species that nothing changes, as runs in checkpoints of format 1 did
+    functions: Mapping[str, Function] = FrozenMapping({})
+
+    def call(self, name: str, args: Sequence[Expression]) -> Expression:
+        """For formulas that are given later. The file's own function hides a built-in one."""
+        return self.functions[name].called(name, args) if name in self.functions else call(name, args)

@@ -137,13 +137,13 @@ def parse(text: str, call: Caller = functions.call) -> Expression:
     return expression
 
 
-def as_expression(formula: object, what: str) -> Expression:
+def as_expression(formula: object, what: str, call: Caller = functions.call) -> Expression:
     """Accept a number, a text or a tree. `what` names it in errors."""
     if isinstance(formula, Expression):
         return formula
     try:
         if isinstance(formula, str):
-            return parse(formula)
+            return parse(formula, call)
         if isinstance(formula, numbers.Real):
             return number(float(formula))
     except (ModelError, OverflowError) as error:

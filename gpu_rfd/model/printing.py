@@ -1,9 +1,11 @@
 """Expression to text that the parser reads back."""
 
+import math
 import re
 
 from gpu_rfd import limits
-from gpu_rfd.model.expression import Expression, fold
+from gpu_rfd.model.distributions import DISTRIBUTIONS
+from gpu_rfd.model.expression import ZERO, Expression, fold, number
 from gpu_rfd.model.parser import PLAIN_NAME
 
 _LOGIC, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(7)
@@ -40,6 +42,13 @@ def _print(node: Expression, args: list[_Printed]) -> _Printed:
             return name_text(node.value), _ATOM
         case "time":
             return "time", _ATOM
+        case "chance":
+            return "", _ATOM
+        case op if op in DISTRIBUTIONS:
+            is_truncated = node.args[-2:] != (number(-math.inf), number(math.inf))
+            return f"{op}({', '.join(text for text, _ in (args[1:] if is_truncated else args[1:-2]))})", _ATOM
+        case "average" if node.args[1] is ZERO:
+            return f"average({args[0][0]})", _ATOM
         case "negative":
             return "-" + _wrapped(args[0], _POWER), _SIGN
         case "not":

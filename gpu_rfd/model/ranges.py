@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from gpu_rfd.model.distributions import DISTRIBUTIONS
 from gpu_rfd.model.expression import TIME, Expression, fold
 from gpu_rfd.model.operators import LOGICAL
 
@@ -59,6 +60,10 @@ def _apply(node: Expression, args: list[Range]) -> Range:
             return Range(0, 1) if node.op == "tanh" else NOT_NEGATIVE
         case "log" | "log2" | "log10" if first.least >= 1:
             return NOT_NEGATIVE
+        case "uniform":
+            return Range(args[1].least, args[2].most)
+        case op if op in DISTRIBUTIONS:
+            return Range(max(args[-2].least, -math.inf if DISTRIBUTIONS[op].is_signed else 0), args[-1].most)
     return _FIXED.get(node.op, ANY)
 
 

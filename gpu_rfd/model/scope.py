@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rfd.errors import ModelError, suggestion
-from gpu_rfd.model.expression import TIME, Expression, evaluate, names_in, number, substitute, symbol
+from gpu_rfd.model.draws import refuse_draws, refuse_paths
+from gpu_rfd.model.expression import TIME, Expression, chances_in, evaluate, names_in, number, substitute, symbol
 from gpu_rfd.model.parser import check_size
 
 Values = dict[str, NDArray[np.float64]]  # by name, with one entry for each variant
@@ -38,8 +39,12 @@ class Scope:
         self._meanings = {name: value for name, value in _BUILT_IN.items() if name not in self._known}
         self._resolved: dict[Expression, Expression] = {}
         for name in dependency_order(observables):
+            refuse_draws(observables[name], f"the rule or observable {name!r}")
             self._meanings[name] = self.resolve(observables[name], f"observable {name!r}")
         resolved = {name: self.resolve(value, f"the value of {name!r}") for name, value in initial.items()}
+        computed = {name: formula for name, formula in resolved.items() if formula.args}
+        refuse_paths(computed.values(), "an initial value")
+        self.drawn = {name: formula for name, formula in computed.items() if chances_in(formula)}
         self.definitions = {name: resolved[name] for name in dependency_order(resolved)}
 
     def resolve(self, formula: Expression, what: str) -> Expression:
@@ -70,6 +75,11 @@ class Scope:
             found |= users
         return found
 
+    @functools.cached_property
+    def random(self) -> frozenset[str]:
+        """The names whose values at time 0 differ from run to run."""
+        return frozenset().union(*map(self.dependents, self.drawn))
+
     def moved(self, start: Values, name: str, values: NDArray[np.float64]) -> Values:
         """The values at time 0 that change when one name takes the given values, which may be of any shape."""
         changed, dependents = {name: values}, self.dependents(name)
@@ -80,7 +90,10 @@ class Scope:
         return changed
 
     def initial_values(self, variants: Sequence[Mapping[str, float]]) -> Values:
-        """Every species and parameter at time 0. A variant's own values replace their definitions."""
+        """Every species and parameter at time 0. A variant's own values replace their definitions.
+
+        Each draw is at its median.
+        """
         values: Values = {}
         overrides: dict[str, dict[int, float]] = collections.defaultdict(dict)
         for index, variant in enumerate(variants):

@@ -1,25 +1,32 @@
 """The checks on values at time 0. Each value has one entry for each variant, and errors quote its label."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from gpu_rfd import limits
 from gpu_rfd.errors import ModelError
+from gpu_rfd.model.distributions import DISTRIBUTIONS
+from gpu_rfd.model.draws import Draw
 from gpu_rfd.model.expression import Expression
 from gpu_rfd.model.printing import number_text, to_text
 from gpu_rfd.model.reaction import Reaction
 from gpu_rfd.model.scope import Values, table_at_start
 
 
-def is_whole(amount: float) -> bool:
-    return not np.isfinite(amount) or abs(amount - round(amount)) <= 1e-12 * abs(amount)
+class DrawError(ModelError):
+    """The arguments of a draw are out of range."""
+
+
+@np.errstate(invalid="ignore")
+def is_whole(amount: Any) -> Any:
+    return ~(np.abs(amount - np.round(amount)) > 1e-12 * np.abs(amount))
 
 
 def check_whole(start: Values, counted: Iterable[str]) -> None:
     for name in counted:
-        if not is_whole(amount := float(start[name][0])):
+        for amount in start[name][~is_whole(start[name])].tolist():
             raise ModelError(
                 f"The initial amount of {name!r} is {amount!r}, which is not a whole number of molecules. If the "
                 'amounts are not counts, load the model with system_size="auto" (--system-size auto), or give the '
@@ -27,13 +34,35 @@ def check_whole(start: Values, counted: Iterable[str]) -> None:
             )
 
 
-def _require(valid: Any, value: Any, labels: Sequence[str], subject: str, remedy: str) -> None:
+def _require(
+    valid: Any, value: Any, labels: Sequence[str], subject: str, remedy: str, kind: type[ModelError] = ModelError
+) -> None:
     if not np.all(valid):
         first = int(np.argmin(valid))
         where = f" in the variant {labels[first]!r}" if labels[first] else ""
         shown = number_text(np.broadcast_to(value, len(labels))[first])
         hint = ' Take a smaller step, a one-sided difference, or step="auto".' * labels[first].endswith(("+", "-"))
-        raise ModelError(f"{subject} is {shown}{where}. {remedy}{hint}")
+        raise kind(f"{subject} is {shown}{where}. {remedy}{hint}")
+
+
+@np.errstate(invalid="ignore")
+def check_draws(values: Values, draws: Iterable[Draw], labels: Sequence[str]) -> None:
+    for node, owner in draws:
+        *arguments, lowest, _ = table_at_start(node.args[1:], values, len(labels))
+        what = f"{to_text(node)} in {owner}"
+        for argument, value in zip(DISTRIBUTIONS[node.op].arguments, arguments, strict=True):
+            remedy = f"It must be {argument.requirement}."
+            _require(argument.allows(value), value, labels, f"The {argument.name} of {what}", remedy, DrawError)
+        least = arguments[0] if node.op == "uniform" else lowest
+        remedy = "It must leave some possible values up to the maximum."
+        _require(
+            ~np.isnan(table_at_start([node], values, len(labels))[0]),
+            least,
+            labels,
+            f"The minimum of {what}",
+            remedy,
+            DrawError,
+        )
 
 
 def check_parameters(values: Values, names: Iterable[str], labels: Sequence[str]) -> None:
@@ -42,7 +71,7 @@ def check_parameters(values: Values, names: Iterable[str], labels: Sequence[str]
 
 
 def round_and_check_amounts(
-    values: Values, species: Collection[str], counted: Collection[str], labels: Sequence[str]
+    values: Values, species: Collection[str], counted: Collection[str], labels: Sequence[str], any_sign: Container[str]
 ) -> None:
     amounts = np.reshape([values[name] for name in species], (-1, len(labels)))
     is_count = np.array([name in counted for name in species], dtype=bool)[:, None]
@@ -50,7 +79,8 @@ def round_and_check_amounts(
     values.update(zip(species, amounts, strict=True))
     fits = amounts < np.where(is_count, limits.COUNT["double"], np.inf)
     # What is no count may be any number, but a step must not be what makes it negative.
-    allowed = (amounts >= 0) | (~is_count & (amounts[:, :1] < 0) & np.isfinite(amounts))
+    is_free = np.array([name in any_sign for name in species], dtype=bool)[:, None] | (amounts[:, :1] < 0)
+    allowed = (amounts >= 0) | (~is_count & is_free & np.isfinite(amounts))
     for index in np.flatnonzero(~(allowed & fits).all(axis=1)):
         subject = f"The initial amount of {list(species)[index]!r}"
         _require(allowed[index], amounts[index], labels, subject, "It must be a number, 0 or more.")

@@ -17,7 +17,7 @@ from gpu_rfd.planning.network import Network
 class ArrayLaws:
     def __init__(self, network: Network, coefficients: Array, xp: Any = np) -> None:
         self.network, self.xp = network, xp
-        self.c = coefficients[:, :, None]
+        self.c = coefficients  # (coefficient, variant, run), or with one column for all runs
         self.general = np.array(list(network.laws), dtype=int)
 
     def values(self, formulas: Sequence[Expression], x: Array, t: Array = None, **slots: Array) -> list[Array]:

@@ -2,8 +2,11 @@
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 class Variant(NamedTuple):
@@ -63,6 +66,9 @@ class Design:
 
     contrasts: Sequence[Contrast] = ()
     asks_for_variance: bool = False  # the same contrasts of the variants' variances
+    # In a sweep these take the place of the contrasts' own weights, as (term, point, contrast), and variants' values.
+    weights_by_point: NDArray[np.float64] | None = None
+    moves_by_point: Mapping[Variant, Mapping[str, NDArray[np.float64]]] = field(default_factory=dict)
 
     @property
     def variants(self) -> list[Variant]:

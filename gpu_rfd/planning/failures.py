@@ -22,13 +22,15 @@ def _state_text(failure: RunError, group: Group, variant: int, first: Iterable[i
 
 
 @np.errstate(all="ignore")
-def explain_failure(failure: RunError, group: Group) -> SimulationError:
+def explain_failure(failure: RunError, group: Group, runs: range) -> SimulationError:
     network, x, t = group.network, failure.state[:, :, None], np.array([failure.time])
-    laws = ArrayLaws(network, group.coefficients)
+    run = runs[failure.run]
+    laws = ArrayLaws(network, group.values_for(range(run, run + 1))[1])
+    place = f" of {group.starts.place(run)}" if group.starts else ""
 
     def when(variant: int) -> str:
         label = group.members[variant].label
-        return f"at time {failure.time:.6g}" + f" in the variant {label!r}" * (label != "nominal")
+        return f"at time {failure.time:.6g}{place}" + f" in the variant {label!r}" * (label != "nominal")
 
     def first(flags: np.ndarray) -> tuple[int, int]:
         row, variant = np.unravel_index(np.argmax(flags), flags.shape)[:2]
@@ -64,13 +66,15 @@ def explain_failure(failure: RunError, group: Group) -> SimulationError:
             f"and the limit here is {max(0, group.count_limit):,.0f}. {remedy}"
         )
     if failure.cause == "assignment":
-        invalid = np.isnan(x)
+        invalid = np.isnan(x[: len(network.state)])
         invalid[: network.counts] |= (x[: network.counts] < 0) | (x[: network.counts] >= group.count_limit)
         row, variant = first(invalid)
         names = [event.source.name for event in network.events if row in dict(event.assignments)]
         return SimulationError(
             f"An event ({listing(names)}) set {network.state[row]!r} to {x[row, variant, 0]:g} {when(variant)}. "
             "A value must be defined, and a count from 0 to 2^53. Correct the assignment, for example with max(0, ...)."
+            + " A draw is undefined if its arguments are out of range, or its truncation leaves nothing."
+            * network.draws
         )
     if failure.cause == "cascade":
         return SimulationError(

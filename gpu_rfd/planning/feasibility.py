@@ -3,46 +3,58 @@
 import numpy as np
 
 from cpu_reference import RunError
+from cpu_reference.network import require
 from gpu_rfd import limits
 from gpu_rfd.errors import RequestError, SimulationError
 from gpu_rfd.planning.array_laws import ArrayLaws
 from gpu_rfd.planning.failures import explain_failure
 from gpu_rfd.planning.group import Group
+from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.plan import Plan
 
 _LARGEST_LINEAR = 200  # species, for the matrix exponential
+_DRAWN_RUNS = 4096
 
 
-def check_feasible(plan: Plan) -> None:
+def check_feasible(plan: Plan, runs: int = 1) -> None:
+    """Every point of a sweep is looked at, and the draws of the first runs."""
     for group in plan.groups:
-        if group.precision == "single":
-            _check_single(group)
-        if failure := _failure_at_start(group):
-            raise explain_failure(failure, group)
+        drawn = min(runs, _DRAWN_RUNS) if group.starts and group.starts.model.scope.random else 1
+        for some in group.starts.chunks(max(plan.round_size, drawn)) if group.starts else [range(1)]:
+            initial, coefficients = group.values_for(some)
+            if group.precision == "single":
+                _check_single(group, coefficients)
+            if failure := _failure_at_start(group, initial, coefficients):
+                raise explain_failure(failure, group, some)
     _check_growth(plan.groups[0])
 
 
-def _check_single(group: Group) -> None:
+def _check_single(group: Group, coefficients: Floats) -> None:
     if group.network.timed or group.network.events:
         raise RequestError('precision="single" does not support events or rates that depend on time. Use "double".')
+    if group.network.trackers:
+        raise RequestError('precision="single" does not support observables of the whole path. Use "double".')
     if np.abs(group.network.change).max() > 2**20:
         raise RequestError('A stoichiometry above 2^20 is beyond precision="single". Use "double".')
-    size, single = np.abs(np.append(group.coefficients, group.times)), np.finfo(np.float32)
+    size, single = np.abs(np.append(coefficients, group.times)), np.finfo(np.float32)
     if (outside := np.isfinite(size) & (size > 0) & ((size < single.tiny) | (size > single.max))).any():
         raise RequestError(f'The value {size[outside][0]:g} is beyond the range of precision="single". Use "double".')
 
 
-def _failure_at_start(group: Group) -> RunError | None:
+def _failure_at_start(group: Group, initial: Floats, coefficients: Floats) -> RunError | None:
     network = group.network
-    if (group.initial[: network.counts] >= group.count_limit).any():
-        return RunError("overflow", 0.0, group.initial)
-    if not (group.coefficients[network.rate] >= 0).all():  # as from half a molecule of a fixed dimerising species
-        return RunError("propensity", 0.0, group.initial)
-    if network.laws and not network.events:  # an event at time 0 could change the state first
-        formulas = [law.exact for law in network.laws.values()]
-        values = np.array(ArrayLaws(network, group.coefficients).values(formulas, group.initial[..., None], 0.0))
-        if not ((values >= 0) & np.isfinite(values)).all():
-            return RunError("propensity", 0.0, group.initial)
+    x = np.broadcast_to(initial, (*initial.shape[:2], max(initial.shape[2], coefficients.shape[2])))
+    t = np.zeros(x.shape[2])
+    try:
+        require(x[: network.counts] < group.count_limit, "overflow", t, x)
+        # As from half a molecule of a fixed dimerising species.
+        require(coefficients[np.unique(network.rate)] >= 0, "propensity", t, x)
+        if network.laws and not network.events:  # an event at time 0 could change the state first
+            formulas = [law.exact for law in network.laws.values()]
+            values = np.array(ArrayLaws(network, coefficients).values(formulas, x, 0.0))
+            require((values >= 0) & np.isfinite(values), "propensity", t, x)
+    except RunError as failure:
+        return failure
     return None
 
 

@@ -1,15 +1,20 @@
 """What a back end is given: one group of variants, in numbers."""
 
+import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from gpu_rfd import limits
+from gpu_rfd.model.expression import names_in
+from gpu_rfd.model.scope import at_start
 from gpu_rfd.options import Precision
 from gpu_rfd.planning.costs import renewal_costs
 from gpu_rfd.planning.design import Variant
 from gpu_rfd.planning.network import SMALL, Floats, Network, Ragged
+from gpu_rfd.planning.starts import Starts
 
 Layout: TypeAlias = Literal["runs", "variants"]  # what lies across a kernel's lanes
 
@@ -29,6 +34,13 @@ class Readouts(NamedTuple):
         return len(self.rows.starts) - 1
 
 
+def _with(table: Floats, rows: Mapping[int, Floats], runs: int) -> Floats:
+    table = np.repeat(table, runs, axis=2) if rows else table
+    for row, values in rows.items():
+        table[row] = values
+    return table
+
+
 @dataclass(frozen=True, eq=False)
 class Group:
     """Variants that share each candidate draw."""
@@ -43,6 +55,30 @@ class Group:
     fluctuation: float
     layout: Layout
     precision: Precision
+    # Present if runs start differently. `initial` and `coefficients` are then only typical.
+    starts: Starts | None = None
+
+    def values_for(self, runs: range) -> tuple[Floats, Floats]:
+        """`initial` and `coefficients` with a last axis for the run, of length 1 where the runs are all alike."""
+        initial, coefficients, network = self.initial[..., None], self.coefficients[..., None], self.network
+        if not self.starts:
+            return initial, coefficients
+        values = self.starts.values(runs)
+        rows = {row: values[name] for row, name in enumerate(network.state) if name in self.starts.varying}
+        for row, name in enumerate(network.counters, len(network.state) + len(network.events)):
+            rows[row] = 2.0**52 + np.floor(2.0**51 * self.starts.uniforms(name, runs))
+        own = at_start([network.coefficients[c] for c in self.own_coefficients], values)
+        return _with(initial, rows, len(runs)), _with(
+            coefficients, dict(zip(self.own_coefficients, own, strict=True)), len(runs)
+        )
+
+    @functools.cached_property
+    def own_coefficients(self) -> list[int]:
+        """Those that differ from run to run."""
+        if not self.starts:
+            return []
+        varying = self.starts.varying.keys()
+        return [c for c, formula in enumerate(self.network.coefficients) if not varying.isdisjoint(names_in(formula))]
 
     @property
     def variants(self) -> int:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,11 @@ from gpu_rfd.model.expression import (
     ZERO,
     Expression,
     apply,
+    chances_in,
     fold,
     slot,
+    substitute,
+    symbol,
     uses_time,
     walk,
 )
@@ -23,17 +25,33 @@ from gpu_rfd.model.intervals import enclose
 from gpu_rfd.model.jumps import Jump
 from gpu_rfd.model.laws import Product, as_product, constancy
 from gpu_rfd.model.scope import at_start
+from gpu_rfd.planning.linear import largest_sums
 from gpu_rfd.planning.lookup import with_lookups
-from gpu_rfd.planning.network import SMALL, WINDOW, Floats, IndexedEvent, Indices, Law, Network, Ragged, count_intervals
+from gpu_rfd.planning.network import (
+    SMALL,
+    WINDOW,
+    Floats,
+    IndexedEvent,
+    Indices,
+    Law,
+    Network,
+    Ragged,
+    Tracker,
+    count_intervals,
+)
 from gpu_rfd.planning.tidying import Tidier, is_multiplied_power, with_square_roots
+from gpu_rfd.planning.trackers import Trackers
+
+
+def _counter_name(memory: int) -> str:
+    return f"`counter {memory}`"  # which no formula can name
 
 
 class _Indexer:
     """Replaces the names in formulas by slots."""
 
-    def __init__(self, model: Model, state: Sequence[str], counts: int, any_sign: frozenset[Expression]) -> None:
-        self.model, self.counts, self.any_sign = model, counts, any_sign
-        self.row = {name: index for index, name in enumerate(state)}
+    def __init__(self, model: Model, row: dict[str, int], counts: int, any_sign: frozenset[Expression]) -> None:
+        self.model, self.row, self.counts, self.any_sign = model, row, counts, any_sign
         self.is_constant = constancy(self.row)
         self.coefficients = {ZERO: 0}
         self.not_negative = {TIME, *(slot("x", row) for row in range(counts))}
@@ -86,10 +104,16 @@ class _Indexer:
         return Law(exact, lowest, ceiling, bounds, uses_time(exact))
 
     def event(self, event: Event, memory: int) -> IndexedEvent:
+        """A variant counts its own draws. So the n-th firing shares its uniforms, whenever each variant has it."""
+        counter, chances = symbol(_counter_name(memory)), chances_in(*event.formulas)
+        uniforms = {leaf: apply("hashed", counter + k) for k, leaf in enumerate(chances)}
+
         def indexed(formula: Expression) -> Expression:
-            return self.formula(self.model.scope.resolve(formula, "an event"))
+            return self.formula(substitute([self.model.scope.resolve(formula, "an event")], uniforms)[0])
 
         assignments = [(self.row[name], indexed(value)) for name, value in event.assignments.items()]
+        if chances:
+            assignments.append((self.row[counter.value], self.formula(counter + len(chances))))
         return IndexedEvent(
             event,
             memory,
@@ -123,15 +147,20 @@ def _by_rarest_reactant(rows: list[_Row], size: int) -> list[_Row]:
 
 @functools.lru_cache(maxsize=8)
 @collection_paused()
-def lower(model: Model, any_sign: frozenset[Expression] = frozenset()) -> Network:
+def lower(model: Model, any_sign: frozenset[Expression] = frozenset(), trackers: Trackers = ()) -> Network:
     """`any_sign` are coefficients that some variant gives another sign than the model does."""
     # A reaction that never fires spares the back ends the case of none at all.
     reactions = model.reactions or (Reaction("->", rate=0),)
     moving = {name for reaction in reactions for name in model.changes(reaction)}.union(model.assigned)
     counts = [name for name in model.counted if name in moving]
     state = (*counts, *(name for name in model.assigned if name not in model.counted))
-    index = _Indexer(model, state, len(counts), any_sign)
-    counted, size = set(counts), len(state) + len(model.events) + 1
+    counters = tuple(
+        _counter_name(len(state) + e) for e, event in enumerate(model.events) if chances_in(*event.formulas)
+    )
+    hidden, first_hidden = (*counters, *dict(trackers)), len(state) + len(model.events)
+    positions = {name: row for row, name in (*enumerate(state), *enumerate(hidden, first_hidden))}
+    index = _Indexer(model, positions, len(counts), any_sign)
+    counted, size = set(counts), first_hidden + len(hidden) + 1
 
     def row_of(reaction: Reaction, product: Product | None, jump: Jump | None = None) -> _Row:
         law = index.law(jump.propensity) if jump and not product else None
@@ -157,6 +186,12 @@ def lower(model: Model, any_sign: frozenset[Expression] = frozenset()) -> Networ
         rows = _by_rarest_reactant(rows, size)
 
     events = tuple(index.event(event, len(state) + e) for e, event in enumerate(model.events))
+    indexed_trackers = tuple(Tracker(name, positions[name], index.formula(update)) for name, update in trackers)
+    changed, change = _padded([row.changes for row in rows], size - 1)
+    is_tracked = np.zeros(len(rows), bool)
+    for terms in largest_sums(dict(trackers).values(), positions):
+        summed, weights = zip(*terms, strict=True)
+        is_tracked |= (np.bincount(summed, weights, size)[changed] * change).sum(axis=1) != 0
     dependents: list[list[int]] = [[] for _ in range(size)]
     for j, row in enumerate(rows):
         for read in row.reads:
@@ -168,7 +203,8 @@ def lower(model: Model, any_sign: frozenset[Expression] = frozenset()) -> Networ
         tuple(row.reaction for row in rows),
         np.array([row.rate for row in rows], dtype=np.int32),
         *_padded([row.factors for row in rows], size - 1),
-        *_padded([row.changes for row in rows], size - 1),
+        changed,
+        change,
         {j: row.law for j, row in enumerate(rows) if row.law},
         events,
         Ragged.of(dependents),
@@ -176,6 +212,9 @@ def lower(model: Model, any_sign: frozenset[Expression] = frozenset()) -> Networ
             sorted(leaf.value[1] for leaf in index.not_negative if leaf is not TIME and leaf.value[0] == "c"), np.int32
         ),
         {j: row.jump for j, row in enumerate(rows) if row.jump},
+        counters,
+        indexed_trackers,
+        is_tracked,
     )
 
 

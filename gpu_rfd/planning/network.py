@@ -48,6 +48,12 @@ class IndexedEvent(NamedTuple):
     assignments: tuple[tuple[int, Expression], ...]
 
 
+class Tracker(NamedTuple):
+    name: str
+    row: int
+    update: Expression
+
+
 def count_intervals(counts: int) -> dict[Expression, Interval]:
     return {slot("x", row): Interval(slot("lower", row), slot("upper", row)) for row in range(counts)}
 
@@ -71,7 +77,7 @@ class Ragged(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """The state of a variant is a column of rows: counts, what else events assign, triggers, and a 1.
+    """The state of a variant is a column of rows: counts, what else events assign, triggers, hidden rows, and a 1.
 
     All that is constant during a run is gathered into `coefficients`, which are run-time data. The
     mass-action propensity of reaction j is `coefficient[rate[j]] * prod(x[factor[j]] - offset[j])`.
@@ -94,13 +100,16 @@ class Network:
     dependents: Ragged
     not_negative: Indices  # the coefficients that the bounds rely on not being negative
     jumps: dict[int, Jump]  # in the model's own names, of the reactions that are not plain mass action
+    counters: tuple[str, ...]  # the first hidden rows: for each event that draws, its position among the hashed numbers
+    trackers: tuple[Tracker, ...]  # the others; see `trackers.py`
+    is_tracked: NDArray[np.bool_]  # whether each reaction changes what a tracker reads
 
     @functools.cached_property
     def _structure(self) -> tuple[object, ...]:
         tables = (self.rate, self.factor, self.offset, self.changed, self.change)
         events = [(*e[1:], e.source.persistent, e.source.values_from_trigger_time) for e in self.events]
         laws = [*self.laws.items(), *self.opposites.items()]
-        return self.rows, self.counts, *(table.tobytes() for table in tables), *laws, *events
+        return self.rows, self.counts, *(table.tobytes() for table in tables), *laws, *events, self.trackers
 
     def __eq__(self, other: object) -> bool:
         """Networks are equal if the same code simulates them, whatever their names and values."""
@@ -111,7 +120,11 @@ class Network:
 
     @property
     def rows(self) -> int:
-        return len(self.state) + len(self.events) + 1
+        return len(self.state) + len(self.events) + len(self.counters) + len(self.trackers) + 1
+
+    @property
+    def draws(self) -> bool:
+        return bool(self.counters)
 
     @property
     def longest_streak(self) -> int:

@@ -1,19 +1,24 @@
 """Observables, split into the sums of counts that a kernel records and the formulas on top of those."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence, Set
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_rfd.errors import ModelError, RequestError
 from gpu_rfd.model import Model
+from gpu_rfd.model.draws import refuse_draws
 from gpu_rfd.model.expression import TIME, Expression, evaluate, names_in, slot, substitute, symbol, walk
+from gpu_rfd.model.laws import constancy
 from gpu_rfd.model.operators import Array
 from gpu_rfd.model.parser import as_expression
 from gpu_rfd.model.scope import Values
+from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.group import Readouts
+from gpu_rfd.planning.linear import Terms, weighted_sum
 from gpu_rfd.planning.network import Floats, Network, Ragged
+from gpu_rfd.planning.trackers import Trackers, at_an_instant, check_trackable, tracked
 
 
 def resolve_observable(model: Model, label: str) -> Expression:
@@ -21,7 +26,8 @@ def resolve_observable(model: Model, label: str) -> Expression:
     try:
         name = model.id_of(label, is_observed=True)
         is_name = name in model.species or name in model.observables or name in model.parameters
-        formula = symbol(name) if is_name else as_expression(label, what)
+        formula = symbol(name) if is_name else as_expression(label, what, model.origin.call)
+        refuse_draws(formula, what)
         ids = {
             symbol(used): symbol(model.id_of(used, is_observed=True)) for used in names_in(formula) if used != "time"
         }
@@ -30,59 +36,75 @@ def resolve_observable(model: Model, label: str) -> Expression:
         raise RequestError(str(error)) from None
 
 
-def _weighted_sum(node: Expression, row: dict[str, int]) -> list[tuple[int, float]] | None:
-    terms = []
-    for term in node.args if node.op == "add" else [node]:
-        weight = 1.0
-        if term.op == "multiply" and len(term.args) == 2 and term.args[0].op == "number":
-            weight, term = term.args[0].value, term.args[1]
-        if term.op != "symbol" or term.value not in row or not weight.is_integer():
-            return None  # only whole weights, so the sum is exact and the same on every back end
-        terms.append((row[term.value], weight))
-    return terms
+class Observed(NamedTuple):
+    """What is asked for, before there is a network."""
+
+    labels: list[str]
+    formulas: list[Expression]  # as they are meant
+    at_outputs: list[Expression]  # in terms of the state, with its trackers
+    trackers: Trackers
+
+    @classmethod
+    def of(cls, model: Model, labels: Sequence[str]) -> "Observed":
+        if not labels:
+            raise RequestError("The model has nothing to observe. Add a species, or give observables=.")
+        formulas = [resolve_observable(model, label) for label in labels]
+        at_outputs, trackers = tracked(formulas)
+        is_constant = constancy({*model.counted, *model.assigned})
+        for label, formula in zip(labels, formulas, strict=True) if trackers else ():
+            check_trackable(formula, is_constant, f"the observable {label!r}")
+        return cls(list(labels), formulas, at_outputs, trackers)
 
 
 class Observables:
-    def __init__(self, model: Model, network: Network, labels: Sequence[str], values: Values, times: Floats) -> None:
-        self.labels, self.times = list(labels), times
-        row = {name: index for index, name in enumerate(network.state)}
-        formulas = [resolve_observable(model, label) for label in labels]
-        sums = {node: terms for node in walk(formulas) if (terms := _weighted_sum(node, row))}
-        formulas = substitute(formulas, {node: slot("sum", index) for index, node in enumerate(sums)})
-        used = [node for node in walk(formulas) if node.op == "slot"]
-        self.formulas = substitute(formulas, {node: slot("readout", index) for index, node in enumerate(used)})
-        self.is_random = np.array([any(node.op == "slot" for node in walk([f])) for f in self.formulas])
+    """With `bins`, there is one observable, and after it the indicator of each bin."""
+
+    def __init__(
+        self, observed: Observed, network: Network, values: Values, times: Floats, drawn: Set[str], bins: Bins | None
+    ) -> None:
+        self.labels, self.times, self.bins, self._meant = observed.labels, times, bins, observed.formulas
+        self._row = {name: index for index, name in enumerate(network.state)}
+        self.formulas, recorded = _on_readouts(
+            observed.at_outputs, self._row | {t.name: t.row for t in network.trackers}
+        )
         self.constants = {name: values[name] for name in names_in(*self.formulas)}
-        all_terms = list(sums.values())
-        recorded = [all_terms[node.value[1]] for node in used]
         self.readouts = Readouts(
             Ragged.of([[index for index, _ in terms] for terms in recorded]),
             np.array([weight for terms in recorded for _, weight in terms], dtype=float),
         )
+        self._nominal = {name: values[name][0] for name in names_in(*observed.formulas)}
+        self._state = network.state
+        moves = np.array([any(node.op == "slot" for node in walk([f])) for f in self.formulas])
+        is_drawn = np.array([not drawn.isdisjoint(names_in(f)) for f in observed.formulas]) if drawn else False
+        is_random = ((times > 0)[:, None] & moves) | is_drawn
+        self.is_random = np.repeat(is_random, self.size, axis=1) if bins else is_random  # (time, observable)
 
-        self._start = [sum(w * values[network.state[index]][0] for index, w in terms) for terms in recorded]
-        self._grain = [min(abs(weight) for _, weight in terms) for terms in recorded]
+    @property
+    def size(self) -> int:
+        return len(self.labels) + (self.bins.size if self.bins else 0)
 
     @functools.cached_property
     def units(self) -> Floats:
         """How much each changes when one run differs a little: the first change as counts rise from their start."""
         rises = np.append(0, 2.0 ** np.arange(24))
+        formulas, sums = _on_readouts([at_an_instant(f, self.times[-1]) for f in self._meant], self._row)
 
         def leaf(node: Expression) -> Array:
             if node.op == "slot":  # unequal rises, so that a difference of two counts moves too
-                index = node.value[1]
-                return self._start[index] + self._grain[index] * rises * (1 + (node is not first))
-            return self.times[-1] if node is TIME else self.constants[node.value][0]
+                terms = sums[node.value[1]]
+                start = sum(weight * self._nominal[self._state[row]] for row, weight in terms)
+                return start + min(abs(weight) for _, weight in terms) * rises * (1 + (node is not first))
+            return self.times[-1] if node is TIME else self._nominal[node.value]
 
-        units = np.ones(len(self.formulas))
-        for index, formula in enumerate(self.formulas):
+        units = np.ones(self.size)
+        for index, formula in enumerate(formulas):
             first = next((node for node in walk([formula]) if node.op == "slot"), None)
             with np.errstate(invalid="ignore"):
                 changes = np.abs(np.diff(np.broadcast_to(evaluate([formula], leaf)[0], rises.shape)))
             units[index] = next(iter(changes[np.isfinite(changes) & (changes > 0)]), 1)
         return units
 
-    def of(self, records: Array, when: slice, which: slice, xp: Any) -> Array:
+    def of(self, records: Array, constants: Mapping[str, Array], when: slice, which: slice, xp: Any) -> Array:
         """From (run, time, readout, variant) to (run, time, observable, variant), for some times and observables."""
         formulas = self.formulas[which]
         first = formulas[0].value[1] if formulas[0].op == "slot" else 0
@@ -92,10 +114,19 @@ class Observables:
         def leaf(node: Expression) -> Array:
             if node.op == "slot":
                 return records[:, :, node.value[1]]
-            return xp.asarray(self.times[when, None] if node is TIME else self.constants[node.value])
+            return xp.asarray(self.times[when, None] if node is TIME else constants[node.value])
 
         runs, times, _, variants = records.shape
         result = xp.empty((runs, times, len(formulas), variants))
         for index, value in enumerate(evaluate(formulas, leaf, xp)):
             result[:, :, index] = value
         return result
+
+
+def _on_readouts(formulas: Sequence[Expression], row: Mapping[str, int]) -> tuple[list[Expression], list[Terms]]:
+    """The formulas with a slot in place of each sum of rows, and those sums."""
+    sums = {node: terms for node in walk(formulas) if (terms := weighted_sum(node, row))}
+    formulas = substitute(formulas, {node: slot("sum", index) for index, node in enumerate(sums)})
+    used, all_terms = [node for node in walk(formulas) if node.op == "slot"], list(sums.values())
+    renumbered = substitute(formulas, {node: slot("readout", index) for index, node in enumerate(used)})
+    return renumbered, [all_terms[node.value[1]] for node in used]

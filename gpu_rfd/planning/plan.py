@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,8 @@ from gpu_rfd.planning.observables import Observables
 class Contrasts(NamedTuple):
     """As tables of (term, contrast). Short contrasts are padded with their first variant, at weight 0.
 
-    A variant is a position among those of all groups, of which the nominal one is the first.
+    A variant is a position among those of all groups, of which the nominal one is the first. In a sweep the steps
+    differ from point to point, and the weights are (term, point, contrast).
     """
 
     variant: NDArray[np.intp]
@@ -37,6 +38,11 @@ class Contrasts(NamedTuple):
     def size(self) -> int:
         return int(self.variant.shape[1])
 
+    @property
+    def spread_weight(self) -> Floats:
+        """With axes of length 1 for the time and the observable."""
+        return self.weight[..., None, None, :]
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -49,6 +55,28 @@ class Plan:
     keeps_paths: bool
     keeps_spreads: bool  # the moments that the sensitivity of the variance needs
     step_limit: float = math.inf  # a run that takes more steps fails
+    points: range | None = None  # of a sweep, whose summaries have the point as a further first axis
+
+    @property
+    def round_size(self) -> int:
+        """The runs that give each point one."""
+        return len(self.points) if self.points else 1
+
+    def at(self, points: range) -> "Plan":
+        """For the statistics of some points."""
+        if self.points is None:
+            return self
+        weight = self.contrasts.weight
+        own = self.contrasts._replace(weight=weight[:, points.start : points.stop] if weight.ndim == 3 else weight)
+        return replace(self, contrasts=own, points=points)
+
+    def constants_for(self, runs: range) -> dict[str, Floats]:
+        """Those in the observables, as (run, 1, variant) where the runs differ, or else (variant,)."""
+        constants, starts = dict(self.observables.constants), [group.starts for group in self.groups if group.starts]
+        for name in constants.keys() & {name for own in starts for name in own.varying}:
+            tables = [np.broadcast_to(own.values(runs)[name], (len(own.variants), len(runs))) for own in starts]
+            constants[name] = np.concatenate(tables).T[:, None]
+        return constants
 
     @property
     def network(self) -> Network:

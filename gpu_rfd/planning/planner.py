@@ -4,21 +4,26 @@ The choice depends on the network and the design alone: not on the hardware, the
 number of runs or any value but its sign. So it cannot bias an estimate, and all back ends take the same paths.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from gpu_rfd.errors import ModelError, RequestError, VariantError
 from gpu_rfd.model import Model
-from gpu_rfd.model.scope import table_at_start
+from gpu_rfd.model.expression import names_in
+from gpu_rfd.model.scope import Values, at_start, table_at_start
 from gpu_rfd.options import Options
 from gpu_rfd.planning import costs, grouping
+from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.group import Group, Layout
 from gpu_rfd.planning.lowering import lower
 from gpu_rfd.planning.network import SMALL, Floats, Network
-from gpu_rfd.planning.observables import Observables
+from gpu_rfd.planning.observables import Observables, Observed
 from gpu_rfd.planning.plan import Contrasts, Plan
+from gpu_rfd.planning.starts import Points, Starts
+from gpu_rfd.planning.trackers import Trackers
 
 _SELF_SIZING = 0.001  # the fluctuation rate that stands for intervals that size themselves
 _UNROLLED_GROUP = 32
@@ -56,30 +61,52 @@ def _grouping(design: Design, layout: Layout, options: Options) -> grouping.Grou
     return grouping.evenly(design, options.group_size or _LAZY_GROUP)
 
 
+def _signed_network(model: Model, trackers: Trackers, values: Values, starts: Sequence[Starts]) -> Network:
+    """With bounds that rely on no sign which some variant, point or draw may change."""
+    network = lower(model, trackers=trackers) if trackers else lower(model)
+    relied_on = [network.coefficients[c] for c in network.not_negative]
+    crossed = {formula for formula in relied_on if not model.scope.random.isdisjoint(names_in(formula))}
+    at_points = (own.values(runs) for own in starts if own.points for runs in own.chunks(own.points.size))
+    for some in itertools.chain([values], at_points if relied_on else ()):
+        crossed |= {f for f, value in zip(relied_on, at_start(relied_on, some), strict=True) if np.any(value < 0)}
+    return lower(model, frozenset(crossed), trackers) if crossed else network
+
+
 def make_plan(
-    model: Model, times: Floats, design: Design, options: Options, seed: int, pilot: Sequence[int] = ()
+    model: Model,
+    times: Floats,
+    design: Design,
+    options: Options,
+    seed: int,
+    pilot: Sequence[int] = (),
+    points: Points | None = None,
+    bins: Bins | None = None,
 ) -> Plan:
     """Each value of `pilot` has random streams of its own."""
-    network = lower(model)
-    fluctuation, layout = _bounds(network, design, bool(pilot), options)
+    fluctuation, layout = _bounds(lower(model), design, bool(pilot), options)
     members, contrasts = _grouping(design, layout, options)
     variants = [variant for group in members for variant in group]
+    keys = [stream_key(seed, index if options.method == "independent" else 0, *pilot) for index in range(len(members))]
+    points = points and points._replace(moves=design.moves_by_point)
+    differs = points or model.scope.random or lower(model).draws
+    starts = [Starts(model, group, key, points) for group, key in zip(members, keys, strict=True) if differs]
     try:
-        values = model.start_values([dict(v.values) for v in variants], [v.label for v in variants])
+        if points:  # the model's own values take no part, so they need not suit the variants
+            firsts = [own.values(range(1)) for own in starts]
+            values = {name: np.concatenate([first[name][:, 0] for first in firsts]) for name in model.scope.definitions}
+        else:
+            values = model.start_values([dict(v.values) for v in variants], [v.label for v in variants])
     except ModelError as error:
         raise VariantError(str(error)) from None
-    table = table_at_start(network.coefficients, values, len(variants))
-    if len(crossed := network.not_negative[(table[network.not_negative] < 0).any(axis=1)]):
-        network = lower(model, frozenset(network.coefficients[c] for c in crossed))
-        table = table_at_start(network.coefficients, values, len(variants))
-    labels = options.observables or model.default_observables
-    if not labels:
-        raise RequestError("The model has nothing to observe. Add a species, or give observables=.")
-    observables = Observables(model, network, labels, values, times)
+    observed = Observed.of(model, options.observables or model.default_observables)
+    network = _signed_network(model, observed.trackers, values, starts)
+    observables = Observables(observed, network, values, times, model.scope.random, bins)
 
     triggers = [np.full(len(variants), float(event.initial_value)) for event in model.events]
-    rows = np.array([*(values[name] for name in network.state), *triggers, np.ones(len(variants))])
+    hidden = np.zeros((len(network.counters) + len(network.trackers), len(variants)))
+    rows = np.array([*(values[name] for name in network.state), *triggers, *hidden, np.ones(len(variants))])
     ends = np.cumsum([len(group) for group in members[:-1]], dtype=int)
+    table = table_at_start(network.coefficients, values, len(variants))
     initial, coefficients = np.split(rows, ends, axis=1), np.split(table, ends, axis=1)
     groups = [
         Group(
@@ -89,11 +116,16 @@ def make_plan(
             coefficients[index],
             times,
             observables.readouts,
-            stream_key(seed, index if options.method == "independent" else 0, *pilot),
+            keys[index],
             fluctuation,
             layout,
             options.precision,
+            starts[index] if starts else None,
         )
         for index, group in enumerate(members)
     ]
-    return Plan(groups, Contrasts.of(contrasts), observables, seed, options.paths, design.asks_for_variance)
+    weighted = Contrasts.of(contrasts)
+    if design.weights_by_point is not None:
+        weighted = weighted._replace(weight=design.weights_by_point)
+    spanned = range(points.size) if points else None
+    return Plan(groups, weighted, observables, seed, options.paths, design.asks_for_variance, points=spanned)

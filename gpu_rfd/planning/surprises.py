@@ -4,10 +4,9 @@ from collections.abc import Mapping
 
 from gpu_rfd.errors import listing, warn
 from gpu_rfd.model import Model
-from gpu_rfd.model.expression import Expression, fold
+from gpu_rfd.model.expression import Expression
 from gpu_rfd.model.jumps import Jump
 from gpu_rfd.model.laws import constancy, with_falling_factorials
-from gpu_rfd.model.operators import LOGICAL
 from gpu_rfd.model.reversible import split_hidden_reversible
 from gpu_rfd.planning.network import Network
 
@@ -35,8 +34,8 @@ def warn_of_surprises(model: Model, network: Network) -> None:
             + _FALLING_FACTORIALS
             * bool(powers)
         )
-    if rounded := [event.name for event in model.events if _may_round(model, event.assignments)]:
-        warn(f"The event {listing(rounded)} may assign a fraction of a molecule. It is rounded to the nearest count.")
+    if not model.round_counts and (model.events or model.scope.random):
+        _warn_of_rounding(model)
 
 
 def _is_net_rate(model: Model, jump: Jump) -> bool:
@@ -44,17 +43,15 @@ def _is_net_rate(model: Model, jump: Jump) -> bool:
     return split_hidden_reversible(jump.law, consumed, jump.reaction.products) is not None
 
 
-def _may_round(model: Model, assignments: Mapping[str, Expression]) -> bool:
-    def is_whole(node: Expression, args: list[bool]) -> bool:
-        if node.op == "number":
-            return bool(node.value.is_integer())
-        if node.op == "symbol":
-            return node.value in model.counted or (
-                node.value not in model.assigned
-                and float({**model.parameters, **model.species}[node.value]).is_integer()
-            )
-        closed = node.op in ("add", "multiply", "negative", "min", "max", "abs", "if")
-        return node.op in ("floor", "ceil", *LOGICAL) or (closed and all(args))
+def _warn_of_rounding(model: Model) -> None:
+    start = model.scope.initial_values([{}])
 
-    values = [model.scope.resolve(value, "an event") for name, value in assignments.items() if name in model.counted]
-    return not model.round_counts and not all(fold(values, is_whole))
+    def may_round(formulas: Mapping[str, Expression]) -> bool:
+        return not all(model.is_whole(f, model.counted, start) for name, f in formulas.items() if name in model.counted)
+
+    if rounded := [event.name for event in model.events if may_round(event.assignments)]:
+        warn(f"The event {listing(rounded)} may assign a fraction of a molecule. It is rounded to the nearest count.")
+    if rounded := [name for name in sorted(model.scope.random) if may_round({name: model.scope.definitions[name]})]:
+        warn(
+            f"The initial amount of {listing(rounded)} may be drawn as a fraction. It is rounded to the nearest count."
+        )

@@ -7,9 +7,11 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, ParamSpec
 
 from gpu_rfd.questions import compare as compare_question
+from gpu_rfd.questions import distribution as distribution_question
 from gpu_rfd.questions import hessian as hessian_question
 from gpu_rfd.questions import sensitivity as sensitivity_question
 from gpu_rfd.questions import simulate as simulate_question
+from gpu_rfd.questions import sweep as sweep_question
 from gpu_rfd.questions.interrupts import Interrupted
 from gpu_rfd.results.result import Result
 
@@ -38,3 +40,5 @@ simulate = _as_dataset(simulate_question.simulate)
 sensitivity = _as_dataset(sensitivity_question.sensitivity)
 hessian = _as_dataset(hessian_question.hessian)
 compare = _as_dataset(compare_question.compare)
+sweep = _as_dataset(sweep_question.sweep)
+distribution = _as_dataset(distribution_question.distribution)

@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +23,7 @@ from gpu_rfd.questions.steps.automatic import Choice, Chooser, derivatives
 from gpu_rfd.questions.steps.given import Wishes, asked_steps, differences_text, in_whole_units
 from gpu_rfd.questions.steps.ladder import Trust, standard_errors
 from gpu_rfd.questions.steps.pilot import FAILURES, fewest_pilot_runs
-from gpu_rfd.questions.steps.whole_units import find_amounts
+from gpu_rfd.questions.steps.whole_units import Amounts, find_amounts
 from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.estimates import Estimates, estimates
 from gpu_rfd.results.result import Result
@@ -50,6 +51,8 @@ class Derivatives:
                 self.central_bias_positions[index] = len(contrasts)
                 contrasts.append(central_bias(moved[0]))
         self.design = Design(contrasts, variance)
+        self.values: Floats = np.array([step.nominal for step in steps])
+        self.sizes: Floats = np.array([step.size for step in steps])
 
     def estimate(self, summary: Summary, plan: Plan) -> Estimates:
         found = estimates(summary, plan).at(self.positions)
@@ -94,7 +97,11 @@ class Derivatives:
         biased = self.trust.is_rough | (shown & ~found.unresolved)
         dims = result.variables[result.main][0]
         result.add(dims, bias=bias[..., layout], bias_stderr=error[..., layout], biased=biased[..., layout])
-        blamed = {i for index in np.flatnonzero(biased.any(axis=(0, 1))) for i in self.entries[index]}
+        blamed = {
+            i
+            for index in np.flatnonzero(biased.reshape(-1, len(self.entries)).any(axis=0))
+            for i in self.entries[index]
+        }
         if blamed:
             remedy = (
                 "The mean jumps there, as when an output time is that of an event, so there is no derivative."
@@ -110,6 +117,18 @@ class Derivatives:
 Describe = Callable[[Derivatives, Search | None, Summary, Plan, Result], None]
 
 
+class Choosing(Protocol):
+    def choose(self, runs: int) -> Choice: ...
+
+    def retreat(self, choice: Choice, runs: int, failure: Exception) -> None: ...
+
+
+def sized_steps(request: Request, wishes: Wishes, automatic: bool) -> tuple[list[Step], Amounts]:
+    model, checkpoint = request.model, request.checkpoint
+    asked, amounts = asked_steps(model, wishes, automatic), find_amounts(model, request.labels)
+    return in_whole_units(model, asked, amounts, counts_only=bool(checkpoint and checkpoint.version == 1)), amounts
+
+
 @dataclass
 class Differentiation:
     request: Request
@@ -122,43 +141,54 @@ class Differentiation:
         request, checkpoint = self.request, self.request.checkpoint
         has_given_steps = bool(checkpoint and checkpoint.resumable and not checkpoint.notes)
         automatic = wishes.says_auto or (wishes.says_nothing and not request.options.paths and not has_given_steps)
-        asked = asked_steps(request.model, wishes, automatic)
-        amounts = find_amounts(request.model, request.labels)
-        asked = in_whole_units(request.model, asked, amounts, counts_only=bool(checkpoint and checkpoint.version == 1))
         if wishes.parameters is not None:
             request.parameter_labels = name_list(wishes.parameters, "parameters")
         if automatic:
+            asked, chooser = self._chooser(wishes)
             request.plan(Design(), request.options.runs)  # which refuses a bad request before the pilot
-            chooser = Chooser(request, asked, amounts, self.order, self.variance)
             return request.answer(functools.partial(self._with_automatic_steps, chooser, self._saved_choice(asked)))
-        given = Derivatives(asked, self.order, self.variance)
+        given = self._given(wishes)
         search = self._search(given)
         return request.ask(given.design, functools.partial(self.describe, given, search), search)
+
+    def _chooser(self, wishes: Wishes) -> tuple[list[Step], Choosing]:
+        asked, amounts = sized_steps(self.request, wishes, automatic=True)
+        return asked, Chooser(self.request, asked, amounts, self.order, self.variance)
+
+    def _given(self, wishes: Wishes) -> Derivatives:
+        return Derivatives(sized_steps(self.request, wishes, automatic=False)[0], self.order, self.variance)
+
+    def _chosen(self, choice: Choice) -> Derivatives:
+        return Derivatives(choice.steps, self.order, self.variance, choice)
 
     def _saved_choice(self, asked: list[Step]) -> Choice | None:
         checkpoint = self.request.checkpoint
         if not (checkpoint and checkpoint.resumable):
             return None
         choice = checkpoint.notes and Choice.from_notes(checkpoint.notes)
-        if not (choice and len(choice.steps) == len(asked) and all(map(_fulfils, choice.steps, asked))):
+        if not (
+            choice
+            and len(choice.steps) == len(asked) * max(1, len(choice.anchors))
+            and all(map(_fulfils, choice.steps, asked))
+        ):
             checkpoint.refuse_other(DESIGN)
-        checkpoint.adopt(Derivatives(choice.steps, self.order, self.variance, choice).design, checkpoint.notes)
+        checkpoint.adopt(self._chosen(choice).design, checkpoint.notes)
         return choice
 
     def _search(self, chosen: Derivatives, max_runs: float = math.inf) -> Search | None:
         if not self.tolerance:
             return None
         request, steps, bias = self.request, chosen.steps, np.zeros(1)
-        scales = np.array([abs(step.nominal) or step.size for step in steps])
+        scales = np.where(chosen.values == 0, chosen.sizes, np.abs(chosen.values))
         if chosen.trust:
-            scales = np.fmax(scales, [3 * step.size for step in steps])  # for one that is near 0
+            scales = np.fmax(scales, 3 * chosen.sizes)  # for one that is near 0
             bias = _bias_to_allow_for(chosen.trust)
         responds = functools.cache(lambda: may_influence(request.model, [s.name for s in steps], request.labels))
         return Search(
             self.tolerance, chosen.estimate, int(min(max_runs, self.tolerance.max_runs)), scales, bias, responds
         )
 
-    def _with_automatic_steps(self, chooser: Chooser, choice: Choice | None) -> None:
+    def _with_automatic_steps(self, chooser: Choosing, choice: Choice | None) -> None:
         """Steps suit a number of runs. Where that is not known from the start, they are chosen again as it grows."""
         request, tolerance = self.request, self.tolerance
         least = min(request.options.runs, tolerance.max_runs) if tolerance else request.options.runs
@@ -168,7 +198,7 @@ class Differentiation:
             stages.insert(0, stages[0] // _MOST_GROWTH)
         choice = choice or chooser.choose(stages[0])._replace(is_provisional=stages[0] < least)
         while True:
-            chosen = Derivatives(choice.steps, self.order, self.variance, choice)
+            chosen = self._chosen(choice)
             goal = choice.runs if choice.is_provisional else least
             search = self._search(chosen, max(goal, chosen.runs_served))
             if request.checkpoint:

@@ -142,8 +142,9 @@ def _warn_if_unresolved(model: Model, result: Result) -> None:
 def _require_continuous(model: Model, names: list[str]) -> None:
     nudged = [{name: 1.01 * value + 0.01} for name in names for value in [{**model.parameters, **model.species}[name]]]
     values = model.scope.initial_values([{}, *nudged])
+    counts = [species for species in model.counted if species not in model.scope.random]
     for variant, name in enumerate(names, start=1):
-        if name in model.counted or any(values[species][variant] != values[species][0] for species in model.counted):
+        if name in model.counted or any(values[species][variant] != values[species][0] for species in counts):
             raise RequestError(
                 f"{name!r} sets an initial amount, which cannot vary continuously. Leave it out, or use sensitivity()."
             )

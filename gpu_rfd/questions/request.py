@@ -1,6 +1,7 @@
 """The path that every question takes: design → plan → ensemble → result."""
 
 import contextlib
+import copy
 import json
 import secrets
 import signal
@@ -17,15 +18,18 @@ from gpu_rfd.ensemble.checkpoint import Checkpoint
 from gpu_rfd.ensemble.ensemble import Ensemble, StoppingRule
 from gpu_rfd.ensemble.memory import check_memory
 from gpu_rfd.ensemble.moments import Summary
+from gpu_rfd.ensemble.mosaic import Mosaic
 from gpu_rfd.ensemble.progress import OutOfTimeError, Watch
 from gpu_rfd.errors import RequestError, RfdWarning, SimulationError, listing, warn
 from gpu_rfd.model import Model
 from gpu_rfd.model.description import titled
 from gpu_rfd.options import Keywords, Options
+from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.feasibility import check_feasible
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.planner import make_plan
+from gpu_rfd.planning.starts import Points
 from gpu_rfd.planning.surprises import warn_of_surprises
 from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
 from gpu_rfd.results.result import FORMAT_VERSION, Result
@@ -43,10 +47,13 @@ Describe = Callable[[Summary, Plan, Result], None]  # adds a question's own vari
 class Request:
     """The checked arguments of one question, and the ensembles that are run to answer it."""
 
-    def __init__(self, model: Model, times: ArrayLike, keywords: Keywords) -> None:
+    is_binned = False
+
+    def __init__(self, model: Model, times: ArrayLike, keywords: Keywords, points: Points | None = None) -> None:
         check_model(model)
         self.model, self.times, self.options = model, checked_times(times), Options.checked(keywords)
-        options, self.checkpoint = self.options, None
+        options, self.checkpoint, self.points = self.options, None, points
+        self.bins: Bins | None = None
         self.labels = list(options.observables or model.default_observables)
         self.seed = secrets.randbits(53) if options.seed is None else options.seed
         if options.checkpoint is not None:
@@ -54,6 +61,8 @@ class Request:
                 "model": model.fingerprint,
                 "times": self.times.tolist(),
                 "observables": self.labels,
+                "points": points and points.digest,
+                "distribution": self.is_binned or None,
                 **{name: getattr(options, name) for name in ("method", "fluctuation", "group_size", "precision")},
             }
             self.checkpoint = Checkpoint(options.checkpoint, request, options.seed)
@@ -64,11 +73,26 @@ class Request:
         self.watch = Watch(options)
         self._ensembles: list[tuple[Ensemble, Describe]] = []
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The times, and the observables with any bins."""
+        return len(self.times), len(self.labels) + (self.bins.size if self.bins else 0)
+
+    def at_point(self, point: int) -> "Request":
+        """For the pilot of one point of a sweep."""
+        assert self.points is not None
+        values, single = self.points.at(point), copy.copy(self)
+        species = {name: values.pop(name) for name in list(values) if name in self.model.species}
+        with warnings.catch_warnings(action="ignore", category=RfdWarning):
+            single.model = self.model.replace(parameters=values, species=species)
+        single.points = single.checkpoint = None
+        return single
+
     def plan(self, design: Design, runs: int = 1) -> Plan:
         """Refuses what cannot work, before any simulation."""
-        plan = make_plan(self.model, self.times, design, self.options, self.seed)
+        plan = make_plan(self.model, self.times, design, self.options, self.seed, points=self.points, bins=self.bins)
         check_memory(plan, runs)
-        check_feasible(plan)
+        check_feasible(plan, runs)
         return plan
 
     def grow(
@@ -79,7 +103,7 @@ class Request:
         if not self._ensembles:
             warn_of_surprises(self.model, ensemble.plan.network)
         self._ensembles.append((ensemble, describe))
-        return ensemble.grow(self.watch, rule), ensemble.plan
+        return ensemble.grow(self.watch, rule).summary, ensemble.plan
 
     def ask(self, design: Design, describe: Describe, rule: StoppingRule | None = None) -> Result:
         """Answer a question whose design is known from the start."""
@@ -110,25 +134,25 @@ class Request:
         return self._result(*max(begun, key=lambda entry: entry[0].runs), partial=True) if begun else None
 
     def _result(self, ensemble: Ensemble, describe: Describe, partial: bool) -> Result:
-        summary, plan = ensemble.summary, ensemble.plan
-        assert summary is not None
-        labels = plan.observables.labels
-        result = Result({"time": self.times, "observable": labels}, self._attributes(ensemble, summary, partial))
+        mosaic, plan = ensemble.mosaic, ensemble.plan
+        assert mosaic is not None
+        labels, summary = plan.observables.labels, mosaic.evened(plan)
+        result = Result({"time": self.times, "observable": labels}, self._attributes(ensemble, mosaic, partial))
+        if self.points:
+            result.sweep_over(self.points.size, self.points.shown)
         with np.errstate(all="ignore"):
-            mean, sd = summary.nominal.mean[0], np.sqrt(summary.nominal.covariance[0, 0])
+            mean, variance = (
+                a[..., : len(labels)] for a in (summary.nominal.mean[0], summary.nominal.covariance[0, 0])
+            )
+            sd = np.sqrt(variance)
             result.add(("time", "observable"), expectation=mean, sd=sd, expectation_stderr=sd / np.sqrt(summary.runs))
             describe(summary, plan, result)
         self._add_titles(result)
-        if summary.paths:
-            paths = np.concatenate(summary.paths)
-            result.coords["run"] = np.arange(summary.runs)
-            if plan.contrasts.size:
-                result.coords["variant"] = _distinct([variant.label for variant in plan.variants])
-                result.add(("run", "variant", "time", "observable"), paths=np.moveaxis(paths, 3, 1))
-            else:
-                result.add(("run", "time", "observable"), paths=paths[..., 0])
-        finite = np.isfinite(mean) & np.isfinite(summary.contrasts.mean[0]).all(axis=2)
-        if undefined := [label for label, fine in zip(labels, finite.all(axis=0), strict=True) if not fine]:
+        if mosaic.paths:
+            _add_paths(result, mosaic, plan)
+        finite = np.isfinite(mean) & np.isfinite(summary.contrasts.mean[0]).all(axis=-1)[..., : len(labels)]
+        finite = finite.reshape(plan.round_size, -1, len(labels))[: mosaic.runs].all(axis=(0, 1))
+        if undefined := [label for label, fine in zip(labels, finite, strict=True) if not fine]:
             warn(
                 f"The observable {listing(undefined)} is undefined in some runs, so its results are NaN at those times."
             )
@@ -142,13 +166,13 @@ class Request:
         if named := {key: titles[key] for key in shown if titled(key, titles.get(key)) != key}:
             result.attrs["names"] = json.dumps(named)
 
-    def _attributes(self, ensemble: Ensemble, summary: Summary, partial: bool) -> dict[str, Any]:
+    def _attributes(self, ensemble: Ensemble, mosaic: Mosaic, partial: bool) -> dict[str, Any]:
         plan, first = ensemble.plan, ensemble.plan.groups[0]
-        steps, accepted, renewals = (summary.tallies / summary.runs).tolist()
+        steps, accepted, renewals = (mosaic.tallies / mosaic.runs).tolist()
         return {
             "model": self.model.name,
             "model_fingerprint": self.model.fingerprint,
-            "runs": summary.runs,
+            "runs": max(1, mosaic.runs // plan.round_size),
             "seed": plan.seed,
             "method": self.options.method,
             "fluctuation": first.fluctuation,
@@ -164,6 +188,20 @@ class Request:
             "gpu_rfd_version": __version__,
             "format_version": FORMAT_VERSION,
         }
+
+
+def _add_paths(result: Result, mosaic: Mosaic, plan: Plan) -> None:
+    paths, runs = np.concatenate(mosaic.paths), result.attrs["runs"]
+    if plan.points:
+        unreached = np.full((max(0, plan.round_size - len(paths)), *paths.shape[1:]), np.nan)
+        paths = np.concatenate([paths, unreached])[: runs * plan.round_size]
+        paths = paths.reshape(runs, plan.round_size, *paths.shape[1:]).swapaxes(0, 1)
+    result.coords["run"] = np.arange(runs)
+    if plan.contrasts.size:
+        result.coords["variant"] = _distinct([variant.label for variant in plan.variants])
+        result.add(("run", "variant", "time", "observable"), paths=np.moveaxis(paths, -1, -3))
+    else:
+        result.add(("run", "time", "observable"), paths=paths[..., 0])
 
 
 def _distinct(labels: list[str]) -> list[str]:

@@ -44,15 +44,15 @@ def sensitivity(
     added until the 95% intervals are that tight. `docs/api.md` lists the options and the other variables.
     """
     request, tolerance = Request(model, times, options), Tolerance.checked(rtol, atol, max_runs)
-    differentiation = Differentiation(request, 1, _describe, bool(variance), tolerance)
+    differentiation = Differentiation(request, 1, describe_gradient, bool(variance), tolerance)
     return differentiation.answer(Wishes(parameters, step, absolute_step, difference))
 
 
-def _describe(chosen: Derivatives, search: Search | None, summary: Summary, plan: Plan, result: Result) -> None:
+def describe_gradient(chosen: Derivatives, search: Search | None, summary: Summary, plan: Plan, result: Result) -> None:
     found = chosen.estimate(summary, plan)
     found.add_to(result, _DIMS, "sensitivity")
     chosen.add_steps(result)
-    elasticity, error = scaled(summary, found, chosen.positions, result["value"])
+    elasticity, error = scaled(summary, found, chosen.positions, chosen.values)
     result.add(_DIMS, scaled=elasticity, scaled_stderr=error)
     if summary.spreads:
         slope, error = (picked(array, chosen.positions) for array in variance_sensitivity(summary))

@@ -30,10 +30,14 @@ def simulate(
     until the expectations' 95% intervals are that tight. `docs/api.md` lists the options.
     """
     tolerance = Tolerance.checked(rtol, atol, max_runs)
+    return nominal_behaviour(Request(model, times, options), tolerance)
+
+
+def nominal_behaviour(request: Request, tolerance: Tolerance | None) -> Result:
     search = tolerance and Search(tolerance, expectations, tolerance.max_runs)
 
     def describe(summary: Summary, plan: Plan, result: Result) -> None:
         if search:
             search.add_verdict(summary, plan, result)
 
-    return Request(model, times, options).ask(Design(), describe, search)
+    return request.ask(Design(), describe, search)

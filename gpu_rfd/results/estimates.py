@@ -36,19 +36,14 @@ class Estimates(NamedTuple):
         result.add(dims, **{name: self.value}, stderr=self.stderr, unresolved=self.unresolved, differed=self.differed)
 
 
-def is_random(plan: Plan) -> NDArray[np.bool_]:
-    """(time, observable)"""
-    return np.asarray((plan.times > 0)[:, None] & plan.observables.is_random)
-
-
 def resolution(plan: Plan) -> Floats:
-    """(observable, contrast): the value of a contrast in a run whose variants only just differ."""
-    return np.asarray(plan.observables.units[:, None] * np.abs(plan.contrasts.weight).max(axis=0))
+    """The value of a contrast in a run whose variants only just differ."""
+    return np.asarray(plan.observables.units[:, None] * np.abs(plan.contrasts.spread_weight).max(axis=0))
 
 
 def estimates(summary: Summary, plan: Plan) -> Estimates:
     stderr = np.sqrt(summary.contrasts.covariance[0, 0] / summary.runs)
-    exact = ~is_random(plan)[..., None] & (summary.contrasts.scatter[0, 0] == 0)
+    exact = ~plan.observables.is_random[..., None] & (summary.contrasts.scatter[0, 0] == 0)
     # If no run differed, the error is not 0 but unknown. Give what a single one would have made it.
     if (unknown := (summary.differed == 0) & ~exact).any():
         stderr = np.where(unknown, resolution(plan) / summary.runs, stderr)
@@ -60,7 +55,9 @@ def expectations(summary: Summary, plan: Plan) -> Estimates:
     mean, scatter = summary.nominal.mean[0], summary.nominal.scatter[0, 0]
     stderr = np.sqrt(summary.nominal.covariance[0, 0] / summary.runs)
     rare = (scatter < RESOLVED_RUNS * plan.observables.units**2) & (mean**2 <= RESOLVED_RUNS * stderr**2)
-    return Estimates._make(a[..., None] for a in (mean, stderr, np.zeros(mean.shape, int), rare & is_random(plan)))
+    return Estimates._make(
+        a[..., None] for a in (mean, stderr, np.zeros(mean.shape, int), rare & plan.observables.is_random)
+    )
 
 
 def scaled(summary: Summary, found: Estimates, positions: ArrayLike, values: Floats) -> tuple[Floats, Floats]:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _CSV, _NETCDF = (".csv",), (".nc", ".nc4", ".netcdf")
 _FIRST_COLUMNS = ("stderr", "sd")
+_OF_BINS = ("probability", "probability_stderr", "lower_edge", "upper_edge")
 
 
 def _as_text(label: str) -> str:
@@ -30,18 +31,24 @@ def csv_text(result: Result) -> str:
     dims = result.variables[result.main][0]
     names = [name for name, (own, _) in result.variables.items() if own == dims]
     names.sort(key=lambda name: (name != result.main, name not in _FIRST_COLUMNS))
-    labels = [
-        np.asarray(result.coords["time"]).tolist(),
-        *([*map(_as_text, result.coords[dim])] for dim in dims[1:]),
-    ]
-    columns = [
-        (result[name].astype(int) if result[name].dtype == bool else result[name]).ravel().tolist() for name in names
-    ]
+    columns = {name: result[name] for name in names}
+    if "probability" in result.variables:
+        columns |= {name: result[name][(..., *[None] * (len(dims) - 2))] for name in _OF_BINS}
+    keys = [[_keys(result, dim, index) for index in range(len(result.coords[dim]))] for dim in dims]
+    shape, swept = result[result.main].shape, [*map(_as_text, result.swept_names)]
+    cells = [np.broadcast_to(a.astype(int) if a.dtype == bool else a, shape).ravel().tolist() for a in columns.values()]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*dims, *names])
-    writer.writerows([*key, *values] for key, *values in zip(itertools.product(*labels), *columns, strict=True))
+    writer.writerow([dims[0], *swept, *dims[1:], *columns])
+    rows = zip(itertools.product(*keys), *cells, strict=True)
+    writer.writerows([*itertools.chain(*key), *values] for key, *values in rows)
     return text.getvalue()
+
+
+def _keys(result: Result, dim: str, index: int) -> list[object]:
+    label = result.coords[dim][index]
+    swept = [column[index].item() for column in result.swept.values() if dim == "point"]
+    return [_as_text(label) if isinstance(label, str) else np.asarray(label).item(), *swept]
 
 
 def check_destination(path: Path) -> None:

@@ -29,6 +29,7 @@ def caveats(result: Result) -> NDArray[np.str_]:
     """For each entry, the worst that there is to say of it, or nothing."""
     shape, flags = result[result.main].shape, result.variables
     stuck = np.isnan(result["step"]) if "step" in flags else False
+    stuck = np.expand_dims(stuck, (1, 2)) if result.swept and "step" in flags else stuck
     found = {
         "cannot be moved": np.logical_or.outer(stuck, stuck) if result.main == "hessian" else stuck,
         "biased": result["biased"] if "biased" in flags else False,

@@ -15,11 +15,15 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 Z_95 = 1.959963984540054
-_DIMENSIONS = ("time", "observable", "parameter", "parameter2", "scenario")
+_DIMENSIONS = ("point", "time", "observable", "value", "parameter", "parameter2", "scenario")
 _SUMMARY_DIMENSIONS = {
-    **dict.fromkeys(("expectation", "sd", "expectation_stderr", "paths"), _DIMENSIONS[:2]),
-    **dict.fromkeys(("value", "step", "discrete", "reason"), ("parameter",)),
+    **dict.fromkeys(("expectation", "sd", "expectation_stderr", "paths"), ("point", "time", "observable")),
+    **dict.fromkeys(("value", "parameter_value", "step", "discrete", "reason"), ("point", "parameter")),
+    **dict.fromkeys(("probability", "probability_stderr"), ("time", "value")),
+    **dict.fromkeys(("lower_edge", "upper_edge"), ("value",)),
+    **dict.fromkeys(("fisher", "fisher_stderr"), ("time", "parameter", "parameter2")),
 }
+_OF_A_DISTRIBUTION = ("time", "value", "parameter")
 
 
 @dataclass
@@ -27,34 +31,56 @@ class Result:
     coords: dict[str, Any]
     attrs: dict[str, Any]
     variables: dict[str, tuple[tuple[str, ...], NDArray[Any]]] = field(default_factory=dict)
+    swept: dict[str, NDArray[Any]] = field(default_factory=dict)  # the values at the points of a sweep
 
     @classmethod
     def of(cls, result: "xarray.Dataset | Result") -> "Result":
         if isinstance(result, Result):
             return result
         if "expectation" not in getattr(result, "data_vars", ()):
-            raise RequestError(
-                f"Expected a whole result of sensitivity, simulate, hessian or compare, not {result!r:.80}."
-            )
+            raise RequestError(f"Expected a whole result of a question such as sensitivity, not {result!r:.80}.")
         # Selecting one label drops its dimension, which is put back here.
         labelled = [dim for dim in _DIMENSIONS if dim in result.coords]
         whole = result.expand_dims([dim for dim in labelled if dim not in result.dims])
         variables = {}
         for name, array in whole.data_vars.items():
-            kept = _SUMMARY_DIMENSIONS.get(str(name), labelled)
+            kept = _SUMMARY_DIMENSIONS.get(str(name), _OF_A_DISTRIBUTION if "probability" in whole else labelled)
             array = array.isel({dim: 0 for dim in labelled if dim not in kept and dim in array.dims})
             array = array.transpose(..., *(dim for dim in labelled if dim in array.dims))
             variables[str(name)] = (tuple(map(str, array.dims)), array.values)
-        return cls(
-            {str(name): np.atleast_1d(c.values) for name, c in result.coords.items()},
-            dict(result.attrs),
-            variables,
-        )
+        coords = {str(name): np.atleast_1d(c.values) for name, c in result.coords.items()}
+        names = json.loads(result.attrs.get("swept", "{}")) if "point" in coords else {}
+        swept = {label: coords.pop(name) for name, label in names.items() if name in coords}
+        return cls(coords, dict(result.attrs), variables, swept)
 
     @property
     def main(self) -> str:
         """The variable that answers the question."""
-        return next(name for name in ("sensitivity", "hessian", "difference", "expectation") if name in self.variables)
+        candidates = ("sensitivity", "hessian", "difference", "probability", "expectation")
+        return next(name for name in candidates if name in self.variables)
+
+    def sweep_over(self, points: int, swept: dict[str, NDArray[Any]]) -> None:
+        """Every variable that is added from now on has the point as its first dimension."""
+        self.coords["point"], self.swept = np.arange(points), swept
+
+    @property
+    def swept_names(self) -> dict[str, str]:
+        """As coordinates or columns, with their labels. One that is taken, or that NetCDF forbids, is changed."""
+        taken, names = {*_DIMENSIONS, "run", "variant", *self.variables}, {}
+        for label in self.swept:
+            name = label.replace("/", "_")
+            while name in taken or name in names:
+                name += "_"
+            names[name] = label
+        return names
+
+    def at_point(self, point: int) -> "Result":
+        """As a result of `simulate` or `sensitivity`."""
+        variables = {
+            name: (tuple(dim for dim in dims if dim != "point"), array.take(point, dims.index("point")))
+            for name, (dims, array) in self.variables.items()
+        }
+        return Result({dim: labels for dim, labels in self.coords.items() if dim != "point"}, self.attrs, variables)
 
     def captions(self, dim: str) -> list[str]:
         """The labels along a dimension, each with the name that the model's file gives it."""
@@ -62,6 +88,7 @@ class Result:
         return [titled(str(label), names.get(label)) for label in self.coords[dim]]
 
     def add(self, dims: tuple[str, ...], **arrays: ArrayLike) -> None:
+        dims = ("point", *dims) if self.swept and "point" not in dims else dims
         self.variables |= {name: (dims, np.asarray(array)) for name, array in arrays.items()}
 
     def __getitem__(self, name: str) -> NDArray[Any]:
@@ -70,4 +97,7 @@ class Result:
     def to_dataset(self) -> "xarray.Dataset":
         import xarray
 
-        return xarray.Dataset(self.variables, self.coords, self.attrs)
+        names = self.swept_names
+        swept = {name: ("point", self.swept[label]) for name, label in names.items()}
+        attrs = self.attrs | ({"swept": json.dumps(names)} if names else {})
+        return xarray.Dataset(self.variables, self.coords | swept, attrs)

@@ -9,7 +9,7 @@ from gpu_rfd.errors import listing
 from gpu_rfd.results.ranking import caveats, effect_sizes
 from gpu_rfd.results.result import Result
 
-_MOST_TIMES = 11
+_MOST_TIMES, _POINTS_ON_A_TERMINAL = 11, 20
 
 
 def _measured(value: float, error: float) -> tuple[str, str]:
@@ -72,6 +72,35 @@ def _ranked(result: Result, most: int | None) -> Iterator[list[str]]:
             ]
 
 
+def _by_point(result: Result, points: range) -> Iterator[list[str]]:
+    dims, notes = result.variables[result.main][0][2:], caveats(result)
+    captions, error = [result.captions(dim) for dim in dims], "stderr" if dims[1:] else "expectation_stderr"
+    yield ["point", *result.swept, *dims, result.main, "stderr", ""]
+    for point in points:
+        swept = [f"{column[point]:.6g}" for column in result.swept.values()]
+        for index in np.ndindex(notes.shape[2:]):
+            at, labels = (point, -1, *index), [own[i] for own, i in zip(captions, index, strict=True)]
+            yield [str(point), *swept, *labels, *_measured(result[result.main][at], result[error][at]), notes[at]]
+
+
+def _by_value(result: Result) -> Iterator[list[str]]:
+    names = result.captions("parameter") if "sensitivity" in result.variables else []
+    yield ["value", "probability", "stderr", *(title for name in names for title in (f"d/d {name}", "stderr")), ""]
+    notes = caveats(result)[-1].reshape(len(result.coords["value"]), -1)
+    for v in np.flatnonzero(result["probability"][-1]):
+        pairs = [(result["probability"][-1, v], result["probability_stderr"][-1, v])]
+        pairs += [(result["sensitivity"][-1, v, p], result["stderr"][-1, v, p]) for p in range(len(names))]
+        cells = (cell for pair in pairs for cell in _measured(*pair))
+        yield [f"{result.coords['value'][v]:.10g}", *cells, ", ".join(sorted(set(notes[v]) - {""}))]
+
+
+def _information(result: Result) -> Iterator[list[str]]:
+    names = result.captions("parameter")
+    yield ["parameter", "parameter2", "fisher", "stderr", ""]
+    for i, j in zip(*np.triu_indices(len(names)), strict=True):
+        yield [names[i], names[j], *_measured(result["fisher"][-1, i, j], result["fisher_stderr"][-1, i, j]), ""]
+
+
 def table_text(result: Result, most: int | None = None) -> str:
     """`most` limits the rows for each observable."""
     attrs, shape = result.attrs, result[result.main].shape
@@ -80,11 +109,23 @@ def table_text(result: Result, most: int | None = None) -> str:
     ]
     if attrs["partial"]:
         lines.insert(0, "PARTIAL RESULT: it stopped before all runs were done.")
+    last = f"At time {result.coords['time'][-1]:g}"
+    if result.swept:
+        points = len(result.coords["point"])
+        shown = range(min(points, _POINTS_ON_A_TERMINAL) if most else points)
+        lines.append(f"{last}, {f'the first {len(shown)} of ' * (len(shown) < points)}{points:,} points.")
+        return "\n".join([*lines, "", _aligned(list(_by_point(result, shown)), labels=0)])
+    if "probability" in result.variables:
+        lines += [f"{last}, the distribution of {result.captions('observable')[0]}.", ""]
+        lines.append(_aligned(list(_by_value(result)), labels=0))
+        if "fisher" in result.variables:
+            lines += ["", _aligned(list(_information(result)), labels=2)]
+        return "\n".join(lines)
     if result.main == "expectation":
         return "\n".join([*lines, "", _aligned(list(_time_course(result)), labels=1)])
     cut = f", the largest {most} for each observable" if most and math.prod(shape[2:]) > most else ""
     effect = "effect" if result.main == "difference" else "scaled effect"
-    lines.append(f"At time {result.coords['time'][-1]:g}, ranked by {effect}{cut}.")
+    lines.append(f"{last}, ranked by {effect}{cut}.")
     if "discrete" in result.variables and result["discrete"].any():
         whole = (name for name, own in zip(result.coords["parameter"], result["discrete"], strict=True) if own)
         lines.append(f"Moved in whole units: {listing(whole)}.")

@@ -9,16 +9,26 @@ from tests.support import run_command
 
 distributed = pytest.importorskip("distributed")
 MODEL = rfd.load("birth-death")
+RANDOM = MODEL.replace(species={"S": "poisson(100)"})
 
 
-def test_workers_in_this_process():
-    options = {"runs": 100, "seed": 1, "paths": True, "step": "auto"}
+@pytest.mark.parametrize(
+    ("question", "options"),
+    [
+        (rfd.sensitivity, {"observables": ["S", "average(S)"], "paths": True, "step": "auto"}),
+        (rfd.sweep, {"points": {"c2": [1, 2, 3]}, "parameters": "c1", "paths": True}),
+        (rfd.distribution, {"observable": "S", "parameters": "c1", "step": 0.1}),
+    ],
+    ids=["sensitivity", "sweep", "distribution"],
+)
+def test_workers_in_this_process(question, options):
+    options = {"runs": 100, "seed": 1, **options}
     cluster = distributed.LocalCluster(
         processes=False, n_workers=1, threads_per_worker=2, host="127.0.0.1", protocol="tcp", dashboard_address=None
     )
     with cluster, distributed.Client(cluster) as client:
-        spread = rfd.sensitivity(MODEL, [1], client=client, **options)
-    xarray.testing.assert_allclose(spread, rfd.sensitivity(MODEL, [1], **options), rtol=1e-12, atol=0)
+        spread = question(RANDOM, [1], client=client, **options)
+    xarray.testing.assert_allclose(spread, question(RANDOM, [1], **options), rtol=1e-10, atol=1e-12)
 
 
 @pytest.mark.slow

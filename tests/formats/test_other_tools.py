@@ -52,7 +52,7 @@ def annotated_function(annotation, body):
 
 
 def test_a_function_that_stands_in_for_another_is_refused(load_text):
-    random = '<distribution xmlns="http://sbml.org/annotations/distribution" definition="http://a.example/uniform"/>'
+    random = '<distribution xmlns="http://sbml.org/annotations/distribution" definition="http://a.example/pareto"/>'
     with pytest.raises(rfd.ModelError, match="the random function 'f'"):
         load_text(annotated_function(random, "lambda(a, b, (a + b)/2)"))
     rate = '<symbols xmlns="http://sbml.org/annotations/symbols" definition="http://a.example/wiki/Derivative"/>'

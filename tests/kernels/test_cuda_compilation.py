@@ -1,5 +1,6 @@
 """NVRTC compiles each flavour of the kernel, with the options that the back end passes."""
 
+import numpy as np
 import pytest
 
 import gpu_rfd as rfd
@@ -8,6 +9,10 @@ from benchmarks.cuda import ARCHITECTURES, FLAVOURS, Flavour, binary_of, egfr, s
 from gpu_rfd.backends.cupy.backend import cuda_source
 from gpu_rfd.backends.cupy.device import NVRTC_OPTIONS
 from gpu_rfd.examples.bundled import EXAMPLES, pulsed_enzyme
+from gpu_rfd.kernels.shape import Shape
+from gpu_rfd.options import Options
+from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.planner import make_plan
 from tests.emulated_gpu import nvrtc
 
 pytestmark = pytest.mark.usefixtures("nvrtc")
@@ -37,6 +42,17 @@ def test_the_kernels_of_default_calls_stay_in_registers(name, kernel, architectu
 def test_both_versions_of_nvrtc_compile_each_flavour(name, version, architecture):
     assert nvrtc.FOLDERS[version].is_dir(), "`make test-all` installs it"
     assert binary_of(FLAVOURS[name].shape, architecture, version).spilled_bytes == 0
+
+
+@pytest.mark.parametrize("version", [12, 13])
+@pytest.mark.slow
+def test_draws_and_trackers_compile(version, fluctuation):
+    draws = "normal(1, 2) + lognormal(1, 2) + uniform(1, 2) + exponential(1) + bernoulli(0.5) + poisson(3)"
+    events = [rfd.Event("X > 5", {"X": "binomial(X, 0.5)", "y": draws})]
+    model = rfd.Model({"X": 0}, {"k": "gamma(2, 1)", "y": 0}, [rfd.Reaction("-> X", rate="k")], events=events)
+    options = Options(observables=["average(X)", "highest(y)"], fluctuation=fluctuation)
+    [group] = make_plan(model, np.ones(1), Design(), options, seed=1).groups
+    assert binary_of(Shape.for_cuda(group), 80, version).spilled_bytes == 0
 
 
 def test_the_central_difference_of_one_rate_does_not_spill():

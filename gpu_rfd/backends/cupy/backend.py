@@ -27,7 +27,7 @@ _SLOW_DOUBLES = 16  # times slower than single precision
 def _inlined_coefficients(shape: Shape) -> NDArray[Any]:
     """Those that go among the kernel's parameters, which may take 4 kB. Only constant indices keep them there."""
     coefficients = shape.group.coefficients.astype(shape.real).ravel()
-    fits = shape.unrolls_variants and shape.lanes == 1 and coefficients.nbytes <= 3072
+    fits = shape.unrolls_variants and shape.lanes == 1 and not shape.slot_coefficients and coefficients.nbytes <= 3072
     return coefficients if fits else coefficients[:0]
 
 

@@ -24,8 +24,10 @@ def _lane_count(group: Group) -> int:
 
 def initial_lanes(group: Group, runs: range, count: int) -> tuple[Inputs, Lanes]:
     real = np.float64 if group.precision == "double" else np.float32
+    lanes = np.minimum(np.arange(count), len(runs) - 1)
+    initial, coefficients = group.values_for(runs[:count])
     inputs = Inputs(
-        group.coefficients.astype(real),
+        (coefficients[..., lanes] if group.own_coefficients else coefficients).astype(real),
         group.min_width.astype(real),
         real(group.cushion),
         real(group.fluctuation),
@@ -34,9 +36,9 @@ def initial_lanes(group: Group, runs: range, count: int) -> tuple[Inputs, Lanes]
         real(group.window_patience),
         group.renewal_costs.astype(real) if group.adapts else None,
     )
-    words = Streams(group.key, np.minimum(runs.start + np.arange(count), runs.stop - 1)).state
+    words = Streams(group.key, runs.start + lanes).state
     stream = words if real is np.float64 else (words >> 32).astype(np.uint32)
-    x = np.repeat(group.initial[..., None], count, axis=-1).astype(real)
+    x = np.take(initial, lanes, axis=-1, mode="clip").astype(real)
     zeros, none = np.zeros(count, real), np.zeros(count, np.int32)
     intervals = Intervals.around(group.network, inputs, x) if group.fluctuation else None
     s0, s1, s2, s3 = stream
@@ -86,7 +88,8 @@ class _JaxBatch(Batch):
         after, moving = advance(group.network, inputs, lanes, until, np.int32(steps))
         if (failure := np.asarray(after.failure)).any():
             lane = np.flatnonzero(failure)[0]
-            raise RunError(CAUSES[failure[lane]], float(after.t[lane]), np.asarray(after.x, float)[..., lane])
+            state = np.asarray(after.x, float)[..., lane]
+            raise RunError(CAUSES[failure[lane]], float(after.t[lane]), state, block.start + int(lane))
         self.tallies[block] += np.column_stack(after.tallies)[: len(runs)]
         self.block = inputs, after._replace(tallies=lanes.tallies)  # counted afresh, so 32 bits suffice
         if moving:

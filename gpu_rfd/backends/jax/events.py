@@ -1,5 +1,6 @@
 """Events in JAX, as in `cpu_reference/events.py`. Failures are codes for each run, since a trace cannot raise."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -44,7 +45,13 @@ def settle_events(
             x = x.at[event.memory].set(holds)
             waiting = pending[e] if event.source.persistent else pending[e] * holds
             if event.source.values_from_trigger_time:
-                pairs = list(zip(assigned(e, x), values[e], strict=True))
+                # A draw is too dear to make at every step.
+                fresh = (
+                    lax.cond(rose.any(), partial(assigned, e, x), partial(list, values[e]))
+                    if network.draws
+                    else assigned(e, x)
+                )
+                pairs = list(zip(fresh, values[e], strict=True))
                 for new, old in pairs:
                     failure = fail_where(rose & (waiting > 0) & (new != old), "cascade", failure)
                 values[e] = [jnp.where(rose, new, old) for new, old in pairs]

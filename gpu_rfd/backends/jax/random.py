@@ -39,7 +39,14 @@ def fine_uniform(before: Stream, stream: Stream) -> tuple[Array, Array]:
 
 
 def tie_breaker(stream: Stream) -> Array:
-    z = stream[1]
+    return _mixed(stream[1])
+
+
+def hashed(counter: Array) -> Array:
+    return _mixed(lax.bitcast_convert_type(counter, jnp.uint64) * jnp.uint64(0x9E3779B97F4A7C15)) + 2.0**-53
+
+
+def _mixed(z: Array) -> Array:
     z = (z ^ (z >> 30)) * jnp.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * jnp.uint64(0x94D049BB133111EB)
     return _to_uniform(z ^ (z >> 31))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gpu_rfd.backends.jax import random
+from gpu_rfd.backends.jax import operators, random
 from gpu_rfd.backends.jax.events import fail_where, first_flip, first_invalid, settle_events
 from gpu_rfd.backends.jax.intervals import Inputs, Intervals
 from gpu_rfd.backends.jax.selection import Tabled, Unrolled
@@ -47,6 +47,13 @@ def _collapse_idle_intervals(network: Network, lanes: Lanes, is_candidate: Array
     return lanes._replace(intervals=lanes.intervals.collapsed(lanes.x, idle), streak=jnp.where(idle, 0, streak))
 
 
+def _tracked(laws: ArrayLaws, lanes: Lanes) -> Lanes:
+    if not (trackers := laws.network.trackers):
+        return lanes
+    values = jnp.stack(laws.values([tracker.update for tracker in trackers], lanes.x, lanes.t))
+    return lanes._replace(x=lanes.x.at[trackers[0].row : trackers[-1].row + 1].set(values))
+
+
 def _law_bounds(laws: ArrayLaws, lanes: Lanes) -> list[Array]:
     """Above each general law, as (variant, run)."""
     general, window = laws.network.laws.values(), (lanes.window[0], lanes.window[0] + lanes.window[1])
@@ -61,11 +68,12 @@ def _law_bounds(laws: ArrayLaws, lanes: Lanes) -> list[Array]:
 
 def _step(network: Network, inputs: Inputs, until: tuple[Array, Array], lanes: Lanes) -> tuple[Lanes, Array]:
     """Advance the lanes whose next step comes by the time `until`, and say whether there were any."""
-    laws = ArrayLaws(network, inputs.coefficients, jnp)
+    laws = ArrayLaws(network, inputs.coefficients, operators)
+    lanes = _tracked(laws, lanes)
     if network.events:
         tie_breaker = random.tie_breaker(lanes.stream)
         x, failure = settle_events(laws, lanes.x, lanes.t, tie_breaker, inputs.count_limit, lanes.failure)
-        lanes = _renew_intervals(network, inputs, lanes._replace(x=x, failure=failure))
+        lanes = _renew_intervals(network, inputs, _tracked(laws, lanes._replace(x=x, failure=failure)))
     selection = Unrolled if len(network.reactions) <= SMALL else Tabled
     reactions = selection(laws, lanes.intervals[1] if lanes.intervals else lanes.x, _law_bounds(laws, lanes))
     total = reactions.total

@@ -69,7 +69,4 @@ def _restarting(event: Event, name: str, start: str, since: str) -> Event:
     if name not in event.assignments:
         return event
     others = {key: value for key, value in event.assignments.items() if key != name}
-    flags = {
-        flag: getattr(event, flag) for flag in ("priority", "initial_value", "persistent", "values_from_trigger_time")
-    }
-    return Event(event.trigger, others | {start: event.assignments[name], since: TIME}, name=event.name, **flags)
+    return event.with_effects(others | {start: event.assignments[name], since: TIME}, event.priority)

@@ -1,5 +1,6 @@
 """libSBML's MathML trees as expressions."""
 
+import contextlib
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -10,7 +11,9 @@ import libsbml
 from gpu_rfd import limits
 from gpu_rfd.errors import ModelError
 from gpu_rfd.model import functions
-from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, apply, number, substitute, symbol
+from gpu_rfd.model.distributions import DISTRIBUTIONS
+from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, apply, number, symbol
+from gpu_rfd.model.functions import Function
 from gpu_rfd.model.parser import check_size
 
 _CONSTANTS = {
@@ -23,7 +26,8 @@ _CONSTANTS = {
 }
 _CHAINS = {libsbml.AST_PLUS: "add", libsbml.AST_MINUS: "add", libsbml.AST_TIMES: "multiply"}
 _UNSUPPORTED = {libsbml.AST_FUNCTION_DELAY: "delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
-_ANNOTATED = re.compile(r"""sbml\.org/annotations/(distribution)|definition=["'][^"']*/Derivative["']""")
+_DISTRIBUTION = "sbml.org/annotations/distribution"
+_RATE_OF_CHANGE = re.compile(r"""definition=["'][^"']*/Derivative["']""")
 
 
 class UnsupportedMathError(ModelError):
@@ -39,7 +43,7 @@ class MathReader:
 
     def __init__(self, definitions: Mapping[str, Any]) -> None:
         self._definitions = definitions
-        self._bodies: dict[str, Expression] = {}
+        self._functions: dict[str, Function] = {}
         self._depth = 0
 
     def read(self, node: Any, meaning: Callable[[str], Expression]) -> Expression:
@@ -76,6 +80,8 @@ class MathReader:
             return functions.call("pow", args)
         if kind in (libsbml.AST_FUNCTION_LOG, libsbml.AST_FUNCTION_ROOT) and len(args) == 1:
             args.insert(0, number(10 if kind == libsbml.AST_FUNCTION_LOG else 2))
+        if "/symbols/distrib/" in (link := node.getDefinitionURLString()):  # the name in the text may be any
+            return functions.call(link.rpartition("/")[2], args)
         return functions.call(node.getName() or node.getOperatorName() or "?", args)
 
     def _chain(self, node: Any, meaning: Callable[[str], Expression]) -> Expression:
@@ -94,23 +100,54 @@ class MathReader:
         return apply(op, *reversed(operands))
 
     def _call(self, name: str, args: list[Expression]) -> Expression:
+        # An annotated function's body is only a stand-in, for programs that do not know the annotation.
+        annotation = self._definitions[name].getAnnotationString() or "" if name in self._definitions else ""
+        if _RATE_OF_CHANGE.search(annotation):
+            raise UnsupportedMathError(f"the rate of change {name!r}")
+        if _DISTRIBUTION in annotation:
+            return _annotated_draw(name, annotation, args)
+        result = self._function(name).called(name, args)
+        check_size(result, f"the function {name!r}")
+        return result
+
+    def _function(self, name: str) -> Function:
         definition = self._definitions.get(name)
         if definition is None or definition.getBody() is None:
             raise ModelError(f"The function {name!r} has no definition. Add one.")
-        # Such a function's body is only a stand-in, for programs that do not know the annotation.
-        if meant := _ANNOTATED.search(definition.getAnnotationString() or ""):
-            raise UnsupportedMathError(f"the {'random function' if meant[1] else 'rate of change'} {name!r}")
-        formal = [definition.getArgument(index).getName() for index in range(definition.getNumArguments())]
-        if len(formal) != len(args):
-            raise ModelError(f"The function {name!r} takes {len(formal)} argument(s), but got {len(args)}.")
+        formal = tuple(definition.getArgument(index).getName() for index in range(definition.getNumArguments()))
 
         def argument(used: str) -> Expression:
             if used not in formal:
                 raise ModelError(f"The function {name!r} uses {used!r}. Pass it as an argument.")
             return symbol(used)
 
-        if name not in self._bodies:
-            self._bodies[name] = self.read(definition.getBody(), argument)
-        [result] = substitute([self._bodies[name]], dict(zip(map(symbol, formal), args, strict=True)))
-        check_size(result, f"the function {name!r}")
-        return result
+        if name not in self._functions:
+            self._functions[name] = Function(formal, self.read(definition.getBody(), argument))
+        return self._functions[name]
+
+    def own_functions(self) -> dict[str, Function]:
+        """Those that have a meaning here. The others matter only if the model uses them."""
+        found = {}
+        for name, definition in self._definitions.items():
+            formal = tuple(f"#{index}" for index in range(definition.getNumArguments()))
+            with contextlib.suppress(ModelError):
+                found[name] = Function(formal, self._call(name, [*map(symbol, formal)]))
+        return found
+
+
+def _annotated_draw(name: str, annotation: str, args: list[Expression]) -> Expression:
+    """The annotation links to UncertML (.../normal) or to Wikipedia (.../Log-normal_distribution)."""
+    link = re.search(r"""<(?:\w+:)?distribution\b[^>]*?definition=["'][^"']*/([^"'/]+)["']""", annotation)
+    kind = (
+        re.sub(
+            r"^truncated|^continuous|distribution.*|(?<=chisquare)d(?!is)", "", re.sub("[^a-z]", "", link[1].lower())
+        )
+        if link
+        else ""
+    )
+    try:
+        if kind in DISTRIBUTIONS:
+            return functions.call(kind, args)
+    except ModelError:  # its arguments are not those of that distribution
+        pass
+    raise UnsupportedMathError(f"the random function {name!r}")

@@ -12,7 +12,7 @@ from gpu_rfd.formats.reading import Reading
 from gpu_rfd.formats.sbml.support import NEEDS_SIZE
 from gpu_rfd.formats.sbml.symbols import Symbols, participants
 from gpu_rfd.model import Reaction
-from gpu_rfd.model.expression import ZERO, Expression, names_in, uses_time
+from gpu_rfd.model.expression import ZERO, Expression, chances_in, names_in, uses_time
 from gpu_rfd.model.laws import constancy, with_falling_factorials
 from gpu_rfd.model.reversible import gains_and_losses, split_hidden_reversible, split_reversible
 from gpu_rfd.model.scope import Scope, at_start
@@ -42,7 +42,7 @@ class ReactionBuilder:
     def _constant(self, stoichiometry: Expression, what: str) -> float:
         resolved = self.scope.resolve(stoichiometry, what)
         pending = names_in(resolved)
-        if uses_time(resolved) or self.varying.intersection(pending):
+        if uses_time(resolved) or (self.varying | self.scope.random).intersection(pending) or chances_in(resolved):
             self.symbols.refused.append(f"the variable stoichiometry of {what}")
             return 0
         while pending:

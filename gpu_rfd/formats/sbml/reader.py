@@ -14,7 +14,7 @@ from gpu_rfd.formats.sbml.support import refusal, unsupported_elements
 from gpu_rfd.formats.sbml.symbols import Symbols
 from gpu_rfd.formats.sbml.units import Units
 from gpu_rfd.model import Event, Model, Reaction
-from gpu_rfd.model.expression import ZERO, Expression, names_in, number, uses_time
+from gpu_rfd.model.expression import ZERO, Expression, chances_in, names_in, number, uses_time
 from gpu_rfd.model.frozen import FrozenMapping
 from gpu_rfd.model.origin import Origin
 from gpu_rfd.model.scope import Scope
@@ -71,7 +71,11 @@ def read_sbml(
         round_counts=reading.is_ode,
         name=name if sbml.getId() in ("", "__main") else sbml.getName() or spell(sbml.getId()),
         origin=Origin(
-            reading.is_ode, FrozenMapping(titles | clocks.titles), frozenset(clocks.internal), tuple(builder.notes)
+            reading.is_ode,
+            FrozenMapping(titles | clocks.titles),
+            frozenset(clocks.internal),
+            tuple(builder.notes),
+            functions=FrozenMapping({spell(key): own for key, own in symbols.math.own_functions().items()}),
         ),
     )
     if not is_disguised:
@@ -90,7 +94,9 @@ def _rate_rules(
     for key, rate in rates.items():
         name, element, what = symbols.spell(key), symbols.element(key), f"the rate rule for {symbols.spell(key)!r}"
         if element.getElementName() != "species":
-            if not clocks.add(name, builder.scope.resolve(rate, what), varying):
+            if chances_in(rate):
+                symbols.refused.append(f"the random value in {what}")
+            elif not clocks.add(name, builder.scope.resolve(rate, what), varying):
                 symbols.refused.append(f"{what}, whose rate is neither constant nor in proportion to itself")
             continue
         volume = builder.scope.resolve(symbols.counts_per_unit(element), what)

@@ -14,7 +14,7 @@ def unsupported_elements(document: Any, text: str) -> Iterator[str]:
     model, namespaces = document.getModel(), document.getNamespaces()
     for uri in map(namespaces.getURI, range(namespaces.getNumNamespaces())):
         is_required = document.getLevel() > 2 and not uri.endswith("/core") and document.getPackageRequired(uri)
-        if is_required and "/comp/" not in uri and _is_used(namespaces.getPrefix(uri), uri, text):
+        if is_required and not _is_known(uri, text) and _is_used(namespaces.getPrefix(uri), uri, text):
             yield f"the required package {namespaces.getPrefix(uri)!r}"
     for position, rule in enumerate(model.getListOfRules(), start=1):
         if rule.isAlgebraic():
@@ -38,6 +38,11 @@ def unsupported_elements(document: Any, text: str) -> Iterator[str]:
         for species in filter(None, map(model.getSpecies, sorted(targets))):
             if species.getCompartment() in targets and not species.getHasOnlySubstanceUnits():
                 yield f"event {_label(event, position)}, which sets both a concentration and its compartment's size"
+
+
+def _is_known(uri: str, text: str) -> bool:
+    """Drafts of `distrib` put the draw in a function's definition, whose body is then only a stand-in."""
+    return "/comp/" in uri or ("/distrib/" in uri and "drawFromDistribution" not in text)
 
 
 def _is_used(prefix: str, uri: str, text: str) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 from gpu_rfd.errors import ModelError, suggestion
 from gpu_rfd.formats.sbml.mathml import MathReader, UnsupportedMathError
 from gpu_rfd.formats.sbml.units import Units
-from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, names_in, number, substitute, symbol
+from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, chances_in, names_in, number, substitute, symbol
 
 
 def participants(reaction: Any) -> list[tuple[Any, int]]:
@@ -122,7 +122,7 @@ class Symbols:
         steady = {self.spell(p.getId()) for p in self.sbml.getListOfParameters()} - {
             self.spell(name) for name in (*self.rules, *self.assigned)
         }
-        if all(used in steady for used in names_in(value)):
+        if all(used in steady for used in names_in(value)) and not chances_in(value):
             return value
         self.held[self.spell(name)] = value
         return symbol(self.spell(name))

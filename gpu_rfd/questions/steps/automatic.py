@@ -31,14 +31,15 @@ class Choice(NamedTuple):
     trust: Trust  # over (time, observable, derivative)
     runs: int  # that the steps were chosen for
     is_provisional: bool = False  # they are to be chosen again, for more runs
+    anchors: Sequence[int] = ()  # in a sweep, the points whose steps follow each other here; `trust` has that axis too
 
     def as_notes(self) -> Notes:
-        return Notes([self.steps, self.runs, self.is_provisional], self.trust._asdict())
+        return Notes([self.steps, self.runs, self.is_provisional, self.anchors], self.trust._asdict())
 
     @classmethod
     def from_notes(cls, notes: Notes) -> "Choice":
-        steps, runs, is_provisional = notes.facts
-        return cls([Step(*step) for step in steps], Trust(**notes.arrays), runs, is_provisional)
+        steps, *others = notes.facts
+        return cls([Step(*step) for step in steps], Trust(**notes.arrays), *others)
 
 
 def derivatives(count: int, order: int) -> list[tuple[int, ...]]:
@@ -57,7 +58,6 @@ class Chooser:
 
     def __init__(self, request: Request, asked: list[Step], amounts: Amounts, order: int, variance: bool) -> None:
         self.request, self.asked, self.amounts, self.order, self.variance = request, asked, amounts, order, variance
-        self.shape = (len(request.times), len(request.labels))
         self._attempts: dict[int, Attempts] | None = None
         self._obstacles = {i: "it is infinite" for i, step in enumerate(asked) if math.isinf(step.nominal)}
 
@@ -70,11 +70,12 @@ class Chooser:
         trusts = [
             descents[entry].trust(self._size_on(descents[entry], [steps[i] for i in entry]))
             if entry in descents
-            else Trust.unknown(self.shape)
+            else Trust.unknown(self.request.shape)
             for entry in derivatives(len(steps), self.order)
         ]
         stacked = (
-            np.stack([part[:, : self.shape[1]] for part in parts], axis=2) for parts in zip(*trusts, strict=True)
+            np.stack([part[:, : self.request.shape[1]] for part in parts], axis=2)
+            for parts in zip(*trusts, strict=True)
         )
         return Choice(steps, Trust._make(stacked), runs)
 

@@ -37,6 +37,12 @@ class Wishes(NamedTuple):
     def says_nothing(self) -> bool:
         return self.step is None and self.absolute_step is None and self.difference is None
 
+    def refuse_without_parameters(self, variance: bool = False) -> None:
+        if variance or not self.says_nothing:
+            raise RequestError(
+                "Steps and variance= are for sensitivities. Name what to vary in parameters=, or leave them out."
+            )
+
 
 def adjustable_id(model: Model, name: str, may_be_structural: bool = False) -> str:
     """The id of a parameter or species, which may be given by its title."""
@@ -55,6 +61,10 @@ def _sizes(model: Model, sizes: RelativeSteps, names: Sequence[str], argument: s
     return {
         adjustable_id(model, name): positive_number(size, f"{argument} for {name!r}") for name, size in sizes.items()
     }
+
+
+def absolute_sizes(model: Model, wishes: Wishes, names: Sequence[str]) -> dict[str, float]:
+    return _sizes(model, wishes.absolute_step, names, "absolute_step")
 
 
 def _differences(model: Model, given: Differences, names: Sequence[str]) -> dict[str, str]:
@@ -77,15 +87,23 @@ def differences_text(steps: Sequence[Step]) -> str:
 
 def asked_steps(model: Model, wishes: Wishes, automatic: bool) -> list[Step]:
     """An absolute step takes precedence. What is left to the pilot has the size 0, or no difference."""
-    everything = [name for name in model.parameters if name not in model.origin.internal]
+    everything = [name for name in model.parameters if name not in model.origin.internal | model.scope.random]
     labels = everything if wishes.parameters is None else name_list(wishes.parameters, "parameters")
     names = [adjustable_id(model, label, may_be_structural=True) for label in labels]
     if len(set(names)) < len(names):
         raise RequestError(f"parameters lists {max(names, key=names.count)!r} by its id and by its name. List it once.")
+    for name in model.scope.random.intersection(names):
+        inputs = [other for other in everything if name in model.scope.dependents(other)]
+        remedy = (
+            f"Vary {listing(inputs)} instead."
+            if inputs
+            else "Make the arguments of its draw parameters, and vary those."
+        )
+        raise RequestError(f"{name!r} is random, so it has no one value to move. {remedy}")
     if isinstance(wishes.step, str) and not wishes.says_auto:
         raise RequestError(f'step must be "auto" or a positive number, but got {wishes.step!r}.')
     relative = {} if automatic else _sizes(model, wishes.step, names, "step")
-    absolute = _sizes(model, wishes.absolute_step, names, "absolute_step")
+    absolute = absolute_sizes(model, wishes, names)
     differences = _differences(model, wishes.difference, names)
     steps, left_out = [], []
     for name in names:

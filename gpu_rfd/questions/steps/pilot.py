@@ -12,6 +12,7 @@ import numpy as np
 
 from gpu_rfd.ensemble.ensemble import Ensemble
 from gpu_rfd.ensemble.moments import Summary
+from gpu_rfd.ensemble.mosaic import Mosaic
 from gpu_rfd.errors import SimulationError, StepLimitError, VariantError
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.feasibility import check_feasible
@@ -38,31 +39,38 @@ def fewest_pilot_runs(runs: int) -> int:
 class Pilot:
     """For a main ensemble of `runs` runs."""
 
-    def __init__(self, request: Request, runs: int, variance: bool) -> None:
+    def __init__(self, request: Request, runs: int, variance: bool, purpose: str = "to choose the steps") -> None:
+        self.purpose = purpose
         self.request, self.main_runs, self.runs, self.variance = request, runs, fewest_pilot_runs(runs), variance
         self._numbers = itertools.count()
         self._nominal_runs, self._long_run = 0, float(_FEW_STEPS)
 
     def _run(
         self, design: Design, runs: int, times: Floats | None = None, step_limit: float = math.inf, **changes: object
-    ) -> tuple[Summary, Plan]:
+    ) -> tuple[Mosaic, Plan]:
         request = self.request
         options = dataclasses.replace(request.options, **{"paths": False} | changes)  # type: ignore[arg-type]
         times, streams = request.times if times is None else times, (self.main_runs, next(self._numbers))
-        plan = make_plan(request.model, times, design, options, request.seed, streams)
+        plan = make_plan(
+            request.model, times, design, options, request.seed, streams, bins=None if options.paths else request.bins
+        )
         check_feasible(plan := dataclasses.replace(plan, step_limit=step_limit))
-        return Ensemble(plan, options, runs).grow(request.watch, purpose="to choose the steps"), plan
+        return Ensemble(plan, options, runs).grow(request.watch, purpose=self.purpose), plan
 
     def scout(self) -> Visits:
         """Where nominal runs go. The times are uneven, so that no period in the model hides between them."""
         state, golden = lower(self.request.model).state, (math.sqrt(5) - 1) / 2
         times = np.unique(self.request.times[-1] * np.append(np.arange(_VISITS - 1) * golden % 1, 1))
         runs = min(_SCOUTS, self.runs)
-        summary, _ = self._run(Design(), runs, times, paths=True, observables=state or ["0"])
-        steps = summary.tallies[0] / runs
+        mosaic, _ = self._run(Design(), runs, times, paths=True, observables=state or ["0"])
+        steps = mosaic.tallies[0] / runs
         self._long_run = max(2 * steps, self._long_run)
-        states = np.concatenate(summary.paths)[:, :, : len(state), 0]
+        states = np.concatenate(mosaic.paths)[:, :, : len(state), 0]
         return Visits(np.tile(times, runs), states.reshape(runs * len(times), len(state)).T, steps)
+
+    def observed(self, runs: int) -> Floats:
+        """The values of the observables in some nominal runs."""
+        return np.concatenate(self._run(Design(), runs, paths=True)[0].paths)
 
     def enlarge_if_cheap(self, visits: Visits, parameters: int) -> None:
         """A larger pilot vouches for wider steps, and for short runs it costs next to nothing."""
@@ -92,20 +100,20 @@ class Pilot:
         """For each ladder its statistics, or else why it cannot be run. Halving finds those that fail."""
         if not ladders:
             return []
-        if len(ladders) > 1 and len(ladders) * len(self.request.times) * len(self.request.labels) > _ENTRIES:
+        if len(ladders) > 1 and len(ladders) * math.prod(self.request.shape) > _ENTRIES:
             return self._in_halves(ladders)
         contrasts = [ladder.contrasts() for ladder in ladders]
         design = Design([contrast for own in contrasts for contrast in own], self.variance)
         try:
             # A wide step can make a count explode, which is not worth waiting for.
-            summary, plan = self._run(design, self.runs, step_limit=_MOST_WORK * self._long_run)
+            mosaic, plan = self._run(design, self.runs, step_limit=_MOST_WORK * self._long_run)
         except FAILURES as failure:
             long_run = self._long_run
             self.require_nominal(self.runs)
             if self._long_run > long_run:
                 return self.sample(ladders)
             return self._in_halves(ladders) if len(ladders) > 1 else [failure]
-        *arrays, is_steady = _statistics(summary, plan)
+        *arrays, is_steady = _statistics(mosaic.summary, plan)
         ends = np.cumsum([len(own) for own in contrasts])[:-1]
         pieces = (np.split(np.moveaxis(array, 2, 0), ends) for array in arrays)
         return [Sample(self.runs, *own, is_steady) for own in zip(*pieces, strict=True)]  # type: ignore[call-arg]

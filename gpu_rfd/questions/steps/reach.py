@@ -20,6 +20,7 @@ from gpu_rfd.model.operators import compute
 from gpu_rfd.planning.lowering import lower
 from gpu_rfd.planning.network import Floats, Network
 from gpu_rfd.planning.observables import resolve_observable
+from gpu_rfd.planning.trackers import at_an_instant
 
 WIDEST = 0.81  # the share of itself by which a formula may fall. It may rise as far as would undo that
 _BLOCK = 4  # sizes that are tried at once, a factor of 3 apart
@@ -67,7 +68,9 @@ def _formulas(model: Model, labels: Sequence[str], states: Floats, span: float) 
         formulas.append(_Formula(resolve(event.trigger, "an event"), 0.25))
         for name, value in event.assignments.items():
             formulas.append(_Formula(resolve(value, "an event"), name in model.counted, name not in model.counted))
-    return formulas + [_Formula(resolve_observable(model, label), 0, is_signed=True) for label in labels]
+    observed = [resolve_observable(model, label) for label in labels]
+    formulas += [_Formula(node.args[1], 0) for node in walk(observed) if node.op == "average"]
+    return formulas + [_Formula(at_an_instant(formula, span), 0, is_signed=True) for formula in observed]
 
 
 class Reach:
@@ -152,7 +155,14 @@ class Reach:
                 found[node] = changed[node.value]
         judged = [(formula, found[formula.expression]) for formula in formulas]
         judged += [
-            (_Formula(symbol(s), s in self.model.counted), changed[s]) for s in changed if s in self.model.species
+            (
+                _Formula(
+                    symbol(s), s in self.model.counted, s in self.model.scope.random and s not in self.model.counted
+                ),
+                changed[s],
+            )
+            for s in changed
+            if s in self.model.species
         ]
         valid = np.all([~np.isnan(values[1 : 1 + count, 0]) for values in changed.values()], axis=0)
         similar = np.ones_like(valid)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.model import Model
-from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, fold, names_in, substitute, symbol, walk
+from gpu_rfd.model.expression import ONE, ZERO, Expression, fold, names_in, substitute, symbol, walk
 from gpu_rfd.model.scope import table_at_start
 from gpu_rfd.planning.lowering import lower
 from gpu_rfd.planning.network import Floats
@@ -28,13 +28,15 @@ class Amounts(NamedTuple):
 class _Finder:
     def __init__(self, model: Model) -> None:
         self.counts = set(lower(model).state).intersection(model.counted)
+        self.random = model.scope.random - self.counts
 
     def degree(self, formula: Expression) -> int:
         """0 if it is constant in the counts and in time, 1 if it is linear in the counts, and else more."""
 
         def visit(node: Expression, args: list[int]) -> int:
             if not args:
-                return 2 if node is TIME else int(node.op == "symbol" and node.value in self.counts)
+                is_unknown = node.op in ("time", "chance") or (node.op == "symbol" and node.value in self.random)
+                return 2 if is_unknown else int(node.op == "symbol" and node.value in self.counts)
             if node.op in ("add", "negative") or (node.op == "divide" and not args[1]):
                 return max(args)
             return sum(args) if node.op == "multiply" else 2 * any(args)
@@ -77,9 +79,12 @@ def find_amounts(model: Model, labels: Sequence[str]) -> Amounts:
     in_events = [model.scope.resolve(formula, "an event") for event in model.events for formula in event.formulas]
     nodes = list(walk([*laws, *network.coefficients, *in_events, *(resolve_observable(model, o) for o in labels)]))
     stepped = [node.args[0] for node in nodes if node.op in ("floor", "ceil", "factorial")]
+    drawn = [node for node in walk([*in_events, *model.scope.drawn.values()]) if node.op in ("binomial", "poisson")]
+    stepped += [end for node in drawn for end in (*node.args[1:2] * (node.op == "binomial"), *node.args[-2:])]
+    assigned += [model.scope.definitions[name] for name in model.counted if name in model.scope.random]
     compared = [n.args[0] - n.args[1] for n in nodes if n.op in ("less", "less_equal", "equal")]
     return Amounts(
-        [symbol(name) for name in model.counted],
+        [symbol(name) for name in model.counted if name not in model.scope.random],
         [*(dose for value in assigned for dose in finder.doses(value)), *(s for s in stepped if not finder.degree(s))],
         [root for difference in compared for root in finder.roots(difference)],
         [] if model.origin.is_ode else [root for law in laws for root in finder.capacities(law)],

@@ -1,59 +1,31 @@
-"""Pictures of a result: time courses with confidence bands, ranked bars and a heat map."""
+"""Time courses with confidence bands, ranked bars and a heat map."""
 
-import io
 import math
-from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpu_rfd.arguments import name_list, one_of
-from gpu_rfd.atomic import check_writable, write_atomically
-from gpu_rfd.errors import RequestError, StorageError, suggestion
+from gpu_rfd.results.plots.drawing import GREY, PALETTE, band, new_figure, short_captions
 from gpu_rfd.results.ranking import caveats, effect_sizes, parameter_scales
 from gpu_rfd.results.result import Z_95, Result
 
 if TYPE_CHECKING:
-    import xarray
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-KINDS = ("auto", "time", "bars", "heatmap")
-PALETTE = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-)  # Okabe and Ito's, safe for colour blindness
-_GREY = "#B0B0B0"
 _MARKERS = {"biased": "x", "unresolved": "o"}
-_FORMATS = (".png", ".pdf", ".svg")
 _MOST_BARS, _MOST_ROWS, _MOST_CELLS = 12, 3, (30, 100)
 
 
-def _plain(label: object) -> str:
-    text = str(label)
-    return (text if len(text) <= 32 else text[:31] + "…").replace("$", r"\$")
-
-
-def _short_captions(result: Result, dim: str) -> list[str]:
-    """Where there is no room for both the id and the name, the name says more."""
-    pairs = zip(map(str, result.coords[dim]), result.captions(dim), strict=True)
-    return [_plain(text if len(text) <= 32 or text == key else text[len(key) + 2 : -1]) for key, text in pairs]
-
-
-class _Effects:
+class Effects:
     """A result's estimates as (time, observable, entry), in units in which the entries compare."""
 
     def __init__(self, result: Result) -> None:
         self.times = np.asarray(result.coords["time"])
-        self.observables = _short_captions(result, "observable")
+        self.observables = short_captions(result, "observable")
         value, error, self.sizes = result[result.main], result["stderr"], effect_sizes(result)
         self.caveats, dims = caveats(result), result.variables[result.main][0][2:]
-        self.names = _short_captions(result, dims[0])
+        self.names = short_captions(result, dims[0])
         self.unit = "difference from nominal"
         if result.main == "sensitivity" and len(self.names) == 1:
             self.unit = f"∂E / ∂{self.names[0]}"
@@ -87,19 +59,10 @@ class _Effects:
         return [int(observable) for observable in np.argsort(-clarity, kind="stable")]
 
 
-def _band(axes: "Axes", times: Any, centre: Any, margin: Any, colour: str, label: str | None = None) -> None:
-    if len(times) == 1:
-        axes.errorbar(times, centre, margin, color=colour, marker="o", label=label)
-    else:
-        axes.fill_between(times, centre - margin, centre + margin, color=colour, alpha=0.25, linewidth=0)
-        axes.plot(times, centre, color=colour, label=label)
-    axes.set_xlabel("time")
-
-
-def _time_courses(axes: "Axes", effects: _Effects, o: int) -> None:
+def _time_courses(axes: "Axes", effects: Effects, o: int) -> None:
     for entry, colour in zip(effects.ranked(o), PALETTE, strict=False):
         # A label that starts with an underscore would be left out of the legend.
-        _band(
+        band(
             axes,
             effects.times,
             effects.value[:, o, entry],
@@ -115,12 +78,12 @@ def _time_courses(axes: "Axes", effects: _Effects, o: int) -> None:
             axes.plot(
                 effects.times[at], heights, marker, color="black", fillstyle="none", ms=3.5, mew=0.6, label=caveat
             )
-    axes.axhline(0, color=_GREY, linewidth=0.8, zorder=0)
+    axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     axes.set(title=f"{effects.observables[o]}, with 95% bands", ylabel=effects.unit)
     axes.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
 
 
-def _bars(axes: "Axes", effects: _Effects, o: int) -> None:
+def _bars(axes: "Axes", effects: Effects, o: int) -> None:
     top = effects.ranked(o)[:_MOST_BARS]
     value, margin, unit = effects.relative[o], effects.relative_margin[o], effects.relative_unit
     if np.isnan(value).all():
@@ -129,7 +92,7 @@ def _bars(axes: "Axes", effects: _Effects, o: int) -> None:
         range(len(top)),
         value[top],
         xerr=margin[top],
-        color=[*PALETTE, *[_GREY] * _MOST_BARS][: len(top)],
+        color=[*PALETTE, *[GREY] * _MOST_BARS][: len(top)],
         height=0.7,
     )
     notes = effects.caveats[-1, o]
@@ -144,7 +107,7 @@ def _bars(axes: "Axes", effects: _Effects, o: int) -> None:
     )
 
 
-def _heat_map(axes: "Axes", effects: _Effects, observables: list[int]) -> None:
+def _heat_map(axes: "Axes", effects: Effects, observables: list[int]) -> None:
     from matplotlib import colormaps
 
     rows = sorted(observables[: _MOST_CELLS[0]])
@@ -170,30 +133,24 @@ def _heat_map(axes: "Axes", effects: _Effects, observables: list[int]) -> None:
     axes.figure.colorbar(image, ax=axes, label=effects.relative_unit, extend="both", fraction=0.03, pad=0.01)
 
 
-def _figure(width: float, height: float) -> "Figure":
-    from matplotlib import pyplot
-
-    return pyplot.figure(figsize=(width, height), layout="constrained")
-
-
-def _plot_expectations(result: Result, observables: list[int]) -> "Figure":
+def plot_expectations(result: Result, observables: list[int]) -> "Figure":
     columns = min(3, len(observables))
     rows = math.ceil(len(observables) / columns)
-    figure = _figure(1.5 + 3.5 * columns, 0.8 + 2.6 * rows)
+    figure = new_figure(1.5 + 3.5 * columns, 0.8 + 2.6 * rows)
     for position, o in enumerate(observables, start=1):
         axes = figure.add_subplot(rows, columns, position)
-        _band(axes, result.coords["time"], result["expectation"][:, o], result["sd"][:, o], PALETTE[0])
-        axes.set(title=_short_captions(result, "observable")[o], ylabel="mean ± sd")
+        band(axes, result.coords["time"], result["expectation"][:, o], result["sd"][:, o], PALETTE[0])
+        axes.set(title=short_captions(result, "observable")[o], ylabel="mean ± sd")
     return figure
 
 
-def _plot_effects(effects: _Effects, kind: str, chosen: list[int] | None) -> "Figure":
+def plot_effects(effects: Effects, kind: str, chosen: list[int] | None) -> "Figure":
     entries, observables = len(effects.names), chosen or effects.clearest()
     panels = {"time": [_time_courses], "bars": [_bars], "heatmap": []}.get(kind, [_time_courses, _bars][:entries])
     shown = (chosen or sorted(observables[:_MOST_ROWS])) if panels else []
     has_map = kind == "heatmap" or (kind == "auto" and (entries > _MOST_BARS or len(shown) < len(observables)))
     heights = [2.8] * len(shown) + [1.8 + 0.17 * min(len(observables), _MOST_CELLS[0])] * has_map
-    figure = _figure(12 if len(panels) == 2 or (has_map and entries > _MOST_BARS) else 7, sum(heights) + 0.4)
+    figure = new_figure(12 if len(panels) == 2 or (has_map and entries > _MOST_BARS) else 7, sum(heights) + 0.4)
     parts = figure.subfigures(
         1 + (has_map and bool(shown)),
         squeeze=False,
@@ -206,44 +163,3 @@ def _plot_effects(effects: _Effects, kind: str, chosen: list[int] | None) -> "Fi
     if has_map:
         _heat_map(parts[-1].subplots(), effects, observables)
     return figure
-
-
-def plot(
-    result: "xarray.Dataset | Result", kind: str = "auto", observables: str | Sequence[str] | None = None
-) -> "Figure":
-    """Draw a result, and return the Matplotlib figure.
-
-    `kind` is "time", "bars", "heatmap", or "auto" for those that suit the result's size. Without
-    `observables`, the few that respond most clearly get panels of their own.
-    """
-    result = Result.of(result)
-    one_of(kind, KINDS[:2] if result.main == "expectation" else KINDS, "kind")
-    labels, chosen = list(result.coords["observable"]), None
-    if observables is not None:
-        for name in (names := name_list(observables, "observables")):
-            if name not in labels:
-                raise RequestError(f"The result has no observable {name!r}. {suggestion(name, labels)}")
-        chosen = [labels.index(name) for name in names]
-    if result.main == "expectation":
-        most_variable = np.argsort(-np.nan_to_num(result["sd"]).max(axis=0), kind="stable")[:12]
-        figure = _plot_expectations(result, chosen or sorted(most_variable.tolist()))
-    else:
-        figure = _plot_effects(_Effects(result), kind, chosen)
-    for axes in figure.axes:
-        axes.spines[["top", "right"]].set_visible(False)
-    return figure
-
-
-def check_plot_destination(path: Path) -> None:
-    if path.suffix.lower() not in _FORMATS:
-        raise StorageError(f"Cannot tell the format of {str(path)!r}. End its name in one of {', '.join(_FORMATS)}.")
-    check_writable(path)
-
-
-def save_plot(result: Result, path: Path) -> None:
-    import matplotlib
-
-    matplotlib.use("agg")
-    picture = io.BytesIO()
-    plot(result).savefig(picture, format=path.suffix[1:].lower(), dpi=130)
-    write_atomically(path, picture.getvalue())

@@ -1,0 +1,114 @@
+"""The distributions of SBML's `distrib`, as quantile functions in NumPy.
+
+A draw is a node whose operands are a uniform number, the distribution's own arguments, and the two ends of its
+truncation. Variants that invert the same uniform stay coupled.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+class Argument(NamedTuple):
+    name: str
+    requirement: str
+    allows: Callable[[Any], Any]  # in any array library
+
+
+def _any(name: str) -> Argument:
+    return Argument(name, "finite", lambda x: abs(x) < np.inf)
+
+
+def _not_negative(name: str) -> Argument:
+    return Argument(name, "finite, and 0 or more", lambda x: (x >= 0) & (x < np.inf))
+
+
+def _positive(name: str) -> Argument:
+    return Argument(name, "finite and positive", lambda x: (x > 0) & (x < np.inf))
+
+
+_PROBABILITY = Argument("probability", "from 0 to 1", lambda p: (p >= 0) & (p <= 1))
+# A count that went through a concentration may be off by a rounding.
+_TRIALS = Argument("number of trials", "a whole number, 0 or more", lambda n: abs(n - (n + 0.5) // 1) <= 1e-12 * n)
+_SD, _LOCATION, _SCALE = _not_negative("standard deviation"), _any("location"), _not_negative("scale")
+
+
+class Distribution(NamedTuple):
+    arguments: tuple[Argument, ...]
+    scipy_name: str
+    # From the arguments to SciPy's shapes, location and scale.
+    standardised: Callable[..., tuple[tuple[Any, ...], Any, Any]]
+    is_whole: bool = False
+    is_signed: bool = False
+    has_truncation: bool = True
+    works_in_events: bool = False  # where the kernels must invert it
+
+
+DISTRIBUTIONS = {
+    "uniform": Distribution(
+        (_any("minimum"), _any("maximum")),
+        "uniform",
+        lambda a, b: ((), a, b - a),
+        is_signed=True,
+        has_truncation=False,
+        works_in_events=True,
+    ),
+    "normal": Distribution(
+        (_any("mean"), _SD), "norm", lambda mean, sd: ((), mean, sd), is_signed=True, works_in_events=True
+    ),
+    "lognormal": Distribution(
+        (_any("mean"), _SD),
+        "lognorm",
+        lambda mean, sd: ((np.maximum(sd, 1e-300),), 0, np.exp(mean)),
+        works_in_events=True,
+    ),
+    "exponential": Distribution((_positive("rate"),), "expon", lambda rate: ((), 0, 1 / rate), works_in_events=True),
+    "bernoulli": Distribution(
+        (_PROBABILITY,), "binom", lambda p: ((1, p), 0, 1), is_whole=True, has_truncation=False, works_in_events=True
+    ),
+    "binomial": Distribution(
+        (_TRIALS, _PROBABILITY), "binom", lambda n, p: ((np.round(n), p), 0, 1), is_whole=True, works_in_events=True
+    ),
+    "poisson": Distribution(
+        (_not_negative("rate"),), "poisson", lambda rate: ((rate,), 0, 1), is_whole=True, works_in_events=True
+    ),
+    "cauchy": Distribution((_LOCATION, _SCALE), "cauchy", lambda at, scale: ((), at, scale), is_signed=True),
+    "laplace": Distribution((_LOCATION, _SCALE), "laplace", lambda at, scale: ((), at, scale), is_signed=True),
+    "chisquare": Distribution((_positive("degrees of freedom"),), "chi2", lambda degrees: ((degrees,), 0, 1)),
+    "gamma": Distribution((_positive("shape"), _SCALE), "gamma", lambda shape, scale: ((shape,), 0, scale)),
+    "rayleigh": Distribution((_SCALE,), "rayleigh", lambda scale: ((), 0, scale)),
+}
+
+
+def is_valid(name: str, arguments: tuple[Any, ...], lowest: Any, highest: Any) -> Any:
+    valid = lowest <= highest
+    for argument, value in zip(DISTRIBUTIONS[name].arguments, arguments, strict=True):
+        valid = valid & argument.allows(value)
+    return valid & (arguments[0] <= arguments[1]) if name == "uniform" else valid
+
+
+@np.errstate(all="ignore")
+def quantile(name: str, *operands: Any) -> Floats:
+    """NaN where an argument is invalid, or where the truncation leaves nothing. Both its ends are included."""
+    from scipy import stats
+
+    u, *arguments, lowest, highest = (np.asarray(operand, dtype=float) for operand in operands)
+    distribution = DISTRIBUTIONS[name]
+    law, (shapes, location, scale) = getattr(stats, distribution.scipy_name), distribution.standardised(*arguments)
+    valid = is_valid(name, tuple(arguments), lowest, highest)
+    if np.isneginf(lowest).all() and np.isposinf(highest).all():
+        return np.where(valid, location + scale * law.ppf(u, *shapes), np.nan)
+    if distribution.is_whole:
+        lowest, highest = np.ceil(lowest), np.floor(highest)
+    ends = [(end - location) / scale for end in (lowest - distribution.is_whole, highest)]
+    # Far to the right, the distribution function is 1 to the last bit, but its complement is still exact.
+    (a, b), (c, d) = ([tail(end, *shapes) for end in ends] for tail in (law.cdf, law.sf))
+    standard = np.where(a > 0.5, law.isf(c + u * (d - c), *shapes), law.ppf(a + u * (b - a), *shapes))
+    value = np.where((b > a) | (c > d), np.clip(location + scale * standard, lowest, highest), np.nan)
+    value = np.where((lowest == highest) & (not distribution.is_whole), lowest, value)
+    value = np.where((scale == 0) & (lowest <= location) & (location <= highest), location, value)
+    return np.where(valid, value, np.nan)

@@ -1,0 +1,82 @@
+"""Random values and observables of the path: where in a model they may stand, and what follows from them."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from gpu_rfd.errors import ModelError
+from gpu_rfd.model.distributions import DISTRIBUTIONS
+from gpu_rfd.model.event import Event
+from gpu_rfd.model.expression import ZERO, Expression, chance, chances_in, fold, substitute, walk
+from gpu_rfd.model.operators import LOGICAL, OF_PATHS
+
+
+class Draw(NamedTuple):
+    node: Expression
+    owner: str  # as an error names it
+
+
+def draws_in(formula: Expression, owner: str) -> Iterator[Draw]:
+    return (Draw(node, owner) for node in walk([formula]) if node.op in DISTRIBUTIONS)
+
+
+def numbered(definitions: Mapping[str, Expression]) -> dict[str, Expression]:
+    """Each name gets draws of its own, known by it and their order."""
+    return {name: _renumbered([formula], name)[0] for name, formula in definitions.items()}
+
+
+def numbered_event(event: Event) -> Event:
+    formulas = dict(zip(event.formulas, _renumbered(event.formulas, ""), strict=True))
+    if all(old is new for old, new in formulas.items()):
+        return event
+    assignments = {name: formulas[value] for name, value in event.assignments.items()}
+    return event.with_effects(assignments, event.priority and formulas[event.priority])
+
+
+def _renumbered(formulas: list[Expression], owner: str) -> list[Expression]:
+    changes = dict(zip(chances_in(*formulas), (chance((owner, k)) for k in itertools.count()), strict=False))
+    return substitute(formulas, changes) if changes else formulas
+
+
+def refuse_draws(formula: Expression, what: str) -> None:
+    for draw in draws_in(formula, what):
+        raise ModelError(
+            f"There is a random value, {draw.node.op}(...), in {what}, where it would be drawn at every instant. "
+            "Give it to a parameter instead, which draws it once for each run, or assign it in an event."
+        )
+
+
+def refuse_draws_beyond_the_kernels(formula: Expression, what: str) -> None:
+    for draw in draws_in(formula, what):
+        if not DISTRIBUTIONS[draw.node.op].works_in_events:
+            known = ", ".join(name for name, distribution in DISTRIBUTIONS.items() if distribution.works_in_events)
+            raise ModelError(
+                f"The {what} draws from {draw.node.op}(...), which only an initial value may. Events may use {known}."
+            )
+
+
+def refuse_paths(formulas: Iterable[Expression], what: str) -> None:
+    for node in walk(formulas):
+        if node.op in OF_PATHS:
+            raise ModelError(
+                f"{node.op}(...) is an observable of the whole path, so it cannot be used in {what}. "
+                "Use it only in what is observed."
+            )
+
+
+def is_whole_formula(formula: Expression, is_whole_name: Callable[[str], bool]) -> bool:
+    """Whether its form shows that its value is a whole number."""
+
+    def visit(node: Expression, args: list[bool]) -> bool:
+        if node.op == "number":
+            return bool(node.value.is_integer())
+        if node.op == "symbol":
+            return is_whole_name(node.value)
+        if node.op in DISTRIBUTIONS:
+            return DISTRIBUTIONS[node.op].is_whole
+        if node.op == "multiply" and ZERO in node.args:
+            return True
+        closed = node.op in ("add", "multiply", "negative", "min", "max", "abs", "if")
+        return node.op in ("floor", "ceil", *LOGICAL) or (closed and all(args))
+
+    return fold([formula], visit)[0]

@@ -1,0 +1,90 @@
+"""Observables of the whole path, as further rows of the state.
+
+A tracker's new value is a formula in the state and the time. A back end evaluates all of them at the start and
+after every change of the state. Evaluating them more often changes nothing, so it may do so whenever it likes.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+from gpu_rfd.errors import RequestError
+from gpu_rfd.model.expression import TIME, ZERO, Expression, apply, fold, symbol, uses_time, walk, with_args
+from gpu_rfd.model.operators import OF_PATHS
+from gpu_rfd.model.printing import to_text
+
+Trackers = tuple[tuple[str, Expression], ...]  # a row's name, and its new value
+
+_BRIEFLY = 0.1  # of a run; about how long variants differ that only just do
+
+
+class _Tracking:
+    def __init__(self) -> None:
+        self.rows: dict[object, Expression] = {}
+        self.updates: dict[str, Expression] = {}
+
+    def _row(self, key: object, update: Callable[[Expression], Expression]) -> Expression:
+        if key not in self.rows:
+            row = self.rows[key] = symbol(f"`tracker {len(self.rows)}`")  # which no formula can name
+            self.updates[row.value] = update(row)
+        return self.rows[key]
+
+    def extreme(self, op: str, f: Expression) -> Expression:
+        """What an event replaces at time 0 was never the state."""
+        return self._row((op, f), lambda own: apply("if", TIME, apply(op, own, f), f))
+
+    def integral(self, f: Expression, elapsed: Expression) -> Expression:
+        """It is a line in time while f stays as it is. A jump in f changes the slope, and the intercept makes up."""
+        slope = self._row(("slope", f), lambda own: f)
+        intercept = self._row(
+            ("intercept", f, elapsed), lambda own: apply("if", elapsed, own + (slope - f) * elapsed, 0)
+        )
+        return intercept + slope * elapsed
+
+    def visit(self, node: Expression, args: list[Expression]) -> Expression:
+        match node.op:
+            case "integral":
+                return self.integral(args[0], TIME)
+            case "average":
+                elapsed = TIME if args[1] is ZERO else apply("max", TIME - apply("max", args[1], 0), 0)
+                return apply("if", elapsed, self.integral(args[0], elapsed) / elapsed, args[0])
+            case "lowest":
+                return self.extreme("min", args[0])
+            case "highest" | "reached":
+                return self.extreme("max", args[0])
+            case "first_time":
+                return apply("min", self.extreme("min", apply("if", args[0], TIME, math.inf)), TIME)
+        return with_args(node, args)
+
+
+def tracked(formulas: Sequence[Expression]) -> tuple[list[Expression], Trackers]:
+    """The formulas in terms of the state at the output time, and the trackers that this needs."""
+    tracking = _Tracking()
+    return fold(formulas, tracking.visit), tuple(tracking.updates.items())
+
+
+def check_trackable(formula: Expression, is_constant: Callable[[Expression], bool], what: str) -> None:
+    for node in walk([formula]):
+        if node.op not in OF_PATHS:
+            continue
+        if any(inner.op in OF_PATHS for inner in walk(node.args)):
+            raise RequestError(f"In {what}, {node.op}(...) holds another observable of the path. Observe them apart.")
+        if node.op == "average" and not is_constant(node.args[1]):
+            raise RequestError(f"In {what}, the start {to_text(node.args[1])} of the average must be a constant time.")
+        if uses_time(node.args[0]):
+            raise RequestError(
+                f"In {what}, {node.op}(...) holds a formula in time, and only what is constant between jumps can be "
+                "followed exactly. To start later, use average(f, since), or a parameter that an event sets."
+            )
+
+
+def at_an_instant(formula: Expression, span: float) -> Expression:
+    """A formula of one state that responds somewhat as the observable of the path does, for judging scales."""
+
+    def visit(node: Expression, args: list[Expression]) -> Expression:
+        if node.op not in OF_PATHS:
+            return with_args(node, args)
+        return args[0] * {"integral": _BRIEFLY * span, "first_time": _BRIEFLY * span, "average": _BRIEFLY}.get(
+            node.op, 1
+        )
+
+    return fold([formula], visit)[0]

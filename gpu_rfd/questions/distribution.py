@@ -1,0 +1,98 @@
+"""The whole distribution of one observable."""
+
+from collections.abc import Callable, Sequence
+from typing import Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpu_rfd.ensemble.moments import Summary
+from gpu_rfd.errors import RequestError
+from gpu_rfd.model import Model
+from gpu_rfd.options import Keywords
+from gpu_rfd.planning.bins import Bins
+from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.plan import Plan
+from gpu_rfd.questions.derivatives import Derivatives, Differentiation
+from gpu_rfd.questions.request import Request
+from gpu_rfd.questions.steps.given import Differences, RelativeSteps, StepSizes, Wishes
+from gpu_rfd.questions.steps.pilot import Pilot
+from gpu_rfd.questions.tolerance import Search
+from gpu_rfd.results.estimates import picked
+from gpu_rfd.results.fisher import fisher_information
+from gpu_rfd.results.result import Result
+
+_SCOUTS = 128  # runs; a fixed number, so that a longer ensemble has the same bins
+
+
+def distribution(
+    model: Model,
+    times: ArrayLike,
+    observable: str,
+    parameters: str | Sequence[str] | None = None,
+    *,
+    difference: Differences = None,
+    step: RelativeSteps = None,
+    absolute_step: StepSizes | None = None,
+    **options: Unpack[Keywords],
+) -> Result:
+    """The `probability` of each value of an observable, over (time, value). Wide ranges are binned.
+
+    With `parameters`, also its `sensitivity` and `stderr` over (time, value, parameter), and `fisher`, the
+    information on the parameters in one snapshot. The steps are as in `sensitivity`.
+    """
+    if not isinstance(observable, str) or options.get("observables") is not None:
+        raise RequestError(f"distribution takes one observable as text, and no observables=, but got {observable!r}.")
+    request = _BinnedRequest(model, times, {**options, "observables": [observable]})
+    wishes = Wishes(parameters, step, absolute_step, difference)
+    if parameters is None:
+        wishes.refuse_without_parameters()
+        return request.ask(Design(), _describe)
+    return Differentiation(request, 1, _describe_with_gradient).answer(wishes)
+
+
+class _BinnedRequest(Request):
+    is_binned = True
+
+    def answer(self, work: Callable[[], object]) -> Result:
+        def with_bins() -> None:
+            self.plan(Design(), self.options.runs)
+            saved = self.checkpoint and self.checkpoint.bins
+            self.bins = saved or Bins.around(Pilot(self, 0, False, "to choose the bins").observed(_SCOUTS))
+            if self.checkpoint:
+                self.checkpoint.bins = self.bins
+            work()
+
+        return super().answer(with_bins)
+
+
+def _describe(summary: Summary, plan: Plan, result: Result) -> None:
+    """Keeps, of the variables over the value, the stretch of bins that some variant met."""
+    bins, probability, runs = plan.observables.bins, summary.nominal.mean[0], summary.runs
+    assert bins is not None
+    met = np.flatnonzero((probability[:, 1:] > 0).any(axis=0) | summary.differed[:, 1:].any(axis=(0, 2)))
+    kept = np.arange(met[0], met[-1] + 1) if met.size else np.zeros(1, int)
+    # A bin that no run has met is not known to be empty.
+    stderr = np.fmax(np.sqrt(summary.nominal.covariance[0, 0] / runs), plan.observables.is_random / runs)
+    result.add(("time", "value"), probability=probability, probability_stderr=stderr)
+    for name, (dims, array) in result.variables.items():
+        result.variables[name] = dims, array[:, 1 + kept] if "value" in dims else array
+    result.coords["value"] = bins.centres[kept]
+    result.add(("value",), lower_edge=bins.edges[kept], upper_edge=bins.edges[kept + 1])
+
+
+def _describe_with_gradient(
+    chosen: Derivatives, search: Search | None, summary: Summary, plan: Plan, result: Result
+) -> None:
+    chosen.estimate(summary, plan).add_to(result, ("time", "value", "parameter"), "sensitivity")
+    chosen.add_steps(result)
+    result.variables["parameter_value"] = result.variables.pop("value")
+    chosen.add_trust(summary, plan, result, np.arange(len(chosen.steps)))
+    assert summary.folds is not None
+    information, stderr = (
+        picked(picked(array, chosen.positions).swapaxes(1, 2), chosen.positions)
+        for array in fisher_information(summary.folds, summary.runs)
+    )
+    result.coords["parameter2"] = result.coords["parameter"]
+    result.add(("time", "parameter", "parameter2"), fisher=information, fisher_stderr=stderr)
+    _describe(summary, plan, result)
