@@ -133,6 +133,9 @@ def asks(bind: Callable[..., Callable[..., Result]]) -> Callable[..., None]:
 
     @functools.wraps(bind)
     def command(**flags: Any) -> None:
+        inputs = [value.resolve() for name in own if isinstance(value := flags[name], Path)]
+        if any(flags[name] and flags[name].resolve() in inputs for name in ("out", "plot", "checkpoint")):
+            raise RequestError("The file of points would be overwritten. Give the output another name.")
         _answer(bind(**{name: flags.pop(name) for name in own}), **flags)
 
     flags = [flag.replace(kind=flag.KEYWORD_ONLY) for flag in (source, *common[:3], *own.values(), *common[3:])]

@@ -2,19 +2,24 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer import Option
 
 from gpu_rfd.backends.choice import check_backends
-from gpu_rfd.cli import values
+from gpu_rfd.cli import points, values
 from gpu_rfd.cli.asking import Changes, ReadAs, Source, SystemSize, asks
+from gpu_rfd.errors import RequestError, listing
+from gpu_rfd.model import Model
 from gpu_rfd.planning.design import DIFFERENCES
 from gpu_rfd.questions.compare import compare
+from gpu_rfd.questions.distribution import distribution
 from gpu_rfd.questions.hessian import hessian
 from gpu_rfd.questions.sensitivity import sensitivity
 from gpu_rfd.questions.simulate import simulate
+from gpu_rfd.questions.sweep import sweep
 from gpu_rfd.results.result import Result
 from gpu_rfd.version import __version__
 
@@ -23,6 +28,8 @@ Parameters = Annotated[list[str] | None, Option(help="Parameters, or species for
 Step = Annotated[str | None, Option(help="auto (the default), or a relative step, for all or by name: c1=0.01,c2=0.1.")]
 AbsoluteStep = Annotated[str | None, Option(help="The step in the parameter's own units, for all or by name.")]
 Difference = Annotated[str | None, Option(help=f"One of {', '.join(DIFFERENCES)}, for all or by name.")]
+Slopes = Annotated[list[str] | None, Option("--parameters", help="Also give the sensitivities to these: c1,c2.")]
+Variance = Annotated[bool, Option("--variance", help="Also give the sensitivity of the variance.")]
 Rtol = Annotated[float | None, Option(help="Add runs until the 95% intervals are this tight, relatively.")]
 Atol = Annotated[float | None, Option(help="Or this tight, in the estimate's units.")]
 MaxRuns = Annotated[int | None, Option(help="The most runs for --rtol and --atol. Default: a million.")]
@@ -63,7 +70,7 @@ def _sensitivity(
     difference: Difference = None,
     step: Step = None,
     absolute_step: AbsoluteStep = None,
-    variance: Annotated[bool, Option("--variance", help="Also give the sensitivity of the variance.")] = False,
+    variance: Variance = False,
     rtol: Rtol = None,
     atol: Atol = None,
     max_runs: MaxRuns = None,
@@ -101,6 +108,54 @@ def _compare(
 ) -> Question:
     """How far each scenario moves the expectations, with standard errors."""
     return functools.partial(compare, scenarios=values.scenarios(scenarios), rtol=rtol, atol=atol, max_runs=max_runs)
+
+
+@app.command("sweep")
+@asks
+def _sweep(
+    grid: Annotated[
+        list[str] | None, Option(help="Repeatable: c1=50,100 or c2=0.1:10:21:log. All combinations.")
+    ] = None,
+    csv: Annotated[Path | None, Option(help="Or a file with a column for each name, and a row for each point.")] = None,
+    parameters: Slopes = None,
+    difference: Difference = None,
+    step: Step = None,
+    absolute_step: AbsoluteStep = None,
+    variance: Variance = False,
+    rtol: Rtol = None,
+    atol: Atol = None,
+    max_runs: MaxRuns = None,
+) -> Question:
+    """Expectations, and sensitivities if asked, at many parameter sets. --runs is for each."""
+    if bool(grid) == bool(csv):
+        raise RequestError("Give either --grid, as in --grid c1=50:150:11, or --csv with a file of points.")
+    chosen = points.table(csv) if csv else points.grid(grid or [])
+    stepping = _stepping(parameters, difference, step, absolute_step)
+    return functools.partial(
+        sweep, points=chosen, variance=variance, rtol=rtol, atol=atol, max_runs=max_runs, **stepping
+    )
+
+
+@app.command("distribution")
+@asks
+def _distribution(
+    observable: Annotated[str | None, Option(help="A name or a formula.")] = None,
+    parameters: Slopes = None,
+    difference: Difference = None,
+    step: Step = None,
+    absolute_step: AbsoluteStep = None,
+) -> Question:
+    """The probability of each value of one observable, and if asked its sensitivities and Fisher information."""
+
+    def question(model: Model, times: Any, observables: list[str] | None, **options: Any) -> Result:
+        named = [*filter(None, [observable]), *(observables or [])] or model.default_observables
+        if len(named) != 1:
+            raise RequestError(
+                f"A distribution is of one observable. Choose it with --observable, from {listing(named)}."
+            )
+        return distribution(model, times, named[0], **_stepping(parameters, difference, step, absolute_step), **options)
+
+    return question
 
 
 @app.command()
