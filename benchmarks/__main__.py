@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import cuda, ensembles, growth, headline, published
+from benchmarks import cuda, ensembles, growth, headline, published, questions
 from benchmarks.measuring import report
 
 if __name__ == "__main__":
@@ -10,6 +10,7 @@ if __name__ == "__main__":
         [
             *(published.published, published.plans),
             *(headline.ratios, headline.forcing, headline.threads, headline.start_up, headline.jax),
+            *(questions.sweeps, questions.steady_states),
             *(growth.network_size, growth.parameter_count, growth.largest_network),
             *(ensembles.cluster, ensembles.many_runs, ensembles.crashes),
             *(cuda.registers, cuda.instructions),
