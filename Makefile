@@ -4,7 +4,7 @@ INSTALL ?= $(BIN)/python -m pip install
 
 .PHONY: demo test test-all lint package bench paper coverage corpus
 
-demo: .venv/with-compiler
+demo: .venv/installed
 	$(BIN)/gpu-rfd sensitivity rho-gtpase --t-end 10 --observables RD,RT --runs 256 --seed 1
 
 test: .venv/with-dev
@@ -41,6 +41,10 @@ $(BIN)/python:
 # In a folder of its own, so that CuPy never takes it for the one that it was built for.
 .venv/nvrtc13: | $(BIN)/python
 	[ "$$(uname)" != Linux ] || $(INSTALL) --quiet --target $@ "nvidia-cuda-nvrtc==13.*"
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(INSTALL) --quiet --editable .
+	@touch $@
 
 .venv/with-%: pyproject.toml | $(BIN)/python
 	$(INSTALL) --quiet --editable ".[$*]"

@@ -5,7 +5,6 @@ Usage: python tests/check_package.py [--with-dependencies] wheel sdist git
 Without the flag, the environment borrows the dependencies of the present one, which saves minutes.
 """
 
-import os
 import subprocess
 import sys
 import sysconfig
@@ -23,7 +22,7 @@ for name in ("py.typed", "kernels/entry_cuda.cu", "kernels/variants_across_lanes
     assert importlib.resources.files("gpu_rfd").joinpath(name).is_file(), name
 model = rfd.from_antimony("=> S; c1; S => ; c2*S; S = 100; c1 = 100; c2 = 1")
 result = rfd.sensitivity(model, [10], ["c2"], seed=1)
-assert abs(result.sensitivity + 100 / (1 - 0.05**2)) < 4 * result.stderr
+assert abs(result.sensitivity + 100) < 4 * result.stderr
 assert result.backend == sys.argv[1], result.backend
 """
 
@@ -58,10 +57,10 @@ def check(kind, folder, with_dependencies):
         (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
 
     (folder / "home").touch()  # a file, so that nothing can be written there
-    environment = {"HOME": str(folder / "home"), "PATH": os.defpath}
+    environment = {"HOME": str(folder / "home"), "PATH": ""}  # so that there is no system compiler
     environment["CUPY_CACHE_DIR"] = str(folder / "cupy")  # xarray imports a borrowed CuPy, which insists on one
     run(python, "-c", JOB, "cpu", cwd=folder, env=environment)
-    run(python, "-W", "ignore", "-c", JOB, "jax", cwd=folder, env=environment | {"PATH": "", "CXX": "none"})
+    run(python, "-W", "ignore", "-c", JOB, "jax", cwd=folder, env=environment | {"CXX": "none"})
     command = [
         "sensitivity",
         "rho-gtpase",
