@@ -39,3 +39,12 @@ def random_network(seed):
         lines += ["at ({0} < 3): {0} = 9".format(rng.choice(names))]
     with warnings.catch_warnings(action="ignore", category=rfd.RfdWarning):
         return rfd.from_antimony("\n".join(lines), system_size=1 if is_ode else None)
+
+
+def every_function():
+    laws = [f"abs({name}(S/50 + 0.1))" for name in "sqrt exp log log2 log10 sin cos tan asin acos atan".split()]  # noqa: SIM905
+    laws += ["sinh(S/9) + cosh(S/9) + tanh(S) + asinh(S) + acosh(S + 1) + atanh(S/50)", "floor(S/2) + ceil(S/3)"]
+    laws += ["factorial(min(S, 3)) + max(S, 2)^1.5 + S^5/1e4", "if(S > 2 && !(S == 5) || S <= 0, 3, 1)"]
+    reactions = [rfd.Reaction(f"-> Y{j}", propensity=law) for j, law in enumerate(laws)]
+    reactions += [rfd.Reaction("-> S", rate=10), rfd.Reaction("S ->", rate=2)]
+    return rfd.Model({"S": 3} | {f"Y{j}": 0 for j in range(len(laws))}, {}, reactions)

@@ -1,57 +1,62 @@
-"""Finds a C++ compiler, and keeps what it builds in a cache that processes can share."""
+"""Finds a C++ compiler, and makes a shared library with it, for Linux, macOS or Windows."""
 
-import atexit
 import contextlib
-import ctypes
 import functools
-import hashlib
 import importlib.util
 import os
 import platform
+import re
 import shlex
 import shutil
 import signal
 import subprocess
 import sys
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
-
-import platformdirs
 
 from gpu_rfd.backends.waiting import compiled
 from gpu_rfd.errors import BackendError
 
 INSTALL_A_COMPILER = "Install one with `pip install 'gpu-rfd[compiler]'`, or point CXX at clang++ or g++."
 
-_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLAGS = (
-    *(
-        "-std=c++17",
-        "-O2",
-        "-shared",
-        "-fPIC",
-        "-w",
-        "-g0",
-        "-fno-exceptions",
-        "-fno-rtti",
-        "-fno-stack-protector",
-    ),
+    *("-std=c++17", "-O2", "-shared", "-fPIC", "-w", "-g0"),
+    *("-fno-exceptions", "-fno-rtti", "-fno-stack-protector"),
     *("-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"),
-    *(("-march=native", "-mprefer-vector-width=512") if _X86 else ()),
-    # The maths functions come from the running process, which spares Zig from building its own libraries.
-    *(("-undefined", "dynamic_lookup") if sys.platform == "darwin" else ("-nostdlib",)),
 )
+_X86 = ("x86_64", "amd64")
+_MATHS_CALL = re.compile(r"CALL\((\w+)\)|FROM_LIBRARY\(\w+, \w+, (\w+)\)")
+_DLL_ENTRY = 'extern "C" int DllMainCRTStartup(void*, unsigned, void*) { return 1; }\n'
+
+Command = Sequence[str | Path]  # whose last argument is its output
 
 
 class Compiler(NamedTuple):
     command: tuple[str, ...]
     identity: str  # changes when the compiler does, and is known without running it
+    system: str = sys.platform  # that the library is for
+    machine: str = platform.machine().lower()
+
+    @property
+    def is_zig(self) -> bool:
+        return Path(self.command[0]).stem == "zig"
 
     @property
     def is_clang(self) -> bool:
-        return any(name in Path(self.command[0]).name for name in ("clang", "zig"))
+        return self.is_zig or self.system == "darwin" or "clang" in Path(self.command[0]).name
+
+    @property
+    def suffix(self) -> str:
+        return {"win32": ".dll", "darwin": ".dylib"}.get(self.system, ".so")
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        """Maths functions come from the running process, which spares Zig minutes of building its own libraries."""
+        vectors = ("-march=native", "-mprefer-vector-width=512") if self.machine in _X86 else ()
+        late = ("-undefined", "dynamic_lookup") if self.system == "darwin" else ()
+        is_bare = self.is_zig or self.system not in ("darwin", "win32")
+        return (*_FLAGS, *vectors, *late, *["-nostdlib"] * is_bare)
 
 
 @functools.cache
@@ -65,13 +70,21 @@ def cpu_features() -> frozenset[str]:
     return frozenset(name.lower() for name, present in __cpu_features__.items() if present)
 
 
+def _words(command: str) -> list[str]:
+    """On Windows a backslash is part of a path."""
+    try:
+        return shlex.split(command.replace("\\", "\\\\") if sys.platform == "win32" else command)
+    except ValueError:
+        return [command]
+
+
 def find_compiler() -> Compiler:
     """`$CXX`, else the `ziglang` package, else `clang++` or `g++`."""
-    if chosen := shlex.split(os.environ.get("CXX", "")):
+    if chosen := _words(os.environ.get("CXX", "")):
         candidates = [chosen]
     else:
-        zig = importlib.util.find_spec("ziglang")
-        bundled = [[str(Path(zig.origin).with_name("zig")), "c++"]] if zig and zig.origin else []
+        zig, name = importlib.util.find_spec("ziglang"), "zig.exe" if sys.platform == "win32" else "zig"
+        bundled = [[str(Path(zig.origin).with_name(name)), "c++"]] if zig and zig.origin else []
         candidates = [*bundled, ["clang++"], ["g++"]]
     for program, *arguments in candidates:
         if path := shutil.which(program):
@@ -81,69 +94,49 @@ def find_compiler() -> Compiler:
     raise BackendError(f"{problem}. {INSTALL_A_COMPILER}")
 
 
-@functools.cache
-def _temporary_cache() -> Path:
-    folder = tempfile.mkdtemp(prefix="gpu-rfd-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)
+def build(sources: Sequence[str], compiler: Compiler, scratch: Path) -> Path:
+    """A library in the scratch folder, from one or several units."""
+    library, call = scratch / f"kernel{compiler.suffix}", (*compiler.command, *compiler.flags)
+    needs_imports = compiler.is_zig and compiler.system == "win32"
+    files = [scratch / f"unit{number}.cpp" for number in range(len(sources))]
+    for file, source in zip(files, sources, strict=True):
+        file.write_text(_DLL_ENTRY * (needs_imports and file == files[0]) + source, encoding="utf-8")
+    parts = _import_libraries(sources[0], compiler, scratch) if needs_imports else []
+    if len(files) > 1:
+        parts += [[*call, "-c", file, "-o", file.with_suffix(".o")] for file in files]
+        files = []
+    if parts:
+        _run(compiler, parts, scratch)
+    _run(compiler, [[*call, *files, *(part[-1] for part in parts), "-o", library]], scratch)
+    return library
 
 
-def cache_folder() -> Path:
-    return Path(os.environ.get("GPU_RFD_CACHE") or platformdirs.user_cache_dir("gpu-rfd"))
+def _import_libraries(source: str, compiler: Compiler, scratch: Path) -> list[Command]:
+    """A DLL may leave nothing undefined, so it must be told which of Windows's own libraries has each function."""
+    maths = sorted({"".join(found) + kind for found in _MATHS_CALL.findall(source) for kind in ("", "f")})
+    is_x86 = compiler.machine in _X86
+    exports = {
+        "ucrtbase": [*maths, "fma", "fmaf", "memcpy", "memmove", "memset"],
+        "ntdll": ["___chkstk_ms == __chkstk" if is_x86 else "__chkstk"],  # which a large stack frame calls
+    }
+    commands: list[Command] = []
+    for name, functions in exports.items():
+        listing = scratch / f"{name}.def"
+        listing.write_text("\n".join([f"LIBRARY {name}.dll", "EXPORTS", *functions, ""]), encoding="ascii")
+        machine = "i386:x86-64" if is_x86 else "arm64"
+        commands.append(
+            [compiler.command[0], "dlltool", "-m", machine, "-d", listing, "-l", listing.with_suffix(".lib")]
+        )
+    return commands
 
 
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:32]
-
-
-def load_library(sources: Sequence[str], compiler: Compiler) -> ctypes.CDLL:
-    return _load(tuple(sources), compiler, cache_folder())
-
-
-@functools.lru_cache(maxsize=256)
-def _load(sources: tuple[str, ...], compiler: Compiler, folder: Path) -> ctypes.CDLL:
-    key = _digest(repr((sources, compiler.identity, _FLAGS, platform.machine(), sorted(cpu_features()))).encode())
-    try:
-        return ctypes.CDLL(str(_cached(key, folder) or _build(sources, compiler, key, folder)))
-    except OSError:  # the cache is read-only, full, or on a file system that forbids execution
-        pass
-    try:
-        return ctypes.CDLL(str(_build(sources, compiler, key, _temporary_cache())))
-    except OSError as error:
-        raise BackendError(f"Cannot build a kernel: {error}. Point GPU_RFD_CACHE at a writable folder.") from None
-
-
-def _cached(key: str, folder: Path) -> Path | None:
-    """An entry's name holds the digest of its content, so a damaged one is never loaded."""
-    for path in folder.glob(f"{key}.*.so"):
-        if path.name == f"{key}.{_digest(path.read_bytes())}.so":
-            return path.absolute()
-        path.unlink(missing_ok=True)
-    return None
-
-
-def _build(sources: Sequence[str], compiler: Compiler, key: str, folder: Path) -> Path:
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix="building-") as name:
-        scratch = Path(name).absolute()
-        library = scratch / "kernel.so"
-        files = [scratch / f"unit{number}.cpp" for number in range(len(sources))]
-        for file, source in zip(files, sources, strict=True):
-            file.write_text(source, encoding="utf-8")
-        if len(files) > 1:
-            _run(compiler, [["-c", file, "-o", file.with_suffix(".o")] for file in files], scratch)
-            files = [file.with_suffix(".o") for file in files]
-        _run(compiler, [[*files, "-o", library]], scratch)
-        return library.replace(folder.absolute() / f"{key}.{_digest(library.read_bytes())}.so")
-
-
-def _run(compiler: Compiler, jobs: Sequence[Sequence[str | Path]], scratch: Path) -> None:
-    """All at once. Each job's last argument is its output. An interrupt also ends the compiler's own children."""
+def _run(compiler: Compiler, commands: Sequence[Command], scratch: Path) -> None:
+    """All at once. An interrupt also ends the compiler's own children, which on Windows the console sees to."""
     processes: list[subprocess.Popen[str]] = []
     try:
         processes.extend(
             subprocess.Popen(
-                [*compiler.command, *_FLAGS, *arguments],
+                command,
                 env=os.environ | dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(scratch)),
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
@@ -152,16 +145,16 @@ def _run(compiler: Compiler, jobs: Sequence[Sequence[str | Path]], scratch: Path
                 errors="replace",
                 start_new_session=True,
             )
-            for arguments in jobs
+            for command in commands
         )
         printed = compiled(Path(compiler.command[0]).name, lambda: [p.communicate()[0] for p in processes])
     except BaseException:
         for process in processes:
-            with contextlib.suppress(ProcessLookupError):
+            with contextlib.suppress(ProcessLookupError, PermissionError):  # macOS gives the latter once it has ended
                 process.kill() if sys.platform == "win32" else os.killpg(process.pid, signal.SIGKILL)
             process.wait()
         raise
-    for process, arguments, text in zip(processes, jobs, printed, strict=True):
-        if process.returncode != 0 or not Path(arguments[-1]).exists():
+    for process, command, text in zip(processes, commands, printed, strict=True):
+        if process.returncode != 0 or not Path(command[-1]).exists():
             problem = f"The compiler {compiler.command[0]} cannot build the kernel."
             raise BackendError(f"{problem} {INSTALL_A_COMPILER}\n{text[:2000]}".strip())

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Pace, Status
-from gpu_rfd.backends.compiler import Compiler, cpu_features, find_compiler, load_library
+from gpu_rfd.backends.compiler import Compiler, cpu_features, find_compiler
 from gpu_rfd.backends.kernel_batch import KernelBatch
+from gpu_rfd.backends.libraries import load_library
 from gpu_rfd.kernels.generator import cpu_sources
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.planning.group import Group
@@ -29,6 +30,14 @@ def usable_cores() -> int:
 
 def vector_bytes() -> int:
     return 64 if "avx512dq" in cpu_features() else 32 if "avx2" in cpu_features() else 16
+
+
+def cpu_shape(group: Group, register_bytes: int, compiler: Compiler) -> Shape:
+    lanes = register_bytes // (8 if group.precision == "double" else 4)
+    # A tiny network's step is one chain of latencies, which a second register of runs overlaps.
+    # GCC makes scalar code of vectors wider than a register.
+    tiny = group.layout == "runs" and len(group.network.reactions) * group.variants <= _TINY
+    return Shape(group, 2 * lanes if tiny and compiler.is_clang else lanes)
 
 
 class _CpuBatch(KernelBatch):
@@ -87,12 +96,7 @@ class CpuBackend(Backend):
         self.threads = threads or usable_cores()
 
     def start(self, group: Group, runs: range) -> Batch:
-        lanes = vector_bytes() // (8 if group.precision == "double" else 4)
-        # A tiny network's step is one chain of latencies, which a second register of runs overlaps.
-        # GCC makes scalar code of vectors wider than a register.
-        tiny = group.layout == "runs" and len(group.network.reactions) * group.variants <= _TINY
-        lanes *= 2 if tiny and self.compiler.is_clang else 1
-        return _CpuBatch(Shape(group, lanes), runs, self.threads, self.compiler)
+        return _CpuBatch(cpu_shape(group, vector_bytes(), self.compiler), runs, self.threads, self.compiler)
 
     def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
         # It does not follow `threads`, so the sums come out the same to the last bit for any number of them.

@@ -2,9 +2,15 @@
 #pragma clang attribute pop
 #endif
 
+#ifdef _WIN32
+#define EXPORTED __declspec(dllexport)
+#else
+#define EXPORTED __attribute__((visibility("default")))
+#endif
+
 #if !UNIT
 // Threads call this at once, each for its own team of slots.
-extern "C" __attribute__((visibility("default"))) int advance_team(const Job* shared, i64 team, i64 steps) {
+extern "C" EXPORTED int advance_team(const Job* shared, i64 team, i64 steps) {
     const Job job = *shared;  // a copy that no store can alias, so its fields stay in registers
     return advance({job, team * SLOTS_PER_TEAM}, steps);
 }

@@ -6,7 +6,7 @@ import time
 import pytest
 
 import gpu_rfd as rfd
-from gpu_rfd.backends import compiler, waiting
+from gpu_rfd.backends import libraries, waiting
 from tests.support import COMMAND, run_command
 
 SIMULATE = ["simulate", "birth-death", "--t-end", "1", "--seed", "1", "--backend", "cpu"]
@@ -30,14 +30,14 @@ def test_two_processes_compile_at_once_and_damage_is_rebuilt(cache):
 def test_values_never_recompile_but_another_cpu_or_compiler_does(cache, monkeypatch):
     def entries_after(model):
         rfd.simulate(model, [0.1], runs=2, backend="cpu")
-        compiler._load.cache_clear()
+        libraries._load.cache_clear()
         return len(list(cache.iterdir()))
 
     model = rfd.load("birth-death")
     first = entries_after(model)
     assert entries_after(model.replace(parameters={"c1": 3}, species={"S": 1})) == first
-    features = compiler.cpu_features() | {"new"}
-    monkeypatch.setattr(compiler, "cpu_features", lambda: features)
+    features = libraries.cpu_features() | {"new"}
+    monkeypatch.setattr(libraries, "cpu_features", lambda: features)
     assert entries_after(model) == 2 * first
     monkeypatch.setenv("CXX", "g++")
     assert entries_after(model) == 3 * first

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import gpu_rfd as rfd
 from gpu_rfd.examples.bundled import pulsed_enzyme, ring
-from tests.random_networks import random_network
+from tests.random_networks import every_function, random_network
 from tests.support import assert_same_paths
 
 BOUNDS = {"tight": 0, "lazy": 0.1, "self-sizing": 0.001}
@@ -89,13 +89,7 @@ def test_other_compilers_and_vector_widths(compiler, width, fluctuation, monkeyp
 
 
 def test_every_function_computes_alike(fast_backend):
-    laws = [f"abs({name}(S/50 + 0.1))" for name in "sqrt exp log log2 log10 sin cos tan asin acos atan".split()]  # noqa: SIM905
-    laws += ["sinh(S/9) + cosh(S/9) + tanh(S) + asinh(S) + acosh(S + 1) + atanh(S/50)", "floor(S/2) + ceil(S/3)"]
-    laws += ["factorial(min(S, 3)) + max(S, 2)^1.5 + S^5/1e4", "if(S > 2 && !(S == 5) || S <= 0, 3, 1)"]
-    reactions = [rfd.Reaction(f"-> Y{j}", propensity=law) for j, law in enumerate(laws)]
-    reactions += [rfd.Reaction("-> S", rate=10), rfd.Reaction("S ->", rate=2)]
-    model = rfd.Model({"S": 3} | {f"Y{j}": 0 for j in range(len(laws))}, {}, reactions)
-    assert_same_paths(model, [3], fast_backend, rfd.simulate)
+    assert_same_paths(every_function(), [3], fast_backend, rfd.simulate)
 
 
 @pytest.mark.filterwarnings("ignore::gpu_rfd.RfdWarning")

@@ -1,0 +1,60 @@
+"""The kernels for aarch64 run under QEMU, and those for Windows under Wine. Those for macOS are only built."""
+
+import functools
+import platform
+import shutil
+import struct
+import sys
+
+import numpy as np
+import pytest
+
+import gpu_rfd as rfd
+from gpu_rfd.backends.verification import verify_thoroughly
+from gpu_rfd.examples.bundled import pulsed_enzyme
+from gpu_rfd.options import Options
+from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.planner import make_plan
+from tests.other_platforms.backend import APPLE_SILICON, ARM_LINUX, ARM_WINDOWS, WINDOWS, EmulatedBackend
+from tests.random_networks import every_function
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif((sys.platform, platform.machine()) != ("linux", "x86_64"), reason="the emulators are for that"),
+]
+
+
+@pytest.fixture(scope="module", params=[ARM_LINUX, WINDOWS], ids=["aarch64", "Windows"])
+def emulated(request, tmp_path_factory):
+    if not shutil.which(program := request.param.emulator[0]):
+        pytest.skip(f"{program} is not installed; see docs/development.md")
+    return EmulatedBackend(request.param, tmp_path_factory.mktemp("emulated"))
+
+
+def everything_else():
+    """All that calls the C library, with enough variants of enough laws for a stack frame of many pages."""
+    plain = every_function()
+    draws = "floor(9*normal(1, 2, 0, 9) + lognormal(1, 1) + exponential(1, 0, 2)) + poisson(3) + binomial(S, 0.5)"
+    return rfd.Model(plain.species, {}, plain.reactions, events=[rfd.Event("time >= 1", {"S": f"min({draws}, 20)"})])
+
+
+def test_paths_equal_the_references(emulated, monkeypatch):
+    assert "paths equal the reference's" in verify_thoroughly(emulated)
+    scenarios = {str(count): {"S": count} for count in range(20)}
+    options = {"runs": 3, "seed": 1, "paths": True, "observables": ["highest(S)", *everything_else().species]}
+    for fluctuation in (0, 0.1):
+        ask = functools.partial(rfd.compare, everything_else(), [2], scenarios, fluctuation=fluctuation, **options)
+        expected = ask(backend="reference").paths
+        with monkeypatch.context() as patch:
+            patch.setattr("gpu_rfd.ensemble.ensemble.open_backend", lambda *asked: [emulated])
+            np.testing.assert_array_equal(ask().paths, expected)
+
+
+@pytest.mark.parametrize("model", [pulsed_enzyme, everything_else])
+def test_libraries_are_built_for_apple_silicon_and_for_windows_on_arm(model, fluctuation):
+    [group] = make_plan(model(), np.ones(1), Design(), Options(fluctuation=fluctuation), seed=1).groups
+    mach, dll = (target.library(target.shape(group)).read_bytes() for target in (APPLE_SILICON, ARM_WINDOWS))
+    assert struct.unpack("<II4xI", mach[:16]) == (0xFEEDFACF, 0x0100000C, 6)  # Mach-O, arm64, a dynamic library
+    assert b"\xfa\xde\x0c\xc0" in mach  # the signature without which macOS loads nothing on arm64
+    assert b"PE\0\0\x64\xaa" in dll[:512]
+    assert b"advance_team" in mach and b"advance_team" in dll
