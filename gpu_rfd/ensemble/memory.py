@@ -1,7 +1,9 @@
 """How much memory an ensemble needs, and the refusal of one that would not fit."""
 
 import contextlib
+import ctypes
 import os
+import sys
 from pathlib import Path
 
 from gpu_rfd.backends.base import TALLIES
@@ -17,6 +19,10 @@ def memory_bytes() -> int:
     sizes = []
     with contextlib.suppress(AttributeError, OSError, ValueError):
         sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    if sys.platform == "win32" and ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(
+        ctypes.byref(kilobytes := ctypes.c_ulonglong())
+    ):
+        sizes.append(1024 * kilobytes.value)
     for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):
             sizes.append(int(Path(limit).read_text()))

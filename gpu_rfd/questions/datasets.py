@@ -27,8 +27,8 @@ def _as_dataset(question: Callable[P, Result]) -> Callable[P, "xarray.Dataset"]:
         try:
             return question(*args, **kwargs).to_dataset()
         except Interrupted as interrupt:
-            if interrupt.signal_number == signal.SIGTERM:
-                raise SystemExit(128 + signal.SIGTERM) from None
+            if interrupt.signal_number != signal.SIGINT:
+                raise SystemExit(128 + interrupt.signal_number) from None
             raise KeyboardInterrupt from None
 
     ask.__module__ = __name__

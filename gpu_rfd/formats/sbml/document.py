@@ -64,7 +64,7 @@ def _raise_first_error(document: Any) -> None:
 
 def _gather_files(document: Any, source: Source, folder: Path, files: "itertools.count[int]") -> int:
     """Give libSBML checked copies of the external models, so it opens nothing else. Return the instances."""
-    document.setLocationURI(f"file:{folder / 'main.xml'}")
+    document.setLocationURI(f"file:{(folder / 'main.xml').as_posix()}")
     comp = document.getPlugin("comp")
     if comp is None:
         return 1
@@ -82,7 +82,7 @@ def _gather_files(document: Any, source: Source, folder: Path, files: "itertools
         fill_in_defaults(inner := _parse(other))
         instances[external.getId()] = _gather_files(inner, other, folder, files)
         external.setSource(f"{index}.xml")
-        libsbml.writeSBMLToFile(inner, str(folder / f"{index}.xml"))
+        (folder / f"{index}.xml").write_text(libsbml.writeSBMLToString(inner), encoding="utf-8")
 
     def count(model: Any, depth: int = 0) -> int:
         total = 1
