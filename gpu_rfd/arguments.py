@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,29 @@ from numpy.typing import ArrayLike, NDArray
 from gpu_rfd.errors import RequestError
 
 
+def unwrapped(value: Any) -> Any:
+    """The number or text in an array of no dimensions, of NumPy, xarray or JAX. Anything else stays as it is."""
+    return value.item() if getattr(value, "ndim", None) == 0 and hasattr(value, "item") else value
+
+
+def as_mapping(value: Any) -> Any:
+    """A pandas Series, or a DataArray along labels, as a dictionary. A mapping's own values are unwrapped too."""
+    if len(getattr(value, "dims", ())) == 1 and hasattr(value, "to_series"):
+        value = value.to_series()
+    if isinstance(value, Mapping) or (getattr(value, "ndim", None) == 1 and hasattr(value, "items")):
+        entries = {unwrapped(key): unwrapped(entry) for key, entry in value.items()}
+        if len(entries) < len(value):
+            raise RequestError(f"The label {max(entries, key=list(value.keys()).count)!r} is there twice. Keep one.")
+        return entries
+    return unwrapped(value)
+
+
 def is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def whole_number(value: Any, name: str, least: int = 1, most: int = 2**60) -> int:
+    value = unwrapped(value)
     if not (is_number(value) and least <= value <= most and value == int(value)):
         span = f"of at least {least}" if most == 2**60 else f"from {least} to {most}"
         raise RequestError(f"{name} must be a whole number {span}, but got {value!r}.")
@@ -24,6 +42,7 @@ def whole_number(value: Any, name: str, least: int = 1, most: int = 2**60) -> in
 
 
 def positive_number(value: Any, name: str) -> float:
+    value = unwrapped(value)
     if not (is_number(value) and 0 < value < math.inf):
         raise RequestError(f"{name} must be a positive number, but got {value!r}.")
     return float(value)
@@ -37,7 +56,8 @@ def one_of(value: object, choices: Sequence[str], name: str) -> None:
 
 
 def name_list(value: object, name: str) -> list[str]:
-    names = [value] if isinstance(value, str) else list(value) if isinstance(value, Iterable) else []
+    value = unwrapped(value)
+    names = [value] if isinstance(value, str) else [*map(unwrapped, value)] if isinstance(value, Iterable) else []
     if not names or not all(isinstance(entry, str) for entry in names):
         raise RequestError(f"{name} must be a list of one or more texts, but got {value!r}.")
     if len(set(names)) < len(names):

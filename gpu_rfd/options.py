@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, TypeAlias, TypedDict
 
-from gpu_rfd.arguments import is_number, name_list, one_of, positive_number, whole_number
+from gpu_rfd.arguments import is_number, name_list, one_of, positive_number, unwrapped, whole_number
 from gpu_rfd.errors import RequestError, suggestion
 
 BACKENDS = ("cupy", "jax", "cpu", "reference")
@@ -59,7 +59,7 @@ class Options:
     @classmethod
     def checked(cls, keywords: Keywords) -> "Options":
         known = [field.name for field in fields(cls)]
-        given: dict[str, Any] = dict(keywords)
+        given: dict[str, Any] = {name: unwrapped(value) for name, value in keywords.items()}
         for name in given:
             if name not in known:
                 raise RequestError(f"Unknown argument {name!r}. {suggestion(name, known)}")

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import io
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -27,21 +28,22 @@ SystemSize = Annotated[str | None, Option(help='Molecules in one substance unit,
 ReadAs = Annotated[list[str] | None, Option(help=f"Conventions of the file's writer: {', '.join(READINGS)}.")]
 
 _ROWS_ON_A_TERMINAL = 8
+_TUNING = "How it is computed"
 
 
 def _tuning(text: str) -> Any:
-    return Option(help=text, rich_help_panel="How it is computed")
+    return Option(help=text, rich_help_panel=_TUNING)
 
 
 def _answer(
     question: Callable[..., Result],
     source: Source,
     t_end: Annotated[float | None, Option(help="The last output time. Runs start at 0.")] = None,
-    points: Annotated[int, Option(help="How many evenly spaced output times.")] = 101,
+    points: Annotated[int, values.counting("How many evenly spaced output times.")] = 101,
     times: Annotated[str | None, Option(help="The output times, instead of --t-end: 1,5,100.")] = None,
     observables: Annotated[list[str] | None, Option(help='Names or formulas: "S,S^2". Default: all species.')] = None,
-    runs: Annotated[int, Option(help="How many runs.")] = Options.runs,
-    seed: Annotated[int | None, Option(help="Default: a new one, which is printed.")] = None,
+    runs: Annotated[int, values.counting("How many runs.")] = Options.runs,
+    seed: Annotated[int | None, values.counting("Default: a new one, which is printed.")] = None,
     changes: Changes = None,
     system_size: SystemSize = None,
     read_as: ReadAs = None,
@@ -57,7 +59,9 @@ def _answer(
     precision: Annotated[str, _tuning("double or single.")] = Options.precision,
     threads: Annotated[int | None, _tuning("For the cpu back end. Default: all cores.")] = None,
     devices: Annotated[str | None, _tuning("The GPUs to use: 0,1.")] = None,
-    batch_size: Annotated[int | None, _tuning("How many runs advance together.")] = None,
+    batch_size: Annotated[
+        int | None, values.counting("How many runs advance together.", rich_help_panel=_TUNING)
+    ] = None,
     scheduler: Annotated[str | None, _tuning("The address of a Dask scheduler to run on.")] = None,
 ) -> None:
     prints_csv = out == Path("-")
@@ -99,6 +103,8 @@ def _answer(
             file=sys.stderr,
         )
         raise typer.Exit(128 + interrupt.signal_number) from None
+    if prints_csv and isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", newline="")  # as the file would be, whatever the code page
     try:
         if out and not prints_csv:
             save(result, out)

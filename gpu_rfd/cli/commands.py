@@ -32,7 +32,7 @@ Slopes = Annotated[list[str] | None, Option("--parameters", help="Also give the 
 Variance = Annotated[bool, Option("--variance", help="Also give the sensitivity of the variance.")]
 Rtol = Annotated[float | None, Option(help="Add runs until the 95% intervals are this tight, relatively.")]
 Atol = Annotated[float | None, Option(help="Or this tight, in the estimate's units.")]
-MaxRuns = Annotated[int | None, Option(help="The most runs for --rtol and --atol. Default: a million.")]
+MaxRuns = Annotated[int | None, values.counting("The most runs for --rtol and --atol. Default: a million.")]
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 

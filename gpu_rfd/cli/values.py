@@ -1,10 +1,13 @@
 """Reading the values of flags."""
 
+import contextlib
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import typer
 
 from gpu_rfd.arguments import checked_times, positive_number, whole_number
 from gpu_rfd.ensemble.memory import require_memory
@@ -38,6 +41,18 @@ def number(text: str, flag: str) -> float:
         return float(text)
     except ValueError:
         raise RequestError(f"{flag} needs a number, but got {text!r}.") from None
+
+
+def count(text: str) -> int:
+    """As 10000, 10_000 or 1e4."""
+    with contextlib.suppress(ArithmeticError):
+        if (value := Decimal(text)) == value.to_integral_value() and abs(value) < 1e30:
+            return int(value)
+    raise typer.BadParameter(f"it must be a whole number, such as 10000 or 1e4, but got {text!r}.")
+
+
+def counting(text: str, **settings: Any) -> Any:
+    return typer.Option(help=text, parser=count, metavar="INTEGER", **settings)
 
 
 def assignments(flags: Sequence[str] | None, flag: str) -> dict[str, float]:

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
+from gpu_rfd.arguments import unwrapped
 from gpu_rfd.errors import ModelError, listing, warn
 from gpu_rfd.model import Model
 from gpu_rfd.model.laws import constancy
@@ -21,6 +22,7 @@ class Reading(NamedTuple):
 
     @classmethod
     def checked(cls, size: SystemSize, read_as: ReadAs) -> "Reading":
+        size = unwrapped(size)
         is_number = isinstance(size, numbers.Real) and 0 < float(size) < math.inf
         if not (is_number or size is None or (isinstance(size, str) and size in ("avogadro", "auto"))):
             raise ModelError(f'system_size must be a positive number, "auto" or "avogadro", but got {size!r}.')

@@ -1,10 +1,15 @@
-"""The lines of a model's printed form: every value, and each propensity as it will be simulated."""
+"""A model as text or as HTML: every value, and each propensity as it will be simulated."""
 
+import html
 from collections.abc import Mapping, Sequence
 
 from gpu_rfd.model.expression import Expression
 from gpu_rfd.model.jumps import Jump
 from gpu_rfd.model.printing import name_text, number_text, to_text
+
+Row = Sequence[str]  # the cells of a table, which joined make a line of text
+
+_UNFOLDED_ROWS, _MOST_ROWS = 30, 300
 
 
 def titled(name: str, title: str | None) -> str:
@@ -16,16 +21,32 @@ def titled(name: str, title: str | None) -> str:
     return name if not title or letters(title) == letters(name) else f"{name} [{' '.join(title.split())}]"
 
 
-def value_line(label: str, value: float, definition: Expression, remark: str) -> str:
+def value_row(label: str, value: float, definition: Expression, remark: str) -> Row:
     source = f"  = {to_text(definition)}" if definition.op != "number" else ""
-    return f"{label} = {number_text(value)}{source}" + f"  ({remark})" * bool(remark)
+    return [label, f" = {number_text(value)}", source, f"  ({remark})" * bool(remark)]
 
 
-def jump_line(jump: Jump) -> str:
+def jump_row(jump: Jump) -> Row:
     needs = " and ".join(f"{name_text(species)} >= {needed}" for species, needed in jump.needs.items())
-    line = f"{jump.reaction.equation}  at  {to_text(jump.law)}"
-    return f"{jump.reaction.name}: " * bool(jump.reaction.name) + line + f"  while {needs}" * bool(needs)
+    name = f"{jump.reaction.name}: " * bool(jump.reaction.name)
+    return [name, jump.reaction.equation, f"  at  {to_text(jump.law)}", f"  while {needs}" * bool(needs)]
 
 
-def page(title: str, sections: Mapping[str, Sequence[str]]) -> str:
-    return "\n\n".join([title, *("\n  ".join([heading, *lines]) for heading, lines in sections.items() if lines)])
+def as_text(title: str, sections: Mapping[str, Sequence[Row]]) -> str:
+    parts = ("\n  ".join([heading, *map("".join, rows)]) for heading, rows in sections.items() if rows)
+    return "\n\n".join([title, *parts])
+
+
+def as_html(title: str, sections: Mapping[str, Sequence[Row]]) -> str:
+    """Long sections are folded and cut. The classes keep MathJax from reading a $ in a name."""
+
+    def cell(text: str) -> str:
+        return f'<td style="text-align: left">{html.escape(text.strip())}</td>'
+
+    parts = [f"<strong>{html.escape(title)}</strong>"]
+    for heading, rows in sections.items():
+        rest = [[f"and {len(rows) - _MOST_ROWS:,} more, which print(model) shows"]] * (len(rows) > _MOST_ROWS)
+        table = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in [*rows[:_MOST_ROWS], *rest])
+        opening = f"<details{' open' * (len(rows) <= _UNFOLDED_ROWS)}><summary>{heading} ({len(rows):,})</summary>"
+        parts += [f"{opening}<table>{table}</table></details>"] * bool(rows)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

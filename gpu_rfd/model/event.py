@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from gpu_rfd.arguments import as_mapping
 from gpu_rfd.errors import ModelError
 from gpu_rfd.model.expression import Expression, truth
 from gpu_rfd.model.frozen import FrozenMapping
@@ -43,7 +44,7 @@ class Event:
         condition = as_expression(trigger, f"the trigger of event {name or trigger!r}")
         name = name or to_text(condition)
         what = f"event {name!r}"
-        if not isinstance(assignments, Mapping):
+        if not isinstance(assignments := as_mapping(assignments), Mapping):
             raise ModelError(f"The assignments of {what} must map names to formulas, but got {assignments!r}.")
         vars(self).update(
             trigger=truth(condition),

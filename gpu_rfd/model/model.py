@@ -6,9 +6,9 @@ import json
 from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
+from gpu_rfd.arguments import as_mapping, unwrapped
 from gpu_rfd.errors import ModelError, listing, suggestion, warn
-from gpu_rfd.model import draws, functions
-from gpu_rfd.model.description import jump_line, page, titled, value_line
+from gpu_rfd.model import description, draws, functions
 from gpu_rfd.model.event import Event
 from gpu_rfd.model.expression import Expression, chances_in, names_in, symbol, uses_time
 from gpu_rfd.model.frozen import FrozenMapping
@@ -33,14 +33,14 @@ STRUCTURAL = "it sets a stoichiometry, which can be changed only in the model's 
 
 
 def _formulas(entries: Mapping[str, Formula] | None, kind: str, call: Caller = functions.call) -> dict[str, Expression]:
-    entries = {} if entries is None else entries
+    entries = {} if entries is None else as_mapping(entries)
     if not isinstance(entries, Mapping) or not all(isinstance(name, str) and name for name in entries):
         raise ModelError(f"{kind}= must map names to values, as in {{'A': 1}}, but got {entries!r}.")
     return {name: as_expression(value, repr(name), call) for name, value in entries.items()}
 
 
 def _instances(items: Iterable[T], kind: type[T], argument: str) -> tuple[T, ...]:
-    listed = tuple(items) if isinstance(items, Iterable) and not isinstance(items, str) else None
+    listed = tuple(map(unwrapped, items)) if isinstance(items, Iterable) and not isinstance(items, str) else None
     if listed is None or not all(isinstance(item, kind) for item in listed):
         raise ModelError(f"{argument}= must be a list of {kind.__name__} objects, but got {items!r:.200}.")
     return listed
@@ -325,27 +325,30 @@ class Model:
         )
 
     def __str__(self) -> str:
+        return description.as_text(f"Model {self.name}", self._sections())
+
+    def _repr_html_(self) -> str:
+        return description.as_html(f"Model {self.name}", self._sections())
+
+    def _sections(self) -> dict[str, list[description.Row]]:
         def label(name: str) -> str:
-            return titled(name_text(name), self.origin.titles.get(name))
+            return description.titled(name_text(name), self.origin.titles.get(name))
 
         def remark(name: str) -> str:
-            return (
-                f"cannot be varied: {STRUCTURAL}"
-                if name in self.structural
-                else ", ".join(
-                    ["fixed"] * (name in self.fixed) + ["random; a typical value"] * (name in self.scope.random)
-                )
+            if name in self.structural:
+                return f"cannot be varied: {STRUCTURAL}"
+            return ", ".join(
+                ["fixed"] * (name in self.fixed) + ["random; a typical value"] * (name in self.scope.random)
             )
 
-        def values(table: Mapping[str, float]) -> list[str]:
-            return [value_line(label(name), table[name], self.scope.definitions[name], remark(name)) for name in table]
+        def values(table: Mapping[str, float]) -> list[description.Row]:
+            return [description.value_row(label(n), table[n], self.scope.definitions[n], remark(n)) for n in table]
 
-        sections = {
+        return {
             "Species": values(self.species),
             "Parameters": values(self.parameters),
-            "Reactions": [jump_line(jump) for reaction in self.reactions for jump in self.jumps(reaction)],
-            "Observables": [f"{label(name)} = {to_text(value)}" for name, value in self.observables.items()],
-            "Events": [repr(event) for event in self.events],
-            "Interpreted": self.origin.notes,
+            "Reactions": [description.jump_row(jump) for reaction in self.reactions for jump in self.jumps(reaction)],
+            "Observables": [[label(name), f" = {to_text(value)}"] for name, value in self.observables.items()],
+            "Events": [[repr(event)] for event in self.events],
+            "Interpreted": [[note] for note in self.origin.notes],
         }
-        return page(f"Model {self.name}", sections)

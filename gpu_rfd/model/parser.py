@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, NoReturn, TypeAlias
 
 from gpu_rfd import limits
+from gpu_rfd.arguments import unwrapped
 from gpu_rfd.errors import ModelError
 from gpu_rfd.model import functions
 from gpu_rfd.model.expression import Expression, apply, number, symbol
@@ -139,7 +140,7 @@ def parse(text: str, call: Caller = functions.call) -> Expression:
 
 def as_expression(formula: object, what: str, call: Caller = functions.call) -> Expression:
     """Accept a number, a text or a tree. `what` names it in errors."""
-    if isinstance(formula, Expression):
+    if isinstance(formula := unwrapped(formula), Expression):
         return formula
     try:
         if isinstance(formula, str):

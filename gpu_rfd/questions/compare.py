@@ -8,7 +8,7 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gpu_rfd.arguments import is_number
+from gpu_rfd.arguments import as_mapping, is_number
 from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import RequestError
 from gpu_rfd.model import Model
@@ -39,6 +39,8 @@ def compare(
     are added until the differences' 95% intervals are that tight.
     """
     check_model(model)
+    if isinstance(scenarios := as_mapping(scenarios), Mapping):
+        scenarios = {label: as_mapping(changes) for label, changes in scenarios.items()}
     if not (isinstance(scenarios, Mapping) and scenarios and all(isinstance(s, Mapping) for s in scenarios.values())):
         raise RequestError(f"scenarios must be like {{'knock-down': {{'c1': 50}}}}, but got {scenarios!r}.")
     variants = [_scenario(model, str(label), changes) for label, changes in scenarios.items()]

@@ -7,7 +7,7 @@ from typing import Any, NoReturn, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpu_rfd.arguments import name_list
+from gpu_rfd.arguments import as_mapping, name_list
 from gpu_rfd.errors import RequestError, RfdError, listing, warn
 from gpu_rfd.model import Model
 from gpu_rfd.model.operators import Array
@@ -104,6 +104,9 @@ def _traceable(means: OnHost, slopes: OnHost, shape: tuple[int, int], names: lis
         raise RequestError("differentiable has only first derivatives. Use gpu_rfd.hessian for the second.")
 
     def expectations(values: Array, key: Array) -> Array:
+        # Only labels by name make a Series or a DataArray a mapping. Traced values must stay as they are.
+        if hasattr(values, "to_numpy") and isinstance(labelled := as_mapping(values), Mapping):
+            values = labelled if all(isinstance(label, str) for label in labelled) else values.to_numpy()
         if isinstance(values, Mapping) and values.keys() != set(names):
             raise RequestError(f"Expected values for {names}, but got them for {list(values)}.")
         try:

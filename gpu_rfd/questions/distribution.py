@@ -6,6 +6,7 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpu_rfd.arguments import unwrapped
 from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import RequestError
 from gpu_rfd.model import Model
@@ -41,7 +42,7 @@ def distribution(
     With `parameters`, also its `sensitivity` and `stderr` over (time, value, parameter), and `fisher`, the
     information on the parameters in one snapshot. The steps are as in `sensitivity`.
     """
-    if not isinstance(observable, str) or options.get("observables") is not None:
+    if not isinstance(observable := unwrapped(observable), str) or options.get("observables") is not None:
         raise RequestError(f"distribution takes one observable as text, and no observables=, but got {observable!r}.")
     request = _BinnedRequest(model, times, {**options, "observables": [observable]})
     wishes = Wishes(parameters, step, absolute_step, difference)

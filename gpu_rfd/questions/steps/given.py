@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpu_rfd.arguments import name_list, one_of, positive_number
+from gpu_rfd.arguments import as_mapping, name_list, one_of, positive_number
 from gpu_rfd.errors import ModelError, RequestError, listing, warn
 from gpu_rfd.model import Model
 from gpu_rfd.model.expression import Expression
@@ -56,7 +56,7 @@ def adjustable_id(model: Model, name: str, may_be_structural: bool = False) -> s
 
 
 def _sizes(model: Model, sizes: RelativeSteps, names: Sequence[str], argument: str) -> dict[str, float]:
-    if not isinstance(sizes, Mapping):
+    if not isinstance(sizes := as_mapping(sizes), Mapping):
         return {} if sizes is None else dict.fromkeys(names, positive_number(sizes, argument))
     return {
         adjustable_id(model, name): positive_number(size, f"{argument} for {name!r}") for name, size in sizes.items()
@@ -68,6 +68,7 @@ def absolute_sizes(model: Model, wishes: Wishes, names: Sequence[str]) -> dict[s
 
 
 def _differences(model: Model, given: Differences, names: Sequence[str]) -> dict[str, str]:
+    given = as_mapping(given)
     if isinstance(given, str) and "=" in given:  # as a result records them
         given = {name.strip(): kind.strip() for name, _, kind in (part.rpartition("=") for part in given.split(";"))}
     if not isinstance(given, Mapping):
