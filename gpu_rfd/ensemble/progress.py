@@ -2,18 +2,16 @@
 
 import contextlib
 import math
-import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from gpu_rfd.backends.waiting import is_watched
+from gpu_rfd.ensemble.bars import Display, bar
 from gpu_rfd.errors import warn
 from gpu_rfd.options import Options
 
 _SETTLING_SECONDS = 3.0
 _LONG_SECONDS = 3600.0
-
-Display = Callable[[float, int, str], None]  # called with the runs done, the runs planned and what they are for
 
 
 class OutOfTimeError(Exception):
@@ -38,7 +36,7 @@ class Watch:
         with contextlib.ExitStack() as stack:
             stack.callback(is_watched.reset, is_watched.set(bool(progress)))
             if progress and not callable(progress):
-                self.display = stack.enter_context(_bar())
+                self.display = stack.enter_context(bar())
             yield
 
     def restart(self) -> None:
@@ -66,20 +64,3 @@ class Watch:
                 f"At its present pace this will take an estimated {remaining / 3600:,.1f} hours. Fewer runs or an "
                 "earlier end would shorten it, and checkpoint= would keep its progress."
             )
-
-
-@contextlib.contextmanager
-def _bar() -> Iterator[Display]:
-    from rich import console
-    from rich import progress as bars
-
-    columns = (
-        bars.BarColumn(),
-        bars.TextColumn("{task.percentage:.1f}% of {task.total:,} runs {task.description}"),
-        bars.TimeRemainingColumn(),
-    )
-    with bars.Progress(*columns, console=console.Console(file=sys.stderr), transient=True) as bar:
-        task = bar.add_task("", total=0, visible=False)
-        yield lambda done, planned, purpose: bar.update(
-            task, completed=done, total=planned, description=purpose, visible=True
-        )

@@ -36,4 +36,6 @@ def band(axes: "Axes", times: Any, centre: Any, margin: Any, colour: str, label:
 def new_figure(width: float, height: float) -> "Figure":
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=(width, height), layout="constrained")
+    from gpu_rfd.results.plots.figure import ShownOnce
+
+    return pyplot.figure(figsize=(width, height), layout="constrained", FigureClass=ShownOnce)
