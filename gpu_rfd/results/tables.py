@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpu_rfd.errors import listing
-from gpu_rfd.results.ranking import caveats, effect_sizes
+from gpu_rfd.results.findings import Finding, conclusions, findings_of
+from gpu_rfd.results.ranking import caveats
 from gpu_rfd.results.result import Result
 
 _MOST_TIMES, _POINTS_ON_A_TERMINAL = 11, 20
@@ -46,7 +47,7 @@ def _time_course(result: Result) -> Iterator[list[str]]:
             ]
 
 
-def _ranked(result: Result, most: int | None) -> Iterator[list[str]]:
+def _ranked(result: Result, findings: list[Finding], most: int | None) -> Iterator[list[str]]:
     dims = result.variables[result.main][0][2:]
     pairs = [
         (result.main, "stderr"),
@@ -59,10 +60,8 @@ def _ranked(result: Result, most: int | None) -> Iterator[list[str]]:
     is_idle = "biased" in result.variables and not result["biased"][-1].any()
     pairs = [pair for pair in pairs if pair[0] in result.variables and not (pair[0] == "bias" and is_idle)]
     yield ["observable", *dims, *(title for name, _ in pairs for title in (name, "stderr")), ""]
-    for o, (observable, sizes) in enumerate(zip(result.captions("observable"), effect_sizes(result)[-1], strict=True)):
-        entries = [index for index in np.ndindex(sizes.shape) if list(index) == sorted(index)]
-        entries.sort(key=lambda index: -sizes[index])
-        for index in entries[:most]:
+    for o, (observable, finding) in enumerate(zip(result.captions("observable"), findings, strict=True)):
+        for index in finding.shown(most):
             at = (-1, o, *index)
             yield [
                 observable,
@@ -123,10 +122,11 @@ def table_text(result: Result, most: int | None = None) -> str:
         return "\n".join(lines)
     if result.main == "expectation":
         return "\n".join([*lines, "", _aligned(list(_time_course(result)), labels=1)])
-    cut = f", the largest {most} for each observable" if most and math.prod(shape[2:]) > most else ""
+    findings = findings_of(result)
     effect = "effect" if result.main == "difference" else "scaled effect"
-    lines.append(f"{last}, ranked by {effect}{cut}.")
+    lines.append(f"{last}, ranked by {effect}.")
     if "discrete" in result.variables and result["discrete"].any():
         whole = (name for name, own in zip(result.coords["parameter"], result["discrete"], strict=True) if own)
         lines.append(f"Moved in whole units: {listing(whole)}.")
-    return "\n".join([*lines, "", _aligned(list(_ranked(result, most)), labels=len(shape) - 1)])
+    table = _aligned(list(_ranked(result, findings, most)), labels=len(shape) - 1)
+    return "\n".join([*lines, "", table, "", *conclusions(result, findings)])

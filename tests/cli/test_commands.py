@@ -48,7 +48,10 @@ def test_the_table_ranks_by_scaled_effect_and_files_are_written(run, tmp_path):
         "sensitivity gene-expression --t-end 20 --observables P --seed 1 --rtol 0.2 --out r.nc --plot r.png"
     )
     assert status == 0
-    assert [line.split()[1] for line in out.splitlines()[-2:]] == ["c", "d"]  # d has the largest plain derivative
+    assert [line.split()[1] for line in out.split("\n\n")[1].splitlines()[-2:]] == [
+        "c",
+        "d",
+    ]  # d has the largest plain derivative
     assert rfd.open_result("r.nc").sizes["time"] == 101
     assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
 
@@ -58,6 +61,7 @@ def test_the_table_ranks_by_scaled_effect_and_files_are_written(run, tmp_path):
     [
         ("simulate birth-death --times 0,1", "100"),
         ("hessian birth-death --t-end 1", "parameter2"),
+        ("simulate birth-death --t-end 1 --runs 1.5e2 --points 1e1 --seed 18446744073709551615", "150 runs"),
         ("sweep birth-death --times 0 --grid S=10:30:3 --grid c2=1,2 --runs 1", "5  30   2           S           30"),
         ("sweep birth-death --t-end 1 --grid c1=1,2 --parameters c2 --step 0.1 --out - --plot r.svg", "point,c1,time,"),
         ("distribution birth-death --times 0", "100            1"),

@@ -1,6 +1,7 @@
 import numpy as np
 
 import gpu_rfd as rfd
+from gpu_rfd.results.files import csv_text
 from gpu_rfd.results.result import Result
 from gpu_rfd.results.tables import table_text
 
@@ -16,9 +17,22 @@ def doctored():
 
 
 def test_noise_is_ranked_last_and_caveats_are_marked():
-    rows = [line.split() for line in table_text(Result.of(doctored())).splitlines()[-4:]]
+    rows = [line.split() for line in table_text(Result.of(doctored())).splitlines()[4:8]]
     assert [row[1] for row in rows] == ["c", "a", "b", "d"]
     assert (rows[1][-1], rows[3][-1]) == ("biased", "unresolved")
+
+
+def test_a_long_table_keeps_to_what_matters_and_counts_the_rest():
+    rates = {"big": 100, "also": 50, "tiny": 2, "decay": 1} | {f"idle{k}": 1 for k in range(8)}
+    reactions = [rfd.Reaction("-> X", rate="big + also + tiny"), rfd.Reaction("X ->", rate="decay")]
+    result = Result.of(rfd.sensitivity(rfd.Model({"X": 0}, rates, reactions), [9], step=0.2, seed=1))
+    _, rows, conclusion = table_text(result).split("\n\n")
+    assert [row.split()[1] for row in rows.splitlines()[1:]] == ["decay", "big", "also"]
+    assert " ".join(conclusion.split()) == (
+        "X rises with big, also, and falls with decay. The others: 1 below a tenth of the largest effect, "
+        "8 not told apart from 0."
+    )
+    assert len(csv_text(result).splitlines()) == 1 + len(rates)
 
 
 def test_so_it_is_in_a_plot():
