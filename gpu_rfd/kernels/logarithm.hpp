@@ -70,16 +70,15 @@ INLINE Real negative_log<Real, Word>(Real r) {
     return result.whole;
 }
 
-#if !TIMED_LAWS && !TIMED_TRIGGERS
-// A 14-bit reciprocal, refined. A total of 0 or infinity gives NaN, which ends a burst if nothing stops the clock
-// first.
+// A 14-bit reciprocal, refined. A total of 0 or infinity gives NaN, which counts as later than everything.
 template <>
 INLINE Real waiting_time(Real exponential, Real total) {
     Registers reciprocal = {total};
     UNROLL for (Register& x : reciprocal.part) x = __builtin_ia32_rcp14pd512_mask(x, x, 255);
     const Real error = multiply_add(-total, reciprocal.whole, splat(1)), rough = exponential * reciprocal.whole;
-    return multiply_add(rough, multiply_add(error, error, error), rough);
+    const Real wait = multiply_add(rough, multiply_add(error, error, error), rough);
+    if constexpr (TIMED_LAWS || TIMED_TRIGGERS) return total == infinity() ? Real{} : wait;  // or time would pass it by
+    return wait;
 }
-#endif
 
 #endif

@@ -10,6 +10,7 @@ from gpu_rfd.model.expression import ONE, ZERO, Expression, apply, fold, number,
 from gpu_rfd.model.operators import LOGICAL
 
 _EXACT = (*LOGICAL, "floor", "ceil", "factorial", "position", "entry")
+_INEXACT = ("exp", "sin", "cos", "tanh")  # whose last bits differ between back ends in any case
 _MULTIPLIED_POWERS = (2, 3, 4)
 
 
@@ -45,14 +46,20 @@ class Tidier:
         if not node.args or self.is_constant(node) or node.op in _EXACT:
             return node
         if node.op == "add" and not any_sign and any(map(self.may_be_negative, node.args)):
-            return node
+            return apply("add", *map(self._within_functions, node.args))
         if node.op in ("multiply", "divide", "negative") or is_multiplied_power(node):
             return self._quotient(node, any_sign)
         if node.op == "add":
             return self._sum(node, any_sign)
         passes_on = node.op in ("if", "min", "max")
-        is_safe = node.op in ("exp", "sin", "cos", "tanh", "abs") or (node.op == "max" and ZERO in node.args)
+        is_safe = node.op in (*_INEXACT, "abs") or (node.op == "max" and ZERO in node.args)
         return apply(node.op, *(self.tidy(arg, is_safe or (any_sign and passes_on)) for arg in node.args))
+
+    def _within_functions(self, node: Expression) -> Expression:
+        if node.op in _INEXACT:
+            return apply(node.op, self.tidy(node.args[0]))
+        is_plain = node.op in ("multiply", "negative")
+        return with_args(node, [*map(self._within_functions, node.args)]) if is_plain else node
 
     def _sum(self, node: Expression, any_sign: bool) -> Expression:
         terms = [self.tidy(term, any_sign) for term in node.args]
