@@ -26,6 +26,9 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     for item in items:
         patterns = [pattern for mark in item.iter_markers("slow_in") for pattern in mark.args]
+        # These two compile for seconds, so the quick tests give them a few cases of each feature.
+        if not item.get_closest_marker("quick_everywhere") and {"backend", "fast_backend"} & set(item.fixturenames):
+            patterns.append("jax|emulated")
         if any(re.search(pattern, item.callspec.id) for pattern in patterns):
             item.add_marker("slow")
 

@@ -39,7 +39,6 @@ def test_single_precision(fast_backend, fluctuation):
 
 
 @pytest.mark.parametrize("backend", ["cpu", "jax"])
-@pytest.mark.slow_in("jax")
 def test_the_single_precision_clock_resolves_a_billionth(backend, fluctuation):
     """At time 1, steps of 1e-9 are far below a float's spacing. A plain float clock would stop."""
     reactions = [rfd.Reaction("Off -> On", rate=1), rfd.Reaction("On + Fuel -> On", rate=1e8 / 100)]

@@ -39,7 +39,6 @@ def test_a_law_that_goes_wrong_in_time_is_named(law, fluctuation):
         rfd.simulate(births(law), [10], runs=3, seed=1, fluctuation=fluctuation)
 
 
-@pytest.mark.slow_in("jax-lazy")
 def test_a_law_of_time_and_counts_that_dips_between_steps_is_noticed(backend, fluctuation):
     """It is 0 before and after, so no candidate falls near the dip."""
     model = births("piecewise(-depth*(1 + X), 7 < time < 7.001, 0)", depth=1)
@@ -112,7 +111,6 @@ SEMANTICS = {  # name: (value at first, events, value at time 2)
 }
 
 
-@pytest.mark.slow_in("jax")
 def test_sbml_event_semantics(backend, fluctuation):
     events = [event for _, listed, _ in SEMANTICS.values() for event in listed]
     model = Model({"X": 0}, {name: case[0] for name, case in SEMANTICS.items()}, events=events)
@@ -128,12 +126,10 @@ def test_equal_priorities_are_drawn_by_lot():
     assert_sample(rfd.simulate(tied(), [2], runs=3000, seed=1, paths=True).paths.values.ravel(), 1, np.sqrt(2 / 3))
 
 
-@pytest.mark.slow_in("jax-lazy")
 def test_lots_fall_alike(fast_backend, fluctuation):
     assert_same_paths(tied(), [2], fast_backend, rfd.simulate, fluctuation=fluctuation, runs=20)
 
 
-@pytest.mark.slow_in("jax-lazy")
 def test_failing_events_are_named(backend, fluctuation):
     events = [Event("X == 0", {"X": "to"}, initial_value=False, name="up"), Event("X == 1", {"X": 0}, name="down")]
     for to, message in [(1, "'up', 'down' keep triggering.*limit of 1,000"), (-4, "set 'X' to -4 at time 0")]:

@@ -42,7 +42,7 @@ def test_four_devices_work_at_once(install, card):
 
 @on_both_cards
 @pytest.mark.parametrize("run_seconds", [0.5, 4])
-@pytest.mark.slow_in("0.5")
+@pytest.mark.slow_in("0.5|RTX")
 def test_an_interrupt_keeps_most_of_the_work(install, card, run_seconds, tmp_path):
     cupy, done = install(card, run_steps=round(run_seconds / card.step_seconds)), []
 
@@ -67,6 +67,7 @@ def test_a_time_limit_keeps_runs_that_take_a_good_part_of_it(install, card):
 
 
 @on_both_cards
+@pytest.mark.slow_in("RTX")
 def test_a_dask_worker_gets_tasks_that_fill_its_device(install, card):
     distributed = pytest.importorskip("distributed")
     cupy = install(card, run_steps=2_000_000)
@@ -79,6 +80,7 @@ def test_a_dask_worker_gets_tasks_that_fill_its_device(install, card):
     assert len(shares) > 2 and sum(share < 0.99 for share in shares.values()) <= 1  # the remainder
 
 
+@pytest.mark.slow
 def test_a_thousand_runs_of_a_gradient_reach_every_multiprocessor(install):
     cupy = install(A100, run_steps=1000)
     with warnings.catch_warnings(action="ignore", category=rfd.RfdWarning):  # nothing responds in these kernels

@@ -14,6 +14,7 @@ from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.planner import make_plan
 
 
+@pytest.mark.slow
 def test_new_values_runs_and_times_do_not_recompile_and_x64_stays_off():
     model = rfd.load("birth-death")
     rfd.sensitivity(model, [0.1], runs=3, backend="jax")

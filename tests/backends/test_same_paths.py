@@ -15,6 +15,7 @@ BUNDLED = {"birth-death": (1, None), "gene-expression": (8, None), "rho-gtpase":
 
 
 @pytest.mark.parametrize("name", BUNDLED)
+@pytest.mark.quick_everywhere
 @pytest.mark.slow_in("(jax|emulated).*(gene|rho)")
 def test_bundled_models(name, fast_backend, fluctuation):
     t_end, parameters = BUNDLED[name]
@@ -24,6 +25,7 @@ def test_bundled_models(name, fast_backend, fluctuation):
 
 
 @pytest.mark.parametrize("fluctuation", BOUNDS.values(), ids=BOUNDS)
+@pytest.mark.quick_everywhere
 @pytest.mark.slow_in("jax-(tight|lazy)")
 def test_rate_laws_time_and_events(fast_backend, fluctuation):
     options = {"difference": "forward", "observables": ["S", "P*K + time", "S > 3"], "fluctuation": fluctuation}
@@ -31,7 +33,6 @@ def test_rate_laws_time_and_events(fast_backend, fluctuation):
 
 
 @pytest.mark.parametrize("fluctuation", ["auto", 0])
-@pytest.mark.slow_in("(jax|emulated).*-0")
 def test_a_large_network(fast_backend, fluctuation):
     options = {"observables": ["H", "X0 + 2*X8", "X1"], "runs": 3, "fluctuation": fluctuation}
     assert assert_same_paths(ring(70), [0.1, 0.3], fast_backend, **options).attrs["layout"] == "variants across lanes"
@@ -80,7 +81,7 @@ def test_any_output_grid(backend, fluctuation):
 
 
 @pytest.mark.parametrize(("compiler", "width"), [("g++", None), ("g++", 16), ("", 32), ("", 16)])
-@pytest.mark.slow_in("16")
+@pytest.mark.slow_in("16|lazy-g")
 def test_other_compilers_and_vector_widths(compiler, width, fluctuation, monkeypatch):
     monkeypatch.setenv("CXX", compiler)
     if width:
@@ -94,7 +95,7 @@ def test_every_function_computes_alike(fast_backend):
 
 @pytest.mark.filterwarnings("ignore::gpu_rfd.RfdWarning")
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.slow_in(r"jax|-([3-9]|1\d)$")
+@pytest.mark.slow_in(r"-([2-9]|1\d)$")
 def test_random_networks_with_general_laws(fast_backend, seed):
     for fluctuation in BOUNDS.values() if fast_backend == "cpu" else [list(BOUNDS.values())[seed // 2 % 3 - 1]]:
         options = {"difference": "forward", "step": 0.1, "fluctuation": fluctuation, "runs": 5}

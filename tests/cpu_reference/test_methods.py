@@ -55,7 +55,6 @@ def test_marginals_are_exact_and_the_kernel_has_the_references_variance(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.slow_in("(jax|emulated).*(cfd|independent)")
 def test_every_method_takes_the_same_paths_on_every_back_end(method, fast_backend):
     assert_same_paths(rfd.load("birth-death"), [0.5], fast_backend, method=method, difference="forward")
 

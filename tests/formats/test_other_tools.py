@@ -168,7 +168,7 @@ def measured(form, pieces=2000):
     return f"u := piecewise({', '.join(map(INPUTS[form], range(pieces)))}, 0); => X; k*abs(u); k = 2"
 
 
-@pytest.mark.slow_in("spans|lines")
+@pytest.mark.slow
 @pytest.mark.parametrize("form", INPUTS)
 def test_a_measured_input_of_2000_pieces(form):
     result = rfd.sensitivity(rfd.from_antimony(measured(form)), [10, 30], observables="X", seed=1).squeeze()
@@ -178,7 +178,6 @@ def test_a_measured_input_of_2000_pieces(form):
     assert_within(result.sensitivity, integral, result.stderr)
 
 
-@pytest.mark.slow_in("(jax|emulated).*lazy")
 def test_it_is_looked_up_alike_everywhere_and_its_formula_does_not_grow(fast_backend, fluctuation):
     from gpu_rfd.planning.lowering import lower
 

@@ -88,12 +88,10 @@ def test_the_means_of_an_ode_model_follow_it(data, number):
     assert_within(result.expectation, size * amount, result.expectation_stderr)
 
 
-@pytest.mark.slow_in("jax|emulated")
 def test_a_published_model_with_events_takes_the_same_paths(data, fast_backend):
     assert_same_paths(rfd.load(data / "dsmts" / "00033-sbml-l3v1.xml"), [10, 30], fast_backend, rfd.simulate)
 
 
-@pytest.mark.slow_in("jax|emulated")
 def test_a_published_network_takes_the_same_paths(data, fast_backend):
     model = rfd.load(data / "networks" / "multisite2.net")
     assert_same_paths(model, [0.0005], fast_backend, parameters=["kOnR", "Ltot"], runs=2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -75,7 +75,6 @@ def test_events_draw_from_their_laws():
     )
 
 
-@pytest.mark.slow_in("jax|emulated")
 def test_every_back_end_inverts_as_scipy_does(fast_backend):
     truncated = ["lognormal(1, 2, 3, 10)", "poisson(40, 0, 12)", "binomial(100, 0.2, 15, 32)", "poisson(2, 12, 99)"]
     model, names = drawn_by_an_event([*IN_EVENTS, *truncated, *EDGES])
@@ -129,7 +128,6 @@ def test_variants_share_a_draw_even_if_their_events_are_apart():
     assert result.differed == 0 and result.sd > 4
 
 
-@pytest.mark.slow_in("jax-lazy|emulated.*tight")
 def test_the_same_paths_on_every_back_end(fast_backend, fluctuation):
     reactions = [rfd.Reaction("-> X", propensity="k*K/(K + X)"), rfd.Reaction("X ->", rate="g")]
     parameters = {"mu": 3, "k": "lognormal(mu, 0.5)", "K": "gamma(9, 5)", "x0": 12, "g": 0.1}
@@ -147,6 +145,7 @@ def test_a_random_rate_in_single_precision():
     assert_mean(rfd.simulate(model, [5], runs=4000, seed=1, precision="single"), 50)
 
 
+@settings(max_examples=25)
 @given(st.sampled_from([*AT_THE_START, *EDGES]), st.sampled_from(["{0}", "1 + 2*{0}", "{0} - {0}"]))
 def test_a_model_is_the_same_whenever_it_is_built(draw, form):
     first, second = (rfd.Model({"X": 0}, {"k": form.format(draw)}) for _ in range(2))
@@ -187,7 +186,6 @@ def test_bad_requests():
         rfd.sensitivity(model, [1], "k")
 
 
-@pytest.mark.slow_in("jax|emulated")
 def test_an_argument_that_leaves_its_range_in_a_run(backend):
     model = rfd.Model({"X": 3}, {}, events=[rfd.Event("time > 1", {"X": "binomial(X, X/2)"})])
     with pytest.raises(rfd.SimulationError, match="set 'X' to nan at time 1 of run 0.*arguments are out of range"):

@@ -39,6 +39,7 @@ def test_95_percent_intervals_cover_the_derivative(points, options):
     assert 0.92 <= np.mean(covered) <= 0.98 and min(covered) >= 0.83
 
 
+@pytest.mark.slow
 def test_steps_shrink_with_the_runs_and_grow_for_a_weak_effect():
     few, many = (CASES["Temperature"].ask(runs=runs, seed=1)["step"][0] for runs in (300, 100_000))
     assert many < few / 2
@@ -74,7 +75,7 @@ def test_a_jump_is_flagged_and_leaves_the_other_entries_their_step():
     assert len(caught) == 1 and result.biased.values.tolist() == [False, True, False]
     assert_within(result.sensitivity[2], 5 * np.exp(-1), result.stderr[2])
     assert result.stderr[2] < 0.2
-    assert table_text(Result.of(result.isel(time=[0, 1]))).endswith("biased")
+    assert table_text(Result.of(result.isel(time=[0, 1]))).split("\n\n")[1].endswith("biased")
     assert "biased" in [text.get_text() for text in rfd.plot(result).axes[0].get_legend().texts]
 
 
@@ -107,7 +108,6 @@ def test_the_result_says_how_to_repeat_it():
     xarray.testing.assert_equal(again, first[list(again.data_vars)])
 
 
-@pytest.mark.slow_in("jax")
 def test_the_same_steps_and_paths_everywhere(backend):
     def ask(**options):
         return rfd.sensitivity(
@@ -130,6 +130,7 @@ def test_the_pilot_has_streams_of_its_own(monkeypatch):
     assert len(keys) == len(set(keys)) > 2
 
 
+@pytest.mark.slow
 def test_a_search_for_precision_takes_smaller_steps_and_reaches_the_derivative():
     case = CASES["Temperature"]
     result = case.ask(rtol=0.002, seed=1)

@@ -37,6 +37,7 @@ def test_a_poisson_count_with_its_derivatives_and_information():
 
 
 @pytest.mark.parametrize("difference", ["central", "forward"])
+@pytest.mark.slow
 def test_the_information_has_no_bias_from_noise(difference):
     options = {"runs": 500, "step": 0.01, "difference": difference}
     results = [rfd.distribution(BIRTH, [2], "X", "k", seed=seed, **options) for seed in range(60)]
@@ -100,7 +101,6 @@ def test_the_statistics_are_those_of_the_indicators(difference):
         np.testing.assert_allclose(result[name], indicators[name], atol=1e-12)
 
 
-@pytest.mark.slow_in("jax")
 def test_the_same_on_every_back_end(fast_backend):
     ours, reference = (
         rfd.distribution(BIRTH, [1], "X", "k", step=0.1, runs=40, seed=1, backend=name)

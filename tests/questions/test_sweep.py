@@ -69,7 +69,6 @@ def test_a_count_moves_by_whole_molecules_at_each_point():
     assert list(result.step[:, 0]) == [1, 4, 10, 4] and np.allclose(result.sensitivity, 1)
 
 
-@pytest.mark.slow_in("jax-lazy|emulated.*lazy")
 def test_the_same_paths_on_every_back_end(fast_backend, fluctuation):
     model, options = pulsed_enzyme(), {"runs": 4, "seed": 1, "paths": True, "fluctuation": fluctuation}
     points = {"K": np.linspace(2, 30, 5), "S": [3, 9, 0, 20, 4]}
