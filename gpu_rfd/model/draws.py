@@ -7,17 +7,22 @@ from typing import NamedTuple
 from gpu_rfd.errors import ModelError
 from gpu_rfd.model.distributions import DISTRIBUTIONS
 from gpu_rfd.model.event import Event
-from gpu_rfd.model.expression import ZERO, Expression, chance, chances_in, fold, substitute, walk
+from gpu_rfd.model.expression import ZERO, Expression, chance, chances_in, fold, names_in, substitute, uses_time, walk
 from gpu_rfd.model.operators import LOGICAL, OF_PATHS
 
 
 class Draw(NamedTuple):
     node: Expression
     owner: str  # as an error names it
+    varying: frozenset[str] = frozenset()  # the names that may have changed by the time it is made
+
+    def is_known(self, formula: Expression) -> bool:
+        """At time 0."""
+        return self.varying.isdisjoint(names_in(formula)) and not (self.varying and uses_time(formula))
 
 
-def draws_in(formula: Expression, owner: str) -> Iterator[Draw]:
-    return (Draw(node, owner) for node in walk([formula]) if node.op in DISTRIBUTIONS)
+def draws_in(formula: Expression, owner: str, varying: frozenset[str] = frozenset()) -> Iterator[Draw]:
+    return (Draw(node, owner, varying) for node in walk([formula]) if node.op in DISTRIBUTIONS)
 
 
 def numbered(definitions: Mapping[str, Expression]) -> dict[str, Expression]:
@@ -26,11 +31,11 @@ def numbered(definitions: Mapping[str, Expression]) -> dict[str, Expression]:
 
 
 def numbered_event(event: Event) -> Event:
-    formulas = dict(zip(event.formulas, _renumbered(event.formulas, ""), strict=True))
-    if all(old is new for old, new in formulas.items()):
+    if not chances_in(*event.assignments.values()):
         return event
-    assignments = {name: formulas[value] for name, value in event.assignments.items()}
-    return event.with_effects(assignments, event.priority and formulas[event.priority])
+    return event.with_assignments(
+        dict(zip(event.assignments, _renumbered([*event.assignments.values()], ""), strict=True))
+    )
 
 
 def _renumbered(formulas: list[Expression], owner: str) -> list[Expression]:

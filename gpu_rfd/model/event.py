@@ -60,9 +60,9 @@ class Event:
     def formulas(self) -> list[Expression]:
         return [self.trigger, *self.assignments.values(), *([self.priority] if self.priority else [])]
 
-    def with_effects(self, assignments: Mapping[str, Expression], priority: Expression | None) -> "Event":
+    def with_assignments(self, assignments: Mapping[str, Expression]) -> "Event":
         flags = {flag: getattr(self, flag) for flag in _FLAGS}
-        return Event(self.trigger, assignments, priority=priority, name=self.name, **flags)
+        return Event(self.trigger, assignments, priority=self.priority, name=self.name, **flags)
 
     def __repr__(self) -> str:
         assignments = {name: to_text(value) for name, value in self.assignments.items()}

@@ -1,16 +1,15 @@
 """The immutable model, checked when it is built."""
 
 import functools
-import hashlib
-import json
 from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from gpu_rfd.arguments import as_mapping, unwrapped
 from gpu_rfd.errors import ModelError, listing, suggestion, warn
-from gpu_rfd.model import description, draws, functions
+from gpu_rfd.model import description, draws, functions, references
 from gpu_rfd.model.event import Event
-from gpu_rfd.model.expression import Expression, chances_in, names_in, symbol, uses_time
+from gpu_rfd.model.expression import Expression, chances_in, symbol
+from gpu_rfd.model.fingerprint import fingerprint_of
 from gpu_rfd.model.frozen import FrozenMapping
 from gpu_rfd.model.jumps import Jump, JumpMaker
 from gpu_rfd.model.laws import as_product
@@ -107,9 +106,13 @@ class Model:
             "origin": origin or Origin(),
         }
         vars(self).update(arguments, _arguments=arguments, scope=Scope(counts | constants, named))
-        self._check_names()
+        references.require_known(self.fixed, counts, "fixed= lists the unknown species")
+        for label in self.default_observables:
+            self.scope.resolve(symbol(label), "default_observables=")
+        references.check_reactions(self.reactions, counts, self.scope)
+        references.check_events(self.events, self.scope)
         amounts = self.scope.initial_values([{}])
-        check_draws(amounts, self.steady_draws, [""])
+        check_draws(amounts, self._draws, [""])
         vars(self).update(counted=self._counted(amounts))
         if not self.round_counts:
             check_whole(amounts, [name for name in self.counted if name not in self.scope.random])
@@ -215,14 +218,12 @@ class Model:
         return draws.is_whole_formula(self.scope.resolve(formula, "a formula"), is_whole_name)
 
     @functools.cached_property
-    def steady_draws(self) -> list[draws.Draw]:
-        """Those whose arguments are known at time 0."""
+    def _draws(self) -> list[draws.Draw]:
         found = [draw for name, formula in self.scope.drawn.items() for draw in draws.draws_in(formula, repr(name))]
+        varying = frozenset({*self.species, *self.assigned} if self.events else ())
         for event in self.events:
-            for formula in event.formulas:
-                for draw in draws.draws_in(self.scope.resolve(formula, "an event"), f"event {event.name!r}"):
-                    is_steady = {*self.species, *self.assigned}.isdisjoint(names_in(draw.node))
-                    found += [draw] if is_steady and not uses_time(draw.node) else []
+            for value in event.assignments.values():
+                found += draws.draws_in(self.scope.resolve(value, "an event"), f"event {event.name!r}", varying)
         return found
 
     @property
@@ -245,7 +246,7 @@ class Model:
     def check_start(self, values: Values, labels: Sequence[str], only: Collection[str] | None = None) -> None:
         """Rounds the counts too. With `only`, the other names are known to be in order."""
         parameters, species = ([n for n in own if only is None or n in only] for own in (self.parameters, self.species))
-        check_draws(values, self.steady_draws, labels)
+        check_draws(values, self._draws, labels)
         check_parameters(values, parameters, labels)
         round_and_check_amounts(values, species, self.counted, labels, only or self.scope.random)
         check_rates(values, self._rates, labels)
@@ -264,51 +265,9 @@ class Model:
                 rates.setdefault(-product.constant if runs_backward else product.constant, reaction)
         return rates
 
-    def _check_names(self) -> None:
-        def require(names: Iterable[str], known: Mapping[str, object], problem: str) -> None:
-            for name in names:
-                if name not in known:
-                    raise ModelError(f"{problem} {name!r}. {suggestion(name, known)}")
-
-        require(self.fixed, self.species, "fixed= lists the unknown species")
-        for name in self.default_observables:
-            self.scope.resolve(symbol(name), "default_observables=")
-        species, checked = self.species.keys(), set()
-        for reaction in self.reactions:
-            what = f"reaction {reaction.label!r}"
-            if not (reaction.reactants.keys() <= species and reaction.products.keys() <= species):
-                require(
-                    (*reaction.reactants, *reaction.products),
-                    self.species,
-                    f"The {what} has the unknown species",
-                )
-            if (law := self.scope.resolve(reaction.formula, what)).args and law not in checked:
-                checked.add(law)
-                draws.refuse_draws(law, f"the rate law of {what}")
-                draws.refuse_paths([law], f"the rate law of {what}")
-        for event in self.events:
-            what = f"event {event.name!r}"
-            require(event.assignments, {**self.species, **self.parameters}, f"The {what} assigns to the unknown")
-            draws.refuse_draws(event.trigger, f"the trigger of {what}")
-            for formula in event.formulas:
-                draws.refuse_paths([self.scope.resolve(formula, what)], what)
-                draws.refuse_draws_beyond_the_kernels(formula, what)
-
     @functools.cached_property
     def fingerprint(self) -> str:
-        """A digest of all that decides the model's behaviour. Checkpoints hold it, so it must not change."""
-        text = functools.cache(to_text)
-        kinds = ("species", "parameters", "observables")
-        contents: list[object] = [
-            [[(name, text(value)) for name, value in self._arguments[kind].items()] for kind in kinds],
-            [([*r.reactants.items()], [*r.products.items()], r.rate is None, text(r.formula)) for r in self.reactions],
-            [repr(event) for event in self.events],
-            sorted(self.fixed),
-        ]
-        formulas = [*self.scope.drawn.values(), *(formula for event in self.events for formula in event.formulas)]
-        if any(shared := [len(chances_in(formula)) for formula in formulas]):  # a text cannot show a draw used twice
-            contents.append(shared)
-        return hashlib.sha256(json.dumps(contents).encode()).hexdigest()
+        return fingerprint_of(self._arguments)
 
     def __eq__(self, other: object) -> bool:
         return (

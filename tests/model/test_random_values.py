@@ -168,6 +168,8 @@ def test_a_name_is_not_taken_for_a_distribution():
         ({"parameters": {"k": "normal(1)"}}, r"takes \(mean, standard deviation\)"),
         ({"events": [rfd.Event("time > 1", {"X": "poisson(-k)"})]}, "rate of poisson.*event"),
         ({"events": [rfd.Event("time > 1", {"k": "gamma(1, 2)"})]}, r"gamma\(...\), which only an initial value"),
+        ({"events": [rfd.Event("time > 1", {"k": "normal(X, -2)"})]}, "standard deviation.*is -2"),
+        ({"events": [rfd.Event("time > 1", {"k": 2}, priority="uniform(0, 1)")]}, "priority.*drawn by lot"),
         ({"events": [rfd.Event("time > uniform(0, 1)", {"k": 2})]}, "uniform.*trigger"),
         ({"reactions": [rfd.Reaction("-> X", propensity="uniform(0, 1)")]}, "uniform.*rate law of reaction '-> X'"),
         ({"observables": {"noisy": "X + normal(0, 1)"}}, "normal.*'noisy'"),

@@ -69,4 +69,4 @@ def _restarting(event: Event, name: str, start: str, since: str) -> Event:
     if name not in event.assignments:
         return event
     others = {key: value for key, value in event.assignments.items() if key != name}
-    return event.with_effects(others | {start: event.assignments[name], since: TIME}, event.priority)
+    return event.with_assignments(others | {start: event.assignments[name], since: TIME})

@@ -1,0 +1,32 @@
+"""A digest of all that decides a model's behaviour. Checkpoints hold it, so it must not change."""
+
+import functools
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from gpu_rfd.model.expression import chances_in
+from gpu_rfd.model.printing import to_text
+
+
+def fingerprint_of(arguments: Mapping[str, Any]) -> str:
+    """From the checked arguments of `Model`."""
+    text, events = functools.cache(to_text), arguments["events"]
+    named = [arguments[kind] for kind in ("species", "parameters", "observables")]
+    contents: list[object] = [
+        [[(name, text(value)) for name, value in own.items()] for own in named],
+        [
+            ([*r.reactants.items()], [*r.products.items()], r.rate is None, text(r.formula))
+            for r in arguments["reactions"]
+        ],
+        [repr(event) for event in events],
+        sorted(arguments["fixed"]),
+    ]
+    formulas = [
+        *(formula for own in named for formula in own.values()),
+        *(f for event in events for f in event.formulas),
+    ]
+    if draws := [len(chances) for formula in formulas if (chances := chances_in(formula))]:
+        contents.append(draws)  # the text cannot show that one draw is used twice
+    return hashlib.sha256(json.dumps(contents).encode()).hexdigest()
