@@ -145,3 +145,17 @@ def test_the_version_2_sample_opens_whole(path):
     stored = rfd.open_result(SAMPLES / "version-2-checkpoint.nc")
     assert_same(ask(checkpoint=path, progress=pytest.fail)[list(stored.data_vars)], stored)
     assert {"bias", "biased", "discrete"} <= set(stored) and stored["step"].values.tolist() != [5, 0.05]
+
+
+LATER_QUESTIONS = {
+    "sweep": lambda **options: rfd.sweep(MODEL, [1], {"c2": [1, 2]}, "c1", runs=30, **options),
+    "distribution": lambda **options: rfd.distribution(MODEL, [0.01], "S", "c1", step=0.5, runs=30, **options),
+}
+
+
+@pytest.mark.parametrize("name", LATER_QUESTIONS)
+def test_so_do_those_of_a_sweep_and_of_a_distribution(name, path):
+    shutil.copy(SAMPLES / f"version-2-{name}.checkpoint", path)
+    stored = rfd.open_result(SAMPLES / f"version-2-{name}.nc")
+    resumed = LATER_QUESTIONS[name](checkpoint=path, progress=pytest.fail)
+    xarray.testing.assert_allclose(resumed[list(stored.data_vars)], stored, rtol=1e-12)
