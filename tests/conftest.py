@@ -1,5 +1,6 @@
 import os
 import re
+import signal
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,7 @@ os.environ["MPLBACKEND"] = "agg"
 
 
 def pytest_configure(config):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # under a background shell, commands would ignore it
     if "GPU_RFD_CACHE" not in os.environ:
         os.environ["GPU_RFD_CACHE"] = str(config.rootpath / ".pytest_cache" / "kernels")
 

@@ -1,4 +1,3 @@
-import functools
 import os
 import signal
 import subprocess
@@ -62,8 +61,7 @@ def slow_compiler(tmp_path, cache, monkeypatch):
 
 
 def test_a_long_wait_is_announced_and_ctrl_c_ends_it_and_the_compiler(slow_compiler, cache):
-    hears = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a job in the background does not
-    with subprocess.Popen([*COMMAND, *SIMULATE], stderr=subprocess.PIPE, text=True, preexec_fn=hears) as process:
+    with subprocess.Popen([*COMMAND, *SIMULATE], stderr=subprocess.PIPE, text=True) as process:
         with slow_compiler.open() as alive:
             assert process.stderr.readline() == "Waiting for slow++ to compile this model's kernel.\n"
             process.send_signal(signal.SIGINT)

@@ -113,7 +113,6 @@ def test_a_full_disk_leaves_the_previous_checkpoint(path, monkeypatch):
 def test_the_command_survives_a_signal(path, number):
     command = [*COMMAND, "sensitivity", "birth-death", "--times", "20", "--seed", "1", "--threads", "1", "--variance"]
     command += ["--step", "0.05"]
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # under a background shell the command would ignore it
     process = subprocess.Popen([*command, "--runs", "5000000", "--checkpoint", path], stdout=subprocess.PIPE, text=True)
     while not path.exists():
         assert process.poll() is None
