@@ -153,9 +153,8 @@ class Request:
         finite = np.isfinite(mean) & np.isfinite(summary.contrasts.mean[0]).all(axis=-1)[..., : len(labels)]
         finite = finite.reshape(plan.round_size, -1, len(labels))[: mosaic.runs].all(axis=(0, 1))
         if undefined := [label for label, fine in zip(labels, finite, strict=True) if not fine]:
-            warn(
-                f"The observable {listing(undefined)} is undefined in some runs, so its results are NaN at those times."
-            )
+            effect = "its probabilities add up to less than 1" if self.is_binned else "its results are NaN"
+            warn(f"The observable {listing(undefined)} is undefined in some runs, so {effect} at those times.")
         return result
 
     def _add_titles(self, result: Result) -> None:

@@ -121,7 +121,7 @@ def test_a_checkpoint_does_not_grow_with_the_runs(tmp_path):
 
 
 def test_an_undefined_value_is_in_no_bin():
-    with pytest.warns(rfd.RfdWarning, match="undefined in some runs"):
+    with pytest.warns(rfd.RfdWarning, match="undefined in some runs.*less than 1"):
         result = rfd.distribution(BIRTH, [0.25], "X/X", seed=1)
     assert_within(result.probability.sum(), -np.expm1(-1), 0.5 / np.sqrt(1000))
 
