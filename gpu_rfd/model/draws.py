@@ -7,7 +7,18 @@ from typing import NamedTuple
 from gpu_rfd.errors import ModelError
 from gpu_rfd.model.distributions import DISTRIBUTIONS
 from gpu_rfd.model.event import Event
-from gpu_rfd.model.expression import ZERO, Expression, chance, chances_in, fold, names_in, substitute, uses_time, walk
+from gpu_rfd.model.expression import (
+    ZERO,
+    Expression,
+    chance,
+    chances_in,
+    fold,
+    names_in,
+    substitute,
+    symbol,
+    uses_time,
+    walk,
+)
 from gpu_rfd.model.operators import LOGICAL, OF_PATHS
 
 
@@ -41,6 +52,12 @@ def numbered_event(event: Event) -> Event:
 def _renumbered(formulas: list[Expression], owner: str) -> list[Expression]:
     changes = dict(zip(chances_in(*formulas), (chance((owner, k)) for k in itertools.count()), strict=False))
     return substitute(formulas, changes) if changes else formulas
+
+
+def with_named_chances(formula: Expression) -> tuple[Expression, list[str]]:
+    """Each uniform number becomes a name that no model can have, so that it can be given values."""
+    names = {leaf: f"`{leaf.value}`" for leaf in chances_in(formula)}
+    return substitute([formula], {leaf: symbol(name) for leaf, name in names.items()})[0], list(names.values())
 
 
 def refuse_draws(formula: Expression, what: str) -> None:

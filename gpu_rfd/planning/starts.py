@@ -12,7 +12,7 @@ import numpy as np
 from cpu_reference.streams import hashed_uniform
 from gpu_rfd.errors import ModelError, VariantError
 from gpu_rfd.model import Model
-from gpu_rfd.model.expression import Expression, chances_in, substitute, symbol
+from gpu_rfd.model.draws import with_named_chances
 from gpu_rfd.model.printing import number_text
 from gpu_rfd.model.scope import Values, at_start
 from gpu_rfd.model.start import DrawError, check_whole
@@ -71,7 +71,7 @@ class Starts:
         scope, moves = model.scope, [points.moves.get(variant, {}) if points else {} for variant in variants]
         given = {*(points.columns if points else ()), *(name for own in moves for name in own)}
         varying = scope.random.union(*map(scope.dependents, given))
-        self.varying = {name: _with_named_chances(f) for name, f in scope.definitions.items() if name in varying}
+        self.varying = {name: with_named_chances(f) for name, f in scope.definitions.items() if name in varying}
         self.overrides = [dict(variant.values) | dict(own) for variant, own in zip(variants, moves, strict=True)]
         self.unrounded = scope.initial_values([dict(variant.values) for variant in variants])
         self.typical = {
@@ -147,8 +147,3 @@ class Starts:
             point = runs.start % (self.points.size if self.points else 1)
             return PointError(f"{'At' if self.points else 'In'} {self.place(runs.start)}: {error}{remedy}", point)
         return self._first_failure(runs[len(runs) // 2 :])
-
-
-def _with_named_chances(formula: Expression) -> tuple[Expression, list[str]]:
-    names = {leaf: f"`{leaf.value}`" for leaf in chances_in(formula)}
-    return substitute([formula], {leaf: symbol(name) for leaf, name in names.items()})[0], list(names.values())

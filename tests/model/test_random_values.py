@@ -112,6 +112,26 @@ def test_a_random_initial_count_varies_smoothly_with_its_mean():
     assert not result.discrete.any() and (result.stderr < 0.02).all()
 
 
+@pytest.mark.parametrize("in_event", [False, True])
+@pytest.mark.parametrize(
+    ("draw", "value", "slope"),
+    [("poisson(p)", 0.69, 1), ("bernoulli(p)", 0.49, 1), ("binomial(100, p)", 0.993, 100)],
+)
+def test_a_step_does_not_stop_where_the_median_jumps(draw, value, slope, in_event):
+    events = [rfd.Event("time >= 1", {"X": draw})] * in_event
+    result = rfd.sensitivity(rfd.Model({"X": 0 if in_event else draw}, {"p": value}, events=events), [2], seed=1)
+    assert_within(result.sensitivity.item(), slope, result.stderr.item())
+    assert result.stderr.item() < 0.1 * slope  # a step up to the jump would leave a fifth or more
+
+
+def test_a_spread_moves_on_its_own_scale():
+    births = [rfd.Reaction("-> X", propensity="20*(time > onset)")]
+    model = rfd.Model({"X": 0}, {"sd": 0.2, "onset": "normal(5, sd)"}, births)
+    result = rfd.sensitivity(model, [5.1], seed=1)
+    assert_within(result.sensitivity.item(), 20 * stats.norm.pdf(0.5), result.stderr.item())
+    assert result.step.item() < 0.2
+
+
 def test_binomial_partition():
     """Births in one period are Poisson, and thinning keeps them so."""
     divide = rfd.Event("time >= next", {"X": "binomial(X, share)", "next": "next + 1"})

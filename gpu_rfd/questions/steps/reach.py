@@ -2,21 +2,25 @@
 
 A parameter's own value is a poor guide to that when it is a temperature, a time or a logarithm, or near 0. So
 every formula that it enters is evaluated at states that nominal runs visit, for steps of many sizes.
+Each visit has other values of the draws, since a whole-numbered one at a single quantile is a staircase.
 """
 
 import collections
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rfd.model import Model
-from gpu_rfd.model.expression import TIME, Expression, evaluate, names_in, symbol, walk
+from gpu_rfd.model.distributions import DISTRIBUTIONS
+from gpu_rfd.model.draws import with_named_chances
+from gpu_rfd.model.expression import TIME, Expression, apply, evaluate, names_in, number, symbol, walk
 from gpu_rfd.model.operators import compute
+from gpu_rfd.model.scope import Scope, Values
 from gpu_rfd.planning.lowering import lower
 from gpu_rfd.planning.network import Floats, Network
 from gpu_rfd.planning.observables import resolve_observable
@@ -29,6 +33,7 @@ _BETWEEN = 3 ** (np.arange(1, 8) / 8)
 _BOLD_SHARE = 0.2  # of all firings, as the slack of a rate whose effect has proved weak
 _NEGLIGIBLE = 0.01  # of a formula's slack
 _FEW_LAWS = 3
+_SPARSE = 0.75  # the share of visits that change, below which a random formula is moving by jumps
 
 
 class Visits(NamedTuple):
@@ -42,6 +47,7 @@ class _Formula(NamedTuple):
     slack: float  # a change that is small however small the formula is, such as one more firing in a run
     is_signed: bool = False
     is_rate: bool = False
+    is_random: bool = False
 
 
 def _mass_action(network: Network, states: Floats, span: float) -> list[_Formula]:
@@ -58,39 +64,66 @@ def _mass_action(network: Network, states: Floats, span: float) -> list[_Formula
     ]
 
 
+def _with_draws(model: Model) -> list[Expression]:
+    assigned = [model.scope.resolve(f, "an event") for event in model.events for f in event.assignments.values()]
+    return [*model.scope.drawn.values(), *assigned]
+
+
+def _spreads(model: Model) -> Iterator[_Formula]:
+    """The interquartile ranges. A response bends on the scale of a draw's spread, however small its effect."""
+    for node in walk(_with_draws(model)):
+        if node.op in DISTRIBUTIONS and not DISTRIBUTIONS[node.op].is_whole:
+            lower_quartile, upper_quartile = (apply(node.op, share, *node.args[1:]) for share in (0.25, 0.75))
+            yield _Formula(with_named_chances(upper_quartile - lower_quartile)[0], 0)
+
+
 def _formulas(model: Model, labels: Sequence[str], states: Floats, span: float) -> list[_Formula]:
     network, resolve = lower(model), model.scope.resolve
-    formulas = _mass_action(network, states, span)
+    formulas = [*_mass_action(network, states, span), *_spreads(model)]
     formulas += [_Formula(network.jumps[j].propensity, 1 / span, is_rate=True) for j in network.laws]
     if len(network.laws) > _FEW_LAWS:  # a change of sign would cost a new kernel, with looser bounds
         formulas += [_Formula(network.coefficients[c], math.inf) for c in network.not_negative]
     for event in model.events:
         formulas.append(_Formula(resolve(event.trigger, "an event"), 0.25))
         for name, value in event.assignments.items():
-            formulas.append(_Formula(resolve(value, "an event"), name in model.counted, name not in model.counted))
+            assigned, _ = with_named_chances(resolve(value, "an event"))
+            formulas.append(_Formula(assigned, name in model.counted, name not in model.counted))
     observed = [resolve_observable(model, label) for label in labels]
     formulas += [_Formula(node.args[1], 0) for node in walk(observed) if node.op == "average"]
     return formulas + [_Formula(at_an_instant(formula, span), 0, is_signed=True) for formula in observed]
 
 
+def _at_many_quantiles(model: Model, visits: int) -> tuple[Scope, Values]:
+    """The values at time 0, in a scope where each draw's uniform number has a name. Those form a Latin hypercube."""
+    chances = sorted({name for formula in _with_draws(model) for name in with_named_chances(formula)[1]})
+    if not chances:
+        return model.scope, model.scope.initial_values([{}])
+    definitions = {name: with_named_chances(formula)[0] for name, formula in model.scope.definitions.items()}
+    scope = Scope(definitions | dict.fromkeys(chances, number(0.5)), {})
+    strata = np.array([np.random.RandomState(k).permutation(visits) for k in range(len(chances))])
+    return scope, scope.initial_values([dict(zip(chances, own, strict=True)) for own in (strata.T + 0.5) / visits])
+
+
 class Reach:
     def __init__(self, model: Model, labels: Sequence[str], visits: Visits) -> None:
-        self.model, self.start = model, model.scope.initial_values([{}])
         network, span = lower(model), float(visits.times.max()) or 1.0
         # Few runs miss the short-lived species, and the states in which a law is nearest to its limits.
         is_count = (np.arange(len(network.state)) < network.counts)[:, None]
         present, first = np.where(is_count, np.maximum(visits.states, 1), visits.states), visits.states[:, :1]
         states = np.hstack([visits.states, present, np.where(is_count, 0, first), np.where(is_count, 1, first)])
         self.times = np.concatenate([visits.times, visits.times, [0, 0]])
+        self.model, (self.scope, self.start) = model, _at_many_quantiles(model, len(self.times))
+        self.random = model.scope.random | (self.start.keys() - model.scope.definitions.keys())
         self.states = dict(zip(network.state, states, strict=True))
         self.boldness = max(1, _BOLD_SHARE * visits.steps)
         self.users: dict[str, list[_Formula]] = {}
         self._nominal: dict[Expression, Floats] = {}
         self._affected = functools.lru_cache(maxsize=1)(self._find_affected)
         for formula in dict.fromkeys(_formulas(model, labels, states, span)):
-            for name in names_in(formula.expression):
-                if name not in self.states or name not in model.counted:
-                    self.users.setdefault(name, []).append(formula)
+            names = [n for n in names_in(formula.expression) if n not in self.states or n not in model.counted]
+            judged = formula._replace(is_random=not self.random.isdisjoint(names))
+            for name in names:
+                self.users.setdefault(name, []).append(judged)
 
     def enters_a_rate(self, name: str) -> bool:
         return any(formula.is_rate for formula in self._affected(name)[0])
@@ -125,7 +158,7 @@ class Reach:
 
     def _find_affected(self, name: str) -> tuple[list[_Formula], list[Expression]]:
         """The formulas that a name enters, and their nodes that change with it. The others are evaluated once."""
-        moved = [other for other in sorted(self.model.scope.dependents(name)) if other in self.users]
+        moved = [other for other in sorted(self.scope.dependents(name)) if other in self.users]
         formulas = list(dict.fromkeys(formula for other in moved for formula in self.users[other]))
         nodes = list(walk(formula.expression for formula in formulas))
         new = [node for node in nodes if node not in self._nominal]
@@ -136,6 +169,10 @@ class Reach:
                 affected.add(node)
         return formulas, [node for node in nodes if node in affected]
 
+    def _initial_amount(self, species: str) -> _Formula:
+        is_counted, is_random = species in self.model.counted, species in self.random
+        return _Formula(symbol(species), is_counted, is_signed=is_random and not is_counted, is_random=is_random)
+
     def _leaf(self, node: Expression) -> Floats:
         return self.times if node is TIME else self.states.get(node.value, self.start[node.value])
 
@@ -143,7 +180,7 @@ class Reach:
     def _judge(self, name: str, moves: Floats, bold: bool) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Whether each move is valid, and whether it is mild."""
         tried, count = np.concatenate([[0], moves, moves / 3])[:, None], len(moves)
-        changed = self.model.scope.moved(self.start, name, self.start[name] + tried)
+        changed = self.scope.moved(self.start, name, self.start[name][0] + tried)
         formulas, nodes = self._affected(name)
         found = collections.ChainMap({}, self._nominal)
         for node in nodes:
@@ -154,17 +191,8 @@ class Reach:
             else:
                 found[node] = changed[node.value]
         judged = [(formula, found[formula.expression]) for formula in formulas]
-        judged += [
-            (
-                _Formula(
-                    symbol(s), s in self.model.counted, s in self.model.scope.random and s not in self.model.counted
-                ),
-                changed[s],
-            )
-            for s in changed
-            if s in self.model.species
-        ]
-        valid = np.all([~np.isnan(values[1 : 1 + count, 0]) for values in changed.values()], axis=0)
+        judged += [(self._initial_amount(s), changed[s]) for s in changed if s in self.model.species]
+        valid = np.all([~np.isnan(values[1 : 1 + count]).any(axis=1) for values in changed.values()], axis=0)
         similar = np.ones_like(valid)
         for formula, values in judged:
             allowed = np.isfinite(values) & (formula.is_signed | (values >= 0))
@@ -172,7 +200,10 @@ class Reach:
                 valid &= allowed[1 : 1 + count, allowed[0]].all(axis=1)
                 nominal, moved, thirds = np.split(values[:, allowed[0]], [1, 1 + count])
                 slack = formula.slack * (self.boldness if bold and formula.is_rate else 1)
-                similar &= _is_small(nominal, moved, slack) & _keeps_going(moved - nominal, thirds - nominal, slack)
+                # A run that has jumped goes no further, but more runs follow it.
+                jumps = formula.is_random and (thirds != nominal).mean(axis=1) < _SPARSE
+                similar &= _is_small(nominal, moved, slack)
+                similar &= jumps | _keeps_going(moved - nominal, thirds - nominal, slack)
         return valid, similar
 
 
