@@ -88,8 +88,11 @@ def against_plans_by_hand(workload):
         with contextlib.suppress(rfd.SimulationError):
             if not ask(max_seconds=limit).partial:
                 timed[fluctuation, group_size] = ask
-    automatic, *times = alternately(workload.sensitivity, *timed.values(), rounds=3)
-    return (automatic / min(times), list(timed)[np.argmin(times)]) if timed else (1 / 3, _BY_HAND[0])
+    if not timed:
+        return 1 / 3, _BY_HAND[0]
+    best = list(timed)[np.argmin(alternately(*timed.values(), rounds=2))]
+    automatic, by_hand = alternately(workload.sensitivity, timed[best])  # anew: the least of noisy times is too low
+    return automatic / by_hand, best
 
 
 def plans():
