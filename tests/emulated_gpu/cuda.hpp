@@ -25,23 +25,37 @@ namespace warp {
 
 enum Operation { EXITED, SYNC, BALLOT, SHUFFLE, REDUCE };
 
+using Place = void* [5];  // where __builtin_setjmp leaves off
+
 struct Fiber {
-    ucontext_t context;
+    ucontext_t start;
+    Place place;
     Operation operation;
     unsigned mask;
     unsigned long long offered;
 };
 
 static Fiber fibers[32];
-static ucontext_t scheduler;
+static Place scheduler;
 static unsigned long long exchanged[32];
 static char stacks[32][1 << 18];
 static void (*kernel)();
 
+#define SWITCHES_STACKS static __attribute__((noinline, no_sanitize_address))
+
+SWITCHES_STACKS void resume(void** place) { __builtin_longjmp(place, 1); }
+
+// Without the system call of swapcontext, which would be most of the time that a kernel takes.
+SWITCHES_STACKS void hand_over(void** from, void** to, const ucontext_t* start = nullptr) {
+    if (__builtin_setjmp(from)) return;
+    if (start) setcontext(start);
+    resume(to);
+}
+
 static void wait_for_team(Operation operation, unsigned mask, unsigned long long offered) {
     Fiber& own = fibers[threadIdx.x % 32];
     own.operation = operation, own.mask = mask, own.offered = offered;
-    swapcontext(&own.context, &scheduler);
+    hand_over(own.place, scheduler);
 }
 
 static void run_fiber() {
@@ -53,14 +67,15 @@ static void run_fiber() {
 static bool run_team(unsigned first_thread, unsigned size) {
     const unsigned first = first_thread % 32, team = (0xffffffffu >> (32 - size)) << first;
     for (unsigned lane = first; lane < first + size; ++lane) {
-        getcontext(&fibers[lane].context);
-        fibers[lane].context.uc_stack = {stacks[lane], 0, sizeof stacks[lane]};
-        makecontext(&fibers[lane].context, run_fiber, 0);
+        getcontext(&fibers[lane].start);
+        fibers[lane].start.uc_stack = {stacks[lane], 0, sizeof stacks[lane]};
+        makecontext(&fibers[lane].start, run_fiber, 0);
     }
     for (unsigned round = 0;; ++round) {
         for (unsigned turn = 0; turn < size; ++turn) {
             threadIdx.x = first_thread + (__builtin_parity(round) ? size - 1 - turn : turn);
-            swapcontext(&scheduler, &fibers[threadIdx.x % 32].context);
+            Fiber& next = fibers[threadIdx.x % 32];
+            hand_over(scheduler, next.place, round ? nullptr : &next.start);
         }
         for (unsigned lane = first; lane < first + size; ++lane) {
             if (fibers[lane].operation != fibers[first].operation) return false;
