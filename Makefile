@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL ?= $(BIN)/python -m pip install
+LONG_TESTS ?= slow
 
 .PHONY: demo test test-all lint package bench paper coverage corpus
 
@@ -11,7 +12,7 @@ test: .venv/with-dev
 	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
 
 test-all: test .venv/nvrtc13
-	$(BIN)/pytest -n auto --dist worksteal -m slow
+	$(BIN)/pytest -n auto --dist worksteal -m "$(LONG_TESTS)"
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

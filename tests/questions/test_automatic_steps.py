@@ -16,7 +16,6 @@ from tests.support import assert_within, birth_death_mean
 BIRTH_DEATH = rfd.load("birth-death")
 DEAR = ("Schlögl", "Period", "Enzyme", "Faint")
 CHEAP = [name for name in CASES if not name.startswith(DEAR)]
-CHEAPEST = [name for name in CHEAP if not name.startswith(("SIR", "Telegraph", "Near-critical"))]
 
 
 @pytest.mark.slow_in("^(?!Temperature|Dosing|Near a kink|Logarithm|Leaks)")
@@ -33,15 +32,18 @@ def test_a_fixed_step_fails_the_same_check(name):
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(600)
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize(
-    ("names", "points", "options"),
-    [(CHEAP, 1, {}), (CHEAPEST, 11, {}), (CHEAPEST, 1, {"rtol": 0.05})],
-    ids=["runs", "times", "rtol"],
+    ("points", "options"),
+    [
+        pytest.param(1, {}, id="runs"),
+        pytest.param(11, {}, id="times", marks=pytest.mark.longest),
+        pytest.param(1, {"rtol": 0.05}, id="rtol", marks=pytest.mark.longest),
+    ],
 )
-def test_95_percent_intervals_cover_the_derivative(names, points, options):
-    """1,000 independent intervals have a standard error of 0.7%, and 60 one of 3%. `make coverage` has all cases."""
-    covered = [coverage(scores(CASES[name], range(60), points, threads=1, **options)[0]) for name in names]
+def test_95_percent_intervals_cover_the_derivative(points, options):
+    """Some 1,500 independent intervals have a standard error of 0.6%, and 60 of them one of 3%."""
+    covered = [coverage(scores(CASES[name], range(60), points, threads=1, **options)[0]) for name in CHEAP]
     assert 0.92 <= np.mean(covered) <= 0.98 and min(covered) >= 0.83
 
 
