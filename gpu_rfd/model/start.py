@@ -49,16 +49,15 @@ def _require(
 def check_draws(values: Values, draws: Iterable[Draw], labels: Sequence[str]) -> None:
     for draw in draws:
         node, what = draw.node, f"{to_text(draw.node)} in {draw.owner}"
-        drawn, *operands = table_at_start([node, *node.args[1:]], values, len(labels))
+        operands = table_at_start(node.args[1:], values, len(labels))
         for argument, formula, value in zip(DISTRIBUTIONS[node.op].arguments, node.args[1:], operands, strict=False):
             if draw.is_known(formula):
                 remedy = f"It must be {argument.requirement}."
                 _require(argument.allows(value), value, labels, f"The {argument.name} of {what}", remedy, DrawError)
         if draw.is_known(node):
-            least, remedy = (
-                operands[0 if node.op == "uniform" else -2],
-                "It must leave some possible values up to the maximum.",
-            )
+            [drawn] = table_at_start([node], values, len(labels))
+            least = operands[0 if node.op == "uniform" else -2]
+            remedy = "It must leave some possible values up to the maximum."
             _require(~np.isnan(drawn), least, labels, f"The minimum of {what}", remedy, DrawError)
 
 
