@@ -112,7 +112,7 @@ class Model:
         references.check_reactions(self.reactions, counts, self.scope)
         references.check_events(self.events, self.scope)
         amounts = self.scope.initial_values([{}])
-        check_draws(amounts, self._draws, [""])
+        check_draws(amounts, self.all_draws, [""])
         vars(self).update(counted=self._counted(amounts))
         if not self.round_counts:
             check_whole(amounts, [name for name in self.counted if name not in self.scope.random])
@@ -218,7 +218,7 @@ class Model:
         return draws.is_whole_formula(self.scope.resolve(formula, "a formula"), is_whole_name)
 
     @functools.cached_property
-    def _draws(self) -> list[draws.Draw]:
+    def all_draws(self) -> list[draws.Draw]:
         found = [draw for name, formula in self.scope.drawn.items() for draw in draws.draws_in(formula, repr(name))]
         varying = frozenset({*self.species, *self.assigned} if self.events else ())
         for event in self.events:
@@ -246,7 +246,7 @@ class Model:
     def check_start(self, values: Values, labels: Sequence[str], only: Collection[str] | None = None) -> None:
         """Rounds the counts too. With `only`, the other names are known to be in order."""
         parameters, species = ([n for n in own if only is None or n in only] for own in (self.parameters, self.species))
-        check_draws(values, self._draws, labels)
+        check_draws(values, self.all_draws, labels)
         check_parameters(values, parameters, labels)
         round_and_check_amounts(values, species, self.counted, labels, only or self.scope.random)
         check_rates(values, self._rates, labels)

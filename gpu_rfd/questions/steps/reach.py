@@ -64,15 +64,10 @@ def _mass_action(network: Network, states: Floats, span: float) -> list[_Formula
     ]
 
 
-def _with_draws(model: Model) -> list[Expression]:
-    assigned = [model.scope.resolve(f, "an event") for event in model.events for f in event.assignments.values()]
-    return [*model.scope.drawn.values(), *assigned]
-
-
 def _spreads(model: Model) -> Iterator[_Formula]:
     """The interquartile ranges. A response bends on the scale of a draw's spread, however small its effect."""
-    for node in walk(_with_draws(model)):
-        if node.op in DISTRIBUTIONS and not DISTRIBUTIONS[node.op].is_whole:
+    for node in (draw.node for draw in model.all_draws):
+        if not DISTRIBUTIONS[node.op].is_whole:
             lower_quartile, upper_quartile = (apply(node.op, share, *node.args[1:]) for share in (0.25, 0.75))
             yield _Formula(with_named_chances(upper_quartile - lower_quartile)[0], 0)
 
@@ -95,7 +90,7 @@ def _formulas(model: Model, labels: Sequence[str], states: Floats, span: float) 
 
 def _at_many_quantiles(model: Model, visits: int) -> tuple[Scope, Values]:
     """The values at time 0, in a scope where each draw's uniform number has a name. Those form a Latin hypercube."""
-    chances = sorted({name for formula in _with_draws(model) for name in with_named_chances(formula)[1]})
+    chances = sorted({name for draw in model.all_draws for name in with_named_chances(draw.node)[1]})
     if not chances:
         return model.scope, model.scope.initial_values([{}])
     definitions = {name: with_named_chances(formula)[0] for name, formula in model.scope.definitions.items()}
