@@ -11,7 +11,7 @@ from scipy.sparse import csgraph, csr_array
 from tests.emulated_gpu import nvrtc
 
 _WAIT = "return multiply_add(s, sum, exponent * -LOG_TWO);"
-_CHANGE = r"x\[variant\]\[row\] = fires|common.shift \+= change"  # in either layout
+_CHANGE = r"return mask \? sum \+ term|common.shift \+= change"  # in either layout
 KINDS = {
     "Double": r"D(ADD|MUL|FMA|SETP|MNMX)",
     "Loads": r"LDG?\b",

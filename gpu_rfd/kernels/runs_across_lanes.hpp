@@ -46,6 +46,15 @@ INLINE real* slot_coefficients(Slot first) {
     return &stored(first.job, 0, ROWS, 0) + first.index * SLOT_COEFFICIENTS * PADDED;
 }
 
+// Without mask registers, Clang makes a masked store of the plain way to say this, and AMD's are very slow.
+INLINE Real added_where(Mask mask, Real sum, Real term) {
+#if defined(__CUDACC__) || defined(__AVX512F__)
+    return mask ? sum + term : sum;
+#else
+    return sum + (mask ? term : Real{});
+#endif
+}
+
 // Above each propensity. One that does not depend on time is its own ceiling, and is not evaluated again.
 using Ceilings = Real[OWN_VARIANTS][REACTIONS + 1];
 
@@ -111,9 +120,9 @@ struct Runs {
                 wasted = wasted & !fires;
             }
             UNROLL for (int row = 0; row < COUNTS; ++row) {
-                x[variant][row] = fires ? x[variant][row] + change[row] : x[variant][row];
+                x[variant][row] = added_where(fires, x[variant][row], change[row]);
             }
-            if (variant == 0) accepted = fires ? accepted + 1 : accepted;  // only the leader's is the nominal one
+            if (variant == 0) accepted = added_where(fires, accepted, splat(1));  // only the leader's is nominal
         }
         if constexpr (TIMED_LAWS) wasted = !anywhere_in_run(!wasted);
     }
