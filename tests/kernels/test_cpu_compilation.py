@@ -1,0 +1,32 @@
+"""What Clang makes of the kernel for a processor that this one need not be."""
+
+import re
+import subprocess
+
+import numpy as np
+import pytest
+
+import gpu_rfd as rfd
+from gpu_rfd.backends.compiler import find_compiler
+from gpu_rfd.backends.cpu import cpu_shape
+from gpu_rfd.kernels.generator import cpu_sources
+from gpu_rfd.options import Options
+from gpu_rfd.planning.design import gradient
+from gpu_rfd.planning.planner import make_plan
+from gpu_rfd.questions.steps.given import Wishes, asked_steps
+
+
+def test_counts_change_on_avx2_without_the_masked_stores_that_amd_runs_slowly(tmp_path):
+    model, compiler = rfd.load("rho-gtpase"), find_compiler()._replace(system="linux", machine="any")
+    if not compiler.is_zig:
+        pytest.skip("only Zig compiles for any processor")
+    design = gradient(asked_steps(model, Wishes(None), automatic=False))
+    plan = make_plan(model, np.ones(1), design, Options(fluctuation=0), seed=1)
+    [source] = cpu_sources(cpu_shape(plan.groups[0], 32, compiler), cores=1)
+    (tmp_path / "kernel.cpp").write_text(source)
+    target = ["-target", "x86_64-linux-gnu", "-mcpu=znver3", "-S", "kernel.cpp", "-o", "kernel.s"]
+    caches = dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(tmp_path))
+    subprocess.run([*compiler.command, *compiler.flags, *target], cwd=tmp_path, env=caches, check=True)
+    listing = (tmp_path / "kernel.s").read_text()
+    assert "%ymm" in listing
+    assert not re.findall(r"maskmov\w+\s+%\w+, %\w+, .*", listing)
