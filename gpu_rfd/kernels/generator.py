@@ -69,16 +69,16 @@ def _statements(results: Sequence[tuple[str, Expression]], quick: Container[Expr
     lines: list[str] = []
 
     def render(node: Expression, args: list[str]) -> str:
-        if node.op == "number":
-            return f"splat({_literal(node.value)})"
         if node.op == "table":
             return _table_name(node)
         if node.op == "time":
             return "t"
-        if node.op == "slot":
+        if node.op == "number":
+            value = f"splat({_literal(node.value)})"
+        elif node.op == "slot":
             array, index = node.value
-            return ("start", "end")[index] if array == "window" else f"{array}[{index}]"
-        if node.op == "negative":
+            value = ("start", "end")[index] if array == "window" else f"{array}[{index}]"
+        elif node.op == "negative":
             value = f"-{args[0]}"
         elif is_multiplied_power(node):
             square = f"({args[0]} * {args[0]})"
