@@ -2,7 +2,7 @@
 
 import threading
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -155,27 +155,32 @@ def combine(op: str, operands: Sequence[Expression]) -> Expression:
     return apply(op, combine(op, operands[:middle]), combine(op, operands[middle:]))
 
 
-def walk(roots: Iterable[Expression]) -> Iterator[Expression]:
-    """Each distinct node once, after its operands."""
+def walk(roots: Iterable[Expression], done: Container[Expression] = ()) -> Iterator[Expression]:
+    """Each distinct node once, after its operands. It does not enter those that are `done`."""
     seen: set[Expression] = set()
-    stack = [(root, False) for root in roots][::-1]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            yield node
-        elif node not in seen:
-            seen.add(node)
-            if node.args:
-                stack.append((node, True))
-                stack.extend([(arg, False) for arg in reversed(node.args)])
-            else:
+    parents: list[Expression] = []
+    pending = [iter(roots)]
+    while pending:
+        for node in pending[-1]:
+            if node not in seen and node not in done:
+                seen.add(node)
+                if node.args:
+                    parents.append(node)
+                    pending.append(iter(node.args))
+                    break
                 yield node
+        else:
+            pending.pop()
+            if parents:
+                yield parents.pop()
 
 
-def fold(roots: Sequence[Expression], visit: Callable[[Expression, list[T]], T]) -> list[T]:
+def fold(
+    roots: Sequence[Expression], visit: Callable[[Expression, list[T]], T], memo: dict[Expression, T] | None = None
+) -> list[T]:
     """Compute `visit(node, results for its operands)` from the leaves up, and return the roots' results."""
-    results: dict[Expression, T] = {}
-    for node in walk(roots):
+    results = {} if memo is None else memo
+    for node in walk(roots, results):
         results[node] = visit(node, [results[arg] for arg in node.args])
     return [results[root] for root in roots]
 

@@ -9,7 +9,7 @@ import numpy as np
 from gpu_rfd.model.event import Event
 from gpu_rfd.model.expression import ZERO, Expression, apply, factors_of, fold, symbol, walk, with_args
 from gpu_rfd.model.laws import as_product, constancy, vanishes_below
-from gpu_rfd.model.ranges import ANY, NOT_NEGATIVE, Range, of_sign, value_range
+from gpu_rfd.model.ranges import ANY, NOT_NEGATIVE, Range, of_sign, value_ranges
 from gpu_rfd.model.reaction import Reaction
 from gpu_rfd.model.reversible import cancelled, split_hidden_reversible
 from gpu_rfd.model.scope import Scope, at_start
@@ -66,7 +66,7 @@ class JumpMaker:
         hopeful = {name for name in self.assigned if self._start[name][0] >= 0}
         values = [(n, self.scope.resolve(v, "an event")) for e in self.events for n, v in e.assignments.items()]
         while True:
-            range_of = functools.partial(value_range, known=self._known(hopeful))
+            range_of = value_ranges(self._known(hopeful))
             if not (doubtful := {name for name, value in values if name in hopeful and range_of(value).least < 0}):
                 return range_of
             hopeful -= doubtful
@@ -150,7 +150,7 @@ class JumpMaker:
             return Range(1, np.inf) if node.op == "symbol" and node.value in present else usual(node)
 
         def may_vanish(node: Expression) -> bool:
-            return value_range(node, known).least <= 0
+            return range_of(node).least <= 0
 
         def visit(node: Expression, args: list[Expression]) -> Expression:
             rebuilt = with_args(node, args)
@@ -158,5 +158,5 @@ class JumpMaker:
                 return apply("if", apply("equal", args[0], ZERO), ZERO, rebuilt)
             return rebuilt
 
-        usual = self._known(())
+        usual, range_of = self._known(()), value_ranges(known)
         return fold([law], visit)[0]

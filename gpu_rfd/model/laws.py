@@ -32,7 +32,7 @@ def constancy(varying: Container[str]) -> Callable[[Expression], bool]:
 
     def is_constant(node: Expression) -> bool:
         if node not in known:
-            for part in walk([node]):
+            for part in walk([node], known):
                 changes = part.op in ("time", "chance") or (part.op == "symbol" and part.value in varying)
                 known[part] = not changes and all(known[arg] for arg in part.args)
         return known[node]

@@ -67,12 +67,13 @@ def _apply(node: Expression, args: list[Range]) -> Range:
     return _FIXED.get(node.op, ANY)
 
 
-def value_range(formula: Expression, known: Callable[[Expression], Range | None]) -> Range:
+def value_ranges(known: Callable[[Expression], Range | None]) -> Callable[[Expression], Range]:
     """`known` gives the range of names, and of any part whose range it knows better than the part's form does."""
+    memo: dict[Expression, Range] = {}
 
     def visit(node: Expression, args: list[Range]) -> Range:
         if node.op == "number":  # what is undefined is an error of its own, and says nothing of the sign
             return Range(0, 0) if math.isnan(node.value) else Range(node.value, node.value)
         return NOT_NEGATIVE if node is TIME else known(node) or (_apply(node, args) if args else ANY)
 
-    return fold([formula], visit)[0]
+    return lambda formula: fold([formula], visit, memo)[0]

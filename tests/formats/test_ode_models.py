@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import gpu_rfd as rfd
 from gpu_rfd.model.expression import evaluate
-from gpu_rfd.model.ranges import NOT_NEGATIVE, value_range
+from gpu_rfd.model.ranges import NOT_NEGATIVE, value_ranges
 from tests.model.test_expressions import trees
 from tests.support import assert_mean, assert_same_paths, assert_sample, assert_within
 
@@ -70,7 +70,7 @@ def test_a_model_that_needs_no_convention_gets_no_notice_and_keeps_its_fingerpri
 
 @given(trees, st.integers(0, 9), st.integers(0, 9))
 def test_the_range_of_a_formula_holds_its_values(tree, x, y):
-    least, most = value_range(tree, lambda node: NOT_NEGATIVE if node.op == "symbol" else None)
+    least, most = value_ranges(lambda node: NOT_NEGATIVE if node.op == "symbol" else None)(tree)
     [value] = evaluate([tree], lambda leaf: np.float64({"x": x, "y": y}[leaf.value]))
     assert not np.isfinite(value) or least - 1e-9 <= value <= most + 1e-9
 
