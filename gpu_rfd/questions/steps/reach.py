@@ -5,7 +5,6 @@ every formula that it enters is evaluated at states that nominal runs visit, for
 Each visit has other values of the draws, since a whole-numbered one at a single quantile is a staircase.
 """
 
-import collections
 import functools
 import itertools
 import math
@@ -13,7 +12,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gpu_rfd.model import Model
 from gpu_rfd.model.distributions import DISTRIBUTIONS
@@ -25,6 +23,7 @@ from gpu_rfd.planning.lowering import lower
 from gpu_rfd.planning.network import Floats, Network
 from gpu_rfd.planning.observables import resolve_observable
 from gpu_rfd.planning.trackers import at_an_instant
+from gpu_rfd.questions.steps.ladder import Flags
 
 WIDEST = 0.81  # the share of itself by which a formula may fall. It may rise as far as would undo that
 _BLOCK = 4  # sizes that are tried at once, a factor of 3 apart
@@ -172,44 +171,57 @@ class Reach:
         return self.times if node is TIME else self.states.get(node.value, self.start[node.value])
 
     @np.errstate(all="ignore")
-    def _judge(self, name: str, moves: Floats, bold: bool) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    def _judge(self, name: str, moves: Floats, bold: bool) -> tuple[Flags, Flags]:
         """Whether each move is valid, and whether it is mild."""
         tried, count = np.concatenate([[0], moves, moves / 3])[:, None], len(moves)
         changed = self.scope.moved(self.start, name, self.start[name][0] + tried)
         formulas, nodes = self._affected(name)
-        found = collections.ChainMap({}, self._nominal)
+        found: dict[Expression, Floats] = {}
         for node in nodes:
             if node.args:
-                found[node] = compute(np, node.op, *(found[arg] for arg in node.args))
+                found[node] = compute(np, node.op, *[found.get(arg, self._nominal[arg]) for arg in node.args])
             elif node.value in self.states:  # what events assign keeps its moved value until they do
-                found[node] = np.where(found[node] == self.start[node.value], changed[node.value], found[node])
+                seen = self._nominal[node]
+                found[node] = np.where(seen == self.start[node.value], changed[node.value], seen)
             else:
                 found[node] = changed[node.value]
         judged = [(formula, found[formula.expression]) for formula in formulas]
         judged += [(self._initial_amount(s), changed[s]) for s in changed if s in self.model.species]
         valid = np.all([~np.isnan(values[1 : 1 + count]).any(axis=1) for values in changed.values()], axis=0)
         similar = np.ones_like(valid)
-        for formula, values in judged:
-            allowed = np.isfinite(values) & (formula.is_signed | (values >= 0))
-            if allowed[0].any():
-                valid &= allowed[1 : 1 + count, allowed[0]].all(axis=1)
-                nominal, moved, thirds = np.split(values[:, allowed[0]], [1, 1 + count])
-                slack = formula.slack * (self.boldness if bold and formula.is_rate else 1)
-                # A run that has jumped goes no further, but more runs follow it.
-                jumps = formula.is_random and (thirds != nominal).mean(axis=1) < _SPARSE
-                similar &= _is_small(nominal, moved, slack)
-                similar &= jumps | _keeps_going(moved - nominal, thirds - nominal, slack)
+        for visits in {values.shape[1] for _, values in judged}:  # a constant has one value for all
+            own, tables = zip(*(pair for pair in judged if pair[1].shape[1] == visits), strict=True)
+            stays_valid, stays_similar = _verdicts(own, np.array(tables), self.boldness if bold else 1)
+            valid, similar = valid & stays_valid, similar & stays_similar
         return valid, similar
 
 
-def _is_small(nominal: Floats, moved: Floats, slack: float) -> NDArray[np.bool_]:
-    """Arrays are (move, visit)."""
-    size = np.abs(nominal).mean()
-    allowed = WIDEST * np.maximum(size, np.abs(moved).mean(axis=1)) + slack
-    return np.asarray((np.abs(moved - nominal).mean(axis=1) <= (1 + 1e-9) * allowed) | (size + slack == 0))
+def _verdicts(formulas: Sequence[_Formula], values: Floats, boldness: float) -> tuple[Flags, Flags]:
+    """`values` is (formula, move, visit). The moves are none, those to judge, and a third of each of those."""
+    slack, is_signed, is_rate, is_random = (np.array(column)[:, None] for column in [*zip(*formulas, strict=True)][1:])
+    allowed, count = np.isfinite(values) & (is_signed[:, None] | (values >= 0)), values.shape[1] // 2
+    is_judged = allowed[:, :1]  # where the model itself is invalid, no move is to blame
+    values, visits = np.where(is_judged, values, 0), np.maximum(is_judged.sum(axis=2), 1)
+    nominal, moved, thirds = values[:, :1], values[:, 1 : 1 + count], values[:, 1 + count :]
+    slack = slack * visits * np.where(is_rate, boldness, 1)
+    # A run that has jumped goes no further, but more runs follow it.
+    jumps = is_random & ((thirds != nominal).sum(axis=2) < _SPARSE * visits)
+    similar = _is_small(nominal, moved, slack) & (jumps | _keeps_going(moved - nominal, thirds - nominal, slack))
+    return (allowed[:, 1 : 1 + count] | ~is_judged).all(axis=(0, 2)), similar.all(axis=0)
 
 
-def _keeps_going(change: Floats, at_a_third: Floats, slack: float) -> NDArray[np.bool_]:
+def _total(values: Floats) -> Floats:
+    return np.asarray(np.abs(values).sum(axis=-1))
+
+
+def _is_small(nominal: Floats, moved: Floats, slack: Floats) -> Flags:
+    """`slack` is that of all visits together."""
+    size = _total(nominal)
+    allowed = WIDEST * np.maximum(size, _total(moved)) + slack
+    return np.asarray((_total(moved - nominal) <= (1 + 1e-9) * allowed) | (size + slack == 0))
+
+
+def _keeps_going(change: Floats, at_a_third: Floats, slack: Floats) -> Flags:
     """Three times the move must give at least half as much again, or the formula is past a bend or a period."""
-    grows = (change * np.sign(at_a_third)).mean(axis=1) >= 1.5 * np.abs(at_a_third).mean(axis=1)
-    return np.asarray(grows | (np.abs(change).mean(axis=1) <= _NEGLIGIBLE * slack))
+    grows = (change * np.sign(at_a_third)).sum(axis=-1) >= 1.5 * _total(at_a_third)
+    return np.asarray(grows | (_total(change) <= _NEGLIGIBLE * slack))
