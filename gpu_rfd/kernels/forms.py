@@ -51,6 +51,6 @@ def forms_of(network: Network) -> Forms:
 def shared_out(network: Network, cores: int) -> tuple[list[int], ...]:
     """The forms in shares of about equal size, as many as it pays to compile at once."""
     sizes = [sum(1 for _ in walk([form.exact, *form.bounds])) for form in forms_of(network).forms]
-    count = min(cores, sum(sizes) // _UNIT) if cores > 1 else 0
+    count = min(cores, max(1, sum(sizes) // _UNIT)) if cores > 1 else 0
     by_size = sorted(range(len(sizes)), key=sizes.__getitem__)
     return tuple(by_size[first::count] for first in range(min(count, len(sizes))))

@@ -186,7 +186,7 @@ def kernel_source(shape: Shape, **macros: int) -> str:
 
 
 def cpu_sources(shape: Shape, cores: int) -> tuple[str, ...]:
-    """Units that make one library. If there are several, the first has all but the code of the forms."""
+    """Units that make one library. If there are several, the first leaves the forms and the upkeep to the others."""
     source = kernel_source(shape)
     shares = shared_out(shape.group.network, cores) if shape.group.layout == "variants" else ()
     if not shares:

@@ -75,7 +75,9 @@ struct Upkeep {
 };
 
 // Renews what must be. Returns whether any bound has changed. There is one copy of this, as it is most of the code.
-OUTLINE bool keep_up(State& state, Upkeep upkeep) {
+IN_ANY_UNIT bool keep_up(State& state, Upkeep upkeep);
+#if !defined(UNIT) || UNIT == 1
+IN_ANY_UNIT bool keep_up(State& state, Upkeep upkeep) {
     constexpr int ALL_REACTIONS = ROWS, LAWS_OF_TIME = ROWS - 1;  // lists of dependents, after those of the rows
     const bool is_reset = upkeep.reason <= Upkeep::STREAK;
     if (is_reset) NO_UNROLL for (int row = 0; row < ROWS; ++row) state.reset_row(row, upkeep.reason == Upkeep::START);
@@ -89,6 +91,7 @@ OUTLINE bool keep_up(State& state, Upkeep upkeep) {
     state.renew_marked();
     return is_stale;
 }
+#endif
 
 OUTLINE void track_all(const Tables& tables, real now) {
     if constexpr (TRACKERS > 0) EACH_CHUNK track(tables.x(chunk), tables.c(chunk), splat(now));

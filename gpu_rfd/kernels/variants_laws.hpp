@@ -89,19 +89,19 @@ struct Shifted {
     INLINE Real operator[](int k) const { return own[k] + shift[k]; }
 };
 
-// Where there are many forms, the CPU's compiler takes their code in units of its own, several at a time.
+// On several cores, the CPU's compiler takes the code of the forms in further units, all at once.
 #ifdef UNIT
-#define OF_FORM __attribute__((noinline, visibility("hidden")))
+#define IN_ANY_UNIT __attribute__((noinline, visibility("hidden")))
 #define CODE_OF_FORM(Form, linkage)                                                  \
     linkage template void values_of_form<Form>(const Tables&, Law, real, Extremes&); \
     linkage template void bounds_of_form<Form>(const Tables&, Law, Part, Part, Window<real>, Extremes&);
 #else
-#define OF_FORM OUTLINE
+#define IN_ANY_UNIT OUTLINE
 #endif
 
 // Leaves the values in the upper scratch row.
 template <class Form>
-OF_FORM void values_of_form(const Tables& shared, Law law, real now, Extremes& result) {
+IN_ANY_UNIT void values_of_form(const Tables& shared, Law law, real now, Extremes& result) {
     const Tables tables = shared;
     Shifted<Form::READS> x = {{law, 0, tables.first, PARTS * tables.padded}};
     Operands<Form::COEFFICIENTS> c = {law, Form::READS, tables.coefficients, tables.padded};
@@ -117,7 +117,8 @@ OF_FORM void values_of_form(const Tables& shared, Law law, real now, Extremes& r
 
 // Between two parts of the rows. Leaves the bounds in the lower and upper scratch rows.
 template <class Form>
-OF_FORM void bounds_of_form(const Tables& shared, Law law, Part low, Part high, Window<real> window, Extremes& result) {
+IN_ANY_UNIT void bounds_of_form(const Tables& shared, Law law, Part low, Part high, Window<real> window,
+                                Extremes& result) {
     const Tables tables = shared;
     Operands<Form::READS> lower = {law, 0, tables.at(0, low), PARTS * tables.padded}, upper = lower;
     Operands<Form::COEFFICIENTS> c = {law, Form::READS, tables.coefficients, tables.padded};
