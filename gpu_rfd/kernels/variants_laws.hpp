@@ -139,16 +139,17 @@ IN_ANY_UNIT void bounds_of_form(const Tables& shared, Law law, Part low, Part hi
 FORMS_OF_UNIT
 #endif
 
+// These return a copy, or the caller's own variable would have to stay in memory, for mass action too.
 INLINE Extremes law_values(const Tables& tables, Law law, real now) {
     Extremes found = {};
     with_form(law.form(), [&](auto form) { values_of_form<decltype(form)>(tables, law, now, found); });
-    return found;
+    return {found.lowest, found.highest};
 }
 
 INLINE Extremes law_bounds(const Tables& tables, Law law, Part low, Part high, Window<real> window) {
     Extremes found = {};
     with_form(law.form(), [&](auto form) { bounds_of_form<decltype(form)>(tables, law, low, high, window, found); });
-    return found;
+    return {found.lowest, found.highest};
 }
 
 // A row of the two reaction tables.
