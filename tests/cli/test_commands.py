@@ -48,10 +48,8 @@ def test_the_table_ranks_by_scaled_effect_and_files_are_written(run, tmp_path):
         "sensitivity gene-expression --t-end 20 --observables P --seed 1 --rtol 0.2 --out r.nc --plot r.png"
     )
     assert status == 0
-    assert [line.split()[1] for line in out.split("\n\n")[1].splitlines()[-2:]] == [
-        "c",
-        "d",
-    ]  # d has the largest plain derivative
+    ranked = [line.split()[1] for line in out.split("\n\n")[1].splitlines()]
+    assert ranked[-2:] == ["c", "d"]  # d has the largest plain derivative
     assert rfd.open_result("r.nc").sizes["time"] == 101
     assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
 
