@@ -191,11 +191,11 @@ def cpu_sources(shape: Shape, cores: int) -> tuple[str, ...]:
     shares = shared_out(shape.group.network, cores) if shape.group.layout == "variants" else ()
     if not shares:
         return (source,)
-    units = [[f"CODE_OF_FORM(Form{index}, )" for index in share] for share in shares]
-    first = [f"CODE_OF_FORM(Form{index}, extern)" for share in shares for index in share]
+    forms = range(sum(map(len, shares)))
+    units = [[f"CODE_OF_FORM(Form{k}, {'' if k in own else 'extern'})" for k in forms] for own in ([], *shares)]
     return tuple(
         f"#define UNIT {number}\n#define FORMS_OF_UNIT {' '.join(lines)}\n{source}"
-        for number, lines in enumerate([first, *units])
+        for number, lines in enumerate(units)
     )
 
 
