@@ -48,3 +48,11 @@ def every_function():
     reactions = [rfd.Reaction(f"-> Y{j}", propensity=law) for j, law in enumerate(laws)]
     reactions += [rfd.Reaction("-> S", rate=10), rfd.Reaction("S ->", rate=2)]
     return rfd.Model({"S": 3} | {f"Y{j}": 0 for j in range(len(laws))}, {}, reactions)
+
+
+def long_reversible_law():
+    """Near its equilibrium, so that it runs both ways. It is long enough for the two to share their code."""
+    sites = "*".join(f"(1 + A/{k} + (B - C)^2/{k + 30})" for k in range(20, 30))
+    with warnings.catch_warnings(action="ignore", category=rfd.RfdWarning):
+        text = f"k = 300; q = 1; A = 9; B = 8; C = 7; A -> B; k*ln((A + 1)/(q*B + 1))/({sites}); B => C; B; C => B; C"
+        return rfd.from_antimony(text, system_size=1)

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rfd.model.expression import Expression, slot, substitute, walk
+from gpu_rfd.model.expression import Expression, apply, slot, substitute, walk
 from gpu_rfd.model.intervals import Interval
 from gpu_rfd.planning.network import Indices, Network
 
 _UNIT = 500  # nodes that take about as long to compile as a further unit does to start
+_SHARED = 5  # the two directions of a law share code if it has this many nodes for each that is not common to them
+IS_BACKWARD = slot("direction", 0)
 
 
 class Form(NamedTuple):
@@ -27,22 +29,34 @@ class Forms(NamedTuple):
     starts: Indices  # of each law in `operands`
 
 
+def _formulas(network: Network) -> dict[int, tuple[Expression, ...]]:
+    """Each law's value and bounds. The two directions of a long law get the same ones, which halves their code."""
+    formulas: dict[int, tuple[Expression, ...]] = {j: (law.exact, *law.bounds) for j, law in network.laws.items()}
+    for back, forth in network.opposites.items():
+        own, other = (set(walk(formulas.get(j, ()))) for j in (back, forth))
+        apart = own ^ other
+        if all(node.args or node.op == "number" for node in apart) and len(own) >= _SHARED * len(apart):
+            pairs = zip(formulas[back], formulas[forth], strict=True)
+            formulas[back] = formulas[forth] = tuple(apply("if", IS_BACKWARD, *pair) for pair in pairs)
+    return formulas
+
+
 @functools.lru_cache(maxsize=8)
 def forms_of(network: Network) -> Forms:
     forms: dict[Form, int] = {}
     operands: list[int] = []
     starts = []
-    for j, law in network.laws.items():
-        slots = [node.value for node in walk([law.exact]) if node.op == "slot"]
+    for j, (value, *ends) in _formulas(network).items():
+        slots = [node.value for node in walk([value]) if node.op == "slot"]
         rows, coefficients = ([index for array, index in slots if array == wanted] for wanted in ("x", "c"))
         places = {slot("c", index): slot("c", k) for k, index in enumerate(coefficients)}
         places |= {slot(part, row): slot(part, k) for k, row in enumerate(rows) for part in ("x", "lower", "upper")}
-        [exact] = substitute([law.exact], places)
+        [exact] = substitute([value], places)
         # A row that is no count has an interval of no width.
-        bounds = substitute(law.bounds, places | {slot("x", row): slot("lower", k) for k, row in enumerate(rows)})
+        bounds = substitute(ends, places | {slot("x", row): slot("lower", k) for k, row in enumerate(rows)})
         form = Form(exact, Interval(*bounds), len(rows), len(coefficients))
         starts.append(len(operands))
-        operands += [forms.setdefault(form, len(forms)), law.timed, network.opposites.get(j, -1)]
+        operands += [forms.setdefault(form, len(forms)), network.laws[j].timed, network.opposites.get(j, -1)]
         operands += [len(rows), *rows, *coefficients]
     return Forms(list(forms), np.array(operands, np.int32), np.array(starts, np.int32))
 

@@ -11,7 +11,7 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from gpu_rfd.kernels.forms import Form, forms_of, shared_out
+from gpu_rfd.kernels.forms import IS_BACKWARD, Form, forms_of, shared_out
 from gpu_rfd.kernels.job import source_file
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.model.expression import ONE, Expression, fold, number, walk
@@ -73,7 +73,9 @@ def _statements(results: Sequence[tuple[str, Expression]], quick: Container[Expr
             return _table_name(node)
         if node.op == "time":
             return "t"
-        if node.op == "number":
+        if node is IS_BACKWARD:
+            value = "splat(is_backward)"
+        elif node.op == "number":
             value = f"splat({_literal(node.value)})"
         elif node.op == "slot":
             array, index = node.value
@@ -148,14 +150,13 @@ def _unrolled_reactions(network: Network, packed_changes: Sequence[int]) -> list
 
 
 def _form(index: int, form: Form) -> str:
+    value = _statements([("return", form.exact)])
     ends = _statements([("ends[0] =", form.bounds.lower), ("ends[1] =", form.bounds.upper)])
+    common = "Coefficients& c, bool is_backward"
     members = [
         f"static constexpr int READS = {form.rows}, COEFFICIENTS = {form.coefficients};\n",
-        _function("Real propensity(State& x, Coefficients& c, Real t)", _statements([("return", form.exact)])),
-        _function(
-            "void bounds(Real* ends, Ends& lower, Ends& upper, Coefficients& c, Real start, Real end)",
-            ends,
-        ),
+        _function(f"Real propensity(State& x, {common}, Real t)", value),
+        _function(f"void bounds(Real* ends, Ends& lower, Ends& upper, {common}, Real start, Real end)", ends),
     ]
     return f"struct Form{index} {{\n{''.join(members).replace('INLINE', 'static INLINE')}}};\n"
 

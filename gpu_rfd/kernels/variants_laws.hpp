@@ -106,10 +106,11 @@ IN_ANY_UNIT void values_of_form(const Tables& shared, Law law, real now, Extreme
     Shifted<Form::READS> x = {{law, 0, tables.first, PARTS * tables.padded}};
     Operands<Form::COEFFICIENTS> c = {law, Form::READS, tables.coefficients, tables.padded};
     UNROLL for (int k = 0; k < Form::READS; ++k) x.shift[k] = tables.common[law.operand(k)].shift;
+    const bool is_backward = law.opposite() >= 0;
     Extremes found = Extremes::none();
     EACH_CHUNK {
         x.own.chunk = c.chunk = chunk;
-        const Real value = tables.scratch(UPPER, chunk) = Form::propensity(x, c, splat(now));
+        const Real value = tables.scratch(UPPER, chunk) = Form::propensity(x, c, is_backward, splat(now));
         found.add(value >= 0 ? value : splat(-1), value >= 0 ? value : splat(infinity()));
     }
     result = found;
@@ -123,12 +124,13 @@ IN_ANY_UNIT void bounds_of_form(const Tables& shared, Law law, Part low, Part hi
     Operands<Form::READS> lower = {law, 0, tables.at(0, low), PARTS * tables.padded}, upper = lower;
     Operands<Form::COEFFICIENTS> c = {law, Form::READS, tables.coefficients, tables.padded};
     const i64 apart = (high - low) * tables.padded;
+    const bool is_backward = law.opposite() >= 0;
     Extremes found = Extremes::none();
     EACH_CHUNK {
         lower.chunk = c.chunk = chunk;
         upper.chunk = chunk + apart;
         Real ends[2];
-        Form::bounds(ends, lower, upper, c, splat(window.start), splat(window.end()));
+        Form::bounds(ends, lower, upper, c, is_backward, splat(window.start), splat(window.end()));
         const Real lowest = (ends[0] >= 0) & (ends[1] < infinity()) ? ends[0] : splat(-1);
         found.add(tables.scratch(LOWER, chunk) = lowest, tables.scratch(UPPER, chunk) = ends[1]);
     }

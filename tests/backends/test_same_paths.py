@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 
 import gpu_rfd as rfd
 from gpu_rfd.examples.bundled import pulsed_enzyme, ring
-from tests.random_networks import every_function, random_network
+from gpu_rfd.kernels.forms import forms_of
+from gpu_rfd.planning.lowering import lower
+from tests.random_networks import every_function, long_reversible_law, random_network
 from tests.support import assert_same_paths
 
 BOUNDS = {"tight": 0, "lazy": 0.1, "self-sizing": 0.001}
@@ -100,6 +102,15 @@ def test_random_networks_with_general_laws(fast_backend, seed):
     for fluctuation in BOUNDS.values() if fast_backend == "cpu" else [list(BOUNDS.values())[seed // 2 % 3 - 1]]:
         options = {"difference": "forward", "step": 0.1, "fluctuation": fluctuation, "runs": 5}
         assert assert_same_paths(random_network(seed), [0.5, 2], fast_backend, **options).differed.any()
+
+
+@pytest.mark.filterwarnings("ignore:The rate law")
+@pytest.mark.parametrize("rate", [0.001, 0.2])
+def test_the_two_directions_of_a_long_law_share_their_code(fast_backend, rate):
+    model = long_reversible_law()
+    assert (len(lower(model).laws), len(forms_of(lower(model)).forms)) == (2, 1)
+    result = assert_same_paths(model, np.linspace(0, 9, 19), fast_backend, step=0.1, fluctuation=rate, runs=5)
+    assert {-1, 1} <= set(np.sign(result.paths.sel(observable="A").diff("time")).values.flat)
 
 
 @st.composite
