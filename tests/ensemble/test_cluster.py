@@ -46,7 +46,9 @@ def test_a_local_cluster_of_two_processes():
     with cluster, distributed.Client(cluster) as client:
         for progress in (False, kill_a_worker_midway):
             spread = rfd.sensitivity(MODEL, [5, 20], client=client, progress=progress, **options)
-            xarray.testing.assert_allclose(spread, alone, rtol=1e-12, atol=0)
+            # A bias may lie anywhere near 0, so its rounding is on the scale of the estimate that it corrects.
+            corrected = [result.assign(bias=result.sensitivity - result.bias) for result in (spread, alone)]
+            xarray.testing.assert_allclose(*corrected, rtol=1e-12, atol=0)
             assert (spread.runs, spread.steps, spread.backend) == (alone.runs, alone.steps, "cpu")
         assert killed and max(in_flight) <= 20
 
