@@ -15,7 +15,9 @@ from benchmarks.measuring import seconds, table
 
 
 def _largest_difference(a, b):
-    return max(float(abs(a[name] / b[name] - 1).max()) for name in ("sensitivity", "stderr", "expectation", "sd"))
+    """As a share of a variable's largest entry, since one entry may cancel to 0."""
+    names = ("sensitivity", "stderr", "expectation", "sd")
+    return max(float(abs(a[name] - b[name]).max() / abs(b[name]).max()) for name in names)
 
 
 def cluster():
