@@ -60,19 +60,8 @@ def many_runs():
 
 def crashes():
     """Killing and resuming"""
-    command = [
-        sys.executable,
-        "-m",
-        "gpu_rfd",
-        "sensitivity",
-        "birth-death",
-        "--t-end",
-        "100",
-        "--runs",
-        "500000",
-        "--seed",
-        "1",
-    ]
+    job = "sensitivity birth-death --t-end 100 --runs 200000 --seed 1 --step 0.05"  # a pilot would outlast each kill
+    command = [sys.executable, "-m", "gpu_rfd", *job.split()]
     with tempfile.TemporaryDirectory() as folder:
         whole, resumed, checkpoint = (str(Path(folder) / name) for name in ("whole.nc", "resumed.nc", "saved"))
         elapsed = seconds(lambda: subprocess.run([*command, "--out", whole], check=True, capture_output=True))
@@ -87,6 +76,8 @@ def crashes():
             saves += Path(checkpoint).exists() and Path(checkpoint).read_bytes() != before
         subprocess.run(command, check=True, capture_output=True)
         difference = _largest_difference(rfd.open_result(resumed), rfd.open_result(whole))
+    if not saves:
+        raise SystemExit("No job lived until a save, so none was resumed.")
     if not difference < 1e-12:
         raise SystemExit(f"The resumed result differs by {difference:.0e}.")
     return (
