@@ -62,7 +62,8 @@ def test_a_models_own_function_hides_a_built_in_one():
     [
         ("=> X; normal(5, 1)", "normal.*rate law"),
         ("=> X; 1; y := X + uniform(0, 1)", "uniform.*rule or observable 'y'"),
-        ("=> X; 1; y = 0; y' = uniform(0, 1)", "random value in the rate rule"),
+        # Until libAntimony has met a draw elsewhere, it refuses one in a rate rule itself, in other words.
+        ("=> X; 1; y = uniform(0, 1); y' = uniform(0, 1)", "random value in the rate rule"),
         ("n = poisson(3); => n X; 1", "variable stoichiometry"),
     ],
 )
