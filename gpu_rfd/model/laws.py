@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Container, Mapping
 from typing import NamedTuple
 
-from gpu_rfd.model.expression import ONE, ZERO, Expression, apply, fold, names_in, number, symbol, walk
+from gpu_rfd.model.expression import ONE, ZERO, Expression, apply, fold, names_in, number, symbol
 
 _LONGEST_PRODUCT = 6  # longer ones are left as general laws, which keeps the kernel's table narrow
 _ZERO_AT_ZERO = ("negative", "divide", "power", "sqrt", "abs")
@@ -30,14 +30,11 @@ def constancy(varying: Container[str]) -> Callable[[Expression], bool]:
     """A memoised test of whether an expression keeps its value throughout a run."""
     known: dict[Expression, bool] = {}
 
-    def is_constant(node: Expression) -> bool:
-        if node not in known:
-            for part in walk([node], known):
-                changes = part.op in ("time", "chance") or (part.op == "symbol" and part.value in varying)
-                known[part] = not changes and all(known[arg] for arg in part.args)
-        return known[node]
+    def visit(node: Expression, args: list[bool]) -> bool:
+        changes = node.op in ("time", "chance") or (node.op == "symbol" and node.value in varying)
+        return not changes and all(args)
 
-    return is_constant
+    return lambda node: known[node] if node in known else fold([node], visit, known)[0]
 
 
 def as_product(law: Expression, counts: Container[str], is_constant: Callable[[Expression], bool]) -> Product | None:
