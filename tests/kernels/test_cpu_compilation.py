@@ -3,17 +3,13 @@
 import re
 import subprocess
 
-import numpy as np
 import pytest
 
+from benchmarks.cuda import Flavour
 from gpu_rfd.backends.compiler import find_compiler
 from gpu_rfd.backends.cpu import cpu_shape
 from gpu_rfd.examples.bundled import rho_gtpase, ring
 from gpu_rfd.kernels.generator import cpu_sources
-from gpu_rfd.options import Options
-from gpu_rfd.planning.design import gradient
-from gpu_rfd.planning.planner import make_plan
-from gpu_rfd.questions.steps.given import Wishes, asked_steps
 
 
 @pytest.mark.parametrize(("model", "rate"), [(rho_gtpase(), 0), (ring(9), 0.1)], ids=["counts", "extremes"])
@@ -21,9 +17,8 @@ def test_a_step_on_avx2_has_none_of_the_masked_stores_that_amd_runs_slowly(model
     compiler = find_compiler()._replace(system="linux", machine="any")
     if not compiler.is_zig:
         pytest.skip("only Zig compiles for any processor")
-    design = gradient(asked_steps(model, Wishes(None), automatic=False))
-    plan = make_plan(model, np.ones(1), design, Options(fluctuation=rate), seed=1)
-    source, *_ = cpu_sources(cpu_shape(plan.groups[0], 32, compiler), cores=2)
+    group = Flavour(lambda: model, fluctuation=rate).shape.group
+    source, *_ = cpu_sources(cpu_shape(group, 32, compiler), cores=2)
     (tmp_path / "kernel.cpp").write_text(source)
     target = ["-target", "x86_64-linux-gnu", "-mcpu=znver3", "-S", "kernel.cpp", "-o", "kernel.s"]
     caches = dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(tmp_path))
