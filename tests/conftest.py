@@ -1,5 +1,7 @@
 import os
+import random
 import re
+import secrets
 import signal
 from pathlib import Path
 
@@ -38,6 +40,12 @@ def pytest_collection_modifyitems(items):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not has_nvidia_driver():
         pytest.skip("there is no NVIDIA driver")
+
+
+@pytest.fixture(autouse=True)
+def repeatable_seeds(request, monkeypatch):
+    """Questions without a seed get one that the test's name fixes, since even a pilot's rounds depend on it."""
+    monkeypatch.setattr(secrets, "randbits", random.Random(request.node.nodeid).getrandbits)
 
 
 @pytest.fixture(scope="session")
