@@ -57,6 +57,7 @@ class Group:
     precision: Precision
     # Present if runs start differently. `initial` and `coefficients` are then only typical.
     starts: Starts | None = None
+    is_pilot: bool = False
 
     def values_for(self, runs: range) -> tuple[Floats, Floats]:
         """`initial` and `coefficients` with a last axis for the run, of length 1 where the runs are all alike."""

@@ -121,6 +121,7 @@ def make_plan(
             layout,
             options.precision,
             starts[index] if starts else None,
+            is_pilot=bool(pilot),
         )
         for index, group in enumerate(members)
     ]

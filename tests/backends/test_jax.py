@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import gpu_rfd as rfd
-from gpu_rfd.backends.jax.backend import initial_lanes
+from gpu_rfd.backends.jax.backend import JaxBackend, initial_lanes
 from gpu_rfd.backends.jax.step import advance
+from gpu_rfd.backends.reference import ReferenceBackend
 from gpu_rfd.examples.bundled import pulsed_enzyme, ring
 from gpu_rfd.options import Options
-from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.design import Design, Variant, differences_from_nominal
 from gpu_rfd.planning.planner import make_plan
 
 
@@ -24,6 +25,31 @@ def test_new_values_runs_and_times_do_not_recompile_and_x64_stays_off():
     assert jax.numpy.ones(1).dtype == np.float32
 
 
+def pilot_group(values):
+    reactions = [rfd.Reaction("-> X", propensity="k*(9 + sin(time))/(1 + X/50)"), rfd.Reaction("X ->", rate=0.3)]
+    design = differences_from_nominal(Variant(f"k={k}", (("k", k),)) for k in values)
+    model = rfd.Model({"X": 20}, {"k": 1}, reactions)
+    [group] = make_plan(model, np.array([1.0, 9.0]), design, Options(fluctuation=0.001), seed=1, pilot=[0]).groups
+    return group
+
+
+def completed(backend, group, runs=5):
+    batch = backend.start(group, range(runs))
+    while batch.wait().finished < runs:
+        pass
+    return batch
+
+
+@pytest.mark.slow
+def test_a_later_round_of_a_pilot_borrows_the_wider_kernel_and_keeps_its_paths():
+    completed(JaxBackend(), pilot_group([2, 3, 4, 5, 6]))
+    compiled, narrower = advance._cache_size(), pilot_group([0.5, 4])
+    ours, reference = (completed(backend, narrower) for backend in (JaxBackend(), ReferenceBackend()))
+    assert advance._cache_size() == compiled
+    np.testing.assert_array_equal(ours.records, reference.records)
+    np.testing.assert_array_equal(ours.tallies, reference.tallies)
+
+
 @pytest.mark.parametrize(
     ("model", "options"),
     [(pulsed_enzyme(), {}), (ring(40), {}), (rfd.load("rho-gtpase"), {"precision": "single"})],
@@ -32,7 +58,7 @@ def test_new_values_runs_and_times_do_not_recompile_and_x64_stays_off():
 def test_lowers_for_cuda_and_tpu(model, options):
     [group] = make_plan(model, np.ones(1), Design(), Options(**options), seed=1).groups
     with jax.enable_x64(not options):
-        inputs, lanes = initial_lanes(group, range(8), 8)
+        inputs, lanes = initial_lanes(group, range(8), 8, group.variants)
         until = (lanes.t[0], lanes.t[0])
         leaves, tree = jax.tree.flatten((inputs, lanes, until, np.int32(1)))
         step = jax.jit(lambda *flat: jax.tree.leaves(advance(group.network, *jax.tree.unflatten(tree, flat))))

@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections import defaultdict
+from collections.abc import Hashable
 
 import jax
 import numpy as np
@@ -14,18 +16,37 @@ from gpu_rfd.backends.waiting import compiled
 from gpu_rfd.planning.array_laws import read_out
 from gpu_rfd.planning.group import BURST, Group
 
+_MOST_PADDING = 4  # a pilot may do this many times its work to save a compilation
+_compiled_widths: defaultdict[Hashable, set[int]] = defaultdict(set)
 
-def _lane_count(group: Group) -> int:
+
+def _widths_compiled_for(group: Group) -> set[int]:
+    bounds = group.fluctuation > 0, group.adapts
+    return _compiled_widths[group.network, group.precision, bounds, bool(group.own_coefficients)]
+
+
+def _width(group: Group) -> int:
+    """The variants that the kernel holds. Spare ones repeat the last, which changes no bound and so no path.
+
+    The rounds of a pilot are short, and how many variants each has is down to chance. So they borrow a wider kernel.
+    """
+    most = group.variants * (_MOST_PADDING if group.is_pilot else 1)
+    return min((w for w in _widths_compiled_for(group) if group.variants <= w <= most), default=group.variants)
+
+
+def _lane_count(group: Group, width: int) -> int:
     """Fixed for a network, so that no number of runs recompiles. Spare lanes repeat the last run."""
-    entries = (len(group.network.reactions) + group.network.rows) * group.variants
+    entries = (len(group.network.reactions) + group.network.rows) * width
     budget, most = (2**15, 2**10) if jax.default_backend() == "cpu" else (2**25, 2**15)
     return min(most, 2 ** max(0, int(math.log2(budget / entries))))
 
 
-def initial_lanes(group: Group, runs: range, count: int) -> tuple[Inputs, Lanes]:
+def initial_lanes(group: Group, runs: range, count: int, width: int) -> tuple[Inputs, Lanes]:
     real = np.float64 if group.precision == "double" else np.float32
     lanes = np.minimum(np.arange(count), len(runs) - 1)
-    initial, coefficients = group.values_for(runs[:count])
+    initial, coefficients = (
+        np.take(table, range(width), axis=1, mode="clip") for table in group.values_for(runs[:count])
+    )
     inputs = Inputs(
         (coefficients[..., lanes] if group.own_coefficients else coefficients).astype(real),
         group.min_width.astype(real),
@@ -51,7 +72,8 @@ class _JaxBatch(Batch):
     """Takes the runs one block of lanes at a time, and each block from one output time to the next."""
 
     def __init__(self, group: Group, runs: range) -> None:
-        self.group, self.runs, self.count = group, runs, _lane_count(group)
+        self.group, self.runs, self.width = group, runs, _width(group)
+        self.count = _lane_count(group, self.width)
         self.records = np.zeros((len(runs), len(group.times), group.readouts.size, group.variants))
         self.tallies = np.zeros((len(runs), len(TALLIES)), np.int64)
         self.finished, self.output = 0, 0
@@ -61,8 +83,9 @@ class _JaxBatch(Batch):
 
     def _compile(self) -> None:
         with jax.enable_x64(self.group.precision == "double"):
-            inputs, lanes = jax.device_put(initial_lanes(self.group, self.runs, self.count))
+            inputs, lanes = jax.device_put(initial_lanes(self.group, self.runs, self.count, self.width))
             advance(self.group.network, inputs, lanes, (np.zeros((), lanes.t.dtype)[()],) * 2, np.int32(0))
+        _widths_compiled_for(self.group).add(self.width)
 
     def wait(self) -> Status:
         deadline = time.perf_counter() + TURN_SECONDS
@@ -81,14 +104,14 @@ class _JaxBatch(Batch):
     def _advance(self) -> None:
         group, runs = self.group, self.runs[self.finished : self.finished + self.count]
         block = slice(self.finished, self.finished + len(runs))
-        inputs, lanes = self.block or jax.device_put(initial_lanes(group, runs, self.count))
+        inputs, lanes = self.block or jax.device_put(initial_lanes(group, runs, self.count, self.width))
         high = group.times[self.output].astype(lanes.t.dtype)
         until = high, (group.times[self.output] - high).astype(lanes.t.dtype)
         started, steps = time.perf_counter(), min(self.pace.steps, BURST)
         after, moving = advance(group.network, inputs, lanes, until, np.int32(steps))
         if (failure := np.asarray(after.failure)).any():
             lane = np.flatnonzero(failure)[0]
-            state = np.asarray(after.x, float)[..., lane]
+            state = np.asarray(after.x, float)[:, : group.variants, lane]
             raise RunError(CAUSES[failure[lane]], float(after.t[lane]), state, block.start + int(lane))
         self.tallies[block] += np.column_stack(after.tallies)[: len(runs)]
         self.block = inputs, after._replace(tallies=lanes.tallies)  # counted afresh, so 32 bits suffice
@@ -96,7 +119,7 @@ class _JaxBatch(Batch):
             self.pace.steps = steps
             self.pace.observe(time.perf_counter() - started)
             return
-        x = np.asarray(after.x)[..., : len(runs)]
+        x = np.asarray(after.x)[:, : group.variants, : len(runs)]
         self.records[block, self.output] = np.moveaxis(read_out(group.readouts, x), -1, 0)
         self.output += 1
         if self.output == len(group.times):
@@ -110,5 +133,6 @@ class JaxBackend(Backend):
         return _JaxBatch(group, runs)
 
     def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
-        runs, lanes = super().batch_runs(groups, bytes_per_run), max(map(_lane_count, groups))
+        runs = super().batch_runs(groups, bytes_per_run)
+        lanes = max(_lane_count(group, _width(group)) for group in groups)
         return runs - runs % lanes if runs > lanes else max(runs, min(lanes, 2**30 // bytes_per_run))
