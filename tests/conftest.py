@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from gpu_rfd.backends import waiting
 from gpu_rfd.backends.choice import has_nvidia_driver
 from gpu_rfd.options import BACKENDS
 from tests.emulated_gpu.nvrtc import FOLDERS
@@ -46,6 +47,13 @@ def pytest_runtest_setup(item):
 def repeatable_seeds(request, monkeypatch):
     """Questions without a seed get one that the test's name fixes, since even a pilot's rounds depend on it."""
     monkeypatch.setattr(secrets, "randbits", random.Random(request.node.nodeid).getrandbits)
+
+
+@pytest.fixture(autouse=True)
+def unannounced_waits(monkeypatch):
+    """Otherwise what a test finds on stderr would depend on how fast the machine compiles."""
+    for limit in ("_WATCHED_SECONDS", "_LOGGED_SECONDS"):
+        monkeypatch.setattr(waiting, limit, 3600)
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """Exact answers, and comparisons in standard errors."""
 
+import re
 import subprocess
 import sys
 
@@ -14,6 +15,12 @@ COMMAND = [sys.executable, "-m", "gpu_rfd"]
 
 def run_command(*args, **options):
     return subprocess.run([*COMMAND, *map(str, args)], capture_output=True, text=True, **options)
+
+
+def assert_no_complaint(command):
+    """A slow machine may say that it waits for the compiler, and nothing else."""
+    complaints = re.sub(r"(?m)^Waiting for .* to compile this model's kernel\.\n", "", command.stderr)
+    assert (command.returncode, complaints) == (0, ""), command.stderr
 
 
 def assert_within(estimate, exact, stderr, limit=4.0):

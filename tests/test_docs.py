@@ -8,7 +8,7 @@ import pytest
 
 import gpu_rfd as rfd
 from gpu_rfd.options import Keywords, Options
-from tests.support import run_command
+from tests.support import assert_no_complaint, run_command
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -29,8 +29,7 @@ def test_page(page, tmp_path, monkeypatch):
     exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("gpu-rfd"):
-            result = run_command(*shlex.split(line, comments=True)[1:], cwd=tmp_path)
-            assert (result.returncode, result.stderr) == (0, "")
+            assert_no_complaint(run_command(*shlex.split(line, comments=True)[1:], cwd=tmp_path))
 
 
 def test_the_reference_names_the_whole_interface():

@@ -7,7 +7,7 @@ import pytest
 
 import gpu_rfd as rfd
 from gpu_rfd.backends import libraries, waiting
-from tests.support import COMMAND, run_command
+from tests.support import COMMAND, assert_no_complaint, run_command
 
 SIMULATE = ["simulate", "birth-death", "--t-end", "1", "--seed", "1", "--backend", "cpu"]
 
@@ -46,8 +46,7 @@ def test_values_never_recompile_but_another_cpu_or_compiler_does(cache, monkeypa
 def test_works_when_the_home_cannot_be_written(tmp_path):
     (tmp_path / "home").touch()  # a file, so that not even root can make folders in it
     environment = {k: v for k, v in os.environ.items() if k not in ("GPU_RFD_CACHE", "XDG_CACHE_HOME")}
-    result = run_command(*SIMULATE, env=environment | {"HOME": str(tmp_path / "home")})
-    assert (result.returncode, result.stderr) == (0, "")
+    assert_no_complaint(run_command(*SIMULATE, env=environment | {"HOME": str(tmp_path / "home")}))
 
 
 @pytest.fixture
@@ -70,7 +69,8 @@ def test_a_long_wait_is_announced_and_ctrl_c_ends_it_and_the_compiler(slow_compi
     assert process.returncode == 130 and not list(cache.iterdir())
 
 
-def test_someone_who_watches_is_told_sooner(capsys):
+def test_someone_who_watches_is_told_sooner(capsys, monkeypatch):
+    monkeypatch.undo()  # back to the real limits
     token = waiting.is_watched.set(True)
     assert waiting.compiled("NVRTC", lambda: time.sleep(1.5) or "kernel") == "kernel"
     waiting.is_watched.reset(token)
