@@ -29,7 +29,9 @@ def test_page(page, tmp_path, monkeypatch):
     exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("gpu-rfd"):
-            assert_no_complaint(run_command(*shlex.split(line, comments=True)[1:], cwd=tmp_path))
+            _, name, *arguments = shlex.split(line, comments=True)
+            seed = [] if name == "show" else ["--seed", 1]  # a warning may be down to chance
+            assert_no_complaint(run_command(name, *seed, *arguments, cwd=tmp_path))
 
 
 def test_the_reference_names_the_whole_interface():
