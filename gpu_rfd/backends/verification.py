@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 
 from cpu_reference import RunError
-from gpu_rfd.backends.base import Backend
+from gpu_rfd.backends.base import Backend, Batch
 from gpu_rfd.backends.cpu import CpuBackend
 from gpu_rfd.backends.reference import ReferenceBackend, reference_runs
 from gpu_rfd.errors import BackendError, WrongResultError
@@ -76,13 +76,17 @@ def _shortened(group: Group, steps: int) -> Group:
     return dataclasses.replace(group, times=end * np.array([0.31, 0.62, 0.93]), readouts=readouts)
 
 
+def completed(group: Group, backend: Backend, runs: int) -> Batch:
+    batch = backend.start(group, range(runs))
+    batch.launch()
+    while batch.wait().finished < runs:
+        batch.launch()
+    return batch
+
+
 def _records(group: Group, backend: Backend, runs: int) -> Floats:
     with backend.activated():
-        batch = backend.start(group, range(runs))
-        batch.launch()
-        while batch.wait().finished < runs:
-            batch.launch()
-        return backend.to_host(batch.records)
+        return backend.to_host(completed(group, backend, runs).records)
 
 
 def _peer_in_single_precision(backend: Backend) -> Backend:

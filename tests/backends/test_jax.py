@@ -9,6 +9,7 @@ import gpu_rfd as rfd
 from gpu_rfd.backends.jax.backend import JaxBackend, initial_lanes
 from gpu_rfd.backends.jax.step import advance
 from gpu_rfd.backends.reference import ReferenceBackend
+from gpu_rfd.backends.verification import completed
 from gpu_rfd.examples.bundled import pulsed_enzyme, ring
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import Design, Variant, differences_from_nominal
@@ -33,18 +34,11 @@ def pilot_group(values):
     return group
 
 
-def completed(backend, group, runs=5):
-    batch = backend.start(group, range(runs))
-    while batch.wait().finished < runs:
-        pass
-    return batch
-
-
 @pytest.mark.slow
 def test_a_later_round_of_a_pilot_borrows_the_wider_kernel_and_keeps_its_paths():
-    completed(JaxBackend(), pilot_group([2, 3, 4, 5, 6]))
+    completed(pilot_group([2, 3, 4, 5, 6]), JaxBackend(), runs=5)
     compiled, narrower = advance._cache_size(), pilot_group([0.5, 4])
-    ours, reference = (completed(backend, narrower) for backend in (JaxBackend(), ReferenceBackend()))
+    ours, reference = (completed(narrower, backend, runs=5) for backend in (JaxBackend(), ReferenceBackend()))
     assert advance._cache_size() == compiled
     np.testing.assert_array_equal(ours.records, reference.records)
     np.testing.assert_array_equal(ours.tallies, reference.tallies)
