@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL ?= $(BIN)/python -m pip install
 LONG_TESTS ?= slow
+SINCE ?= HEAD
 
-.PHONY: demo test test-all lint package bench paper coverage corpus
+.PHONY: demo test test-all lint package bench paper coverage corpus unchanged
 
 demo: .venv/installed
 	$(BIN)/gpu-rfd sensitivity rho-gtpase --t-end 10 --observables RD,RT --runs 256 --seed 1
@@ -35,6 +36,9 @@ coverage: .venv/with-dev .venv/with-bench
 
 corpus: .venv/with-dev
 	$(BIN)/python -m benchmarks.corpus
+
+unchanged: .venv/with-dev
+	$(BIN)/python -m benchmarks.unchanged $(SINCE)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
