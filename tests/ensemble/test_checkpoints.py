@@ -1,10 +1,8 @@
 import errno
 import json
-import shutil
 import signal
 import subprocess
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,7 +12,6 @@ import gpu_rfd as rfd
 from tests.support import COMMAND
 
 MODEL = rfd.load("birth-death")
-SAMPLES = Path(__file__).parents[1] / "samples"
 
 
 def ask(model=MODEL, times=(1, 2), **options):
@@ -124,37 +121,3 @@ def test_the_command_survives_a_signal(path, number):
     with np.load(path) as saved:
         runs = int(saved["differed"].max()) + 500
     assert_same(ask(times=[20], runs=runs, checkpoint=path), ask(times=[20], runs=runs, step=0.05))
-
-
-def test_the_version_1_samples_open_whole(path):
-    """Both hold the same 300 runs, so they must agree whatever becomes of the random streams."""
-    shutil.copy(SAMPLES / "version-1.checkpoint", path)
-    stored = rfd.open_result(SAMPLES / "version-1.nc")
-    reopened = ask(checkpoint=path, progress=pytest.fail)
-    assert_same(reopened[list(stored.data_vars)], stored)
-    assert stored.format_version == 1 and {"sensitivity", "stderr", "variance_sensitivity"} <= set(stored)
-    assert ask(checkpoint=path, runs=400).runs == 400
-    with pytest.raises(rfd.StorageError, match="steps"):
-        ask(checkpoint=path, runs=400, step="auto")
-
-
-def test_the_version_2_sample_opens_whole(path):
-    """It holds automatic steps, and its result was stored beside it."""
-    shutil.copy(SAMPLES / "version-2.checkpoint", path)
-    stored = rfd.open_result(SAMPLES / "version-2-checkpoint.nc")
-    assert_same(ask(checkpoint=path, progress=pytest.fail)[list(stored.data_vars)], stored)
-    assert {"bias", "biased", "discrete"} <= set(stored) and stored["step"].values.tolist() != [5, 0.05]
-
-
-LATER_QUESTIONS = {
-    "sweep": lambda **options: rfd.sweep(MODEL, [1], {"c2": [1, 2]}, "c1", runs=30, **options),
-    "distribution": lambda **options: rfd.distribution(MODEL, [0.01], "S", "c1", step=0.5, runs=30, **options),
-}
-
-
-@pytest.mark.parametrize("name", LATER_QUESTIONS)
-def test_so_do_those_of_a_sweep_and_of_a_distribution(name, path):
-    shutil.copy(SAMPLES / f"version-2-{name}.checkpoint", path)
-    stored = rfd.open_result(SAMPLES / f"version-2-{name}.nc")
-    resumed = LATER_QUESTIONS[name](checkpoint=path, progress=pytest.fail)
-    xarray.testing.assert_allclose(resumed[list(stored.data_vars)], stored, rtol=1e-12)

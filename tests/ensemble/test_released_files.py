@@ -1,0 +1,67 @@
+"""Checkpoints and results that releases wrote. The files in `tests/samples` are never remade."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray
+
+import gpu_rfd as rfd
+
+MODEL = rfd.load("birth-death")
+SAMPLES = Path(__file__).parents[1] / "samples"
+
+
+def gradient(**options):
+    return rfd.sensitivity(MODEL, [1, 2], **{"runs": 300, "seed": 1, "variance": True} | options)
+
+
+# By the name of each pair of files: the call that wrote them, and its runs.
+CALLS = {
+    "version-2-sweep": (lambda **options: rfd.sweep(MODEL, [1], {"c2": [1, 2]}, "c1", **options), 30),
+    "version-2-distribution": (lambda **options: rfd.distribution(MODEL, [0.01], "S", "c1", step=0.5, **options), 30),
+    "bfefe65-gradient": (lambda **options: rfd.sensitivity(MODEL, [1, 2], **options), 1000),
+    "bfefe65-sweep": (lambda **options: rfd.sweep(MODEL, [1], {"c2": [1, 2, 3]}, ["c1", "c2"], **options), 200),
+    "bfefe65-distribution": (lambda **options: rfd.distribution(MODEL, [0.02], "S", "c1", **options), 200),
+    "bfefe65-hessian": (lambda **options: rfd.hessian(MODEL, [1], **options), 200),
+}
+
+
+def copy_of(name, folder):
+    return shutil.copy(SAMPLES / f"{name}.checkpoint", folder)
+
+
+def assert_holds(result, stored):
+    """Later releases may add variables, but must repeat all that were stored."""
+    xarray.testing.assert_allclose(result[list(stored.data_vars)], stored, rtol=1e-12, atol=1e-12)
+    assert (result.runs, result.seed, result.steps) == (stored.runs, stored.seed, stored.steps)
+
+
+def test_the_version_1_samples_open_whole(tmp_path):
+    """Both hold the same 300 runs, so they must agree whatever becomes of the random streams."""
+    path, stored = copy_of("version-1", tmp_path), rfd.open_result(SAMPLES / "version-1.nc")
+    assert_holds(gradient(checkpoint=path, progress=pytest.fail), stored)
+    assert stored.format_version == 1 and {"sensitivity", "stderr", "variance_sensitivity"} <= set(stored)
+    assert gradient(checkpoint=path, runs=400).runs == 400
+    with pytest.raises(rfd.StorageError, match="steps"):
+        gradient(checkpoint=path, runs=400, step="auto")
+
+
+def test_the_version_2_sample_opens_whole(tmp_path):
+    """It holds automatic steps, and its result was stored beside it."""
+    stored = rfd.open_result(SAMPLES / "version-2-checkpoint.nc")
+    assert_holds(gradient(checkpoint=copy_of("version-2", tmp_path), progress=pytest.fail), stored)
+    assert {"bias", "biased", "discrete"} <= set(stored) and stored["step"].values.tolist() != [5, 0.05]
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_each_question_repeats_its_stored_result_and_goes_on_from_it(name, tmp_path):
+    (call, runs), path = CALLS[name], copy_of(name, tmp_path)
+    stored = rfd.open_result(SAMPLES / f"{name}.nc")
+    assert_holds(call(runs=runs, checkpoint=path, progress=pytest.fail), stored)
+
+    longer = call(runs=runs + 20, checkpoint=path)
+    assert longer.runs == runs + 20
+    assert (longer["step"] == stored["step"]).all()
+    # Most runs are shared, so the mean cannot move by more than a few of its standard errors.
+    assert (abs(longer.expectation - stored.expectation) < 4 * stored.expectation_stderr).all()
