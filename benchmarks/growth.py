@@ -11,7 +11,7 @@ import gpu_rfd as rfd
 from benchmarks import workloads
 from benchmarks.measuring import Baseline, alternately, figure, save_figure, table
 from benchmarks.peers import Bngsim
-from gpu_rfd.model.expression import symbol
+from gpu_rfd.expressions.tree import symbol
 from gpu_rfd.results.plots.drawing import PALETTE
 
 

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import gpu_rfd as rfd
 from gpu_rfd.errors import VariantError
-from gpu_rfd.model.expression import TIME, evaluate
+from gpu_rfd.expressions.tree import TIME, evaluate
 
 TOLERANCE = 0.05  # of a species' largest amount, or of a sensitivity
 _RUNS, _MOST_STEPS, _ABUNDANT = 16, 3e6, 100

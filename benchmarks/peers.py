@@ -7,7 +7,7 @@ from pathlib import Path
 import libsbml
 import numpy as np
 
-from gpu_rfd.model.expression import fold
+from gpu_rfd.expressions.tree import fold
 from gpu_rfd.model.scope import at_start
 
 _SBML_INFIX = {"add": "+", "multiply": "*", "divide": "/", "power": "^", "and": "&&", "or": "||"}

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import gpu_rfd as rfd
-from gpu_rfd.model.expression import names_in
+from gpu_rfd.expressions.tree import names_in
 
 DATA = Path(os.environ.get("GPU_RFD_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CORPUS = DATA / "corpus"

@@ -8,8 +8,8 @@ import numpy as np
 
 from cpu_reference.network import Cause
 from gpu_rfd.errors import BackendError
+from gpu_rfd.expressions.operators import Array
 from gpu_rfd.kernels.job import FAILURE, TALLY
-from gpu_rfd.model.operators import Array
 from gpu_rfd.planning.group import Group
 from gpu_rfd.planning.network import Floats
 

@@ -8,10 +8,10 @@ from numpy.typing import DTypeLike, NDArray
 
 from cpu_reference import RunError
 from gpu_rfd.backends.base import CAUSES, TALLIES, Batch, Status
+from gpu_rfd.expressions.operators import Array
 from gpu_rfd.kernels.forms import forms_of
 from gpu_rfd.kernels.job import DIAL, ENTRY, FIELDS, TALLY, packed_job
 from gpu_rfd.kernels.shape import Shape
-from gpu_rfd.model.operators import Array
 
 _RUN, _FAILURE, _NOW = ENTRY["RUN"], ENTRY["FAILURE"], DIAL["NOW_HIGH"]
 

@@ -9,7 +9,7 @@ import cpu_reference
 from cpu_reference.network import Formula
 from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Status
 from gpu_rfd.errors import BackendError
-from gpu_rfd.model.expression import Expression
+from gpu_rfd.expressions.tree import Expression
 from gpu_rfd.planning.array_laws import ArrayLaws, read_out
 from gpu_rfd.planning.group import Group
 

@@ -13,7 +13,7 @@ from gpu_rfd.backends.base import Backend
 from gpu_rfd.ensemble.histograms import histogram, with_bins
 from gpu_rfd.ensemble.moments import Moments, Summary
 from gpu_rfd.ensemble.mosaic import Mosaic, Tile
-from gpu_rfd.model.operators import Array
+from gpu_rfd.expressions.operators import Array
 from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.plan import Plan
 

@@ -9,11 +9,11 @@ import antimony
 
 from gpu_rfd import limits
 from gpu_rfd.errors import ModelError
+from gpu_rfd.expressions.distributions import DISTRIBUTIONS
 from gpu_rfd.formats.files import Source
 from gpu_rfd.formats.reading import Reading
 from gpu_rfd.formats.sbml.reader import read_sbml
 from gpu_rfd.model import Model
-from gpu_rfd.model.distributions import DISTRIBUTIONS
 
 _library_lock = threading.Lock()  # the library keeps what it has loaded in global state
 _COMMENT = re.compile(r'("[^"\n]*")|//.*|#.*|(?s:/\*.*?\*/|```.*?```)')

@@ -5,14 +5,15 @@ import re
 from collections.abc import Callable
 
 from gpu_rfd.errors import ModelError
+from gpu_rfd.expressions import functions
+from gpu_rfd.expressions.parser import parse
+from gpu_rfd.expressions.tree import TIME, ZERO, Expression, apply, names_in, number, substitute, symbol
 from gpu_rfd.formats.bionetgen_laws import TYPED_LAW, typed_law
 from gpu_rfd.formats.reading import Reading
-from gpu_rfd.model import Model, Reaction, functions
+from gpu_rfd.model import Model, Reaction
 from gpu_rfd.model.collector import collection_paused
-from gpu_rfd.model.expression import TIME, ZERO, Expression, apply, names_in, number, substitute, symbol
 from gpu_rfd.model.frozen import FrozenMapping
 from gpu_rfd.model.origin import Origin
-from gpu_rfd.model.parser import parse
 
 Line = tuple[int, list[str]]  # its number and its words
 

@@ -3,7 +3,7 @@
 import re
 
 from gpu_rfd.errors import ModelError
-from gpu_rfd.model.expression import ZERO, Expression, apply, symbol
+from gpu_rfd.expressions.tree import ZERO, Expression, apply, symbol
 
 TYPED_LAW = re.compile(r"(?:(?P<factor>.+)\*)?(?P<kind>Sat|MM|Hill)")
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_rfd.expressions.tree import TIME, Expression, apply, evaluate, symbol, walk
 from gpu_rfd.model import Model
-from gpu_rfd.model.expression import TIME, Expression, apply, evaluate, symbol, walk
 from gpu_rfd.model.scope import at_start
 
 _MOLECULES = 1000  # of the most abundant species

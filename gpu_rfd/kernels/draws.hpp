@@ -1,4 +1,4 @@
-// The random values that events may draw, as `model/distributions.py` defines them. Each inverts the uniform `u`
+// The random values that events may draw, as `expressions/distributions.py` defines them. Each inverts the uniform `u`
 // between two ends, and is NaN if an argument is invalid. They are rare, so each lane is computed by itself.
 
 template <class W>

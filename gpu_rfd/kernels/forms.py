@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rfd.model.expression import Expression, apply, slot, substitute, walk
-from gpu_rfd.model.intervals import Interval
+from gpu_rfd.expressions.intervals import Interval
+from gpu_rfd.expressions.tree import Expression, apply, slot, substitute, walk
 from gpu_rfd.planning.network import Indices, Network
 
 _UNIT = 500  # nodes that take about as long to compile as a further unit does to start

@@ -11,10 +11,10 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 
 import numpy as np
 
+from gpu_rfd.expressions.tree import ONE, Expression, fold, number, walk
 from gpu_rfd.kernels.forms import IS_BACKWARD, Form, forms_of, shared_out
 from gpu_rfd.kernels.job import source_file
 from gpu_rfd.kernels.shape import Shape
-from gpu_rfd.model.expression import ONE, Expression, fold, number, walk
 from gpu_rfd.planning.group import Layout
 from gpu_rfd.planning.network import Network
 from gpu_rfd.planning.tidying import is_multiplied_power

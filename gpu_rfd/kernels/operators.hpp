@@ -1,4 +1,4 @@
-// The operators of the expression tree, as `model/operators.py` defines them. Truth values are 0 and 1.
+// The operators of the expression tree, as `expressions/operators.py` defines them. Truth values are 0 and 1.
 
 #define APPLIED(macro, name) macro(name)
 #define CALL(name) APPLIED(LIBRARY, MATH(name))

@@ -1,7 +1,7 @@
 """What a model is.
 
-Names, numbers and formulas enter. An immutable, checked `Model` leaves, whose formulas are expression trees
-that can be evaluated, printed and bounded over intervals.
+Names, numbers and formulas enter. An immutable, checked `Model` leaves. It knows what each name means (`scope.py`),
+its values at time 0 (`start.py`), and how each reaction is simulated (`jumps.py`).
 """
 
 from gpu_rfd.model.event import Event

@@ -3,9 +3,9 @@
 import html
 from collections.abc import Mapping, Sequence
 
-from gpu_rfd.model.expression import Expression
+from gpu_rfd.expressions.printing import name_text, number_text, to_text
+from gpu_rfd.expressions.tree import Expression
 from gpu_rfd.model.jumps import Jump
-from gpu_rfd.model.printing import name_text, number_text, to_text
 
 Row = Sequence[str]  # the cells of a table, which joined make a line of text
 

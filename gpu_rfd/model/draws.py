@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from gpu_rfd.errors import ModelError
-from gpu_rfd.model.distributions import DISTRIBUTIONS
-from gpu_rfd.model.event import Event
-from gpu_rfd.model.expression import (
+from gpu_rfd.expressions.distributions import DISTRIBUTIONS
+from gpu_rfd.expressions.operators import LOGICAL, OF_PATHS
+from gpu_rfd.expressions.tree import (
     ZERO,
     Expression,
     chance,
@@ -19,7 +19,7 @@ from gpu_rfd.model.expression import (
     uses_time,
     walk,
 )
-from gpu_rfd.model.operators import LOGICAL, OF_PATHS
+from gpu_rfd.model.event import Event
 
 
 class Draw(NamedTuple):

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from gpu_rfd.arguments import as_mapping
 from gpu_rfd.errors import ModelError
-from gpu_rfd.model.expression import Expression, truth
+from gpu_rfd.expressions.parser import Formula, as_expression
+from gpu_rfd.expressions.printing import to_text
+from gpu_rfd.expressions.tree import Expression, truth
 from gpu_rfd.model.frozen import FrozenMapping
-from gpu_rfd.model.parser import Formula, as_expression
-from gpu_rfd.model.printing import to_text
 
 _FLAGS = ("initial_value", "persistent", "values_from_trigger_time")
 

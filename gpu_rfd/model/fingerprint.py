@@ -6,8 +6,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from gpu_rfd.model.expression import chances_in
-from gpu_rfd.model.printing import to_text
+from gpu_rfd.expressions.printing import to_text
+from gpu_rfd.expressions.tree import chances_in
 
 
 def fingerprint_of(arguments: Mapping[str, Any]) -> str:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_rfd.expressions.ranges import ANY, NOT_NEGATIVE, Range, of_sign, value_ranges
+from gpu_rfd.expressions.tree import ZERO, Expression, apply, factors_of, fold, symbol, walk, with_args
 from gpu_rfd.model.event import Event
-from gpu_rfd.model.expression import ZERO, Expression, apply, factors_of, fold, symbol, walk, with_args
 from gpu_rfd.model.laws import as_product, constancy, vanishes_below
-from gpu_rfd.model.ranges import ANY, NOT_NEGATIVE, Range, of_sign, value_ranges
 from gpu_rfd.model.reaction import Reaction
 from gpu_rfd.model.reversible import cancelled, split_hidden_reversible
 from gpu_rfd.model.scope import Scope, at_start

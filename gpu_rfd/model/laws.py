@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Container, Mapping
 from typing import NamedTuple
 
-from gpu_rfd.model.expression import ONE, ZERO, Expression, apply, fold, names_in, number, symbol
+from gpu_rfd.expressions.tree import ONE, ZERO, Expression, apply, fold, names_in, number, symbol
 
 _LONGEST_PRODUCT = 6  # longer ones are left as general laws, which keeps the kernel's table narrow
 _ZERO_AT_ZERO = ("negative", "divide", "power", "sqrt", "abs")

@@ -6,16 +6,17 @@ from typing import Any, TypeVar
 
 from gpu_rfd.arguments import as_mapping, unwrapped
 from gpu_rfd.errors import ModelError, listing, suggestion, warn
-from gpu_rfd.model import description, draws, functions, references
+from gpu_rfd.expressions import functions
+from gpu_rfd.expressions.parser import Caller, Formula, as_expression
+from gpu_rfd.expressions.printing import name_text, to_text
+from gpu_rfd.expressions.tree import Expression, chances_in, symbol
+from gpu_rfd.model import description, draws, references
 from gpu_rfd.model.event import Event
-from gpu_rfd.model.expression import Expression, chances_in, symbol
 from gpu_rfd.model.fingerprint import fingerprint_of
 from gpu_rfd.model.frozen import FrozenMapping
 from gpu_rfd.model.jumps import Jump, JumpMaker
 from gpu_rfd.model.laws import as_product
 from gpu_rfd.model.origin import Origin
-from gpu_rfd.model.parser import Caller, Formula, as_expression
-from gpu_rfd.model.printing import name_text, to_text
 from gpu_rfd.model.reaction import Reaction
 from gpu_rfd.model.scope import Scope, Values
 from gpu_rfd.model.start import (

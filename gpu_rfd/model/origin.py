@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from gpu_rfd.model.expression import Expression
+from gpu_rfd.expressions.functions import Function, call
+from gpu_rfd.expressions.tree import Expression
 from gpu_rfd.model.frozen import FrozenMapping
-from gpu_rfd.model.functions import Function, call
 
 
 class Origin(NamedTuple):

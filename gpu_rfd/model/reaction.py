@@ -8,10 +8,10 @@ from typing import TypeAlias
 
 from gpu_rfd import limits
 from gpu_rfd.errors import ModelError, warn
-from gpu_rfd.model.expression import Expression, apply, names_in, symbol
+from gpu_rfd.expressions.parser import NAME, Formula, as_expression
+from gpu_rfd.expressions.printing import name_text, to_text
+from gpu_rfd.expressions.tree import Expression, apply, names_in, symbol
 from gpu_rfd.model.frozen import FrozenMapping
-from gpu_rfd.model.parser import NAME, Formula, as_expression
-from gpu_rfd.model.printing import name_text, to_text
 
 Sides: TypeAlias = tuple[Mapping[str, int], Mapping[str, int]]
 

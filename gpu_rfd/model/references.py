@@ -3,9 +3,9 @@
 from collections.abc import Collection, Iterable
 
 from gpu_rfd.errors import ModelError, suggestion
+from gpu_rfd.expressions.tree import chances_in
 from gpu_rfd.model import draws
 from gpu_rfd.model.event import Event
-from gpu_rfd.model.expression import chances_in
 from gpu_rfd.model.reaction import Reaction
 from gpu_rfd.model.scope import Scope
 

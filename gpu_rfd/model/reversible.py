@@ -2,9 +2,9 @@
 
 from collections.abc import Collection
 
-from gpu_rfd.model.expression import ONE, ZERO, Expression, apply, names_in, walk
+from gpu_rfd.expressions.operators import LOGICAL
+from gpu_rfd.expressions.tree import ONE, ZERO, Expression, apply, names_in, walk
 from gpu_rfd.model.laws import vanishes_below
-from gpu_rfd.model.operators import LOGICAL
 
 _Directions = tuple[Expression, Expression]
 

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rfd.errors import ModelError, suggestion
+from gpu_rfd.expressions.parser import check_size
+from gpu_rfd.expressions.tree import TIME, Expression, chances_in, evaluate, names_in, number, substitute, symbol
 from gpu_rfd.model.draws import refuse_draws, refuse_paths
-from gpu_rfd.model.expression import TIME, Expression, chances_in, evaluate, names_in, number, substitute, symbol
-from gpu_rfd.model.parser import check_size
 
 Values = dict[str, NDArray[np.float64]]  # by name, with one entry for each variant
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from gpu_rfd import limits
 from gpu_rfd.errors import ModelError
-from gpu_rfd.model.distributions import DISTRIBUTIONS
+from gpu_rfd.expressions.distributions import DISTRIBUTIONS
+from gpu_rfd.expressions.printing import number_text, to_text
+from gpu_rfd.expressions.tree import Expression
 from gpu_rfd.model.draws import Draw
-from gpu_rfd.model.expression import Expression
-from gpu_rfd.model.printing import number_text, to_text
 from gpu_rfd.model.reaction import Reaction
 from gpu_rfd.model.scope import Values, table_at_start
 

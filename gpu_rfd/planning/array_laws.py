@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gpu_rfd.model.expression import TIME, Expression, evaluate
-from gpu_rfd.model.operators import Array
+from gpu_rfd.expressions.operators import Array
+from gpu_rfd.expressions.tree import TIME, Expression, evaluate
 from gpu_rfd.planning.group import Readouts
 from gpu_rfd.planning.network import Network
 

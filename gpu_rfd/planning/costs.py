@@ -10,8 +10,8 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from gpu_rfd.model.expression import Expression, walk
-from gpu_rfd.model.operators import LOGICAL
+from gpu_rfd.expressions.operators import LOGICAL
+from gpu_rfd.expressions.tree import Expression, walk
 from gpu_rfd.planning.network import SMALL, Floats, Network
 from gpu_rfd.planning.tidying import is_multiplied_power
 

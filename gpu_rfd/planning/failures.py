@@ -7,7 +7,7 @@ import numpy as np
 from cpu_reference import RunError
 from gpu_rfd import limits
 from gpu_rfd.errors import SimulationError, listing
-from gpu_rfd.model.printing import number_text
+from gpu_rfd.expressions.printing import number_text
 from gpu_rfd.planning.array_laws import ArrayLaws
 from gpu_rfd.planning.group import Group
 

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from gpu_rfd import limits
-from gpu_rfd.model.expression import names_in
+from gpu_rfd.expressions.tree import names_in
 from gpu_rfd.model.scope import at_start
 from gpu_rfd.options import Precision
 from gpu_rfd.planning.costs import renewal_costs

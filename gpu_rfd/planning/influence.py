@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_rfd.expressions.tree import Expression, names_in, walk
 from gpu_rfd.model import Model
-from gpu_rfd.model.expression import Expression, names_in, walk
 from gpu_rfd.planning.lowering import lower
 from gpu_rfd.planning.observables import resolve_observable
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from gpu_rfd.model.expression import Expression
+from gpu_rfd.expressions.tree import Expression
 
 Terms = list[tuple[int, float]]  # rows, with their weights
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_rfd.model.expression import (
+from gpu_rfd.expressions.tree import (
     Expression,
     apply,
     combine,

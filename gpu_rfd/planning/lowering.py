@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rfd.model import Event, Model, Reaction
-from gpu_rfd.model.collector import collection_paused
-from gpu_rfd.model.expression import (
+from gpu_rfd.expressions.intervals import enclose
+from gpu_rfd.expressions.tree import (
     TIME,
     ZERO,
     Expression,
@@ -21,7 +20,8 @@ from gpu_rfd.model.expression import (
     uses_time,
     walk,
 )
-from gpu_rfd.model.intervals import enclose
+from gpu_rfd.model import Event, Model, Reaction
+from gpu_rfd.model.collector import collection_paused
 from gpu_rfd.model.jumps import Jump
 from gpu_rfd.model.laws import Product, as_product, constancy
 from gpu_rfd.model.scope import at_start

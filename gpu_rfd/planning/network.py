@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpu_reference.limits import longest_streak
-from gpu_rfd.model import Event, Reaction
-from gpu_rfd.model.expression import (
+from gpu_rfd.expressions.intervals import Interval, enclose
+from gpu_rfd.expressions.tree import (
     ONE,
     TIME,
     Expression,
@@ -20,7 +20,7 @@ from gpu_rfd.model.expression import (
     uses_time,
     walk,
 )
-from gpu_rfd.model.intervals import Interval, enclose
+from gpu_rfd.model import Event, Reaction
 from gpu_rfd.model.jumps import Jump
 
 Indices: TypeAlias = NDArray[np.int32]

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_rfd.errors import ModelError, RequestError
+from gpu_rfd.expressions.operators import Array
+from gpu_rfd.expressions.parser import as_expression
+from gpu_rfd.expressions.tree import TIME, Expression, evaluate, names_in, slot, substitute, symbol, walk
 from gpu_rfd.model import Model
 from gpu_rfd.model.draws import refuse_draws
-from gpu_rfd.model.expression import TIME, Expression, evaluate, names_in, slot, substitute, symbol, walk
 from gpu_rfd.model.laws import constancy
-from gpu_rfd.model.operators import Array
-from gpu_rfd.model.parser import as_expression
 from gpu_rfd.model.scope import Values
 from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.group import Readouts

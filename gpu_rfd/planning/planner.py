@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpu_rfd.errors import ModelError, RequestError, VariantError
+from gpu_rfd.expressions.tree import names_in
 from gpu_rfd.model import Model
-from gpu_rfd.model.expression import names_in
 from gpu_rfd.model.scope import Values, at_start, table_at_start
 from gpu_rfd.options import Options
 from gpu_rfd.planning import costs, grouping

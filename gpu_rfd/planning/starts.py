@@ -11,9 +11,9 @@ import numpy as np
 
 from cpu_reference.streams import hashed_uniform
 from gpu_rfd.errors import ModelError, VariantError
+from gpu_rfd.expressions.printing import number_text
 from gpu_rfd.model import Model
 from gpu_rfd.model.draws import with_named_chances
-from gpu_rfd.model.printing import number_text
 from gpu_rfd.model.scope import Values, at_start
 from gpu_rfd.model.start import DrawError, check_whole
 from gpu_rfd.planning.design import NOMINAL, Variant

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from gpu_rfd.errors import listing, warn
+from gpu_rfd.expressions.tree import Expression
 from gpu_rfd.model import Model
-from gpu_rfd.model.expression import Expression
 from gpu_rfd.model.jumps import Jump
 from gpu_rfd.model.laws import constancy, with_falling_factorials
 from gpu_rfd.model.reversible import split_hidden_reversible

@@ -6,8 +6,8 @@ must not fall below 0.
 
 from collections.abc import Callable
 
-from gpu_rfd.model.expression import ONE, ZERO, Expression, apply, fold, number, with_args
-from gpu_rfd.model.operators import LOGICAL
+from gpu_rfd.expressions.operators import LOGICAL
+from gpu_rfd.expressions.tree import ONE, ZERO, Expression, apply, fold, number, with_args
 
 _EXACT = (*LOGICAL, "floor", "ceil", "factorial", "position", "entry")
 _INEXACT = ("exp", "sin", "cos", "tanh")  # whose last bits differ between back ends in any case

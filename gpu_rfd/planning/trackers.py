@@ -8,9 +8,9 @@ import math
 from collections.abc import Callable, Sequence
 
 from gpu_rfd.errors import RequestError
-from gpu_rfd.model.expression import TIME, ZERO, Expression, apply, fold, symbol, uses_time, walk, with_args
-from gpu_rfd.model.operators import OF_PATHS
-from gpu_rfd.model.printing import to_text
+from gpu_rfd.expressions.operators import OF_PATHS
+from gpu_rfd.expressions.printing import to_text
+from gpu_rfd.expressions.tree import TIME, ZERO, Expression, apply, fold, symbol, uses_time, walk, with_args
 
 Trackers = tuple[tuple[str, Expression], ...]  # a row's name, and its new value
 

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from gpu_rfd.arguments import as_mapping, name_list
 from gpu_rfd.errors import RequestError, RfdError, listing, warn
+from gpu_rfd.expressions.operators import Array
 from gpu_rfd.model import Model
-from gpu_rfd.model.operators import Array
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.influence import may_influence

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import RequestError, listing, warn
-from gpu_rfd.model.expression import names_in
+from gpu_rfd.expressions.tree import names_in
 from gpu_rfd.planning.design import NOMINAL, Step
 from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.plan import Plan

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpu_rfd as rfd
-from gpu_rfd.model.expression import evaluate
-from gpu_rfd.model.ranges import NOT_NEGATIVE, value_ranges
-from tests.model.test_expressions import trees
+from gpu_rfd.expressions.ranges import NOT_NEGATIVE, value_ranges
+from gpu_rfd.expressions.tree import evaluate
+from tests.expressions.test_expressions import trees
 from tests.support import assert_mean, assert_same_paths, assert_sample, assert_within
 
 SIZE = 1000

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpu_rfd as rfd
+from gpu_rfd.expressions.tree import apply, evaluate, number, symbol
 from gpu_rfd.kernels.forms import forms_of
-from gpu_rfd.model.expression import apply, evaluate, number, symbol
 from gpu_rfd.model.scope import table_at_start
 from gpu_rfd.planning.lowering import lower
 

@@ -13,9 +13,9 @@ from gpu_rfd.backends.cupy.device import Device
 from gpu_rfd.backends.kernel_batch import KernelBatch
 from gpu_rfd.backends.verification import verify_kernel
 from gpu_rfd.errors import warn
+from gpu_rfd.expressions.operators import Array
 from gpu_rfd.kernels.generator import kernel_source
 from gpu_rfd.kernels.shape import WARP, Shape
-from gpu_rfd.model.operators import Array
 from gpu_rfd.planning.group import Group
 from gpu_rfd.planning.network import Floats
 

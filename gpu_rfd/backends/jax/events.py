@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from gpu_rfd import limits
+from gpu_rfd.expressions.operators import Array
+from gpu_rfd.expressions.tree import number
 from gpu_rfd.kernels.job import FAILURE
-from gpu_rfd.model.expression import number
-from gpu_rfd.model.operators import Array
 from gpu_rfd.planning.array_laws import ArrayLaws
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cpu_reference.limits import FIRST_LEVEL, NARROWER, PATIENCE, WIDER
-from gpu_rfd.model.operators import Array
+from gpu_rfd.expressions.operators import Array
 from gpu_rfd.planning.network import Network
 
 

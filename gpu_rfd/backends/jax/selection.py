@@ -9,7 +9,7 @@ import itertools
 import jax.numpy as jnp
 from jax import lax
 
-from gpu_rfd.model.operators import Array
+from gpu_rfd.expressions.operators import Array
 from gpu_rfd.planning.array_laws import ArrayLaws
 
 Target = tuple[Array, Array]  # a draw times the total, and in single precision its lower bits; see `kernels/target.hpp`

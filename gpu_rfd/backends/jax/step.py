@@ -12,7 +12,7 @@ from gpu_rfd.backends.jax import operators, random
 from gpu_rfd.backends.jax.events import fail_where, first_flip, first_invalid, settle_events
 from gpu_rfd.backends.jax.intervals import Inputs, Intervals
 from gpu_rfd.backends.jax.selection import Tabled, Unrolled
-from gpu_rfd.model.operators import Array
+from gpu_rfd.expressions.operators import Array
 from gpu_rfd.planning.array_laws import ArrayLaws
 from gpu_rfd.planning.network import SMALL, Network
 

@@ -5,9 +5,9 @@ Such a quantity becomes a formula in time. Where events interfere, it starts afr
 
 from dataclasses import dataclass, field
 
+from gpu_rfd.expressions.operators import LOGICAL
+from gpu_rfd.expressions.tree import ONE, TIME, ZERO, Expression, apply, fold, names_in, substitute, symbol, uses_time
 from gpu_rfd.model import Event
-from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, apply, fold, names_in, substitute, symbol, uses_time
-from gpu_rfd.model.operators import LOGICAL
 
 _STEADY, _PROPORTIONAL, _EITHER, _IN_TIME, _OTHER = "steady", "proportional", "zero", "in time", "other"
 

@@ -10,11 +10,11 @@ import libsbml
 
 from gpu_rfd import limits
 from gpu_rfd.errors import ModelError
-from gpu_rfd.model import functions
-from gpu_rfd.model.distributions import DISTRIBUTIONS
-from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, apply, number, symbol
-from gpu_rfd.model.functions import Function
-from gpu_rfd.model.parser import check_size
+from gpu_rfd.expressions import functions
+from gpu_rfd.expressions.distributions import DISTRIBUTIONS
+from gpu_rfd.expressions.functions import Function
+from gpu_rfd.expressions.parser import check_size
+from gpu_rfd.expressions.tree import ONE, TIME, ZERO, Expression, apply, number, symbol
 
 _CONSTANTS = {
     libsbml.AST_NAME_TIME: TIME,

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpu_rfd.errors import listing
+from gpu_rfd.expressions.tree import ZERO, Expression, chances_in, names_in, uses_time
 from gpu_rfd.formats.reading import Reading
 from gpu_rfd.formats.sbml.support import NEEDS_SIZE
 from gpu_rfd.formats.sbml.symbols import Symbols, participants
 from gpu_rfd.model import Reaction
-from gpu_rfd.model.expression import ZERO, Expression, chances_in, names_in, uses_time
 from gpu_rfd.model.laws import constancy, with_falling_factorials
 from gpu_rfd.model.reversible import gains_and_losses, split_hidden_reversible, split_reversible
 from gpu_rfd.model.scope import Scope, at_start

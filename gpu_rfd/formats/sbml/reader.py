@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from gpu_rfd.errors import ModelError, warn
+from gpu_rfd.expressions.tree import ZERO, Expression, chances_in, names_in, number, uses_time
 from gpu_rfd.formats.files import Source
 from gpu_rfd.formats.reading import Reading
 from gpu_rfd.formats.sbml.clocks import Clocks
@@ -14,7 +15,6 @@ from gpu_rfd.formats.sbml.support import refusal, unsupported_elements
 from gpu_rfd.formats.sbml.symbols import Symbols
 from gpu_rfd.formats.sbml.units import Units
 from gpu_rfd.model import Event, Model, Reaction
-from gpu_rfd.model.expression import ZERO, Expression, chances_in, names_in, number, uses_time
 from gpu_rfd.model.frozen import FrozenMapping
 from gpu_rfd.model.origin import Origin
 from gpu_rfd.model.scope import Scope

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from gpu_rfd.errors import ModelError, suggestion
+from gpu_rfd.expressions.tree import ONE, TIME, ZERO, Expression, chances_in, names_in, number, substitute, symbol
 from gpu_rfd.formats.sbml.mathml import MathReader, UnsupportedMathError
 from gpu_rfd.formats.sbml.units import Units
-from gpu_rfd.model.expression import ONE, TIME, ZERO, Expression, chances_in, names_in, number, substitute, symbol
 
 
 def participants(reaction: Any) -> list[tuple[Any, int]]:

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_rfd.expressions.distributions import DISTRIBUTIONS
+from gpu_rfd.expressions.operators import compute
+from gpu_rfd.expressions.tree import TIME, Expression, apply, evaluate, names_in, number, symbol, walk
 from gpu_rfd.model import Model
-from gpu_rfd.model.distributions import DISTRIBUTIONS
 from gpu_rfd.model.draws import with_named_chances
-from gpu_rfd.model.expression import TIME, Expression, apply, evaluate, names_in, number, symbol, walk
-from gpu_rfd.model.operators import compute
 from gpu_rfd.model.scope import Scope, Values
 from gpu_rfd.planning.lowering import lower
 from gpu_rfd.planning.network import Floats, Network

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_rfd.expressions.tree import ONE, ZERO, Expression, fold, names_in, substitute, symbol, walk
 from gpu_rfd.model import Model
-from gpu_rfd.model.expression import ONE, ZERO, Expression, fold, names_in, substitute, symbol, walk
 from gpu_rfd.model.scope import table_at_start
 from gpu_rfd.planning.lowering import lower
 from gpu_rfd.planning.network import Floats

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rfd.model.operators import LOGICAL, OF_PATHS, Array, compute
+from gpu_rfd.expressions.operators import LOGICAL, OF_PATHS, Array, compute
 
 T = TypeVar("T")
 Operand: TypeAlias = "Expression | float"

@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpu_rfd as rfd
-from gpu_rfd.model.expression import apply, evaluate, number, symbol
-from gpu_rfd.model.intervals import Interval, enclose
-from gpu_rfd.model.operators import FUNCTIONS
-from gpu_rfd.model.parser import parse
-from gpu_rfd.model.printing import to_text
+from gpu_rfd.expressions.intervals import Interval, enclose
+from gpu_rfd.expressions.operators import FUNCTIONS
+from gpu_rfd.expressions.parser import parse
+from gpu_rfd.expressions.printing import to_text
+from gpu_rfd.expressions.tree import apply, evaluate, number, symbol
 
 _BINARY = ("add", "multiply", "divide", "power", "min", "max", "less", "less_equal", "equal", "and", "or")
 trees = st.recursive(

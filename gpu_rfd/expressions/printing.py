@@ -4,9 +4,9 @@ import math
 import re
 
 from gpu_rfd import limits
-from gpu_rfd.model.distributions import DISTRIBUTIONS
-from gpu_rfd.model.expression import ZERO, Expression, fold, number
-from gpu_rfd.model.parser import PLAIN_NAME
+from gpu_rfd.expressions.distributions import DISTRIBUTIONS
+from gpu_rfd.expressions.parser import PLAIN_NAME
+from gpu_rfd.expressions.tree import ZERO, Expression, fold, number
 
 _LOGIC, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(7)
 _INFIX = {

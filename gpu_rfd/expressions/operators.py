@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from cpu_reference.streams import hashed_uniform
-from gpu_rfd.model.distributions import DISTRIBUTIONS, quantile
+from gpu_rfd.expressions.distributions import DISTRIBUTIONS, quantile
 
 Array: TypeAlias = Any  # of NumPy, CuPy or JAX
 

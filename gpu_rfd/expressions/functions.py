@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from gpu_rfd.errors import ModelError, suggestion
-from gpu_rfd.model.distributions import DISTRIBUTIONS
-from gpu_rfd.model.expression import (
+from gpu_rfd.expressions.distributions import DISTRIBUTIONS
+from gpu_rfd.expressions.operators import FUNCTIONS
+from gpu_rfd.expressions.tree import (
     ONE,
     ZERO,
     Expression,
@@ -21,7 +22,6 @@ from gpu_rfd.model.expression import (
     symbol,
     truth,
 )
-from gpu_rfd.model.operators import FUNCTIONS
 
 Builder = Callable[..., Expression]
 MANY = math.inf

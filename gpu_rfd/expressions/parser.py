@@ -8,8 +8,8 @@ from typing import NamedTuple, NoReturn, TypeAlias
 from gpu_rfd import limits
 from gpu_rfd.arguments import unwrapped
 from gpu_rfd.errors import ModelError
-from gpu_rfd.model import functions
-from gpu_rfd.model.expression import Expression, apply, number, symbol
+from gpu_rfd.expressions import functions
+from gpu_rfd.expressions.tree import Expression, apply, number, symbol
 
 Formula: TypeAlias = Expression | str | float
 Caller: TypeAlias = Callable[[str, list[Expression]], Expression]

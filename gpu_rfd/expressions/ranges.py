@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gpu_rfd.model.distributions import DISTRIBUTIONS
-from gpu_rfd.model.expression import TIME, Expression, fold
-from gpu_rfd.model.operators import LOGICAL
+from gpu_rfd.expressions.distributions import DISTRIBUTIONS
+from gpu_rfd.expressions.operators import LOGICAL
+from gpu_rfd.expressions.tree import TIME, Expression, fold
 
 _TINY = 1e-30  # stands for any positive constant
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rfd.model.expression import ZERO, Expression, apply, combine, factors_of, fold, table
-from gpu_rfd.model.operators import INCREASING, LOGICAL
+from gpu_rfd.expressions.operators import INCREASING, LOGICAL
+from gpu_rfd.expressions.tree import ZERO, Expression, apply, combine, factors_of, fold, table
 
 
 class Interval(NamedTuple):
