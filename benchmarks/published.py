@@ -14,7 +14,7 @@ import gpu_rfd as rfd
 from benchmarks.measuring import Baseline, alternately, figure, seconds, table
 from benchmarks.peers import RoadRunner
 from benchmarks.workloads import Workload, corpus_cases
-from gpu_rfd.planning.lowering import lower
+from gpu_rfd.lowering.lower import lower
 
 _SECONDS, _PATIENCE = 0.15, 30  # of one timing, and with the peer
 _MOST_RUNS = 1000  # the default

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from cpu_reference.network import Cause
+from gpu_rfd.arrays import Array, Floats
 from gpu_rfd.errors import BackendError
-from gpu_rfd.expressions.operators import Array
 from gpu_rfd.kernels.job import FAILURE, TALLY
 from gpu_rfd.planning.group import Group
-from gpu_rfd.planning.network import Floats
 
 TURN_SECONDS = 0.1  # between chances to show progress or to be interrupted
 TALLIES = tuple(TALLY)[:-1]

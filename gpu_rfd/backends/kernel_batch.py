@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from cpu_reference import RunError
+from gpu_rfd.arrays import Array
 from gpu_rfd.backends.base import CAUSES, TALLIES, Batch, Status
-from gpu_rfd.expressions.operators import Array
 from gpu_rfd.kernels.forms import forms_of
 from gpu_rfd.kernels.job import DIAL, ENTRY, FIELDS, TALLY, packed_job
 from gpu_rfd.kernels.shape import Shape

@@ -1,6 +1,5 @@
 """`cpu_reference` as a back end."""
 
-import functools
 import time
 
 import numpy as np
@@ -10,13 +9,13 @@ from cpu_reference.network import Formula
 from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Status
 from gpu_rfd.errors import BackendError
 from gpu_rfd.expressions.tree import Expression
-from gpu_rfd.planning.array_laws import ArrayLaws, read_out
+from gpu_rfd.lowering.array_formulas import ArrayFormulas
 from gpu_rfd.planning.group import Group
 
 
 def reference_network(group: Group, runs: range) -> cpu_reference.Network:
     network, (initial, coefficients) = group.network, group.values_for(runs)
-    laws = ArrayLaws(network, coefficients)
+    laws = ArrayFormulas(network, coefficients)
     steady = network.triggers_steady
 
     def formula(expression: Expression) -> Formula:
@@ -54,7 +53,7 @@ def reference_network(group: Group, runs: range) -> cpu_reference.Network:
 
 
 def reference_runs(group: Group, runs: range) -> cpu_reference.Rfd:
-    streams, read = cpu_reference.Streams(group.key, runs), functools.partial(read_out, group.readouts)
+    streams, read = cpu_reference.Streams(group.key, runs), group.readouts.of
     return cpu_reference.Rfd(reference_network(group, runs), group.times, streams, group.fluctuation, read)
 
 

@@ -6,16 +6,18 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 
 from cpu_reference import RunError
+from gpu_rfd.arrays import Floats
 from gpu_rfd.backends.base import Backend, Batch
 from gpu_rfd.backends.cpu import CpuBackend
 from gpu_rfd.backends.reference import ReferenceBackend, reference_runs
 from gpu_rfd.errors import BackendError, WrongResultError
 from gpu_rfd.examples.bundled import birth_death, pulsed_enzyme, rho_gtpase, ring
+from gpu_rfd.lowering.network import Ragged
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import Design, Step, gradient
-from gpu_rfd.planning.group import Group, Readouts
-from gpu_rfd.planning.network import Floats, Ragged
+from gpu_rfd.planning.group import Group
 from gpu_rfd.planning.planner import make_plan
+from gpu_rfd.planning.readouts import Readouts
 
 _RUNS = 35  # more than a warp, and not a whole number of vectors
 _STEPS = {"double": 100, "single": 16}  # of a short run; in single precision, rounding soon parts the paths

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from gpu_rfd.arguments import whole_number
+from gpu_rfd.arrays import Floats
 from gpu_rfd.cli import values
 from gpu_rfd.ensemble.memory import require_memory
 from gpu_rfd.errors import ModelError, RequestError
 from gpu_rfd.formats.files import read_source
-from gpu_rfd.planning.network import Floats
 
 _FORMS = "NAME=1,2,5 or NAME=FIRST:LAST:COUNT, with :log after that for equal ratios"
 

@@ -10,11 +10,11 @@ import numpy as np
 import typer
 
 from gpu_rfd.arguments import checked_times, positive_number, whole_number
+from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.memory import require_memory
 from gpu_rfd.errors import RequestError
 from gpu_rfd.formats.loading import load
 from gpu_rfd.model import Model
-from gpu_rfd.planning.network import Floats
 from gpu_rfd.questions.steps.given import StepSizes, adjustable_id
 
 

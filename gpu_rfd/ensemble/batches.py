@@ -7,11 +7,11 @@ from typing import NamedTuple
 from cpu_reference import RunError
 from gpu_rfd import limits
 from gpu_rfd.backends.base import Backend, DeviceMemoryError, Status
+from gpu_rfd.diagnosis.failures import explain_failure
 from gpu_rfd.ensemble.memory import bytes_per_run
 from gpu_rfd.ensemble.mosaic import Mosaic
 from gpu_rfd.ensemble.reduction import summarise
 from gpu_rfd.errors import SimulationError, StepLimitError
-from gpu_rfd.planning.failures import explain_failure
 from gpu_rfd.planning.plan import Plan
 
 _GROWTH = 4  # a batch on a GPU has at most one run for this many that are done

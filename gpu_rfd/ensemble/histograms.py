@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.moments import Moments, Summary, rearranged
-from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.plan import Plan
 
 FOLDS = 16  # independent parts of the ensemble, whose products have none of the bias that squares have

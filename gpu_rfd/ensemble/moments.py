@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rfd.planning.network import Floats
+from gpu_rfd.arrays import Floats
 from gpu_rfd.planning.plan import Contrasts
 
 

@@ -9,12 +9,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_rfd.arrays import Array, Floats
 from gpu_rfd.backends.base import Backend
 from gpu_rfd.ensemble.histograms import histogram, with_bins
 from gpu_rfd.ensemble.moments import Moments, Summary
 from gpu_rfd.ensemble.mosaic import Mosaic, Tile
-from gpu_rfd.expressions.operators import Array
-from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.plan import Plan
 
 Slab = tuple[slice, ...]  # of any points, and of times and observables

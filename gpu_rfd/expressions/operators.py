@@ -6,14 +6,13 @@ Truth values are the numbers 0 and 1.
 import functools
 import math
 import operator
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from cpu_reference.streams import hashed_uniform
+from gpu_rfd.arrays import Array
 from gpu_rfd.expressions.distributions import DISTRIBUTIONS, quantile
-
-Array: TypeAlias = Any  # of NumPy, CuPy or JAX
 
 INCREASING = (
     *("sqrt", "exp", "log", "log2", "log10", "floor", "ceil"),

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rfd.expressions.operators import LOGICAL, OF_PATHS, Array, compute
+from gpu_rfd.arrays import Array
+from gpu_rfd.expressions.operators import LOGICAL, OF_PATHS, compute
 
 T = TypeVar("T")
 Operand: TypeAlias = "Expression | float"

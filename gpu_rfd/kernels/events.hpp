@@ -8,7 +8,7 @@
 
 INLINE void assign(Real* x, int row, Real value) { x[row] = value; }
 
-// Brings the observables of the whole path up to date, as `planning/trackers.py` describes.
+// Brings the observables of the whole path up to date, as `lowering/trackers.py` describes.
 template <class State, class Coefficients>
 INLINE void track(State x, Coefficients c, Real t) {
     Real values[TRACKERS + 1];

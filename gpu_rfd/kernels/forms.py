@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_rfd.arrays import Indices
 from gpu_rfd.expressions.intervals import Interval
 from gpu_rfd.expressions.tree import Expression, apply, slot, substitute, walk
-from gpu_rfd.planning.network import Indices, Network
+from gpu_rfd.lowering.network import Network
 
 _UNIT = 500  # nodes that take about as long to compile as a further unit does to start
 _SHARED = 5  # the two directions of a law share code if it has this many nodes for each that is not common to them

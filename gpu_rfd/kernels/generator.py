@@ -15,9 +15,9 @@ from gpu_rfd.expressions.tree import ONE, Expression, fold, number, walk
 from gpu_rfd.kernels.forms import IS_BACKWARD, Form, forms_of, shared_out
 from gpu_rfd.kernels.job import source_file
 from gpu_rfd.kernels.shape import Shape
+from gpu_rfd.lowering.network import Network
+from gpu_rfd.lowering.tidying import is_multiplied_power
 from gpu_rfd.planning.group import Layout
-from gpu_rfd.planning.network import Network
-from gpu_rfd.planning.tidying import is_multiplied_power
 
 _INFIX = {"add": " + ", "multiply": " * ", "divide": " / "}
 _LAYOUTS = {

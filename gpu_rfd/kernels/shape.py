@@ -9,8 +9,8 @@ import numpy as np
 from cpu_reference import limits as reference
 from gpu_rfd import limits
 from gpu_rfd.kernels.forms import forms_of
+from gpu_rfd.lowering.network import Network
 from gpu_rfd.planning.group import BURST, Group
-from gpu_rfd.planning.network import Network
 
 WARP = 32
 _MOST_STALE_WORDS = 2

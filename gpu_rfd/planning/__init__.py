@@ -1,5 +1,5 @@
 """From a question to what a back end runs.
 
-A model and a design enter. The model is lowered to a network of indices, the variants are put into groups,
-and what cannot work is refused. A `Plan` leaves, whose groups are all in numbers.
+A model and a design enter `planner.py`. It chooses a stepper, puts the variants into groups, and fills in their
+values. A `Plan` leaves, whose groups are all in numbers.
 """

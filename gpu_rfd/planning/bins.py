@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rfd.planning.network import Floats
+from gpu_rfd.arrays import Floats
 
 _MOST_BINS = 256  # over the range that a pilot saw
 _SMOOTH_BINS = 40  # the same, for values on no lattice

@@ -10,10 +10,11 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from gpu_rfd.arrays import Floats
 from gpu_rfd.expressions.operators import LOGICAL
 from gpu_rfd.expressions.tree import Expression, walk
-from gpu_rfd.planning.network import SMALL, Floats, Network
-from gpu_rfd.planning.tidying import is_multiplied_power
+from gpu_rfd.lowering.network import SMALL, Network
+from gpu_rfd.lowering.tidying import is_multiplied_power
 
 _PLAIN = (*LOGICAL, "add", "multiply", "negative", "min", "max", "abs", "floor", "ceil", "if")
 _MASS_ACTION, _QUOTIENT, _FUNCTION = 3, 4, 20

@@ -3,17 +3,19 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from gpu_rfd import limits
+from gpu_rfd.arrays import Floats
 from gpu_rfd.expressions.tree import names_in
+from gpu_rfd.lowering.network import SMALL, Network
 from gpu_rfd.model.scope import at_start
 from gpu_rfd.options import Precision
 from gpu_rfd.planning.costs import renewal_costs
 from gpu_rfd.planning.design import Variant
-from gpu_rfd.planning.network import SMALL, Floats, Network, Ragged
+from gpu_rfd.planning.readouts import Readouts
 from gpu_rfd.planning.starts import Starts
 
 Layout: TypeAlias = Literal["runs", "variants"]  # what lies across a kernel's lanes
@@ -21,17 +23,6 @@ Layout: TypeAlias = Literal["runs", "variants"]  # what lies across a kernel's l
 _HUB = 64  # reactions that depend on one species
 _LEAST_FIXED_RATE = 0.005  # below this fluctuation rate, intervals size themselves
 BURST = 512  # steps between a kernel's checks of the counts
-
-
-class Readouts(NamedTuple):
-    """Weighted sums of rows. They are all that is recorded of the state."""
-
-    rows: Ragged
-    weights: Floats
-
-    @property
-    def size(self) -> int:
-        return len(self.rows.starts) - 1
 
 
 def _with(table: Floats, rows: Mapping[int, Floats], runs: int) -> Floats:

@@ -2,58 +2,19 @@
 
 import functools
 from collections.abc import Mapping, Sequence, Set
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gpu_rfd.errors import ModelError, RequestError
-from gpu_rfd.expressions.operators import Array
-from gpu_rfd.expressions.parser import as_expression
-from gpu_rfd.expressions.tree import TIME, Expression, evaluate, names_in, slot, substitute, symbol, walk
-from gpu_rfd.model import Model
-from gpu_rfd.model.draws import refuse_draws
-from gpu_rfd.model.laws import constancy
+from gpu_rfd.arrays import Array, Floats
+from gpu_rfd.expressions.tree import TIME, Expression, evaluate, names_in, slot, substitute, walk
+from gpu_rfd.lowering.network import Network, Ragged
+from gpu_rfd.lowering.observed import Observed
+from gpu_rfd.lowering.sums import Terms, weighted_sum
+from gpu_rfd.lowering.trackers import at_an_instant
 from gpu_rfd.model.scope import Values
 from gpu_rfd.planning.bins import Bins
-from gpu_rfd.planning.group import Readouts
-from gpu_rfd.planning.linear import Terms, weighted_sum
-from gpu_rfd.planning.network import Floats, Network, Ragged
-from gpu_rfd.planning.trackers import Trackers, at_an_instant, check_trackable, tracked
-
-
-def resolve_observable(model: Model, label: str) -> Expression:
-    what = f"the observable {label!r}"
-    try:
-        name = model.id_of(label, is_observed=True)
-        is_name = name in model.species or name in model.observables or name in model.parameters
-        formula = symbol(name) if is_name else as_expression(label, what, model.origin.call)
-        refuse_draws(formula, what)
-        ids = {
-            symbol(used): symbol(model.id_of(used, is_observed=True)) for used in names_in(formula) if used != "time"
-        }
-        return model.scope.resolve(substitute([formula], ids)[0], what)
-    except ModelError as error:
-        raise RequestError(str(error)) from None
-
-
-class Observed(NamedTuple):
-    """What is asked for, before there is a network."""
-
-    labels: list[str]
-    formulas: list[Expression]  # as they are meant
-    at_outputs: list[Expression]  # in terms of the state, with its trackers
-    trackers: Trackers
-
-    @classmethod
-    def of(cls, model: Model, labels: Sequence[str]) -> "Observed":
-        if not labels:
-            raise RequestError("The model has nothing to observe. Add a species, or give observables=.")
-        formulas = [resolve_observable(model, label) for label in labels]
-        at_outputs, trackers = tracked(formulas)
-        is_constant = constancy({*model.counted, *model.assigned})
-        for label, formula in zip(labels, formulas, strict=True) if trackers else ():
-            check_trackable(formula, is_constant, f"the observable {label!r}")
-        return cls(list(labels), formulas, at_outputs, trackers)
+from gpu_rfd.planning.readouts import Readouts
 
 
 class Observables:

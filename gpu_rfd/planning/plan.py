@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_rfd.arrays import Floats
+from gpu_rfd.lowering.network import Network
 from gpu_rfd.planning.design import Variant
 from gpu_rfd.planning.group import Group
-from gpu_rfd.planning.network import Floats, Network
 from gpu_rfd.planning.observables import Observables
 
 

@@ -9,8 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpu_rfd.arrays import Floats
 from gpu_rfd.errors import ModelError, RequestError, VariantError
 from gpu_rfd.expressions.tree import names_in
+from gpu_rfd.lowering.lower import lower
+from gpu_rfd.lowering.network import SMALL, Network
+from gpu_rfd.lowering.observed import Observed
+from gpu_rfd.lowering.trackers import Trackers
 from gpu_rfd.model import Model
 from gpu_rfd.model.scope import Values, at_start, table_at_start
 from gpu_rfd.options import Options
@@ -18,12 +23,9 @@ from gpu_rfd.planning import costs, grouping
 from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.group import Group, Layout
-from gpu_rfd.planning.lowering import lower
-from gpu_rfd.planning.network import SMALL, Floats, Network
-from gpu_rfd.planning.observables import Observables, Observed
+from gpu_rfd.planning.observables import Observables
 from gpu_rfd.planning.plan import Contrasts, Plan
 from gpu_rfd.planning.starts import Points, Starts
-from gpu_rfd.planning.trackers import Trackers
 
 _SELF_SIZING = 0.001  # the fluctuation rate that stands for intervals that size themselves
 _UNROLLED_GROUP = 32

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpu_reference.streams import hashed_uniform
+from gpu_rfd.arrays import Floats
 from gpu_rfd.errors import ModelError, VariantError
 from gpu_rfd.expressions.printing import number_text
 from gpu_rfd.model import Model
@@ -17,7 +18,6 @@ from gpu_rfd.model.draws import with_named_chances
 from gpu_rfd.model.scope import Values, at_start
 from gpu_rfd.model.start import DrawError, check_whole
 from gpu_rfd.planning.design import NOMINAL, Variant
-from gpu_rfd.planning.network import Floats
 
 _CHUNK = 2**20  # numbers, while all points are checked
 _MOST_SHOWN = 6

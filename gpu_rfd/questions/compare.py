@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 from gpu_rfd.arguments import as_mapping, is_number
 from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import RequestError
+from gpu_rfd.lowering.influence import may_influence
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning import design
-from gpu_rfd.planning.influence import may_influence
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.request import Request, check_model
 from gpu_rfd.questions.steps.given import adjustable_id

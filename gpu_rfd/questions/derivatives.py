@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rfd.arguments import name_list
+from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.checkpoint import DESIGN
 from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import listing, warn
+from gpu_rfd.lowering.influence import may_influence
 from gpu_rfd.planning.design import Contrast, Design, Step, central_bias, derivative
-from gpu_rfd.planning.influence import may_influence
-from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.steps.automatic import Choice, Chooser, derivatives

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_rfd.arguments import as_mapping, name_list
+from gpu_rfd.arrays import Array
 from gpu_rfd.errors import RequestError, RfdError, listing, warn
-from gpu_rfd.expressions.operators import Array
+from gpu_rfd.lowering.influence import may_influence
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning.design import Design
-from gpu_rfd.planning.influence import may_influence
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.sensitivity import sensitivity
 from gpu_rfd.questions.simulate import simulate

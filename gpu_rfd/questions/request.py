@@ -14,6 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_rfd.arguments import checked_times
+from gpu_rfd.diagnosis.feasibility import check_feasible
+from gpu_rfd.diagnosis.surprises import warn_of_surprises
 from gpu_rfd.ensemble.checkpoint import Checkpoint
 from gpu_rfd.ensemble.ensemble import Ensemble, StoppingRule
 from gpu_rfd.ensemble.memory import check_memory
@@ -26,11 +28,9 @@ from gpu_rfd.model.description import titled
 from gpu_rfd.options import Keywords, Options
 from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import Design
-from gpu_rfd.planning.feasibility import check_feasible
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.planning.starts import Points
-from gpu_rfd.planning.surprises import warn_of_surprises
 from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
 from gpu_rfd.results.result import FORMAT_VERSION, Result
 from gpu_rfd.version import __version__

@@ -6,11 +6,11 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpu_rfd.arrays import Floats
 from gpu_rfd.errors import RequestError, listing
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning.design import Design
-from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.starts import Points
 from gpu_rfd.questions.request import Request, check_model
 from gpu_rfd.questions.sensitivity import describe_gradient

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import RequestError, listing, warn
 from gpu_rfd.expressions.tree import names_in
 from gpu_rfd.planning.design import NOMINAL, Step
-from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.starts import PointError, Starts
 from gpu_rfd.questions.derivatives import Choosing, Derivatives, Differentiation, sized_steps

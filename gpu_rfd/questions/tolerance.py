@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rfd.arguments import positive_number, whole_number
+from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import RequestError, warn
-from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.results.estimates import RESOLVED_RUNS, Estimates
 from gpu_rfd.results.result import Z_95, Result

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.moments import Summary
-from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.results.result import Result
 

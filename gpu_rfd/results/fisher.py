@@ -7,7 +7,7 @@ added. So the two slopes and the probability each come from other parts of the e
 
 import numpy as np
 
-from gpu_rfd.planning.network import Floats
+from gpu_rfd.arrays import Floats
 
 
 def _information(counts: Floats, slopes: Floats, sizes: Floats) -> Floats:

@@ -179,7 +179,7 @@ def test_a_measured_input_of_2000_pieces(form):
 
 
 def test_it_is_looked_up_alike_everywhere_and_its_formula_does_not_grow(fast_backend, fluctuation):
-    from gpu_rfd.planning.lowering import lower
+    from gpu_rfd.lowering.lower import lower
 
     few, many = (rfd.from_antimony(measured("lines", pieces)) for pieces in (30, 300))
     assert lower(many).laws[0].exact.size <= lower(few).laws[0].exact.size

@@ -4,7 +4,7 @@ from scipy import stats
 
 import gpu_rfd as rfd
 from gpu_rfd.examples.bundled import pulsed_enzyme, ring
-from gpu_rfd.planning.lowering import lower
+from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning.observables import Observed
 from tests.support import assert_mean, assert_sample, assert_within
 

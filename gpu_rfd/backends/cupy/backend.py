@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from gpu_rfd.arrays import Array, Floats
 from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Pace, Status
 from gpu_rfd.backends.cupy.device import Device
 from gpu_rfd.backends.kernel_batch import KernelBatch
 from gpu_rfd.backends.verification import verify_kernel
 from gpu_rfd.errors import warn
-from gpu_rfd.expressions.operators import Array
 from gpu_rfd.kernels.generator import kernel_source
 from gpu_rfd.kernels.shape import WARP, Shape
 from gpu_rfd.planning.group import Group
-from gpu_rfd.planning.network import Floats
 
 BLOCK = 128  # threads, where there are enough for two such blocks on every multiprocessor
 _MOST_RUNS = 2**21

@@ -13,7 +13,6 @@ from gpu_rfd.backends.base import CAUSES, TALLIES, TURN_SECONDS, Backend, Batch,
 from gpu_rfd.backends.jax.intervals import Inputs, Intervals
 from gpu_rfd.backends.jax.step import Lanes, advance
 from gpu_rfd.backends.waiting import compiled
-from gpu_rfd.planning.array_laws import read_out
 from gpu_rfd.planning.group import BURST, Group
 
 _MOST_PADDING = 4  # a pilot may do this many times its work to save a compilation
@@ -120,7 +119,7 @@ class _JaxBatch(Batch):
             self.pace.observe(time.perf_counter() - started)
             return
         x = np.asarray(after.x)[:, : group.variants, : len(runs)]
-        self.records[block, self.output] = np.moveaxis(read_out(group.readouts, x), -1, 0)
+        self.records[block, self.output] = np.moveaxis(group.readouts.of(x), -1, 0)
         self.output += 1
         if self.output == len(group.times):
             self.finished, self.output, self.block = block.stop, 0, None

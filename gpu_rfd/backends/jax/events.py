@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from gpu_rfd import limits
-from gpu_rfd.expressions.operators import Array
+from gpu_rfd.arrays import Array
 from gpu_rfd.expressions.tree import number
 from gpu_rfd.kernels.job import FAILURE
-from gpu_rfd.planning.array_laws import ArrayLaws
+from gpu_rfd.lowering.array_formulas import ArrayFormulas
 
 
 def fail_where(flags: Array, cause: str, failure: Array) -> Array:
@@ -29,7 +29,7 @@ class _Queue(NamedTuple):
 
 
 def settle_events(
-    laws: ArrayLaws, x: Array, t: Array, tie_breaker: Array, count_limit: Array, failure: Array
+    laws: ArrayFormulas, x: Array, t: Array, tie_breaker: Array, count_limit: Array, failure: Array
 ) -> tuple[Array, Array]:
     network, events = laws.network, laws.network.events
 
@@ -81,7 +81,7 @@ def settle_events(
     return queue.x, queue.failure
 
 
-def first_flip(laws: ArrayLaws, x: Array, t: Array, limit: Array, failure: Array) -> tuple[Array, Array]:
+def first_flip(laws: ArrayFormulas, x: Array, t: Array, limit: Array, failure: Array) -> tuple[Array, Array]:
     network = laws.network
     Search = tuple[Array, Array, Array, Array]  # noqa: N806
 
@@ -106,7 +106,7 @@ def first_flip(laws: ArrayLaws, x: Array, t: Array, limit: Array, failure: Array
     return search[2].min(axis=0), fail_where(searching(search), "trigger", failure)
 
 
-def first_invalid(laws: ArrayLaws, x: Array, t: Array, limit: Array) -> Array:
+def first_invalid(laws: ArrayFormulas, x: Array, t: Array, limit: Array) -> Array:
     """As in `cpu_reference/laws_of_time.py`."""
     network = laws.network
     Search = tuple[Array, Array, Array, Array]  # noqa: N806

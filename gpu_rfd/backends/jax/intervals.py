@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from cpu_reference.limits import FIRST_LEVEL, NARROWER, PATIENCE, WIDER
-from gpu_rfd.expressions.operators import Array
-from gpu_rfd.planning.network import Network
+from gpu_rfd.arrays import Array
+from gpu_rfd.lowering.network import Network
 
 
 class Inputs(NamedTuple):

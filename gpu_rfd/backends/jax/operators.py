@@ -7,9 +7,9 @@ from jax import lax
 from jax.scipy.special import ndtr, ndtri
 
 from gpu_rfd import limits
+from gpu_rfd.arrays import Array
 from gpu_rfd.backends.jax.random import hashed as hashed
 from gpu_rfd.expressions.distributions import is_valid
-from gpu_rfd.expressions.operators import Array
 
 
 def __getattr__(name: str) -> Any:

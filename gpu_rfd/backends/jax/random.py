@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
-from gpu_rfd.expressions.operators import Array
+from gpu_rfd.arrays import Array
 
 Stream = tuple[Array, Array, Array, Array]
 

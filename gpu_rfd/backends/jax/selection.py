@@ -9,8 +9,8 @@ import itertools
 import jax.numpy as jnp
 from jax import lax
 
-from gpu_rfd.expressions.operators import Array
-from gpu_rfd.planning.array_laws import ArrayLaws
+from gpu_rfd.arrays import Array
+from gpu_rfd.lowering.array_formulas import ArrayFormulas
 
 Target = tuple[Array, Array]  # a draw times the total, and in single precision its lower bits; see `kernels/target.hpp`
 
@@ -36,7 +36,7 @@ def _reaches(target: Target, cumulative: Array) -> Array:
 class Unrolled:
     """Only elementwise operations, which XLA fuses. It runs gathers, scans and reductions far slower."""
 
-    def __init__(self, laws: ArrayLaws, upper: Array, law_bounds: list[Array]) -> None:
+    def __init__(self, laws: ArrayFormulas, upper: Array, law_bounds: list[Array]) -> None:
         self.laws, network = laws, laws.network
         self.formulas = [network.propensity(j) for j in range(len(network.reactions))]
         general = dict(zip(network.laws, law_bounds, strict=True))
@@ -63,7 +63,7 @@ class Unrolled:
 
 
 class Tabled:
-    def __init__(self, laws: ArrayLaws, upper: Array, law_bounds: list[Array]) -> None:
+    def __init__(self, laws: ArrayFormulas, upper: Array, law_bounds: list[Array]) -> None:
         self.laws = laws
         bounds = laws.with_laws(laws.mass_action(upper), law_bounds).max(axis=1)
         self.cumulative = jnp.cumsum(_summable(bounds, bounds.sum(axis=0)), axis=0)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from gpu_rfd.arrays import Array
 from gpu_rfd.backends.jax import operators, random
 from gpu_rfd.backends.jax.events import fail_where, first_flip, first_invalid, settle_events
 from gpu_rfd.backends.jax.intervals import Inputs, Intervals
 from gpu_rfd.backends.jax.selection import Tabled, Unrolled
-from gpu_rfd.expressions.operators import Array
-from gpu_rfd.planning.array_laws import ArrayLaws
-from gpu_rfd.planning.network import SMALL, Network
+from gpu_rfd.lowering.array_formulas import ArrayFormulas
+from gpu_rfd.lowering.network import SMALL, Network
 
 
 class Lanes(NamedTuple):
@@ -47,14 +47,14 @@ def _collapse_idle_intervals(network: Network, lanes: Lanes, is_candidate: Array
     return lanes._replace(intervals=lanes.intervals.collapsed(lanes.x, idle), streak=jnp.where(idle, 0, streak))
 
 
-def _tracked(laws: ArrayLaws, lanes: Lanes) -> Lanes:
+def _tracked(laws: ArrayFormulas, lanes: Lanes) -> Lanes:
     if not (trackers := laws.network.trackers):
         return lanes
     values = jnp.stack(laws.values([tracker.update for tracker in trackers], lanes.x, lanes.t))
     return lanes._replace(x=lanes.x.at[trackers[0].row : trackers[-1].row + 1].set(values))
 
 
-def _law_bounds(laws: ArrayLaws, lanes: Lanes) -> list[Array]:
+def _law_bounds(laws: ArrayFormulas, lanes: Lanes) -> list[Array]:
     """Above each general law, as (variant, run)."""
     general, window = laws.network.laws.values(), (lanes.window[0], lanes.window[0] + lanes.window[1])
     highest = laws.values([law.ceiling for law in general], lanes.x, window=window)
@@ -68,7 +68,7 @@ def _law_bounds(laws: ArrayLaws, lanes: Lanes) -> list[Array]:
 
 def _step(network: Network, inputs: Inputs, until: tuple[Array, Array], lanes: Lanes) -> tuple[Lanes, Array]:
     """Advance the lanes whose next step comes by the time `until`, and say whether there were any."""
-    laws = ArrayLaws(network, inputs.coefficients, operators)
+    laws = ArrayFormulas(network, inputs.coefficients, operators)
     lanes = _tracked(laws, lanes)
     if network.events:
         tie_breaker = random.tie_breaker(lanes.stream)

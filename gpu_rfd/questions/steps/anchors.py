@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_rfd.arrays import Floats
 from gpu_rfd.planning.design import DIFFERENCES, Contrast, Design, Step, Variant, derivative
-from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.starts import Points
 
 

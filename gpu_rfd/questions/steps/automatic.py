@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.ensemble.checkpoint import Notes
+from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning import costs
 from gpu_rfd.planning.design import Design, Step, derivative
-from gpu_rfd.planning.lowering import lower
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.steps.attempts import Attempts, precision
 from gpu_rfd.questions.steps.ladder import Descent, Ladder, Sample, Trust

@@ -7,12 +7,12 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from gpu_rfd.arguments import as_mapping, name_list, one_of, positive_number
+from gpu_rfd.arrays import Floats
 from gpu_rfd.errors import ModelError, RequestError, listing, warn
 from gpu_rfd.expressions.tree import Expression
 from gpu_rfd.model import Model
 from gpu_rfd.model.model import STRUCTURAL
 from gpu_rfd.planning.design import DIFFERENCES, Step
-from gpu_rfd.planning.network import Floats
 from gpu_rfd.questions.steps.whole_units import Amounts, amounts_after
 
 StepSizes: TypeAlias = float | Mapping[str, float]

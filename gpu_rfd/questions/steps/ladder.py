@@ -14,12 +14,9 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.planning.design import DIFFERENCES, Contrast, Step, along, derivative, minus
-from gpu_rfd.planning.network import Floats
-
-Flags = NDArray[np.bool_]
 
 BIAS_SHARE = 0.25  # of the standard error; it lowers the coverage of a 95% interval by less than one point
 # The chance of seeing a bias that is not there, in any entry. Lower on the ladder, that would cost more precision.

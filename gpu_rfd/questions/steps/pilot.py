@@ -10,14 +10,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpu_rfd.arrays import Floats
+from gpu_rfd.diagnosis.feasibility import check_feasible
 from gpu_rfd.ensemble.ensemble import Ensemble
 from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.ensemble.mosaic import Mosaic
 from gpu_rfd.errors import SimulationError, StepLimitError, VariantError
+from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning.design import Design
-from gpu_rfd.planning.feasibility import check_feasible
-from gpu_rfd.planning.lowering import lower
-from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.questions.request import Request

@@ -13,17 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.expressions.distributions import DISTRIBUTIONS
 from gpu_rfd.expressions.operators import compute
 from gpu_rfd.expressions.tree import TIME, Expression, apply, evaluate, names_in, number, symbol, walk
+from gpu_rfd.lowering.lower import lower
+from gpu_rfd.lowering.network import Network
+from gpu_rfd.lowering.observed import resolve_observable
+from gpu_rfd.lowering.trackers import at_an_instant
 from gpu_rfd.model import Model
 from gpu_rfd.model.draws import with_named_chances
 from gpu_rfd.model.scope import Scope, Values
-from gpu_rfd.planning.lowering import lower
-from gpu_rfd.planning.network import Floats, Network
-from gpu_rfd.planning.observables import resolve_observable
-from gpu_rfd.planning.trackers import at_an_instant
-from gpu_rfd.questions.steps.ladder import Flags
 
 WIDEST = 0.81  # the share of itself by which a formula may fall. It may rise as far as would undo that
 _BLOCK = 4  # sizes that are tried at once, a factor of 3 apart

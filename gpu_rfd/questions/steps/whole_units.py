@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_rfd.arrays import Floats
 from gpu_rfd.expressions.tree import ONE, ZERO, Expression, fold, names_in, substitute, symbol, walk
+from gpu_rfd.lowering.lower import lower
+from gpu_rfd.lowering.observed import resolve_observable
 from gpu_rfd.model import Model
 from gpu_rfd.model.scope import table_at_start
-from gpu_rfd.planning.lowering import lower
-from gpu_rfd.planning.network import Floats
-from gpu_rfd.planning.observables import resolve_observable
 
 _NUDGE = 1e-6
 

@@ -8,7 +8,7 @@ from cpu_reference import RunError
 from gpu_rfd import limits
 from gpu_rfd.errors import SimulationError, listing
 from gpu_rfd.expressions.printing import number_text
-from gpu_rfd.planning.array_laws import ArrayLaws
+from gpu_rfd.lowering.array_formulas import ArrayFormulas
 from gpu_rfd.planning.group import Group
 
 _MOST_SHOWN = 12
@@ -25,7 +25,7 @@ def _state_text(failure: RunError, group: Group, variant: int, first: Iterable[i
 def explain_failure(failure: RunError, group: Group, runs: range) -> SimulationError:
     network, x, t = group.network, failure.state[:, :, None], np.array([failure.time])
     run = runs[failure.run]
-    laws = ArrayLaws(network, group.values_for(range(run, run + 1))[1])
+    laws = ArrayFormulas(network, group.values_for(range(run, run + 1))[1])
     place = f" of {group.starts.place(run)}" if group.starts else ""
 
     def when(variant: int) -> str:

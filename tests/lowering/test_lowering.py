@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import gpu_rfd as rfd
 from gpu_rfd.expressions.tree import apply, evaluate, number, symbol
 from gpu_rfd.kernels.forms import forms_of
+from gpu_rfd.lowering.lower import lower
 from gpu_rfd.model.scope import table_at_start
-from gpu_rfd.planning.lowering import lower
 
 PARAMETERS = {"k": 2.5, "K": 7.0, "m": -1.5}
 laws = st.recursive(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_rfd.arrays import Floats, Indices
 from gpu_rfd.expressions.intervals import enclose
 from gpu_rfd.expressions.tree import (
     TIME,
@@ -20,27 +21,16 @@ from gpu_rfd.expressions.tree import (
     uses_time,
     walk,
 )
+from gpu_rfd.lowering.lookup import with_lookups
+from gpu_rfd.lowering.network import SMALL, WINDOW, IndexedEvent, Law, Network, Ragged, Tracker, count_intervals
+from gpu_rfd.lowering.sums import largest_sums
+from gpu_rfd.lowering.tidying import Tidier, is_multiplied_power, with_square_roots
+from gpu_rfd.lowering.trackers import Trackers
 from gpu_rfd.model import Event, Model, Reaction
 from gpu_rfd.model.collector import collection_paused
 from gpu_rfd.model.jumps import Jump
 from gpu_rfd.model.laws import Product, as_product, constancy
 from gpu_rfd.model.scope import at_start
-from gpu_rfd.planning.linear import largest_sums
-from gpu_rfd.planning.lookup import with_lookups
-from gpu_rfd.planning.network import (
-    SMALL,
-    WINDOW,
-    Floats,
-    IndexedEvent,
-    Indices,
-    Law,
-    Network,
-    Ragged,
-    Tracker,
-    count_intervals,
-)
-from gpu_rfd.planning.tidying import Tidier, is_multiplied_power, with_square_roots
-from gpu_rfd.planning.trackers import Trackers
 
 
 def _counter_name(memory: int) -> str:

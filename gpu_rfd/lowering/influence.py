@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rfd.expressions.tree import Expression, names_in, walk
+from gpu_rfd.lowering.lower import lower
+from gpu_rfd.lowering.observed import resolve_observable
 from gpu_rfd.model import Model
-from gpu_rfd.planning.lowering import lower
-from gpu_rfd.planning.observables import resolve_observable
 
 
 def _slots(formulas: Iterable[Expression], array: str) -> list[int]:

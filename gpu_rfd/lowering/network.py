@@ -3,12 +3,13 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpu_reference.limits import longest_streak
+from gpu_rfd.arrays import Floats, Indices
 from gpu_rfd.expressions.intervals import Interval, enclose
 from gpu_rfd.expressions.tree import (
     ONE,
@@ -22,9 +23,6 @@ from gpu_rfd.expressions.tree import (
 )
 from gpu_rfd.model import Event, Reaction
 from gpu_rfd.model.jumps import Jump
-
-Indices: TypeAlias = NDArray[np.int32]
-Floats: TypeAlias = NDArray[np.float64]
 
 SMALL = 64  # reactions; up to here, a network can be unrolled into straight-line code
 WINDOW = Interval(slot("window", 0), slot("window", 1))

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 from gpu_rfd.errors import listing, warn
 from gpu_rfd.expressions.tree import Expression
+from gpu_rfd.lowering.network import Network
 from gpu_rfd.model import Model
 from gpu_rfd.model.jumps import Jump
 from gpu_rfd.model.laws import constancy, with_falling_factorials
 from gpu_rfd.model.reversible import split_hidden_reversible
-from gpu_rfd.planning.network import Network
 
 _FALLING_FACTORIALS = (
     ' To read k*A^2 as k*A*(A - 1), load the model with read_as="mass-action" (--read-as mass-action). In Python, '

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from gpu_rfd.expressions.operators import Array
+from gpu_rfd.arrays import Array
 from gpu_rfd.expressions.tree import TIME, Expression, evaluate
-from gpu_rfd.planning.group import Readouts
-from gpu_rfd.planning.network import Network
+from gpu_rfd.lowering.network import Network
 
 
-class ArrayLaws:
+class ArrayFormulas:
     def __init__(self, network: Network, coefficients: Array, xp: Any = np) -> None:
         self.network, self.xp = network, xp
         self.c = coefficients  # (coefficient, variant, run), or with one column for all runs
@@ -51,10 +50,3 @@ class ArrayLaws:
         return self.with_laws(self.mass_action(lower), values[::2]), self.with_laws(
             self.mass_action(upper), values[1::2]
         )
-
-
-def read_out(readouts: Readouts, x: Array) -> Array:
-    """From NumPy states (row, variant, run) to (readout, variant, run)."""
-    if not readouts.size:
-        return x[:0].astype(float)
-    return np.add.reduceat(readouts.weights[:, None, None] * x[readouts.rows.entries], readouts.rows.starts[:-1])

@@ -5,11 +5,11 @@ import numpy as np
 from cpu_reference import RunError
 from cpu_reference.network import require
 from gpu_rfd import limits
+from gpu_rfd.arrays import Floats
+from gpu_rfd.diagnosis.failures import explain_failure
 from gpu_rfd.errors import RequestError, SimulationError
-from gpu_rfd.planning.array_laws import ArrayLaws
-from gpu_rfd.planning.failures import explain_failure
+from gpu_rfd.lowering.array_formulas import ArrayFormulas
 from gpu_rfd.planning.group import Group
-from gpu_rfd.planning.network import Floats
 from gpu_rfd.planning.plan import Plan
 
 _LARGEST_LINEAR = 200  # species, for the matrix exponential
@@ -51,7 +51,7 @@ def _failure_at_start(group: Group, initial: Floats, coefficients: Floats) -> Ru
         require(coefficients[np.unique(network.rate)] >= 0, "propensity", t, x)
         if network.laws and not network.events:  # an event at time 0 could change the state first
             formulas = [law.exact for law in network.laws.values()]
-            values = np.array(ArrayLaws(network, coefficients).values(formulas, x, 0.0))
+            values = np.array(ArrayFormulas(network, coefficients).values(formulas, x, 0.0))
             require((values >= 0) & np.isfinite(values), "propensity", t, x)
     except RunError as failure:
         return failure
