@@ -16,7 +16,7 @@ from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import gradient
 from gpu_rfd.planning.planner import make_plan
-from gpu_rfd.questions.steps.given import Wishes, asked_steps
+from gpu_rfd.steps.given import Wishes, asked_steps
 from tests.emulated_gpu import nvrtc
 
 ARCHITECTURES = {75: 1024, 80: 2048, 89: 1536, 90: 2048, 120: 1536}  # with the most threads of a multiprocessor

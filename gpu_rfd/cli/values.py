@@ -15,7 +15,7 @@ from gpu_rfd.ensemble.memory import require_memory
 from gpu_rfd.errors import RequestError
 from gpu_rfd.formats.loading import load
 from gpu_rfd.model import Model
-from gpu_rfd.questions.steps.given import StepSizes, adjustable_id
+from gpu_rfd.steps.given import StepSizes, adjustable_id
 
 
 def items(flags: Sequence[str] | None) -> list[str] | None:

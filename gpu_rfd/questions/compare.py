@@ -17,10 +17,10 @@ from gpu_rfd.options import Keywords
 from gpu_rfd.planning import design
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.request import Request, check_model
-from gpu_rfd.questions.steps.given import adjustable_id
 from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.estimates import estimates
 from gpu_rfd.results.result import Result
+from gpu_rfd.steps.given import adjustable_id
 
 
 def compare(

@@ -19,14 +19,14 @@ from gpu_rfd.lowering.influence import may_influence
 from gpu_rfd.planning.design import Contrast, Design, Step, central_bias, derivative
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.request import Request
-from gpu_rfd.questions.steps.automatic import Choice, Chooser, derivatives
-from gpu_rfd.questions.steps.given import Wishes, asked_steps, differences_text, in_whole_units
-from gpu_rfd.questions.steps.ladder import Trust, standard_errors
-from gpu_rfd.questions.steps.pilot import FAILURES, fewest_pilot_runs
-from gpu_rfd.questions.steps.whole_units import Amounts, find_amounts
 from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.estimates import Estimates, estimates
 from gpu_rfd.results.result import Result
+from gpu_rfd.steps.automatic import Choice, Chooser, derivatives
+from gpu_rfd.steps.given import Wishes, asked_steps, differences_text, in_whole_units
+from gpu_rfd.steps.ladder import Trust, standard_errors
+from gpu_rfd.steps.pilot import FAILURES, fewest_pilot_runs
+from gpu_rfd.steps.whole_units import Amounts, find_amounts
 
 _HEADROOM = 2  # steps serve this many times the runs that they were chosen for
 _MOST_GROWTH = 16  # of the runs, from one choice of steps to the next

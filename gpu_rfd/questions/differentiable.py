@@ -17,8 +17,8 @@ from gpu_rfd.planning.design import Design
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.sensitivity import sensitivity
 from gpu_rfd.questions.simulate import simulate
-from gpu_rfd.questions.steps.given import Differences, RelativeSteps, StepSizes, Wishes, adjustable_id, asked_steps
 from gpu_rfd.results.result import Result
+from gpu_rfd.steps.given import Differences, RelativeSteps, StepSizes, Wishes, adjustable_id, asked_steps
 
 _CHOSEN_BY_THE_CALL = ("seed", "paths", "checkpoint", "max_seconds")
 

@@ -16,12 +16,12 @@ from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.derivatives import Derivatives, Differentiation
 from gpu_rfd.questions.request import Request
-from gpu_rfd.questions.steps.given import Differences, RelativeSteps, StepSizes, Wishes
-from gpu_rfd.questions.steps.pilot import Pilot
 from gpu_rfd.questions.tolerance import Search
 from gpu_rfd.results.estimates import picked
 from gpu_rfd.results.fisher import fisher_information
 from gpu_rfd.results.result import Result
+from gpu_rfd.steps.given import Differences, RelativeSteps, StepSizes, Wishes
+from gpu_rfd.steps.pilot import Pilot
 
 _SCOUTS = 128  # runs; a fixed number, so that a longer ensemble has the same bins
 

@@ -12,9 +12,9 @@ from gpu_rfd.options import Keywords
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.derivatives import Derivatives, Differentiation
 from gpu_rfd.questions.request import Request
-from gpu_rfd.questions.steps.given import Differences, RelativeSteps, StepSizes, Wishes
 from gpu_rfd.questions.tolerance import Search
 from gpu_rfd.results.result import Result
+from gpu_rfd.steps.given import Differences, RelativeSteps, StepSizes, Wishes
 
 
 def hessian(

@@ -13,10 +13,10 @@ from gpu_rfd.options import Keywords
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.derivatives import Derivatives, Differentiation
 from gpu_rfd.questions.request import Request
-from gpu_rfd.questions.steps.given import Differences, RelativeSteps, StepSizes, Wishes
 from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.estimates import Estimates, estimates, picked, scaled, variance_sensitivity
 from gpu_rfd.results.result import Result
+from gpu_rfd.steps.given import Differences, RelativeSteps, StepSizes, Wishes
 
 _DIMS = ("time", "observable", "parameter")
 _COARSE = 0.05  # the share of an estimate from which its bias is worth a warning

@@ -15,10 +15,10 @@ from gpu_rfd.planning.starts import Points
 from gpu_rfd.questions.request import Request, check_model
 from gpu_rfd.questions.sensitivity import describe_gradient
 from gpu_rfd.questions.simulate import nominal_behaviour
-from gpu_rfd.questions.steps.given import Differences, RelativeSteps, StepSizes, Wishes, adjustable_id
 from gpu_rfd.questions.swept_derivatives import SweptDifferentiation
 from gpu_rfd.questions.tolerance import Tolerance
 from gpu_rfd.results.result import Result
+from gpu_rfd.steps.given import Differences, RelativeSteps, StepSizes, Wishes, adjustable_id
 
 
 def sweep(

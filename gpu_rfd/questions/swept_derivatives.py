@@ -14,12 +14,12 @@ from gpu_rfd.planning.design import NOMINAL, Step
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.starts import PointError, Starts
 from gpu_rfd.questions.derivatives import Choosing, Derivatives, Differentiation, sized_steps
-from gpu_rfd.questions.steps.anchors import Neighbourhoods, StepTable
-from gpu_rfd.questions.steps.automatic import Choice, Chooser
-from gpu_rfd.questions.steps.given import Wishes, absolute_sizes
-from gpu_rfd.questions.steps.ladder import Trust
 from gpu_rfd.results.estimates import Estimates
 from gpu_rfd.results.result import Result
+from gpu_rfd.steps.anchors import Neighbourhoods, StepTable
+from gpu_rfd.steps.automatic import Choice, Chooser
+from gpu_rfd.steps.given import Wishes, absolute_sizes
+from gpu_rfd.steps.ladder import Trust
 
 _FEWEST_PILOTS, _RUNS_FOR_A_PILOT = 32, 20_000
 

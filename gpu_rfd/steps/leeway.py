@@ -98,7 +98,7 @@ def _at_many_quantiles(model: Model, visits: int) -> tuple[Scope, Values]:
     return scope, scope.initial_values([dict(zip(chances, own, strict=True)) for own in (strata.T + 0.5) / visits])
 
 
-class Reach:
+class Leeway:
     def __init__(self, model: Model, labels: Sequence[str], visits: Visits) -> None:
         network, span = lower(model), float(visits.times.max()) or 1.0
         # Few runs miss the short-lived species, and the states in which a law is nearest to its limits.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from gpu_rfd.planning.design import DIFFERENCES, Step
-from gpu_rfd.questions.steps.reach import WIDEST, Reach
+from gpu_rfd.steps.leeway import WIDEST, Leeway
 
 _ONE_SIDED_VARIANCE = 5  # as a multiple of a central difference's, at the same step
 _BOLDEST = 81  # times the usual top
@@ -13,12 +13,12 @@ _BOLDEST = 81  # times the usual top
 class Attempts:
     """The top rungs of ladders for one parameter. `tops[0]` is given up only if it makes a run fail."""
 
-    def __init__(self, asked: Step, reach: Reach, units: Sequence[float], order: int) -> None:
-        self.asked, self.reach, self.order = asked, reach, order
+    def __init__(self, asked: Step, leeway: Leeway, units: Sequence[float], order: int) -> None:
+        self.asked, self.leeway, self.order = asked, leeway, order
         self.rooms = self._rooms(bold=False)
         # The coarsest that fits. An amount that a rate constant hardly moves stays as it is, and so does not count.
         fitting = [unit for unit in units if unit <= max(abs(asked.nominal), *self.rooms.values())]
-        self.unit = fitting[-1] if fitting else units[0] if units and not reach.enters_a_rate(asked.name) else 0
+        self.unit = fitting[-1] if fitting else units[0] if units and not leeway.enters_a_rate(asked.name) else 0
         first, *others = ways = [self._top(difference, self.rooms) for difference in self._differences()]
         whole = [step._replace(size=1, unit=1) for step in ways if not self.unit and asked.nominal.is_integer()]
         ordered = [*self._shrunk([first], 1, 3, 9), *self._shrunk(others, 1), *whole[:1], *self._shrunk(ways, 27)]
@@ -27,14 +27,14 @@ class Attempts:
     def bolder(self) -> Step | None:
         """For a weak effect: as far to one side as the rates allow, if that promises much less noise."""
         usual = self.tops[0]
-        if self.unit or self.asked.difference or not self.reach.enters_a_rate(usual.name):
+        if self.unit or self.asked.difference or not self.leeway.enters_a_rate(usual.name):
             return None
         rooms = {sign: min(room, _BOLDEST * usual.size) for sign, room in self._rooms(bold=True).items()}
         best = max((self._top(kind, rooms) for kind in ("central", "forward2", "backward2")), key=precision)
         return best if precision(best) > 3 * precision(usual) else None
 
     def _rooms(self, bold: bool) -> dict[int, float]:
-        rooms = {sign: self.reach.room(self.asked.name, sign, bold) for sign in (-1, 1)}
+        rooms = {sign: self.leeway.room(self.asked.name, sign, bold) for sign in (-1, 1)}
         own = WIDEST * (abs(self.asked.nominal) or 1)
         usual = own if min(rooms.values()) == math.inf else max(own, min(rooms.values()))
         return {sign: usual if room == math.inf else room for sign, room in rooms.items()}
@@ -45,7 +45,7 @@ class Attempts:
         near, far = sorted(self.rooms, key=self.rooms.__getitem__)
         # One whole unit to one side is exact, and needs no second order.
         sides = [("forward" if sign > 0 else "backward") + "2" * (not self.unit) for sign in (far, near)]
-        is_at_limit = not self.rooms[near] or not self.reach.allows(
+        is_at_limit = not self.rooms[near] or not self.leeway.allows(
             self.asked.name, near * (self.unit or 3 * self.rooms[near])
         )
         pays = self.unit or precision(self._top(sides[0], self.rooms)) > precision(self._top("central", self.rooms))

@@ -20,10 +20,10 @@ from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.planner import make_plan
-from gpu_rfd.questions.request import Request
-from gpu_rfd.questions.steps.ladder import Ladder, Sample
-from gpu_rfd.questions.steps.reach import Visits
 from gpu_rfd.results.estimates import resolution, variance_sensitivity
+from gpu_rfd.steps.ladder import Ladder, Sample
+from gpu_rfd.steps.leeway import Visits
+from gpu_rfd.steps.question import Question
 
 FAILURES = (VariantError, SimulationError)  # of a variant whose values are invalid, and of one whose run fails
 _SCOUTS, _VISITS = 4, 32  # nominal runs, and the times at which each is looked at
@@ -39,28 +39,34 @@ def fewest_pilot_runs(runs: int) -> int:
 class Pilot:
     """For a main ensemble of `runs` runs."""
 
-    def __init__(self, request: Request, runs: int, variance: bool, purpose: str = "to choose the steps") -> None:
+    def __init__(self, question: Question, runs: int, variance: bool, purpose: str = "to choose the steps") -> None:
         self.purpose = purpose
-        self.request, self.main_runs, self.runs, self.variance = request, runs, fewest_pilot_runs(runs), variance
+        self.question, self.main_runs, self.runs, self.variance = question, runs, fewest_pilot_runs(runs), variance
         self._numbers = itertools.count()
         self._nominal_runs, self._long_run = 0, float(_FEW_STEPS)
 
     def _run(
         self, design: Design, runs: int, times: Floats | None = None, step_limit: float = math.inf, **changes: object
     ) -> tuple[Mosaic, Plan]:
-        request = self.request
-        options = dataclasses.replace(request.options, **{"paths": False} | changes)  # type: ignore[arg-type]
-        times, streams = request.times if times is None else times, (self.main_runs, next(self._numbers))
+        question = self.question
+        options = dataclasses.replace(question.options, **{"paths": False} | changes)  # type: ignore[arg-type]
+        times, streams = question.times if times is None else times, (self.main_runs, next(self._numbers))
         plan = make_plan(
-            request.model, times, design, options, request.seed, streams, bins=None if options.paths else request.bins
+            question.model,
+            times,
+            design,
+            options,
+            question.seed,
+            streams,
+            bins=None if options.paths else question.bins,
         )
         check_feasible(plan := dataclasses.replace(plan, step_limit=step_limit))
-        return Ensemble(plan, options, runs).grow(request.watch, purpose=self.purpose), plan
+        return Ensemble(plan, options, runs).grow(question.watch, purpose=self.purpose), plan
 
     def scout(self) -> Visits:
         """Where nominal runs go. The times are uneven, so that no period in the model hides between them."""
-        state, golden = lower(self.request.model).state, (math.sqrt(5) - 1) / 2
-        times = np.unique(self.request.times[-1] * np.append(np.arange(_VISITS - 1) * golden % 1, 1))
+        state, golden = lower(self.question.model).state, (math.sqrt(5) - 1) / 2
+        times = np.unique(self.question.times[-1] * np.append(np.arange(_VISITS - 1) * golden % 1, 1))
         runs = min(_SCOUTS, self.runs)
         mosaic, _ = self._run(Design(), runs, times, paths=True, observables=state or ["0"])
         steps = mosaic.tallies[0] / runs
@@ -74,9 +80,9 @@ class Pilot:
 
     def enlarge_if_cheap(self, visits: Visits, parameters: int) -> None:
         """A larger pilot vouches for wider steps, and for short runs it costs next to nothing."""
-        request = self.request
-        steps = (visits.steps + len(request.model.reactions) + 50) * (1 + parameters / 4)
-        outputs = 4 * len(request.times) * len(request.labels) * parameters  # as steps that take as long
+        question = self.question
+        steps = (visits.steps + len(question.model.reactions) + 50) * (1 + parameters / 4)
+        outputs = 4 * len(question.times) * len(question.labels) * parameters  # as steps that take as long
         self.runs = max(self.runs, min(_MOST_RUNS * self.main_runs, int(_FREE_STEPS / (steps + outputs))))
 
     def require_nominal(self, runs: int) -> None:
@@ -100,7 +106,7 @@ class Pilot:
         """For each ladder its statistics, or else why it cannot be run. Halving finds those that fail."""
         if not ladders:
             return []
-        if len(ladders) > 1 and len(ladders) * math.prod(self.request.shape) > _ENTRIES:
+        if len(ladders) > 1 and len(ladders) * math.prod(self.question.shape) > _ENTRIES:
             return self._in_halves(ladders)
         contrasts = [ladder.contrasts() for ladder in ladders]
         design = Design([contrast for own in contrasts for contrast in own], self.variance)

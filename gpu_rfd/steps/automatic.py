@@ -11,12 +11,12 @@ from gpu_rfd.ensemble.checkpoint import Notes
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning import costs
 from gpu_rfd.planning.design import Design, Step, derivative
-from gpu_rfd.questions.request import Request
-from gpu_rfd.questions.steps.attempts import Attempts, precision
-from gpu_rfd.questions.steps.ladder import Descent, Ladder, Sample, Trust
-from gpu_rfd.questions.steps.pilot import Pilot
-from gpu_rfd.questions.steps.reach import Reach
-from gpu_rfd.questions.steps.whole_units import Amounts, whole_units
+from gpu_rfd.steps.attempts import Attempts, precision
+from gpu_rfd.steps.ladder import Descent, Ladder, Sample, Trust
+from gpu_rfd.steps.leeway import Leeway
+from gpu_rfd.steps.pilot import Pilot
+from gpu_rfd.steps.question import Question
+from gpu_rfd.steps.whole_units import Amounts, whole_units
 
 _HEIGHT = 4  # rungs of a ladder
 _MOST_LADDERS = {"double": 5, "single": 2}  # the last reaches 6e-8 or 1e-3 of the first one's top
@@ -56,13 +56,13 @@ def _rounded(step: Step, size: float) -> Step:
 class Chooser:
     """For the derivatives of one order. It remembers which ways to move a parameter have failed."""
 
-    def __init__(self, request: Request, asked: list[Step], amounts: Amounts, order: int, variance: bool) -> None:
-        self.request, self.asked, self.amounts, self.order, self.variance = request, asked, amounts, order, variance
+    def __init__(self, question: Question, asked: list[Step], amounts: Amounts, order: int, variance: bool) -> None:
+        self.question, self.asked, self.amounts, self.order, self.variance = question, asked, amounts, order, variance
         self._attempts: dict[int, Attempts] | None = None
         self._obstacles = {i: "it is infinite" for i, step in enumerate(asked) if math.isinf(step.nominal)}
 
     def choose(self, runs: int) -> Choice:
-        pilot = Pilot(self.request, runs, self.variance)
+        pilot = Pilot(self.question, runs, self.variance)
         descents = {(i,) * self.order: descent for i, descent in self._own_descents(pilot).items()}
         steps = [self._step(i, descents.get((i,) * self.order)) for i in range(len(self.asked))]
         if self.order == 2:
@@ -70,18 +70,18 @@ class Chooser:
         trusts = [
             descents[entry].trust(self._size_on(descents[entry], [steps[i] for i in entry]))
             if entry in descents
-            else Trust.unknown(self.request.shape)
+            else Trust.unknown(self.question.shape)
             for entry in derivatives(len(steps), self.order)
         ]
         stacked = (
-            np.stack([part[:, : self.request.shape[1]] for part in parts], axis=2)
+            np.stack([part[:, : self.question.shape[1]] for part in parts], axis=2)
             for parts in zip(*trusts, strict=True)
         )
         return Choice(steps, Trust._make(stacked), runs)
 
     def retreat(self, choice: Choice, runs: int, failure: Exception) -> None:
         """The main ensemble failed where the pilot had not. Give up the steps that are to blame, or else raise."""
-        pilot = Pilot(self.request, runs, False)
+        pilot = Pilot(self.question, runs, False)
         pilot.require_nominal(runs)
         attempts = self._scouted(pilot)
 
@@ -106,20 +106,20 @@ class Chooser:
             self._obstacles[i] = _obstacle(failure)
 
     def _scouted(self, pilot: Pilot) -> dict[int, Attempts]:
-        visits, model = pilot.scout(), self.request.model
+        visits, model = pilot.scout(), self.question.model
         pilot.enlarge_if_cheap(visits, len(self.asked))
         if self._attempts is None:
-            reach = Reach(model, self.request.labels, visits)
+            leeway = Leeway(model, self.question.labels, visits)
             free = {i: step for i, step in enumerate(self.asked) if not step.size and i not in self._obstacles}
             units = whole_units(model, self.amounts, {step.name: step.nominal for step in free.values()})
             self._attempts = {
-                i: Attempts(step, reach, own, self.order) for (i, step), own in zip(free.items(), units, strict=True)
+                i: Attempts(step, leeway, own, self.order) for (i, step), own in zip(free.items(), units, strict=True)
             }
         return self._attempts
 
     def _own_descents(self, pilot: Pilot) -> dict[int, Descent]:
         """Of each parameter that can be moved, by itself."""
-        attempts, is_large = self._scouted(pilot), costs.is_large(lower(self.request.model))
+        attempts, is_large = self._scouted(pilot), costs.is_large(lower(self.question.model))
         descents: dict[int, Descent] = {}
         while tops := {i: own.tops[0] for i, own in attempts.items() if own.tops and i not in descents}:
             tops = {i: top._replace(size=_LOW_TOP * top.size) for i, top in tops.items()} if is_large else tops
@@ -148,7 +148,7 @@ class Chooser:
         }
 
     def _descend(self, pilot: Pilot, descents: list[Descent]) -> None:
-        for _ in range(_MOST_LADDERS[self.request.options.precision] - 1):
+        for _ in range(_MOST_LADDERS[self.question.options.precision] - 1):
             if not (descents := [descent for descent in descents if descent.is_open.any()]):
                 return
             ladders = [_lower_ladder(descent.ladder) for descent in descents]

@@ -13,7 +13,7 @@ from gpu_rfd.expressions.tree import Expression
 from gpu_rfd.model import Model
 from gpu_rfd.model.model import STRUCTURAL
 from gpu_rfd.planning.design import DIFFERENCES, Step
-from gpu_rfd.questions.steps.whole_units import Amounts, amounts_after
+from gpu_rfd.steps.whole_units import Amounts, amounts_after
 
 StepSizes: TypeAlias = float | Mapping[str, float]
 RelativeSteps: TypeAlias = StepSizes | Literal["auto"] | None

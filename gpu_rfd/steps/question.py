@@ -1,0 +1,25 @@
+"""What the choice of steps needs to know of the question that it serves."""
+
+from typing import Protocol
+
+from gpu_rfd.arrays import Floats
+from gpu_rfd.ensemble.progress import Watch
+from gpu_rfd.model import Model
+from gpu_rfd.options import Options
+from gpu_rfd.planning.bins import Bins
+
+
+class Question(Protocol):
+    """The checked arguments, as a `questions.question.Request` has them."""
+
+    model: Model
+    times: Floats
+    labels: list[str]  # of the observables
+    bins: Bins | None
+    options: Options
+    seed: int
+    watch: Watch
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The times, and the observables with any bins."""
