@@ -7,7 +7,7 @@ import pytest
 
 import gpu_rfd as rfd
 from gpu_rfd import atomic
-from gpu_rfd.backends import compiler
+from gpu_rfd.backends.cpu import compiler
 from tests.support import run_command
 
 

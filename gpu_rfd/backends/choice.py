@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from gpu_rfd.backends.base import Backend
-from gpu_rfd.backends.cpu import CpuBackend, usable_cores
+from gpu_rfd.backends.cpu.backend import CpuBackend, usable_cores
 from gpu_rfd.backends.reference import ReferenceBackend
 from gpu_rfd.backends.verification import verify_thoroughly
 from gpu_rfd.errors import BackendError, warn

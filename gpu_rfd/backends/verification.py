@@ -8,7 +8,7 @@ import numpy as np
 from cpu_reference import RunError
 from gpu_rfd.arrays import Floats
 from gpu_rfd.backends.base import Backend, Batch
-from gpu_rfd.backends.cpu import CpuBackend
+from gpu_rfd.backends.cpu.backend import CpuBackend
 from gpu_rfd.backends.reference import ReferenceBackend, reference_runs
 from gpu_rfd.errors import BackendError, WrongResultError
 from gpu_rfd.examples.bundled import birth_death, pulsed_enzyme, rho_gtpase, ring

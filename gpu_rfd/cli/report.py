@@ -9,7 +9,7 @@ from importlib import metadata
 from typing import Any
 
 from gpu_rfd.backends.choice import Verdict
-from gpu_rfd.backends.cpu import usable_cores, vector_bytes
+from gpu_rfd.backends.cpu.backend import usable_cores, vector_bytes
 from gpu_rfd.backends.cupy.device import open_devices
 from gpu_rfd.errors import BackendError, RfdError, RfdWarning
 from gpu_rfd.examples.bundled import birth_death, rho_gtpase

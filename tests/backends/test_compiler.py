@@ -6,7 +6,8 @@ import time
 import pytest
 
 import gpu_rfd as rfd
-from gpu_rfd.backends import libraries, waiting
+from gpu_rfd.backends import waiting
+from gpu_rfd.backends.cpu import libraries
 from tests.support import COMMAND, assert_no_complaint, run_command
 
 SIMULATE = ["simulate", "birth-death", "--t-end", "1", "--seed", "1", "--backend", "cpu"]

@@ -56,7 +56,7 @@ def test_single_precision_refuses_counts_that_it_cannot_hold(fast_backend, fluct
 
 
 def test_awkward_names_work_and_never_reach_the_source(monkeypatch):
-    from gpu_rfd.backends import cpu
+    from gpu_rfd.backends.cpu import backend as cpu
 
     sources, load = [], cpu.load_library
     monkeypatch.setattr(cpu, "load_library", lambda units, compiler: sources.extend(units) or load(units, compiler))

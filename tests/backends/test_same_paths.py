@@ -87,7 +87,7 @@ def test_any_output_grid(backend, fluctuation):
 def test_other_compilers_and_vector_widths(compiler, width, fluctuation, monkeypatch):
     monkeypatch.setenv("CXX", compiler)
     if width:
-        monkeypatch.setattr("gpu_rfd.backends.cpu.vector_bytes", lambda: width)
+        monkeypatch.setattr("gpu_rfd.backends.cpu.backend.vector_bytes", lambda: width)
     assert_same_paths(pulsed_enzyme(), [1, 2], "cpu", fluctuation=fluctuation, runs=19)
 
 

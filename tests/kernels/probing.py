@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gpu_rfd.backends.compiler import find_compiler
-from gpu_rfd.backends.cpu import vector_bytes
-from gpu_rfd.backends.libraries import load_library
+from gpu_rfd.backends.cpu.backend import vector_bytes
+from gpu_rfd.backends.cpu.compiler import find_compiler
+from gpu_rfd.backends.cpu.libraries import load_library
 from gpu_rfd.examples.bundled import birth_death
 from gpu_rfd.kernels.generator import kernel_source
 from gpu_rfd.kernels.shape import Shape

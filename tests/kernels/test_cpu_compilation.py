@@ -6,8 +6,8 @@ import subprocess
 import pytest
 
 from benchmarks.cuda import Flavour
-from gpu_rfd.backends.compiler import find_compiler
-from gpu_rfd.backends.cpu import cpu_shape
+from gpu_rfd.backends.cpu.backend import cpu_shape
+from gpu_rfd.backends.cpu.compiler import find_compiler
 from gpu_rfd.examples.bundled import rho_gtpase, ring
 from gpu_rfd.kernels.generator import cpu_sources
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.backends.base import Backend
-from gpu_rfd.backends.compiler import find_compiler
-from gpu_rfd.backends.cpu import cpu_shape, vector_bytes
+from gpu_rfd.backends.cpu.backend import cpu_shape, vector_bytes
+from gpu_rfd.backends.cpu.compiler import find_compiler
+from gpu_rfd.backends.cpu.libraries import cache_folder, cached_library
 from gpu_rfd.backends.kernel_batch import KernelBatch
-from gpu_rfd.backends.libraries import cache_folder, cached_library
 from gpu_rfd.kernels.generator import cpu_sources
 from gpu_rfd.kernels.job import FIELDS
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gpu_rfd as rfd
-from gpu_rfd.backends import cpu
+from gpu_rfd.backends.cpu import backend as cpu
 from gpu_rfd.kernels import forms
 from tests.support import assert_same_paths
 

@@ -128,7 +128,7 @@ def test_the_same_steps_and_paths_everywhere(backend):
 
 
 def test_the_pilot_has_streams_of_its_own(monkeypatch):
-    from gpu_rfd.backends.cpu import CpuBackend
+    from gpu_rfd.backends.cpu.backend import CpuBackend
 
     keys, start = [], CpuBackend.start
     monkeypatch.setattr(

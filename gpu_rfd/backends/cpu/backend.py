@@ -1,4 +1,4 @@
-"""The shared kernel source, compiled for the host's vector instructions and run on all cores."""
+"""Chooses the vector width for a group, and has one thread for each core call its kernel."""
 
 import ctypes
 import math
@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Pace, Status
-from gpu_rfd.backends.compiler import Compiler, cpu_features, find_compiler
+from gpu_rfd.backends.cpu.compiler import Compiler, cpu_features, find_compiler
+from gpu_rfd.backends.cpu.libraries import load_library
 from gpu_rfd.backends.kernel_batch import KernelBatch
-from gpu_rfd.backends.libraries import load_library
 from gpu_rfd.kernels.generator import cpu_sources
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.planning.group import Group

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import platformdirs
 
-from gpu_rfd.backends.compiler import Compiler, build, cpu_features
+from gpu_rfd.backends.cpu.compiler import Compiler, build, cpu_features
 from gpu_rfd.errors import BackendError
 
 
