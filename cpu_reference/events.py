@@ -43,9 +43,14 @@ def settle_events(network: Network, x: Floats, t: Floats, tie_breaker: Floats, r
             new = values[e] if event.values_from_trigger_time else assigned(e)
             for (row, _), value in zip(event.assignments, new, strict=True):
                 x[row] = np.where(chosen[e], value, x[row])
-                valid = (value >= 0) & (value < network.count_limit) if row < network.counts else ~np.isnan(value)
-                require(valid | ~chosen[e], "assignment", t, x)
+                require(_may_hold(network, row, value) | ~chosen[e], "assignment", t, x)
         pending -= chosen
+
+
+def _may_hold(network: Network, row: int, value: Floats) -> Flags:
+    if row in network.rows.counts:
+        return (value >= 0) & (value < network.count_limit)
+    return ~np.isnan(value)
 
 
 def first_flip(network: Network, x: Floats, t: Floats, limit: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """A reaction network and its variants, as the algorithms need them."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cpu_reference.limits import COUNT
+from cpu_reference.rows import StateRows
 
 Floats: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.bool_]
@@ -27,6 +29,7 @@ class RunError(Exception):
 
 
 def require(valid: Flags, cause: Cause, t: Floats, x: Floats) -> None:
+    """Raise for the first run in which a flag is false. The flags have the run on their last axis."""
     if not valid.all():
         run = int(np.nonzero(~valid)[-1].min())
         raise RunError(cause, float(t[run]), x[..., run], run)
@@ -34,6 +37,8 @@ def require(valid: Flags, cause: Cause, t: Floats, x: Floats) -> None:
 
 @dataclass(frozen=True)
 class Event:
+    """When the trigger turns true, each assignment gives a row of the state the value of a formula."""
+
     memory: int  # the row of the state that holds the trigger's last value
     trigger: Formula
     assignments: Sequence[tuple[int, Formula]]
@@ -44,6 +49,11 @@ class Event:
 
 @dataclass(frozen=True)
 class Network:
+    """A network with all its variants. `mass_action` builds a simple one.
+
+    A state `x` is an array (row, variant, run), whose rows are those of `rows.StateRows`.
+    """
+
     initial: Floats  # (row, variant), or (row, variant, run); the counts come first, then whatever else is needed
     counts: int
     changed: Indices  # (reaction, k): the rows that a reaction changes
@@ -65,18 +75,27 @@ class Network:
     reads: Indices | None = None
     window_patience: float = 1  # wasted candidates that halve a window of time
     trackers: Sequence[tuple[int, Formula]] = ()  # rows that follow the path, with their values after any change
+    state_rows: StateRows | None = None  # may be left out if only `counts` matters
+
+    @functools.cached_property
+    def rows(self) -> StateRows:
+        return self.state_rows or StateRows.laid_out(counts=self.counts, values=len(self.initial) - self.counts)
 
     def track(self, x: Floats, t: Floats) -> None:
-        for row, value in [(row, update(x, t).copy()) for row, update in self.trackers]:
+        """Bring the trackers up to date, in place. All new values are computed from the old state."""
+        new_values = [(row, update(x, t).copy()) for row, update in self.trackers]
+        for row, value in new_values:
             x[row] = value
 
     def require_plain(self, method: str, variants: int) -> None:
+        """Refuse what the paper's other methods are not written for."""
         if self.initial.shape[1] != variants:
             raise ValueError(f"{method} takes {variants} variant(s). Choose them with network.only(...).")
         if self.events or self.timed:
             raise ValueError(f"{method} is written as in the paper, without events or time. Use rfd.")
 
     def start(self, runs: int) -> Floats:
+        """A new state (row, variant, run) at time 0."""
         return np.array(np.broadcast_to(np.atleast_3d(self.initial), (*self.initial.shape[:2], runs)))
 
     def only(self, *variants: int) -> "Network":
@@ -84,6 +103,7 @@ class Network:
         chosen = list(variants)
 
         def widened(x: Floats) -> Floats:
+            """The formulas expect all variants, so those that were left out get a stand-in."""
             return x[:, [chosen.index(v) if v in chosen else 0 for v in range(self.initial.shape[1])]]
 
         def bounds(lower: Floats, upper: Floats, start: Floats, end: Floats) -> tuple[Floats, Floats]:

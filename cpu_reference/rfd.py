@@ -24,6 +24,7 @@ from cpu_reference.laws_of_time import first_invalid
 from cpu_reference.limits import longest_streak
 from cpu_reference.network import Flags, Floats, Indices, Network, require
 from cpu_reference.recorder import Outcome, Recorder
+from cpu_reference.rows import block
 from cpu_reference.streams import Streams
 from cpu_reference.widths import Widths
 
@@ -71,7 +72,7 @@ class Rfd:
         candidate, residual = self.select(cumulative)
         fires = is_candidate & self.accept(candidate, residual, floor, is_candidate)
         network.fire(self.x, candidate, fires)
-        require(self.x[: network.counts] < network.count_limit, "overflow", self.t, self.x)
+        require(self.x[block(network.rows.counts)] < network.count_limit, "overflow", self.t, self.x)
 
         self.renew_intervals()
         rejected = is_candidate & ~fires.any(axis=0)
@@ -87,7 +88,7 @@ class Rfd:
         least = np.maximum(network.min_width[:, None, None], np.minimum(x // 2, network.cushion))
         width = np.maximum(np.floor(self.fluctuation * x), least * (self.fluctuation > 0))
         width = self.widths.around(x, np.asarray(renewed)) if self.widths else width
-        is_count = (np.arange(len(x)) < network.counts)[:, None, None]
+        is_count = network.rows.is_count[:, None, None]
         lower, upper = np.maximum(x - width, 0), np.minimum(x + width, network.count_limit - 1)
         return np.where(is_count, lower, x), np.where(is_count, upper, x)
 
@@ -97,7 +98,7 @@ class Rfd:
         if self.widths:
             self.widths.charge_escapes(escaped)
         self.recentre(escaped)
-        self.renewals += escaped[: self.network.counts].sum(axis=0)
+        self.renewals += escaped[block(self.network.rows.counts)].sum(axis=0)
 
     def recentre(self, renewed: Flags) -> None:
         if renewed.any():

@@ -26,14 +26,14 @@ def _inputs(shape: Shape, runs: range) -> dict[str, NDArray[Any]]:
     high = group.times.astype(shape.real)
     initial, coefficients = group.values_for(runs)
     flags = [network.is_tracked] if network.trackers else []
-    rate = network.rate.copy()
+    rate = network.rate_constant.copy()
     rate[list(network.laws)] = ~forms_of(network).starts
     # After each row's list of reactions comes that of all of them.
     starts = np.append(network.dependents.starts, network.dependents.starts[-1] + len(rate))
     dependents = np.append(network.dependents.entries, np.arange(len(rate))).astype(np.int32)
-    bits = np.zeros((network.rows + 1, shape.stale_words), np.uint64)
+    bits = np.zeros((network.rows.size + 1, shape.stale_words), np.uint64)
     if shape.stale_words:
-        rows = np.repeat(np.arange(network.rows + 1), np.diff(starts))
+        rows = np.repeat(np.arange(network.rows.size + 1), np.diff(starts))
         np.bitwise_or.at(bits, (rows, dependents // 64), np.uint64(1) << (dependents % 64).astype(np.uint64))
     return {
         "times": np.column_stack([high, group.times - high]),
@@ -42,8 +42,8 @@ def _inputs(shape: Shape, runs: range) -> dict[str, NDArray[Any]]:
         "readout_starts": group.readouts.rows.starts,
         "readout_rows": group.readouts.rows.entries,
         "readout_weights": group.readouts.weights,
-        "reaction_indices": np.column_stack([rate, network.factor, network.changed, *flags]),
-        "reaction_amounts": np.column_stack([network.offset[:, : shape.offsets], network.change]),
+        "reaction_indices": np.column_stack([rate, network.factor_rows, network.changed_rows, *flags]),
+        "reaction_amounts": np.column_stack([network.factor_offsets[:, : shape.offsets], network.stoichiometry]),
         "law_operands": forms_of(network).operands,
         "dependent_bits": bits,
         "dependent_starts": starts,
@@ -121,7 +121,7 @@ class KernelBatch(Batch):
 
     def _state(self, slot: int) -> NDArray[np.float64]:
         group, workspace = self.shape.group, self.arrays["workspace"]
-        rows, padded = group.network.rows, self.shape.padded_variants
+        rows, padded = group.network.rows.size, self.shape.padded_variants
         if group.layout == "runs":
             state = workspace.reshape(-1, padded, self.slots)[:rows, :, slot]
         else:
@@ -129,5 +129,5 @@ class KernelBatch(Batch):
                 rows, 3, padded
             )[:, 0]
         state = self.download(state)[:, : group.variants].astype(float)
-        state[-1] = 1  # the constant row, which only one layout stores
+        state[group.network.rows.constant] = 1  # which only one layout stores
         return np.asarray(state)

@@ -23,16 +23,16 @@ def reference_network(group: Group, runs: range) -> cpu_reference.Network:
 
     return cpu_reference.Network(
         initial=initial,
-        counts=network.counts,
-        changed=network.changed.astype(np.intp),
-        change=network.change,
+        counts=len(network.rows.counts),
+        changed=network.changed_rows.astype(np.intp),
+        change=network.stoichiometry,
         propensities=laws.propensities,
         bounds=laws.bounds,
         min_width=group.min_width,
         timed=[j for j, law in network.laws.items() if law.timed],
         events=[
             cpu_reference.Event(
-                event.memory,
+                event.trigger_row,
                 formula(event.trigger),
                 [(row, formula(value)) for row, value in event.assignments],
                 formula(event.priority) if event.priority else None,
@@ -48,6 +48,7 @@ def reference_network(group: Group, runs: range) -> cpu_reference.Network:
         renewal_costs=group.renewal_costs if group.adapts else None,
         reads=network.reads.astype(np.intp) if group.adapts else None,
         window_patience=group.window_patience,
+        state_rows=network.rows,
         trackers=[(tracker.row, formula(tracker.update)) for tracker in network.trackers],
     )
 
@@ -83,5 +84,5 @@ class ReferenceBackend(Backend):
         return _ReferenceBatch(group, runs)
 
     def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
-        entries = max((len(p.network.reactions) + p.network.rows) * p.variants for p in groups)
+        entries = max(p.network.entries_per_variant * p.variants for p in groups)
         return max(1, min(2**20 // entries, super().batch_runs(groups, bytes_per_run)))

@@ -12,7 +12,6 @@ from gpu_rfd.backends.cpu.backend import CpuBackend
 from gpu_rfd.backends.reference import ReferenceBackend, reference_runs
 from gpu_rfd.errors import BackendError, WrongResultError
 from gpu_rfd.examples.bundled import birth_death, pulsed_enzyme, rho_gtpase, ring
-from gpu_rfd.lowering.network import Ragged
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import Design, Step, gradient
 from gpu_rfd.planning.group import Group
@@ -29,7 +28,7 @@ def verify_kernel(backend: Backend, group: Group, kernel: Hashable) -> None:
     """A GPU's kernel must pass a few short runs of the job that it is about to do, once in each process."""
     if kernel in _verified:
         return
-    entries = (len(group.network.reactions) + group.network.rows) * group.variants
+    entries = group.network.entries_per_variant * group.variants
     runs = _RUNS if group.precision == "single" else int(np.clip(_PROPENSITIES // (_STEPS["double"] * entries), 2, 5))
     try:
         short = _shortened(group, int(np.clip(_PROPENSITIES // (runs * entries), 8, _STEPS[group.precision])))
@@ -73,8 +72,8 @@ def _shortened(group: Group, steps: int) -> Group:
     for _ in range(steps):
         scout.step()
     end = np.where(scout.recorder.running, scout.t, group.times[-1]).min()
-    rows = [*range(len(group.network.state)), *(tracker.row for tracker in group.network.trackers)]
-    readouts = Readouts(Ragged.of([[row] for row in rows]), np.ones(len(rows)))
+    rows = [*group.network.rows.named, *group.network.rows.trackers]
+    readouts = Readouts.summing([[(row, 1.0)] for row in rows])
     return dataclasses.replace(group, times=end * np.array([0.31, 0.62, 0.93]), readouts=readouts)
 
 
@@ -109,7 +108,7 @@ def _compare(backend: Backend, group: Group, runs: int, name: str) -> None:
     try:
         found = _records(group, backend, runs)
         # What events compute need not be whole, and each back end rounds it in its own way.
-        is_count = np.arange(found.shape[2])[:, None] < group.network.counts
+        is_count = group.network.rows.is_count[: found.shape[2], None]
         is_same = np.where(
             is_count, found == expected, np.isclose(found, expected, rtol=1e-8, atol=1e-10, equal_nan=True)
         )

@@ -1,88 +1,133 @@
-"""Turns a failed run into a message that names the cause."""
+"""Turns a failed run into a message that names the cause.
+
+A back end reports only a kind of failure, a time and a state. Which reaction or species it was is found again here.
+"""
 
 from collections.abc import Iterable
 
 import numpy as np
 
 from cpu_reference import RunError
+from cpu_reference.rows import block
 from gpu_rfd import limits
+from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.errors import SimulationError, listing
 from gpu_rfd.expressions.printing import number_text
 from gpu_rfd.lowering.array_formulas import ArrayFormulas
+from gpu_rfd.planning.design import NOMINAL
 from gpu_rfd.planning.group import Group
 
-_MOST_SHOWN = 12
-
-
-def _state_text(failure: RunError, group: Group, variant: int, first: Iterable[int] = ()) -> str:
-    names = group.network.state
-    rows = list(dict.fromkeys([*first, *range(len(names))]))
-    shown = [f"{names[row]} = {number_text(failure.state[row, variant])}" for row in rows[:_MOST_SHOWN]]
-    return ", ".join(shown + ["…"] * (len(rows) > _MOST_SHOWN)) or "(empty)"
+_MOST_SHOWN = 12  # rows of the state
 
 
 @np.errstate(all="ignore")
 def explain_failure(failure: RunError, group: Group, runs: range) -> SimulationError:
-    network, x, t = group.network, failure.state[:, :, None], np.array([failure.time])
-    run = runs[failure.run]
-    laws = ArrayFormulas(network, group.values_for(range(run, run + 1))[1])
-    place = f" of {group.starts.place(run)}" if group.starts else ""
+    """`runs` are those of the batch that failed."""
+    failed = _FailedRun(failure, group, runs[failure.run])
+    explain = {
+        "propensity": failed.bad_propensity,
+        "overflow": failed.overflow,
+        "assignment": failed.bad_assignment,
+        "cascade": failed.cascade,
+        "trigger": failed.elusive_trigger,
+    }
+    return SimulationError(explain[failure.cause]())
 
-    def when(variant: int) -> str:
-        label = group.members[variant].label
-        return f"at time {failure.time:.6g}{place}" + f" in the variant {label!r}" * (label != "nominal")
 
-    def first(flags: np.ndarray) -> tuple[int, int]:
-        row, variant = np.unravel_index(np.argmax(flags), flags.shape)[:2]
-        return int(row), int(variant)
+def _largest(table: Floats | Flags) -> tuple[int, int]:
+    """The row and the variant of the first largest entry of a table (row, variant, ...)."""
+    row, variant = np.unravel_index(np.argmax(table), table.shape)[:2]
+    return int(row), int(variant)
 
-    if failure.cause == "propensity":
-        exact = laws.propensities(x, t)
-        valid = (exact >= 0) & (exact <= np.finfo(float if group.precision == "double" else np.float32).max)
-        if valid.all():  # a law of time that has no bound just ahead, or a total that overflows
-            highest = laws.bounds(x, x, t, t + 4 * np.spacing(np.maximum(t, 1e-300)))[1]
-            j, variant = first(np.where(highest >= 0, highest, np.inf))
-            value = "about to become negative, undefined or unbounded"
+
+class _FailedRun:
+    """Has a method for each cause, which gives the message."""
+
+    def __init__(self, failure: RunError, group: Group, run: int) -> None:
+        self.group, self.network, self.run = group, group.network, run
+        self.state, self.time = failure.state, failure.time
+
+    def bad_propensity(self) -> str:
+        network = self.network
+        j, variant, value = self._bad_reaction()
+        if value.startswith("-"):
+            remedy = "If it is that of an ODE model, system_size= (--system-size) runs it backward instead."
         else:
-            j, variant = first(~valid)
-            value = f"{exact[j, variant, 0]:g}".replace("nan", "NaN")
-        reads = np.searchsorted(network.dependents.starts, np.flatnonzero(network.dependents.entries == j), "right") - 1
-        remedy = (
-            "Correct the law. If it is that of an ODE model, system_size= (--system-size) runs it backward instead."
-            if value.startswith("-")
-            else "Correct the law. If it divides by a species that ran out, a larger system_size may avoid that."
+            remedy = "If it divides by a species that ran out, a larger system_size may avoid that."
+        reads = [row for row in network.reads[j].tolist() if row in network.rows.named]
+        return (
+            f"The propensity of reaction {network.reactions[j].label!r} is {value} {self._when(variant)}, in the state "
+            f"{self._state_text(variant, reads)}. A propensity must be finite and not negative. "
+            f"Correct the law. {remedy}"
         )
-        state = _state_text(failure, group, variant, [int(row) for row in reads if row < len(network.state)])
-        return SimulationError(
-            f"The propensity of reaction {network.reactions[j].label!r} is {value} {when(variant)}, in the state "
-            f"{state}. A propensity must be finite and not negative. {remedy}"
+
+    def overflow(self) -> str:
+        precision = self.group.precision
+        row, variant = _largest(self.state[block(self.network.rows.counts)])
+        remedy = 'Use precision="double".' if precision == "single" else "Does the model grow without bound?"
+        return (
+            f"The count of {self.network.row_names[row]!r} reached {self.state[row, variant]:.6g} "
+            f"{self._when(variant)}. It would overflow: {precision} precision is exact only up to "
+            f"{limits.COUNT[precision]:,}, and the limit here is {max(0, self.group.count_limit):,.0f}. {remedy}"
         )
-    if failure.cause == "overflow":
-        row, variant = first(x[: network.counts])
-        remedy = 'Use precision="double".' if group.precision == "single" else "Does the model grow without bound?"
-        return SimulationError(
-            f"The count of {network.state[row]!r} reached {x[row, variant, 0]:.6g} {when(variant)}. It would overflow: "
-            f"{group.precision} precision is exact only up to {limits.COUNT[group.precision]:,}, "
-            f"and the limit here is {max(0, group.count_limit):,.0f}. {remedy}"
+
+    def bad_assignment(self) -> str:
+        network, rows = self.network, self.network.rows
+        is_no_count = (self.state < 0) | (self.state >= self.group.count_limit)
+        is_invalid = np.isnan(self.state) | (rows.is_count[:, None] & is_no_count)
+        row, variant = _largest(is_invalid[block(rows.named)])
+        events = [event.source.name for event in network.events if row in dict(event.assignments)]
+        message = (
+            f"An event ({listing(events)}) set {network.row_names[row]!r} to {self.state[row, variant]:g} "
+            f"{self._when(variant)}. A value must be defined, and a count from 0 to 2^53. "
+            "Correct the assignment, for example with max(0, ...)."
         )
-    if failure.cause == "assignment":
-        invalid = np.isnan(x[: len(network.state)])
-        invalid[: network.counts] |= (x[: network.counts] < 0) | (x[: network.counts] >= group.count_limit)
-        row, variant = first(invalid)
-        names = [event.source.name for event in network.events if row in dict(event.assignments)]
-        return SimulationError(
-            f"An event ({listing(names)}) set {network.state[row]!r} to {x[row, variant, 0]:g} {when(variant)}. "
-            "A value must be defined, and a count from 0 to 2^53. Correct the assignment, for example with max(0, ...)."
-            + " A draw is undefined if its arguments are out of range, or its truncation leaves nothing."
-            * network.draws
-        )
-    if failure.cause == "cascade":
-        return SimulationError(
-            f"The events {listing(event.source.name for event in network.events)} keep triggering each other at time "
-            f"{failure.time:.6g}: a cascade passed the limit of {limits.EVENT_CASCADE:,} events, or one was "
+        if network.draws:
+            message += " A draw is undefined if its arguments are out of range, or its truncation leaves nothing."
+        return message
+
+    def cascade(self) -> str:
+        return (
+            f"The events {listing(event.source.name for event in self.network.events)} keep triggering each other at "
+            f"time {self.time:.6g}: a cascade passed the limit of {limits.EVENT_CASCADE:,} events, or one was "
             "triggered again with other values before its turn. Break the cycle in their triggers."
         )
-    return SimulationError(
-        f"After time {failure.time:.6g}, {limits.TRIGGER_SEARCH:,} trials did not find when a trigger changes. "
-        f"Use `time` only once in the trigger of {listing(event.source.name for event in network.timed_events)}."
-    )
+
+    def elusive_trigger(self) -> str:
+        events = listing(event.source.name for event in self.network.timed_events)
+        return (
+            f"After time {self.time:.6g}, {limits.TRIGGER_SEARCH:,} trials did not find when a trigger changes. "
+            f"Use `time` only once in the trigger of {events}."
+        )
+
+    def _bad_reaction(self) -> tuple[int, int, str]:
+        """The reaction, the variant, and what its propensity is."""
+        _, coefficients = self.group.values_for(range(self.run, self.run + 1))
+        formulas = ArrayFormulas(self.network, coefficients)
+        x, t = self.state[:, :, None], np.array([self.time])
+        propensities = formulas.propensities(x, t)
+        is_valid = (propensities >= 0) & (propensities <= np.finfo(self.group.real).max)
+        if not is_valid.all():
+            j, variant = _largest(~is_valid)
+            return j, variant, f"{propensities[j, variant, 0]:g}".replace("nan", "NaN")
+        # Then it is a law of time that has no bound just ahead, or a total that overflows.
+        just_ahead = t + 4 * np.spacing(np.maximum(t, 1e-300))
+        _, highest = formulas.bounds(x, x, t, just_ahead)
+        j, variant = _largest(np.where(highest >= 0, highest, np.inf))
+        return j, variant, "about to become negative, undefined or unbounded"
+
+    def _when(self, variant: int) -> str:
+        text, label = f"at time {self.time:.6g}", self.group.members[variant].label
+        if self.group.starts:
+            text += f" of {self.group.starts.place(self.run)}"
+        if label != NOMINAL.label:
+            text += f" in the variant {label!r}"
+        return text
+
+    def _state_text(self, variant: int, first_rows: Iterable[int]) -> str:
+        names = self.network.row_names
+        rows = list(dict.fromkeys([*first_rows, *self.network.rows.named]))
+        shown = [f"{names[row]} = {number_text(self.state[row, variant])}" for row in rows[:_MOST_SHOWN]]
+        if len(rows) > _MOST_SHOWN:
+            shown.append("…")
+        return ", ".join(shown) or "(empty)"

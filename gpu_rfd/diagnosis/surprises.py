@@ -1,6 +1,6 @@
 """Warnings about a model that runs, but perhaps not as its author thinks."""
 
-from collections.abc import Mapping
+from itertools import starmap
 
 from gpu_rfd.errors import listing, warn
 from gpu_rfd.expressions.tree import Expression
@@ -17,25 +17,23 @@ _FALLING_FACTORIALS = (
 
 
 def warn_of_surprises(model: Model, network: Network) -> None:
+    """Of laws that would make a count negative, and of fractions that are rounded to counts."""
     stopped = [jump for jump in network.jumps.values() if jump.is_stopped]
-    net = [jump for jump in stopped if not model.origin.is_ode and _is_net_rate(model, jump)]
-    if net:
+    net_rates = [jump for jump in stopped if not model.origin.is_ode and _is_net_rate(model, jump)]
+    if net_rates:
         warn(
-            f"The propensity of {listing(jump.reaction.label for jump in net)} looks like the net rate of a reversible "
+            f"The propensity of {_labels(net_rates)} looks like the net rate of a reversible "
             "reaction. It is used as written, so it never runs backward, and is 0 once a reactant runs out. "
             "Write the two directions as two reactions."
         )
-    if stopped := [jump for jump in stopped if jump not in net]:
-        is_constant = constancy({*model.counted, *model.assigned})
-        powers = [j for j in stopped if with_falling_factorials(j.law, j.reaction.reactants, is_constant) is not j.law]
-        warn(
-            f"The rate law of {listing(jump.reaction.label for jump in stopped)} does not vanish when a reactant runs "
-            "out. It is used as written, but is set to 0 whenever firing would make a count negative."
-            + _FALLING_FACTORIALS
-            * bool(powers)
-        )
+    if others := [jump for jump in stopped if jump not in net_rates]:
+        _warn_of_stopped_laws(model, others)
     if not model.round_counts and (model.events or model.scope.random):
         _warn_of_rounding(model)
+
+
+def _labels(jumps: list[Jump]) -> str:
+    return listing(jump.reaction.label for jump in jumps)
 
 
 def _is_net_rate(model: Model, jump: Jump) -> bool:
@@ -43,15 +41,24 @@ def _is_net_rate(model: Model, jump: Jump) -> bool:
     return split_hidden_reversible(jump.law, consumed, jump.reaction.products) is not None
 
 
+def _warn_of_stopped_laws(model: Model, jumps: list[Jump]) -> None:
+    message = (
+        f"The rate law of {_labels(jumps)} does not vanish when a reactant runs "
+        "out. It is used as written, but is set to 0 whenever firing would make a count negative."
+    )
+    is_constant = constancy({*model.counted, *model.assigned})
+    if any(with_falling_factorials(jump.law, jump.reaction.reactants, is_constant) is not jump.law for jump in jumps):
+        message += _FALLING_FACTORIALS
+    warn(message)
+
+
 def _warn_of_rounding(model: Model) -> None:
     start = model.scope.initial_values([{}])
 
-    def may_round(formulas: Mapping[str, Expression]) -> bool:
-        return not all(model.is_whole(f, model.counted, start) for name, f in formulas.items() if name in model.counted)
+    def may_round(name: str, formula: Expression) -> bool:
+        return name in model.counted and not model.is_whole(formula, model.counted, start)
 
-    if rounded := [event.name for event in model.events if may_round(event.assignments)]:
-        warn(f"The event {listing(rounded)} may assign a fraction of a molecule. It is rounded to the nearest count.")
-    if rounded := [name for name in sorted(model.scope.random) if may_round({name: model.scope.definitions[name]})]:
-        warn(
-            f"The initial amount of {listing(rounded)} may be drawn as a fraction. It is rounded to the nearest count."
-        )
+    if events := [event.name for event in model.events if any(starmap(may_round, event.assignments.items()))]:
+        warn(f"The event {listing(events)} may assign a fraction of a molecule. It is rounded to the nearest count.")
+    if drawn := [name for name in sorted(model.scope.random) if may_round(name, model.scope.definitions[name])]:
+        warn(f"The initial amount of {listing(drawn)} may be drawn as a fraction. It is rounded to the nearest count.")

@@ -50,7 +50,7 @@ def bytes_per_run(plan: Plan) -> int:
     moments = 3 * len(plan.times) * _entries(plan) * bool(plan.points)  # a run may be alone at its point
     network, starts = plan.network, [group.starts for group in plan.groups if group.starts]
     own = sum(
-        (len(own.variants) + _SPARE_LANES) * (network.rows + len(network.coefficients) + len(own.varying))
+        (len(own.variants) + _SPARE_LANES) * (network.rows.size + len(network.coefficients) + len(own.varying))
         for own in starts
     )
     return 8 * (len(plan.times) * recorded + _entries(plan) + len(TALLIES) * len(plan.groups) + moments + 2 * own)

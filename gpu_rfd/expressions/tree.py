@@ -18,7 +18,7 @@ Operand: TypeAlias = "Expression | float"
 class Expression:
     """An immutable node. Equal expressions are one object, so shared parts are computed once.
 
-    The leaves are "number", "symbol" (a name in the model), "time", "slot" (an entry of a back
+    The leaves are "number", "symbol" (a name in the model), "time", "element" (an entry of a back
     end's array), "table" (numbers to look up) and "chance" (the uniform number of a random value).
     Build nodes with the functions of this module.
     """
@@ -89,8 +89,9 @@ def symbol(name: str) -> Expression:
     return _node("symbol", value=name)
 
 
-def slot(array: str, index: int) -> Expression:
-    return _node("slot", value=(array, index))
+def element(array: str, index: int) -> Expression:
+    """`array[index]`, where a back end supplies the array."""
+    return _node("element", value=(array, index))
 
 
 def table(values: NDArray[np.float64]) -> Expression:
@@ -145,7 +146,13 @@ def with_args(node: Expression, args: Sequence[Expression]) -> Expression:
 
 
 def factors_of(node: Expression) -> tuple[Expression, ...]:
+    """Those of a product. Any other node is its own single factor."""
     return node.args if node.op == "multiply" else (node,)
+
+
+def terms_of(node: Expression) -> tuple[Expression, ...]:
+    """Those of a sum. Any other node is its own single term."""
+    return node.args if node.op == "add" else (node,)
 
 
 def combine(op: str, operands: Sequence[Expression]) -> Expression:

@@ -13,7 +13,7 @@ template <class State, class Coefficients>
 INLINE void track(State x, Coefficients c, Real t) {
     Real values[TRACKERS + 1];
     all_trackers(values, x, c, t);
-    UNROLL for (int k = 0; k < TRACKERS; ++k) assign(x, ROWS - 1 - TRACKERS + k, values[k]);
+    UNROLL for (int k = 0; k < TRACKERS; ++k) assign(x, tracker_row(k), values[k]);
 }
 
 // Executes the events that are triggered at time `t`, and those that they trigger in turn.
@@ -25,8 +25,8 @@ INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_b
     Real holds[EVENTS + 1];
     all_triggers(holds, x, c, t);
     EACH_FEW for (int e = 0; e < EVENTS; ++e) {
-        rises = rises | (holds[e] > x[FIRST_TRIGGER + e]);
-        assign(x, FIRST_TRIGGER + e, running ? smaller(holds[e], x[FIRST_TRIGGER + e]) : holds[e]);
+        rises = rises | (holds[e] > x[trigger_row(e)]);
+        assign(x, trigger_row(e), running ? smaller(holds[e], x[trigger_row(e)]) : holds[e]);
     }
     if (!any(rises & running)) return false;
 
@@ -38,15 +38,15 @@ INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_b
         all_assigned_values(fresh, x, c, t);
         EACH_FEW for (int k = 0; k < ASSIGNMENTS; ++k) {
             const int e = event_of(k);
-            const Mask captures = values_from_trigger_time(e) ? Mask(holds[e] > x[FIRST_TRIGGER + e]) : all_lanes();
+            const Mask captures = values_from_trigger_time(e) ? Mask(holds[e] > x[trigger_row(e)]) : all_lanes();
             // One set of values is kept, so a second firing in the queue must agree with the first.
             if (values_from_trigger_time(e))
                 fail_where(captures & (pending[e] > 0) & (fresh[k] != values[k]), BAD_CASCADE, failure);
             values[k] = captures ? fresh[k] : values[k];
         }
         EACH_FEW for (int e = 0; e < EVENTS; ++e) {
-            const Mask rose = (holds[e] > x[FIRST_TRIGGER + e]) & running;
-            assign(x, FIRST_TRIGGER + e, holds[e]);
+            const Mask rose = (holds[e] > x[trigger_row(e)]) & running;
+            assign(x, trigger_row(e), holds[e]);
             if (!is_persistent(e)) pending[e] *= holds[e];
             pending[e] += indicator(rose);
             waiting = waiting | (pending[e] > 0);
@@ -75,7 +75,7 @@ INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_b
         EACH_FEW for (int k = 0; k < ASSIGNMENTS; ++k) {
             const Real value = values[k];
             assign(x, assigned_row(k), chosen[event_of(k)] ? value : x[assigned_row(k)]);
-            const Mask valid = assigned_row(k) < COUNTS ? Mask((value >= 0) & (value < count_limit)) : value == value;
+            const Mask valid = is_count(assigned_row(k)) ? Mask((value >= 0) & (value < count_limit)) : value == value;
             fail_where(chosen[event_of(k)] & !valid, BAD_ASSIGNMENT, failure);
         }
         if (any(failure != 0)) return true;

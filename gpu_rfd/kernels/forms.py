@@ -7,12 +7,12 @@ import numpy as np
 
 from gpu_rfd.arrays import Indices
 from gpu_rfd.expressions.intervals import Interval
-from gpu_rfd.expressions.tree import Expression, apply, slot, substitute, walk
+from gpu_rfd.expressions.tree import Expression, apply, element, substitute, walk
 from gpu_rfd.lowering.network import Network
 
 _UNIT = 500  # nodes that take about as long to compile as a further unit does to start
 _SHARED = 5  # the two directions of a law share code if it has this many nodes for each that is not common to them
-IS_BACKWARD = slot("direction", 0)
+IS_BACKWARD = element("direction", 0)
 
 
 class Form(NamedTuple):
@@ -32,7 +32,7 @@ class Forms(NamedTuple):
 
 def _formulas(network: Network) -> dict[int, tuple[Expression, ...]]:
     """Each law's value and bounds. The two directions of a long law get the same ones, which halves their code."""
-    formulas: dict[int, tuple[Expression, ...]] = {j: (law.exact, *law.bounds) for j, law in network.laws.items()}
+    formulas: dict[int, tuple[Expression, ...]] = {j: (law.propensity, *law.bounds) for j, law in network.laws.items()}
     for back, forth in network.opposites.items():
         own, other = (set(walk(formulas.get(j, ()))) for j in (back, forth))
         apart = own ^ other
@@ -48,13 +48,15 @@ def forms_of(network: Network) -> Forms:
     operands: list[int] = []
     starts = []
     for j, (value, *ends) in _formulas(network).items():
-        slots = [node.value for node in walk([value]) if node.op == "slot"]
+        slots = [node.value for node in walk([value]) if node.op == "element"]
         rows, coefficients = ([index for array, index in slots if array == wanted] for wanted in ("x", "c"))
-        places = {slot("c", index): slot("c", k) for k, index in enumerate(coefficients)}
-        places |= {slot(part, row): slot(part, k) for k, row in enumerate(rows) for part in ("x", "lower", "upper")}
+        places = {element("c", index): element("c", k) for k, index in enumerate(coefficients)}
+        places |= {
+            element(part, row): element(part, k) for k, row in enumerate(rows) for part in ("x", "lower", "upper")
+        }
         [exact] = substitute([value], places)
         # A row that is no count has an interval of no width.
-        bounds = substitute(ends, places | {slot("x", row): slot("lower", k) for k, row in enumerate(rows)})
+        bounds = substitute(ends, places | {element("x", row): element("lower", k) for k, row in enumerate(rows)})
         form = Form(exact, Interval(*bounds), len(rows), len(coefficients))
         starts.append(len(operands))
         operands += [forms.setdefault(form, len(forms)), network.laws[j].timed, network.opposites.get(j, -1)]

@@ -45,7 +45,7 @@ def _table_name(table: Expression) -> str:
 
 
 def _lookup_tables(network: Network) -> list[str]:
-    formulas = [f for law in network.laws.values() for f in (law.exact, law.floor, law.ceiling, *law.bounds)]
+    formulas = [f for law in network.laws.values() for f in (law.propensity, law.floor, law.ceiling, *law.bounds)]
     formulas += [f for e in network.events for f in (e.trigger, e.priority or ONE, *dict(e.assignments).values())]
     formulas += [tracker.update for tracker in network.trackers]
     tables = [node for node in walk([*formulas, network.triggers_steady, network.triggers_quiet]) if node.op == "table"]
@@ -77,7 +77,7 @@ def _statements(results: Sequence[tuple[str, Expression]], quick: Container[Expr
             value = "splat(is_backward)"
         elif node.op == "number":
             value = f"splat({_literal(node.value)})"
-        elif node.op == "slot":
+        elif node.op == "element":
             array, index = node.value
             value = ("start", "end")[index] if array == "window" else f"{array}[{index}]"
         elif node.op == "negative":
@@ -139,7 +139,7 @@ def _unrolled_reactions(network: Network, packed_changes: Sequence[int]) -> list
     reactions = range(len(network.reactions))
     ceilings = [network.laws[j].ceiling if j in network.laws else network.propensity(j) for j in reactions]
     exact = [network.propensity(j) if j not in network.laws or network.laws[j].timed else ONE for j in reactions]
-    quick = _forgiving_quotients([law.exact for law in network.laws.values()])
+    quick = _forgiving_quotients([law.propensity for law in network.laws.values()])
     return [
         _all("ceilings", _IN_WINDOW, [*ceilings, network.laws_safe], quick),
         _all("propensities", _AT_TIME, exact),
@@ -206,7 +206,7 @@ def _source(
 ) -> str:
     parts = [
         "".join(f"#define {name} ({value + 0})\n" for name, value in macros),
-        *_shared("lanes.hpp", "operators.hpp", "elementary.hpp"),
+        *_shared("lanes.hpp", "rows.hpp", "operators.hpp", "elementary.hpp"),
         *_shared(*["draws.hpp"] * network.draws),
         *_lookup_tables(network),
         *_events(network),

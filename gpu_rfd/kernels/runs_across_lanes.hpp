@@ -78,7 +78,7 @@ struct Runs {
             copy(window.width, runs_at(first.dial(WINDOW_WIDTH)));
         }
         EACH_VARIANT {
-            UNROLL for (int row = 0; row < ROWS - 1; ++row)
+            UNROLL for (int row = 0; row < CONSTANT_ROW; ++row)
                 copy(x[variant][row], runs_at(stored(first.job, first.index, row, column_of(variant))));
         }
     }
@@ -211,7 +211,7 @@ INLINE Mask refill(Slot first) {
         running[index] = !is_idle || slot.begin_next();
         for (int column = own_lane(); is_idle && running[index] && column < PADDED; column += THREADS_PER_TEAM) {
             const real *initial = slot.initial() + column, *coefficients = slot.coefficients() + column;
-            for (int row = 0; row < ROWS - 1; ++row) stored(job, slot.index, row, column) = initial[row * PADDED];
+            for (int row = 0; row < CONSTANT_ROW; ++row) stored(job, slot.index, row, column) = initial[row * PADDED];
             for (int c = 0; c < SLOT_COEFFICIENTS; ++c)
                 slot_coefficients(first)[(c * PADDED + column) * SLOTS_PER_TEAM + index] = coefficients[c * PADDED];
         }

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from cpu_reference import limits as reference
+from cpu_reference.rows import StateRows
 from gpu_rfd import limits
 from gpu_rfd.kernels.forms import forms_of
 from gpu_rfd.lowering.network import Network
@@ -18,7 +19,16 @@ _THREAD_VALUES = 70  # counts and propensities for which a GPU thread's 255 regi
 
 
 def _variants_in_a_thread(network: Network) -> int:
-    return max(1, _THREAD_VALUES // (len(network.reactions) + network.rows))
+    return max(1, _THREAD_VALUES // network.entries_per_variant)
+
+
+def _row_macros(rows: StateRows) -> dict[str, int]:
+    """For each kind of row how many there are and where they start, as TRIGGERS and FIRST_TRIGGER."""
+    macros = {"ROWS": rows.size}
+    for kind, block in vars(rows).items():
+        macros[kind.upper()] = len(block)
+        macros["FIRST_" + kind.upper().removesuffix("S")] = block.start
+    return macros
 
 
 @dataclass(frozen=True)
@@ -58,7 +68,7 @@ class Shape:
 
     @property
     def offsets(self) -> int:
-        offset = self.group.network.offset
+        offset = self.group.network.factor_offsets
         return offset.shape[1] if offset.any() else 0
 
     @property
@@ -82,7 +92,7 @@ class Shape:
     @property
     def scalars(self) -> int:
         """The reals of a slot that all variants share: floors, the sum tree, and eight for each row."""
-        common = math.ceil(8 * self.group.network.rows / self.fan_out)
+        common = math.ceil(8 * self.group.network.rows.size / self.fan_out)
         return (self.tree_nodes[0] + 2 * sum(self.tree_nodes) + 1 + common) * self.fan_out
 
     @property
@@ -93,7 +103,7 @@ class Shape:
     @property
     def workspace(self) -> int:
         """Reals for each slot."""
-        rows = self.group.network.rows
+        rows = self.group.network.rows.size
         if self.group.layout == "runs":
             return (rows + self.slot_coefficients) * self.padded_variants
         return self.scalars + math.ceil(3 * (rows + 1) * self.padded_variants / self.fan_out) * self.fan_out
@@ -101,7 +111,7 @@ class Shape:
     @property
     def change_fields(self) -> tuple[int, int]:
         """The least entry of any state change vector, and the bits that hold an entry above it."""
-        change = self.group.network.change
+        change = self.group.network.stoichiometry
         least = int(change.min(initial=0))
         return least, max(1, (int(change.max(initial=0)) - least).bit_length())
 
@@ -109,7 +119,10 @@ class Shape:
         """The state change vectors as bit fields in the fraction of a real: [word][reaction]."""
         network, (least, bits) = self.group.network, self.change_fields
         fields = np.finfo(self.real).nmant // bits
-        words = [network.dense_changes[first : first + fields] - least for first in range(0, network.counts, fields)]
+        words = [
+            network.stoichiometry_matrix[first : first + fields] - least
+            for first in range(0, len(network.rows.counts), fields)
+        ]
         return [int(packed) for word in words for packed in (1 << bits * np.arange(len(word))) @ word]
 
     def macros(self) -> dict[str, float]:
@@ -118,12 +131,9 @@ class Shape:
             "DOUBLE_PRECISION": self.group.precision == "double",
             "LANES": self.lanes,
             "REACTIONS": len(network.reactions),
-            "ROWS": network.rows,
-            "COUNTS": network.counts,
-            "FIRST_TRIGGER": len(network.state),
+            **_row_macros(network.rows),
             "EVENTS": len(network.events),
             "ASSIGNMENTS": sum(len(event.assignments) for event in network.events),
-            "TRACKERS": len(network.trackers),
             "DRAWN_VARIANCE": limits.DRAWN_VARIANCE,
             "TIMED_LAWS": network.timed,
             "TIMED_TRIGGERS": bool(network.timed_events),
@@ -146,9 +156,9 @@ class Shape:
             }
         return common | {
             "FORMS": len(forms_of(network).forms),
-            "ORDER": network.factor.shape[1],
+            "ORDER": network.factor_rows.shape[1],
             "OFFSETS": self.offsets,
-            "CHANGES": network.changed.shape[1],
+            "CHANGES": network.changed_rows.shape[1],
             "FAN_OUT_BITS": self.fan_out.bit_length() - 1,
             "TREE_LEVELS": len(self.tree_nodes),
             "LONGEST_STREAK": network.longest_streak,

@@ -70,7 +70,7 @@ struct Upkeep {
     INLINE int suspect(const Job& job, int k) const {
         if (k == changes()) return too_wide;
         if (reason == EVENT) return assigned_row(k);
-        return cramped >> smaller(k, 31) & 1 ? Reaction(job, fired).changed(k) : ROWS - 1;
+        return cramped >> smaller(k, 31) & 1 ? Reaction(job, fired).changed(k) : CONSTANT_ROW;
     }
 };
 
@@ -78,13 +78,13 @@ struct Upkeep {
 IN_ANY_UNIT bool keep_up(State& state, Upkeep upkeep);
 #if !defined(UNIT) || UNIT == 1
 IN_ANY_UNIT bool keep_up(State& state, Upkeep upkeep) {
-    constexpr int ALL_REACTIONS = ROWS, LAWS_OF_TIME = ROWS - 1;  // lists of dependents, after those of the rows
+    constexpr int ALL_REACTIONS = ROWS, LAWS_OF_TIME = CONSTANT_ROW;  // lists of dependents, after those of the rows
     const bool is_reset = upkeep.reason <= Upkeep::STREAK;
     if (is_reset) NO_UNROLL for (int row = 0; row < ROWS; ++row) state.reset_row(row, upkeep.reason == Upkeep::START);
     bool is_stale = false;
     NO_UNROLL for (int k = is_reset || upkeep.window_moved ? -1 : 0; k < upkeep.suspects(); ++k) {
         const int row = k >= 0 ? upkeep.suspect(state.job, k) : is_reset ? ALL_REACTIONS : LAWS_OF_TIME;
-        if (k >= 0 && (row == ROWS - 1 || !state.renew_interval(row, k == upkeep.changes()))) continue;
+        if (k >= 0 && (row == CONSTANT_ROW || !state.renew_interval(row, k == upkeep.changes()))) continue;
         state.mark_dependents(row);
         is_stale = true;
     }
@@ -180,7 +180,7 @@ INLINE int run_burst(Slot slot, bool is_new) {
         if (!(total < infinity()) && !(TIMED_LAWS && state.window.can_shrink(now.high))) state.fail(BAD_PROPENSITY);
         if (TIMED_TRIGGERS && !(arrival.time.high < state.quiet_until))
             arrival.stop_at(first_flip_of_all(state, now.high, smaller(arrival.time.high, end)));
-        if (TIMED_LAWS && state.common(ROWS - 1).narrowed > 0) {  // or else the lower bounds show that all is well
+        if (TIMED_LAWS && state.common(CONSTANT_ROW).narrowed > 0) {  // or else the lower bounds show that all is well
             if (const real when = first_invalid_of_all(state.tables, now.high, smaller(arrival.time.high, end));
                 when < infinity()) {
                 now.high = when;
@@ -221,7 +221,7 @@ INLINE int run_burst(Slot slot, bool is_new) {
     const auto count = [&state](int row, int variant) {
         return state.tables.at(row, OWN)[variant] + state.common(row).shift;
     };
-    const auto present = [&state](int row) { return row >= COUNTS || state.common(row).top != 0; };
+    const auto present = [&state](int row) { return !is_count(row) || state.common(row).top != 0; };
     const i64 output = failure == NONE ? slot.record(arrival.time, job.variants, count, present) : slot.entry(OUTPUT);
     NO_UNROLL for (int row = 0; failure != NONE && row < ROWS; ++row)
         state.unshift(row);  // so the host reads whole counts

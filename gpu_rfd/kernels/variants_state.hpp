@@ -52,9 +52,9 @@ struct State {
     INLINE void set_intervals(int row, Common& shared, real most, Intervals intervals) {
         const Tables tables = this->tables;
         real* own = tables.at(row, OWN);
-        const bool has_width = intervals == RECENTRE && row < COUNTS;
-        const real least = has_width ? job.min_width[row] : 0, limit = row < COUNTS ? job.count_limit - 1 : infinity();
-        const real bottom = row < COUNTS ? 0 : -infinity();
+        const bool has_width = intervals == RECENTRE && is_count(row);
+        const real least = has_width ? job.min_width[row] : 0, limit = is_count(row) ? job.count_limit - 1 : infinity();
+        const real bottom = is_count(row) ? 0 : -infinity();
         real width = 0;
         if (job.adapts || !has_width) {
             width = has_width ? larger(CALL(floor)(shared.level * CALL(sqrt)(most + 1)), least) : 0;
@@ -97,7 +97,7 @@ struct State {
         real most;
         measure(row, shared, most);
         const bool escaped = shared.is_cramped();
-        if (escaped && row < COUNTS) {
+        if (escaped && is_count(row)) {
             if (most >= real(job.count_limit)) fail(BAD_OVERFLOW);
             const real cost = job.renewal_costs[row];
             const bool tips = cost > 0 && (shared.balance -= cost) <= -PATIENCE * cost;
@@ -112,7 +112,7 @@ struct State {
 
     // Charges a rejection to the row with the most slack. Returns that row if its interval must narrow, or else -1.
     INLINE int blame(Reaction reaction) const {
-        int row = ROWS - 1;
+        int row = CONSTANT_ROW;
         real slack = 0;
         const auto consider = [&](int other) {
             const real own = common(other).slack;
@@ -171,7 +171,7 @@ struct State {
         }
         if ((least < 0) == (floor(index) < 0)) return;
         NO_UNROLL for (int k = -law.is_timed(); k < law.rows(); ++k) {
-            const int row = k < 0 ? ROWS - 1 : law.operand(k);
+            const int row = k < 0 ? CONSTANT_ROW : law.operand(k);
             Common shared = common(row);
             shared.narrowed += least < 0 ? 1 : -1;
             store(row, shared);

@@ -1,4 +1,4 @@
-"""A group's formulas as functions of arrays, for NumPy and JAX alike.
+"""A network's formulas as functions of arrays, for NumPy and JAX alike.
 
 States are (row, variant, run). Times broadcast against (variant, run).
 """
@@ -14,39 +14,55 @@ from gpu_rfd.lowering.network import Network
 
 
 class ArrayFormulas:
-    def __init__(self, network: Network, coefficients: Array, xp: Any = np) -> None:
-        self.network, self.xp = network, xp
-        self.c = coefficients  # (coefficient, variant, run), or with one column for all runs
-        self.general = np.array(list(network.laws), dtype=int)
+    """`coefficients` is (coefficient, variant, run), or has one column for all runs. `xp` is the array library."""
 
-    def values(self, formulas: Sequence[Expression], x: Array, t: Array = None, **slots: Array) -> list[Array]:
-        """Each formula as (variant, run)."""
-        arrays = {"x": x, "c": self.c, **slots}
-        values = evaluate(formulas, lambda leaf: t if leaf is TIME else arrays[leaf.value[0]][leaf.value[1]], self.xp)
+    def __init__(self, network: Network, coefficients: Array, xp: Any = np) -> None:
+        self.network, self.coefficients, self.xp = network, coefficients, xp
+        self._with_a_law = np.array(list(network.laws), dtype=int)
+
+    def values(self, formulas: Sequence[Expression], x: Array, t: Array = None, **others: Array) -> list[Array]:
+        """Each formula as (variant, run). `others` are the further arrays that they read, such as `window`."""
+        arrays = {"x": x, "c": self.coefficients, **others}
+
+        def leaf(node: Expression) -> Array:
+            if node is TIME:
+                return t
+            array, index = node.value
+            return arrays[array][index]
+
+        values = evaluate(formulas, leaf, self.xp)
         return [self.xp.broadcast_to(self.xp.asarray(value, dtype=x[0].dtype), x[0].shape) for value in values]
 
     def mass_action(self, x: Array) -> Array:
+        """(reaction, variant, run), with 0 for the reactions that have a law."""
         network = self.network
-        product = self.c[network.rate]
-        for rows, offsets in zip(network.factor.T, network.offset.T.astype(x.dtype), strict=True):
-            product = product * (x[rows] - offsets[:, None, None] if offsets.any() else x[rows])
+        product = self.coefficients[network.rate_constant]
+        for rows, offsets in zip(network.factor_rows.T, network.factor_offsets.T.astype(x.dtype), strict=True):
+            factor = x[rows]
+            if offsets.any():
+                factor = factor - offsets[:, None, None]
+            product = product * factor
         return product
 
-    def with_laws(self, mass_action: Array, laws: list[Array]) -> Array:
-        if not laws:
+    def with_laws(self, mass_action: Array, of_laws: list[Array]) -> Array:
+        """Fill in the reactions that `mass_action` leaves out. It may be overwritten."""
+        if not of_laws:
             return mass_action
         if self.xp is not np:
-            return mass_action.at[self.general].set(self.xp.stack(laws))
-        mass_action[self.general] = laws
+            return mass_action.at[self._with_a_law].set(self.xp.stack(of_laws))
+        mass_action[self._with_a_law] = of_laws
         return mass_action
 
     def propensities(self, x: Array, t: Array) -> Array:
-        return self.with_laws(self.mass_action(x), self.values([law.exact for law in self.network.laws.values()], x, t))
+        """(reaction, variant, run)"""
+        of_laws = self.values([law.propensity for law in self.network.laws.values()], x, t)
+        return self.with_laws(self.mass_action(x), of_laws)
 
     def bounds(self, lower: Array, upper: Array, start: Array, end: Array) -> tuple[Array, Array]:
-        ends = [end for law in self.network.laws.values() for end in law.bounds]
+        """Below and above the propensities, between two states and two times. Each is (reaction, variant, run)."""
+        formulas = [bound for law in self.network.laws.values() for bound in law.bounds]
         # Rows that are not counts have intervals of no width, so either end serves as their value.
-        values = self.values(ends, lower, lower=lower, upper=upper, window=(start, end))
-        return self.with_laws(self.mass_action(lower), values[::2]), self.with_laws(
-            self.mass_action(upper), values[1::2]
-        )
+        values = self.values(formulas, lower, lower=lower, upper=upper, window=(start, end))
+        lowest = self.with_laws(self.mass_action(lower), values[::2])
+        highest = self.with_laws(self.mass_action(upper), values[1::2])
+        return lowest, highest

@@ -1,46 +1,59 @@
-"""Which parameters can reach which observables at all, through the graph of a model."""
+"""Which parameters can influence which observables at all, through the graph of a model.
 
-from collections.abc import Iterable, Sequence
+A parameter influences the coefficients and initial values that are computed from it. A reaction passes influence from
+what it reads to what it changes, and so does an event. That is repeated until nothing is added.
+"""
+
+from collections.abc import Collection, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gpu_rfd.expressions.tree import Expression, names_in, walk
+from gpu_rfd.arrays import Flags
+from gpu_rfd.expressions.tree import Expression, names_in
 from gpu_rfd.lowering.lower import lower
+from gpu_rfd.lowering.network import Network, indices_read
 from gpu_rfd.lowering.observed import resolve_observable
 from gpu_rfd.model import Model
 
 
-def _slots(formulas: Iterable[Expression], array: str) -> list[int]:
-    return [node.value[1] for node in walk(formulas) if node.op == "slot" and node.value[0] == array]
-
-
-def may_influence(model: Model, names: Sequence[str], labels: Sequence[str]) -> NDArray[np.bool_]:
+def may_influence(model: Model, names: Sequence[str], labels: Sequence[str]) -> Flags:
     """(observable, parameter). Where it is false, the derivative is exactly 0."""
     network = lower(model)
-    follows = [model.scope.dependents(name) for name in names]
+    dependents = [model.scope.dependents(name) for name in names]
 
-    def moved(used: Iterable[str]) -> NDArray[np.bool_]:
-        return np.array([not own.isdisjoint(used) for own in follows], dtype=bool)
+    def at_start(used: Collection[str]) -> Flags:
+        """(parameter,): whether it moves the value at time 0 of any of these names."""
+        return np.array([not followers.isdisjoint(used) for followers in dependents], dtype=bool)
 
-    coefficients = np.array([moved(names_in(coefficient)) for coefficient in network.coefficients])
-    rows = np.zeros((network.rows, len(names)), dtype=bool)
-    rows[: len(network.state)] = np.reshape([moved([n]) for n in network.state], (len(network.state), len(names)))
+    coefficients = np.array([at_start(names_in(coefficient)) for coefficient in network.coefficients])
+    rows, row_of = np.zeros((network.rows.size, len(names)), dtype=bool), network.row_of
+    for name, row in row_of.items():
+        rows[row] = at_start([name])
+    while _spread(network, coefficients, rows):
+        pass
 
-    def reach(formulas: list[Expression]) -> NDArray[np.bool_]:
-        return np.asarray(rows[_slots(formulas, "x")].any(axis=0) | coefficients[_slots(formulas, "c")].any(axis=0))
+    influenced = []
+    for label in labels:
+        used = names_in(resolve_observable(model, label))
+        influenced.append(at_start(used) | rows[[row_of[name] for name in used if name in row_of]].any(axis=0))
+    return np.array(influenced)
 
-    reached = -1
-    while reached < (reached := int(rows.sum())):
-        reactions = coefficients[network.rate] | rows[network.factor].any(axis=1)
-        for j, law in network.laws.items():
-            reactions[j] = reach([law.exact])
-        np.logical_or.at(rows, network.changed, reactions[:, None])
-        rows[-1] = False  # the tables' padding
-        for event in network.events:
-            for row, value in event.assignments:
-                rows[row] |= reach([event.trigger, value, *filter(None, [event.priority])])
 
-    row_of = {name: row for row, name in enumerate(network.state)}
-    used = [names_in(resolve_observable(model, label)) for label in labels]
-    return np.array([moved(own) | rows[[row_of[name] for name in own if name in row_of]].any(axis=0) for own in used])
+def _spread(network: Network, coefficients: Flags, rows: Flags) -> bool:
+    """Pass influence on once, in place, and say whether it grew. The flags have the parameter on their last axis."""
+
+    def of_formulas(formulas: list[Expression]) -> Flags:
+        through_rows = rows[indices_read(formulas, "x")].any(axis=0)
+        return np.asarray(through_rows | coefficients[indices_read(formulas, "c")].any(axis=0))
+
+    before = rows.sum()
+    reactions = coefficients[network.rate_constant] | rows[network.factor_rows].any(axis=1)
+    for j, law in network.laws.items():
+        reactions[j] = of_formulas([law.propensity])
+    np.logical_or.at(rows, network.changed_rows, reactions[:, None])
+    rows[network.rows.constant] = False  # the tables' padding
+    for event in network.events:
+        timing = [event.trigger, *filter(None, [event.priority])]
+        for row, value in event.assignments:
+            rows[row] |= of_formulas([value, *timing])
+    return bool(rows.sum() > before)

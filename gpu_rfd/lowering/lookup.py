@@ -8,10 +8,10 @@ from gpu_rfd.expressions.tree import (
     Expression,
     apply,
     combine,
+    element,
     evaluate,
     fold,
     number,
-    slot,
     substitute,
     table,
     walk,
@@ -73,7 +73,7 @@ def _looked_up(pieces: Sequence[Piece], otherwise: Expression) -> Expression | N
     thresholds = np.array([node.value for node in compared if node.op == "number"])
     starts = np.unique([-np.inf, *thresholds, *np.nextafter(thresholds, np.inf)])
     chosen = np.full(len(starts), len(pieces))
-    for index, test in reversed(list(enumerate(substitute(tests, {variables[0]: slot("cell", 0)})))):
+    for index, test in reversed(list(enumerate(substitute(tests, {variables[0]: element("cell", 0)})))):
         chosen[np.broadcast_to(evaluate([test], lambda leaf: starts)[0] != 0, starts.shape)] = index
     is_new = np.append(True, chosen[1:] != chosen[:-1])
     values = [*(value for value, _ in pieces), otherwise]
@@ -88,7 +88,7 @@ def _form(value: Expression) -> tuple[Expression, list[float]]:
         if node.op != "number":
             return apply(node.op, *map(blanked, node.args)) if node.args else node
         numbers.append(node.value)
-        return slot("number", len(numbers) - 1)
+        return element("number", len(numbers) - 1)
 
     return blanked(value), numbers
 
@@ -109,6 +109,6 @@ def _by_form(values: list[Expression], breaks: np.ndarray, variable: Expression)
         # Other forms' cells repeat a neighbour, which keeps the bounds over a stretch of cells tight.
         nearest = np.take(own, np.searchsorted(own, np.arange(len(forms))), mode="clip")
         columns = np.transpose([numbers[index] for index in nearest])
-        blanks = {slot("number", k): looked_up(column) for k, column in enumerate(columns)}
+        blanks = {element("number", k): looked_up(column) for k, column in enumerate(columns)}
         results.append((substitute([form], blanks)[0], looked_up(np.array([float(other is form) for other in forms]))))
     return _halved(results[:-1], results[-1][0])

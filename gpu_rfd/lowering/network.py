@@ -1,7 +1,11 @@
-"""A model as the back ends see it: indices and tables, with no names and no values."""
+"""A model as the back ends see it: indices and tables, with no values.
+
+Formulas here read the elements of five arrays, which a back end supplies: the state "x", the coefficients "c", the
+"lower" and "upper" ends of the fluctuation intervals, and the start and end of the "window" of time.
+"""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,56 +13,41 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpu_reference.limits import longest_streak
-from gpu_rfd.arrays import Floats, Indices
+from cpu_reference.rows import StateRows, block
+from gpu_rfd.arrays import Flags, Floats, Indices
 from gpu_rfd.expressions.intervals import Interval, enclose
-from gpu_rfd.expressions.tree import (
-    ONE,
-    TIME,
-    Expression,
-    apply,
-    combine,
-    slot,
-    uses_time,
-    walk,
-)
+from gpu_rfd.expressions.tree import ONE, TIME, Expression, apply, combine, element, uses_time, walk
 from gpu_rfd.model import Event, Reaction
 from gpu_rfd.model.jumps import Jump
 
 SMALL = 64  # reactions; up to here, a network can be unrolled into straight-line code
-WINDOW = Interval(slot("window", 0), slot("window", 1))
+WINDOW = Interval(element("window", 0), element("window", 1))
 
 
-class Law(NamedTuple):
-    """A propensity that is not mass action, with its bounds."""
+class BoundedLaw(NamedTuple):
+    """A rate law that is not mass action, with formulas that bound it."""
 
-    exact: Expression
+    propensity: Expression
     floor: Expression  # over the window of time, at the exact counts
     ceiling: Expression  # likewise; infinite if negative or undefined
     bounds: Interval  # over the window and the fluctuation intervals
-    timed: bool
+    timed: bool  # whether it depends on time
 
 
 class IndexedEvent(NamedTuple):
     source: Event
-    memory: int  # the row that remembers the trigger's last value
+    trigger_row: int  # which remembers the trigger's last value
     trigger: Expression
     priority: Expression | None
-    assignments: tuple[tuple[int, Expression], ...]
+    assignments: tuple[tuple[int, Expression], ...]  # a row, and its new value
 
 
 class Tracker(NamedTuple):
+    """A row that follows an observable of the whole path; see `trackers.py`."""
+
     name: str
     row: int
     update: Expression
-
-
-def count_intervals(counts: int) -> dict[Expression, Interval]:
-    return {slot("x", row): Interval(slot("lower", row), slot("upper", row)) for row in range(counts)}
-
-
-def _keep_their_values(events: Sequence[IndexedEvent], ranges: dict[Expression, Interval]) -> Expression:
-    bounds = zip(events, enclose([event.trigger for event in events], ranges), strict=True)
-    return combine("and", [apply("equal", end, slot("x", e.memory)) for e, ends in bounds for end in ends] or [ONE])
 
 
 class Ragged(NamedTuple):
@@ -72,42 +61,72 @@ class Ragged(NamedTuple):
         starts = np.cumsum([0, *map(len, lists)], dtype=np.int32)
         return cls(starts, np.array([entry for entries in lists for entry in entries], dtype=np.int32))
 
+    @property
+    def lengths(self) -> Indices:
+        return np.diff(self.starts)
+
+    @property
+    def owners(self) -> NDArray[np.intp]:
+        """For each entry, the list that it is in."""
+        return np.repeat(np.arange(len(self.starts) - 1), self.lengths)
+
+
+def indices_read(formulas: Iterable[Expression], array: str) -> list[int]:
+    """The elements of one array that some formulas read, in the order in which they first do."""
+    return [node.value[1] for node in walk(formulas) if node.op == "element" and node.value[0] == array]
+
+
+def count_intervals(rows: StateRows) -> dict[Expression, Interval]:
+    """Each count, with the fluctuation interval over which a bound must hold."""
+    return {element("x", row): Interval(element("lower", row), element("upper", row)) for row in rows.counts}
+
+
+def _all_of(conditions: Sequence[Expression]) -> Expression:
+    return combine("and", conditions or [ONE])
+
+
+def _keep_their_values(events: Sequence[IndexedEvent], ranges: Mapping[Expression, Interval]) -> Expression:
+    """Whether each trigger is sure to stay as it is remembered, while its inputs vary over the ranges."""
+    conditions = []
+    for event, bounds in zip(events, enclose([event.trigger for event in events], ranges), strict=True):
+        conditions += [apply("equal", end, element("x", event.trigger_row)) for end in bounds]
+    return _all_of(conditions)
+
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """The state of a variant is a column of rows: counts, what else events assign, triggers, hidden rows, and a 1.
+    """The reactions and events of a model, over a state whose rows are `rows`.
 
-    All that is constant during a run is gathered into `coefficients`, which are run-time data. The
-    mass-action propensity of reaction j is `coefficient[rate[j]] * prod(x[factor[j]] - offset[j])`.
-    Tables are padded with the last row, the constant 1. Formulas read the slots "x", "c", "lower",
-    "upper" and "window".
+    All that is constant during a run is gathered into `coefficients`, which are run-time data. Mass action is in
+    tables: the propensity of reaction j is `c[rate_constant[j]] * prod(x[factor_rows[j]] - factor_offsets[j])`. So
+    2 A -> B has the row of A twice, with the offsets 0 and 1. Short lists are padded with the constant row.
     """
 
-    state: tuple[str, ...]
-    counts: int  # how many of `state` are molecule counts
-    coefficients: tuple[Expression, ...]
-    reactions: tuple[Reaction, ...]
-    rate: Indices
-    factor: Indices
-    offset: Floats
-    changed: Indices
-    change: Floats
-    laws: dict[int, Law]
-    events: tuple[IndexedEvent, ...]
-    # The species-reaction graph: for each row the reactions that read it, and for the last those that read time.
-    dependents: Ragged
+    rows: StateRows
+    row_names: tuple[str, ...]  # of `rows.named`
+    draw_counters: tuple[str, ...]  # a name for each of `rows.draw_counters`, from which its start is hashed
+    coefficients: tuple[Expression, ...]  # in the model's parameters
     not_negative: Indices  # the coefficients that the bounds rely on not being negative
+    reactions: tuple[Reaction, ...]
+    rate_constant: Indices  # (reaction,)
+    factor_rows: Indices  # (reaction, factor)
+    factor_offsets: Floats  # (reaction, factor)
+    changed_rows: Indices  # (reaction, k)
+    stoichiometry: Floats  # (reaction, k): the net change in each of those rows
+    laws: dict[int, BoundedLaw]  # of the reactions that are not mass action
     jumps: dict[int, Jump]  # in the model's own names, of the reactions that are not plain mass action
-    counters: tuple[str, ...]  # the first hidden rows: for each event that draws, its position among the hashed numbers
-    trackers: tuple[Tracker, ...]  # the others; see `trackers.py`
-    is_tracked: NDArray[np.bool_]  # whether each reaction changes what a tracker reads
+    # The species-reaction graph: for each row the reactions that read it, and for the constant row those of time.
+    dependents: Ragged
+    events: tuple[IndexedEvent, ...]
+    trackers: tuple[Tracker, ...]
+    is_tracked: Flags  # (reaction,): whether it changes what a tracker reads
 
     @functools.cached_property
     def _structure(self) -> tuple[object, ...]:
-        tables = (self.rate, self.factor, self.offset, self.changed, self.change)
+        tables = (self.rate_constant, self.factor_rows, self.factor_offsets, self.changed_rows, self.stoichiometry)
         events = [(*e[1:], e.source.persistent, e.source.values_from_trigger_time) for e in self.events]
         laws = [*self.laws.items(), *self.opposites.items()]
-        return self.rows, self.counts, *(table.tobytes() for table in tables), *laws, *events, self.trackers
+        return self.rows, *(table.tobytes() for table in tables), *laws, *events, self.trackers
 
     def __eq__(self, other: object) -> bool:
         """Networks are equal if the same code simulates them, whatever their names and values."""
@@ -116,37 +135,59 @@ class Network:
     def __hash__(self) -> int:
         return hash(self._structure)
 
+    def initial_state(self, values: Mapping[str, Floats], variants: int) -> Floats:
+        """(row, variant), from each name's value in each variant. Rows of a kind that is not set here start at 0."""
+        state = np.zeros((self.rows.size, variants))
+        for row, name in zip(self.rows.named, self.row_names, strict=True):
+            state[row] = values[name]
+        for event in self.events:
+            state[event.trigger_row] = event.source.initial_value
+        state[block(self.rows.constants)] = 1
+        return state
+
     @property
-    def rows(self) -> int:
-        return len(self.state) + len(self.events) + len(self.counters) + len(self.trackers) + 1
+    def row_of(self) -> dict[str, int]:
+        """For the names of the model."""
+        return dict(zip(self.row_names, self.rows.named, strict=True))
 
     @property
     def draws(self) -> bool:
-        return bool(self.counters)
+        """Whether an event draws random values."""
+        return bool(self.rows.draw_counters)
 
     @property
     def longest_streak(self) -> int:
         return longest_streak(len(self.reactions))
 
     @property
-    def timed(self) -> bool:
-        return any(law.timed for law in self.laws.values())
+    def timed_laws(self) -> dict[int, BoundedLaw]:
+        return {j: law for j, law in self.laws.items() if law.timed}
 
     @property
-    def dense_changes(self) -> NDArray[np.int64]:
-        """The state change vectors as (row, reaction), for back ends that unroll the network."""
-        dense = np.zeros((self.rows, len(self.reactions)), dtype=np.int64)
-        np.put_along_axis(dense, self.changed.T, self.change.T, axis=0)
-        return dense
+    def timed(self) -> bool:
+        """Whether a propensity depends on time."""
+        return bool(self.timed_laws)
+
+    @property
+    def entries_per_variant(self) -> int:
+        """The propensities and rows of one variant: a measure of what a trial must hold."""
+        return len(self.reactions) + self.rows.size
+
+    @property
+    def stoichiometry_matrix(self) -> NDArray[np.int64]:
+        """(row, reaction), for back ends that unroll the network."""
+        matrix = np.zeros((self.rows.size, len(self.reactions)), dtype=np.int64)
+        np.put_along_axis(matrix, self.changed_rows.T, self.stoichiometry.T, axis=0)
+        return matrix
 
     @functools.cached_property
     def reads(self) -> Indices:
-        """(reaction, k): the rows that a reaction reads, in rising order. The last row pads them."""
-        starts, reactions = self.dependents
-        rows = np.repeat(np.arange(self.rows), np.diff(starts))[order := np.argsort(reactions, kind="stable")]
-        place = np.arange(len(order)) - np.searchsorted(reactions[order], reactions[order])
-        reads = np.full((len(self.reactions), place.max(initial=0) + 1), self.rows - 1, dtype=np.int32)
-        reads[reactions[order], place] = rows
+        """(reaction, k): the rows that a reaction reads, in rising order. It is `dependents` turned round."""
+        by_reaction = np.argsort(self.dependents.entries, kind="stable")
+        reactions, rows = self.dependents.entries[by_reaction], self.dependents.owners[by_reaction]
+        place = np.arange(len(reactions)) - np.searchsorted(reactions, reactions)
+        reads = np.full((len(self.reactions), place.max(initial=0) + 1), self.rows.constant, dtype=np.int32)
+        reads[reactions, place] = rows
         return reads
 
     @functools.cached_property
@@ -157,21 +198,21 @@ class Network:
         return {j: opposite for j, opposite in found.items() if opposite < j}
 
     @functools.cached_property
-    def is_watched(self) -> NDArray[np.bool_]:
-        """Whether a trigger reads each row."""
-        slots = [node.value for node in walk(event.trigger for event in self.events) if node.op == "slot"]
-        return np.isin(np.arange(self.rows), [row for array, row in slots if array == "x"])
+    def is_watched(self) -> Flags:
+        """(row,): whether a trigger reads it."""
+        return np.isin(np.arange(self.rows.size), indices_read([event.trigger for event in self.events], "x"))
 
     def propensity(self, j: int) -> Expression:
         """One reaction's propensity as a formula, for back ends that unroll the network."""
         if j in self.laws:
-            return self.laws[j].exact
-        pairs = zip(self.factor[j].tolist(), self.offset[j].tolist(), strict=True)
-        factors = [slot("x", row) - offset for row, offset in pairs if row < self.counts]
-        return apply("multiply", slot("c", int(self.rate[j])), *factors)
+            return self.laws[j].propensity
+        pairs = zip(self.factor_rows[j].tolist(), self.factor_offsets[j].tolist(), strict=True)
+        factors = [element("x", row) - offset for row, offset in pairs if row in self.rows.counts]
+        return apply("multiply", element("c", int(self.rate_constant[j])), *factors)
 
     @functools.cached_property
     def timed_events(self) -> list[IndexedEvent]:
+        """Those whose triggers depend on time."""
         return [event for event in self.events if uses_time(event.trigger)]
 
     @property
@@ -182,19 +223,19 @@ class Network:
     @property
     def triggers_quiet(self) -> Expression:
         """The same, for any counts within their fluctuation intervals."""
-        return _keep_their_values(self.events, {**count_intervals(self.counts), TIME: WINDOW})
+        return _keep_their_values(self.events, {**count_intervals(self.rows), TIME: WINDOW})
 
     @property
     def triggers_unchanged(self) -> Expression:
         """Whether every trigger has, at this time, the value that is remembered for it."""
-        return combine("and", [apply("equal", e.trigger, slot("x", e.memory)) for e in self.timed_events] or [ONE])
+        return _all_of([apply("equal", event.trigger, element("x", event.trigger_row)) for event in self.timed_events])
 
     @property
     def laws_safe(self) -> Expression:
         """Whether no law of time can turn negative during the window."""
-        return combine("and", [apply("less_equal", 0, law.floor) for law in self.laws.values() if law.timed] or [ONE])
+        return _all_of([apply("less_equal", 0, law.floor) for law in self.timed_laws.values()])
 
     @property
     def laws_valid(self) -> Expression:
         """Whether at this time every law of time is defined and not negative."""
-        return combine("and", [apply("less_equal", 0, law.exact) for law in self.laws.values() if law.timed] or [ONE])
+        return _all_of([apply("less_equal", 0, law.propensity) for law in self.timed_laws.values()])

@@ -33,15 +33,18 @@ def _operations(formulas: Iterable[Expression]) -> int:
 def _tight_step(network: Network, variants: int) -> float:
     """Every variant evaluates every law, and updates every count."""
     laws = network.laws.values()
-    formulas = [*(law.exact for law in laws), *(event.trigger for event in network.events)]
+    formulas = [*(law.propensity for law in laws), *(event.trigger for event in network.events)]
     over_windows = [end for law in laws if law.timed for end in (law.floor, law.ceiling)]
-    return variants * (len(network.reactions) + network.counts + _operations([*formulas, *over_windows]))
+    return variants * (len(network.reactions) + len(network.rows.counts) + _operations([*formulas, *over_windows]))
 
 
 def _per_firing(network: Network, costs: Mapping[int, int]) -> float:
     """The costs of the reactions that read what an average firing changes."""
     readers = [own.tolist() for own in np.split(network.dependents.entries, network.dependents.starts[1:])]
-    affected = ({j for row in rows if row < network.counts for j in readers[row]} for rows in network.changed.tolist())
+    affected = (
+        {j for row in rows if row in network.rows.counts for j in readers[row]}
+        for rows in network.changed_rows.tolist()
+    )
     return float(np.mean([sum(costs.get(j, 0) for j in reactions) for reactions in affected]))
 
 
@@ -49,7 +52,7 @@ def _per_firing(network: Network, costs: Mapping[int, int]) -> float:
 def _failing_bounds(network: Network) -> float:
     """For each variant. Where a divisor's interval holds 0, a law is bounded anew at every change of what it reads."""
     costs = {
-        j: _operations([law.exact, *law.bounds])
+        j: _operations([law.propensity, *law.bounds])
         for j, law in network.laws.items()
         if any(node.op == "number" and math.isinf(node.value) for node in walk(law.bounds))
     }
@@ -59,7 +62,7 @@ def _failing_bounds(network: Network) -> float:
 def _lazy_step(network: Network, variants: int) -> float:
     """One law is evaluated, at most. Renewals cost in proportion to the reactions that a firing affects."""
     degree = np.append(np.diff(network.dependents.starts)[:-1], 0)
-    renewals = _PER_DEPENDENT * float(degree[network.changed].sum(axis=1).mean())
+    renewals = _PER_DEPENDENT * float(degree[network.changed_rows].sum(axis=1).mean())
     return _LAZY_STEP + renewals + variants * _failing_bounds(network)
 
 
@@ -74,12 +77,12 @@ def intervals_are_futile(network: Network) -> bool:
     if not (failing := _failing_bounds(network)):
         return False
     exact = dict.fromkeys(range(len(network.reactions)), _MASS_ACTION)
-    exact |= {j: _operations([law.exact]) for j, law in network.laws.items()}
+    exact |= {j: _operations([law.propensity]) for j, law in network.laws.items()}
     return failing > _CLEARLY * _per_firing(network, exact)
 
 
 def is_large(network: Network) -> bool:
-    return len(network.reactions) > SMALL or _operations(law.exact for law in network.laws.values()) > _LONG_LAWS
+    return len(network.reactions) > SMALL or _operations(law.propensity for law in network.laws.values()) > _LONG_LAWS
 
 
 def renewal_costs(network: Network) -> Floats:
@@ -87,4 +90,4 @@ def renewal_costs(network: Network) -> Floats:
     (starts, readers), degree = network.dependents, np.diff(network.dependents.starts)
     each = np.where(np.isin(readers, list(network.laws)), _LAW_RENEWAL, _MASS_ACTION_RENEWAL)
     steps = np.ceil(_ROW_RENEWAL + np.diff(np.append(0, np.cumsum(each))[starts]))
-    return np.where((np.arange(network.rows) < network.counts) & (degree > 0), steps, 0.0)
+    return np.where(network.rows.is_count & (degree > 0), steps, 0.0)

@@ -56,8 +56,8 @@ class Group:
         if not self.starts:
             return initial, coefficients
         values = self.starts.values(runs)
-        rows = {row: values[name] for row, name in enumerate(network.state) if name in self.starts.varying}
-        for row, name in enumerate(network.counters, len(network.state) + len(network.events)):
+        rows = {row: values[name] for name, row in network.row_of.items() if name in self.starts.varying}
+        for row, name in zip(network.rows.draw_counters, network.draw_counters, strict=True):
             rows[row] = 2.0**52 + np.floor(2.0**51 * self.starts.uniforms(name, runs))
         own = at_start([network.coefficients[c] for c in self.own_coefficients], values)
         return _with(initial, rows, len(runs)), _with(
@@ -73,13 +73,17 @@ class Group:
         return [c for c, formula in enumerate(self.network.coefficients) if not varying.isdisjoint(names_in(formula))]
 
     @property
+    def real(self) -> np.dtype[np.floating]:
+        return np.dtype(np.float64 if self.precision == "double" else np.float32)
+
+    @property
     def variants(self) -> int:
         return len(self.members)
 
     @property
     def count_limit(self) -> float:
         """Counts fail from here on. The margin keeps them exact until the next check."""
-        limit = limits.COUNT[self.precision] - BURST * max(0.0, float(self.network.change.max()))
+        limit = limits.COUNT[self.precision] - BURST * max(0.0, float(self.network.stoichiometry.max()))
         return limit if self.layout == "runs" else limit // 2  # that layout splits a count in two parts
 
     @property
@@ -111,8 +115,8 @@ class Group:
         network = self.network
         degree = np.diff(network.dependents.starts)
         if self.adapts:  # what nothing reads need never be renewed
-            is_idle = (degree == 0) & (np.arange(network.rows) < network.counts) & ~network.is_watched
+            is_idle = (degree == 0) & network.rows.is_count & ~network.is_watched
             return np.where(is_idle, self.count_limit, 0.0)
         is_hub = degree >= max(_HUB, np.sqrt(len(network.reactions)))
         width = np.where(is_hub, np.floor(np.sqrt(degree) / 4), float(len(network.reactions) <= SMALL))
-        return np.where((np.arange(network.rows) < network.counts) & (self.fluctuation > 0), width, 0.0)
+        return np.where(network.rows.is_count & (self.fluctuation > 0), width, 0.0)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu_rfd.arrays import Array, Floats
-from gpu_rfd.expressions.tree import TIME, Expression, evaluate, names_in, slot, substitute, walk
+from gpu_rfd.expressions.tree import TIME, Expression, element, evaluate, names_in, substitute, walk
 from gpu_rfd.lowering.network import Network, Ragged
 from gpu_rfd.lowering.observed import Observed
 from gpu_rfd.lowering.sums import Terms, weighted_sum
@@ -24,7 +24,7 @@ class Observables:
         self, observed: Observed, network: Network, values: Values, times: Floats, drawn: Set[str], bins: Bins | None
     ) -> None:
         self.labels, self.times, self.bins, self._meant = observed.labels, times, bins, observed.formulas
-        self._row = {name: index for index, name in enumerate(network.state)}
+        self._row = {name: index for index, name in enumerate(network.row_names)}
         self.formulas, recorded = _on_readouts(
             observed.at_outputs, self._row | {t.name: t.row for t in network.trackers}
         )
@@ -34,8 +34,8 @@ class Observables:
             np.array([weight for terms in recorded for _, weight in terms], dtype=float),
         )
         self._nominal = {name: values[name][0] for name in names_in(*observed.formulas)}
-        self._state = network.state
-        moves = np.array([any(node.op == "slot" for node in walk([f])) for f in self.formulas])
+        self._state = network.row_names
+        moves = np.array([any(node.op == "element" for node in walk([f])) for f in self.formulas])
         is_drawn = np.array([not drawn.isdisjoint(names_in(f)) for f in observed.formulas]) if drawn else False
         is_random = ((times > 0)[:, None] & moves) | is_drawn
         self.is_random = np.repeat(is_random, self.size, axis=1) if bins else is_random  # (time, observable)
@@ -51,7 +51,7 @@ class Observables:
         formulas, sums = _on_readouts([at_an_instant(f, self.times[-1]) for f in self._meant], self._row)
 
         def leaf(node: Expression) -> Array:
-            if node.op == "slot":  # unequal rises, so that a difference of two counts moves too
+            if node.op == "element":  # unequal rises, so that a difference of two counts moves too
                 terms = sums[node.value[1]]
                 start = sum(weight * self._nominal[self._state[row]] for row, weight in terms)
                 return start + min(abs(weight) for _, weight in terms) * rises * (1 + (node is not first))
@@ -59,7 +59,7 @@ class Observables:
 
         units = np.ones(self.size)
         for index, formula in enumerate(formulas):
-            first = next((node for node in walk([formula]) if node.op == "slot"), None)
+            first = next((node for node in walk([formula]) if node.op == "element"), None)
             with np.errstate(invalid="ignore"):
                 changes = np.abs(np.diff(np.broadcast_to(evaluate([formula], leaf)[0], rises.shape)))
             units[index] = next(iter(changes[np.isfinite(changes) & (changes > 0)]), 1)
@@ -68,12 +68,12 @@ class Observables:
     def of(self, records: Array, constants: Mapping[str, Array], when: slice, which: slice, xp: Any) -> Array:
         """From (run, time, readout, variant) to (run, time, observable, variant), for some times and observables."""
         formulas = self.formulas[which]
-        first = formulas[0].value[1] if formulas[0].op == "slot" else 0
-        if formulas == [slot("readout", first + index) for index in range(len(formulas))]:
+        first = formulas[0].value[1] if formulas[0].op == "element" else 0
+        if formulas == [element("readout", first + index) for index in range(len(formulas))]:
             return records[:, :, first : first + len(formulas)]
 
         def leaf(node: Expression) -> Array:
-            if node.op == "slot":
+            if node.op == "element":
                 return records[:, :, node.value[1]]
             return xp.asarray(self.times[when, None] if node is TIME else constants[node.value])
 
@@ -87,7 +87,7 @@ class Observables:
 def _on_readouts(formulas: Sequence[Expression], row: Mapping[str, int]) -> tuple[list[Expression], list[Terms]]:
     """The formulas with a slot in place of each sum of rows, and those sums."""
     sums = {node: terms for node in walk(formulas) if (terms := weighted_sum(node, row))}
-    formulas = substitute(formulas, {node: slot("sum", index) for index, node in enumerate(sums)})
-    used, all_terms = [node for node in walk(formulas) if node.op == "slot"], list(sums.values())
-    renumbered = substitute(formulas, {node: slot("readout", index) for index, node in enumerate(used)})
+    formulas = substitute(formulas, {node: element("sum", index) for index, node in enumerate(sums)})
+    used, all_terms = [node for node in walk(formulas) if node.op == "element"], list(sums.values())
+    renumbered = substitute(formulas, {node: element("readout", index) for index, node in enumerate(used)})
     return renumbered, [all_terms[node.value[1]] for node in used]

@@ -104,9 +104,7 @@ def make_plan(
     network = _signed_network(model, observed.trackers, values, starts)
     observables = Observables(observed, network, values, times, model.scope.random, bins)
 
-    triggers = [np.full(len(variants), float(event.initial_value)) for event in model.events]
-    hidden = np.zeros((len(network.counters) + len(network.trackers), len(variants)))
-    rows = np.array([*(values[name] for name in network.state), *triggers, *hidden, np.ones(len(variants))])
+    rows = network.initial_state(values, len(variants))
     ends = np.cumsum([len(group) for group in members[:-1]], dtype=int)
     table = table_at_start(network.coefficients, values, len(variants))
     initial, coefficients = np.split(rows, ends, axis=1), np.split(table, ends, axis=1)

@@ -51,11 +51,11 @@ class _Formula(NamedTuple):
 
 def _mass_action(network: Network, states: Floats, span: float) -> list[_Formula]:
     """Only the constants are left to evaluate. Each one's busiest reaction sets its slack."""
-    rows = np.ones((network.rows, states.shape[1]))
-    rows[: len(states)] = states
-    mean = rows.mean(axis=1)[network.factor]  # so that the cost does not multiply reactions by visits
+    rows = np.ones((network.rows.size, states.shape[1]))
+    rows[network.rows.named] = states
+    mean = rows.mean(axis=1)[network.factor_rows]  # so that the cost does not multiply reactions by visits
     busiest = np.zeros(len(network.coefficients))
-    np.maximum.at(busiest, network.rate, np.maximum(mean, 1).prod(axis=1))
+    np.maximum.at(busiest, network.rate_constant, np.maximum(mean, 1).prod(axis=1))
     return [
         _Formula(c, 1 / (span * most), is_rate=True)
         for c, most in zip(network.coefficients, busiest, strict=True)
@@ -102,13 +102,13 @@ class Leeway:
     def __init__(self, model: Model, labels: Sequence[str], visits: Visits) -> None:
         network, span = lower(model), float(visits.times.max()) or 1.0
         # Few runs miss the short-lived species, and the states in which a law is nearest to its limits.
-        is_count = (np.arange(len(network.state)) < network.counts)[:, None]
+        is_count = network.rows.is_count[network.rows.named, None]
         present, first = np.where(is_count, np.maximum(visits.states, 1), visits.states), visits.states[:, :1]
         states = np.hstack([visits.states, present, np.where(is_count, 0, first), np.where(is_count, 1, first)])
         self.times = np.concatenate([visits.times, visits.times, [0, 0]])
         self.model, (self.scope, self.start) = model, _at_many_quantiles(model, len(self.times))
         self.random = model.scope.random | (self.start.keys() - model.scope.definitions.keys())
-        self.states = dict(zip(network.state, states, strict=True))
+        self.states = dict(zip(network.row_names, states, strict=True))
         self.boldness = max(1, _BOLD_SHARE * visits.steps)
         self.users: dict[str, list[_Formula]] = {}
         self._nominal: dict[Expression, Floats] = {}

@@ -65,7 +65,7 @@ class Pilot:
 
     def scout(self) -> Visits:
         """Where nominal runs go. The times are uneven, so that no period in the model hides between them."""
-        state, golden = lower(self.question.model).state, (math.sqrt(5) - 1) / 2
+        state, golden = lower(self.question.model).row_names, (math.sqrt(5) - 1) / 2
         times = np.unique(self.question.times[-1] * np.append(np.arange(_VISITS - 1) * golden % 1, 1))
         runs = min(_SCOUTS, self.runs)
         mosaic, _ = self._run(Design(), runs, times, paths=True, observables=state or ["0"])

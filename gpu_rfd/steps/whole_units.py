@@ -27,7 +27,7 @@ class Amounts(NamedTuple):
 
 class _Finder:
     def __init__(self, model: Model) -> None:
-        self.counts = set(lower(model).state).intersection(model.counted)
+        self.counts = set(lower(model).row_names).intersection(model.counted)
         self.random = model.scope.random - self.counts
 
     def degree(self, formula: Expression) -> int:

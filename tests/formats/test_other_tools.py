@@ -182,7 +182,7 @@ def test_it_is_looked_up_alike_everywhere_and_its_formula_does_not_grow(fast_bac
     from gpu_rfd.lowering.lower import lower
 
     few, many = (rfd.from_antimony(measured("lines", pieces)) for pieces in (30, 300))
-    assert lower(many).laws[0].exact.size <= lower(few).laws[0].exact.size
+    assert lower(many).laws[0].propensity.size <= lower(few).laws[0].propensity.size
     assert_same_paths(many, [1, 4], fast_backend, rfd.simulate, fluctuation=fluctuation)
 
 

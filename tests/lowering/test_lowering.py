@@ -28,10 +28,10 @@ def births_at(*propensities):
     return rfd.Model({"X": 5, "Y": 5}, PARAMETERS, reactions)
 
 
-def lowered(model, formulas, **slots):
+def lowered(model, formulas, **arrays):
     network = lower(model)
-    slots["c"] = table_at_start(network.coefficients, model.scope.initial_values([{}]), 1)[:, 0]
-    return evaluate(formulas, lambda leaf: slots[leaf.value[0]][leaf.value[1]])
+    arrays["c"] = table_at_start(network.coefficients, model.scope.initial_values([{}]), 1)[:, 0]
+    return evaluate(formulas, lambda leaf: arrays[leaf.value[0]][leaf.value[1]])
 
 
 @settings(max_examples=400)
@@ -42,7 +42,7 @@ def test_a_law_keeps_its_value_and_stays_within_its_bounds(law, x, x_width, y, y
     model, counts = births_at(law), np.mgrid[x : x + x_width + 1, y : y + y_width + 1].astype(float)
     [ours] = lower(model).laws.values()
     values, least, most = lowered(
-        model, [ours.exact, *ours.bounds], x=counts, lower=counts[:, 0, 0], upper=counts[:, -1, -1]
+        model, [ours.propensity, *ours.bounds], x=counts, lower=counts[:, 0, 0], upper=counts[:, -1, -1]
     )
     [written] = evaluate([law], lambda leaf: (PARAMETERS | {"X": counts[0], "Y": counts[1]})[leaf.value])
     is_valid = (written >= 0) & (written < 1e100)
@@ -55,7 +55,7 @@ def test_a_law_keeps_its_value_and_stays_within_its_bounds(law, x, x_width, y, y
 def test_a_monotone_law_is_bounded_by_its_values_at_the_ends(law):
     model, ends = births_at(law), np.array([[3.0, 9.0], [2.0, 4.0]])
     [ours] = lower(model).laws.values()
-    values, *bounds = lowered(model, [ours.exact, *ours.bounds], x=ends, lower=ends[:, 0], upper=ends[:, 1])
+    values, *bounds = lowered(model, [ours.propensity, *ours.bounds], x=ends, lower=ends[:, 0], upper=ends[:, 1])
     np.testing.assert_allclose(bounds, values, rtol=1e-14)
 
 

@@ -35,7 +35,7 @@ def _width(group: Group) -> int:
 
 def _lane_count(group: Group, width: int) -> int:
     """Fixed for a network, so that no number of runs recompiles. Spare lanes repeat the last run."""
-    entries = (len(group.network.reactions) + group.network.rows) * width
+    entries = group.network.entries_per_variant * width
     budget, most = (2**15, 2**10) if jax.default_backend() == "cpu" else (2**25, 2**15)
     return min(most, 2 ** max(0, int(math.log2(budget / entries))))
 

@@ -41,8 +41,8 @@ def settle_events(
         for e, (event, holds) in enumerate(
             zip(events, laws.values([event.trigger for event in events], x, t), strict=True)
         ):
-            rose = holds > x[event.memory]
-            x = x.at[event.memory].set(holds)
+            rose = holds > x[event.trigger_row]
+            x = x.at[event.trigger_row].set(holds)
             waiting = pending[e] if event.source.persistent else pending[e] * holds
             if event.source.values_from_trigger_time:
                 # A draw is too dear to make at every step.
@@ -70,7 +70,7 @@ def settle_events(
             new = queue.values[e] if event.source.values_from_trigger_time else assigned(e, queue.x)
             for (row, _), value in zip(event.assignments, new, strict=True):
                 x = x.at[row].set(jnp.where(chosen[e], value, x[row]))
-                valid = (value >= 0) & (value < count_limit) if row < network.counts else ~jnp.isnan(value)
+                valid = (value >= 0) & (value < count_limit) if row in network.rows.counts else ~jnp.isnan(value)
                 failure = fail_where(chosen[e] & ~valid, "assignment", failure)
         return trigger(_Queue(x, queue.pending - chosen, queue.values, tie_breaker, queue.executed + 1, failure))
 

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from cpu_reference.limits import FIRST_LEVEL, NARROWER, PATIENCE, WIDER
+from cpu_reference.rows import block
 from gpu_rfd.arrays import Array
 from gpu_rfd.lowering.network import Network
 
@@ -45,7 +45,7 @@ class Intervals(NamedTuple):
             width = jnp.maximum(jnp.floor(self.level * jnp.sqrt(most + 1)), inputs.min_width[:, None])
             counts = (inputs.renewal_costs[:, None] > 0) & (width > 0)
             slack, width = jnp.where(renewed, jnp.where(counts, width / (most + width), 0), slack), width[:, None]
-        is_count = (np.arange(network.rows) < network.counts)[:, None, None]
+        is_count = network.rows.is_count[:, None, None]
         lower = jnp.where(is_count, jnp.maximum(x - width, 0), x)
         upper = jnp.where(is_count, jnp.minimum(x + width, inputs.count_limit - 1), x)
         lower, upper = jnp.where(renewed[:, None], lower, self.lower), jnp.where(renewed[:, None], upper, self.upper)
@@ -70,13 +70,15 @@ class Intervals(NamedTuple):
                 self._replace(level=level, balance=jnp.where(widens | narrows, 0, balance)),
                 escaped | narrows,
             )
-        return intervals.recentred(network, inputs, x, renewed), escaped[: network.counts].sum(axis=0, dtype=jnp.int32)
+        return intervals.recentred(network, inputs, x, renewed), escaped[block(network.rows.counts)].sum(
+            axis=0, dtype=jnp.int32
+        )
 
     def _blamed(self, network: Network, candidate: Array, rejected: Array) -> Array:
         rows = jnp.asarray(network.reads)[candidate].T
         slack = jnp.take_along_axis(self.slack, rows, axis=0)
         row = jnp.take_along_axis(rows, slack.argmax(axis=0)[None], axis=0)
-        return (jnp.arange(network.rows)[:, None] == row) & rejected & (slack.max(axis=0) > 0)
+        return (jnp.arange(network.rows.size)[:, None] == row) & rejected & (slack.max(axis=0) > 0)
 
     def collapsed(self, x: Array, where: Array) -> "Intervals":
         lower, upper = jnp.where(where, x, self.lower), jnp.where(where, x, self.upper)

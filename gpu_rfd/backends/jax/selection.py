@@ -58,7 +58,7 @@ class Unrolled:
         return candidate, target[0] - before + target[1], propensity
 
     def fire(self, x: Array, candidate: Array, fires: Array) -> Array:
-        change = jnp.asarray(self.laws.network.dense_changes, dtype=x.dtype)
+        change = jnp.asarray(self.laws.network.stoichiometry_matrix, dtype=x.dtype)
         return jnp.where(fires, x + change.at[:, candidate].get(mode="promise_in_bounds")[:, None], x)
 
 
@@ -81,7 +81,7 @@ class Tabled:
     def fire(self, x: Array, candidate: Array, fires: Array) -> Array:
         network = self.laws.network
         rows, change = (
-            jnp.asarray(network.changed)[candidate],
-            jnp.asarray(network.change, dtype=x.dtype)[candidate],
+            jnp.asarray(network.changed_rows)[candidate],
+            jnp.asarray(network.stoichiometry, dtype=x.dtype)[candidate],
         )
         return x.at[rows, :, jnp.arange(len(candidate))[:, None]].add(change[:, :, None] * fires.T[:, None])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from cpu_reference.rows import block
 from gpu_rfd.arrays import Array
 from gpu_rfd.backends.jax import operators, random
 from gpu_rfd.backends.jax.events import fail_where, first_flip, first_invalid, settle_events
@@ -51,7 +52,7 @@ def _tracked(laws: ArrayFormulas, lanes: Lanes) -> Lanes:
     if not (trackers := laws.network.trackers):
         return lanes
     values = jnp.stack(laws.values([tracker.update for tracker in trackers], lanes.x, lanes.t))
-    return lanes._replace(x=lanes.x.at[trackers[0].row : trackers[-1].row + 1].set(values))
+    return lanes._replace(x=lanes.x.at[block(laws.network.rows.trackers)].set(values))
 
 
 def _law_bounds(laws: ArrayFormulas, lanes: Lanes) -> list[Array]:
@@ -143,5 +144,5 @@ def advance(
         return *_step(network, inputs, until, carry[0]), carry[2] - 1
 
     lanes, moving, _ = lax.while_loop(lambda carry: carry[1] & (carry[2] > 0), step, (lanes, jnp.bool_(True), steps))
-    overflow = lanes.x[: max(1, network.counts)] >= inputs.count_limit
-    return lanes._replace(failure=fail_where(overflow & (network.counts > 0), "overflow", lanes.failure)), moving
+    overflow = (lanes.x >= inputs.count_limit) & network.rows.is_count[:, None, None]
+    return lanes._replace(failure=fail_where(overflow, "overflow", lanes.failure)), moving

@@ -1,0 +1,51 @@
+"""Which rows the state of a variant has, and where they lie. Every back end takes its offsets from here."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class StateRows:
+    """One block of rows for each kind, in this order. The counts come first, so a count's row is its number."""
+
+    counts: range  # of molecules. Only these are changed by reactions, and have fluctuation intervals
+    values: range  # whatever else events assign: parameters, real amounts, and the times at which clocks were reset
+    triggers: range  # for each event, the value that its trigger had last
+    draw_counters: range  # for each event that draws random values, how far it is in its sequence of uniforms
+    trackers: range  # running totals and extremes, for observables of the whole path
+    constants: range  # a single 1. Tables of unequal lists are padded with it, as it changes no product
+
+    @classmethod
+    def laid_out(cls, **sizes: int) -> "StateRows":
+        """From the number of rows of each kind. A kind that is not named has none."""
+        blocks, start = {}, 0
+        for kind in fields(cls):
+            blocks[kind.name] = range(start, start + sizes.pop(kind.name, 0))
+            start = blocks[kind.name].stop
+        return cls(**blocks, **sizes)  # type: ignore[arg-type]  # what is left is no kind, and so an error
+
+    @property
+    def size(self) -> int:
+        return self.constants.stop
+
+    @property
+    def named(self) -> range:
+        """The rows that have a name in the model: the counts and the values."""
+        return range(self.counts.start, self.values.stop)
+
+    @property
+    def constant(self) -> int:
+        """The row that holds the 1."""
+        return self.constants[0]
+
+    @property
+    def is_count(self) -> NDArray[np.bool_]:
+        """(row,)"""
+        return np.isin(np.arange(self.size), self.counts)
+
+
+def block(rows: range) -> slice:
+    """To index an array with, which gives a view where the range itself would give a copy."""
+    return slice(rows.start, rows.stop)

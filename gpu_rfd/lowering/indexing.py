@@ -1,0 +1,138 @@
+"""Rewrites a model's formulas for a back end.
+
+A name that changes during a run becomes an element of the state "x". Each largest part that stays constant becomes
+one element of the coefficients "c", so the host computes it once, and a new value never needs a new kernel.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from cpu_reference.rows import StateRows
+from gpu_rfd.expressions.intervals import enclose
+from gpu_rfd.expressions.tree import (
+    TIME,
+    ZERO,
+    Expression,
+    apply,
+    chances_in,
+    element,
+    fold,
+    substitute,
+    symbol,
+    uses_time,
+)
+from gpu_rfd.lowering.lookup import with_lookups
+from gpu_rfd.lowering.network import WINDOW, BoundedLaw, IndexedEvent, count_intervals
+from gpu_rfd.lowering.tidying import Tidier, is_multiplied_power, with_square_roots
+from gpu_rfd.model import Event, Model
+from gpu_rfd.model.laws import constancy
+from gpu_rfd.model.scope import at_start
+
+
+def draw_counter_name(trigger_row: int) -> str:
+    """For an event's draw counter. No formula can name it."""
+    return f"`counter {trigger_row}`"
+
+
+class Indexer:
+    """It numbers the coefficients as it meets them.
+
+    `row_of` has the row of each name that changes. `any_sign` has the constants whose sign differs between variants.
+    """
+
+    def __init__(
+        self, model: Model, rows: StateRows, row_of: Mapping[str, int], any_sign: frozenset[Expression]
+    ) -> None:
+        self.model, self.rows, self.row_of, self.any_sign = model, rows, row_of, any_sign
+        self.is_constant = constancy(row_of)
+        self.coefficients = {ZERO: 0}
+        self.not_negative_coefficients: set[int] = set()
+        self._count_intervals = count_intervals(rows)
+        self._tidier = Tidier(self.is_constant, model.may_be_negative)
+        self._start = model.scope.initial_values([{}])
+
+    def coefficient(self, constant: Expression) -> int:
+        return self.coefficients.setdefault(constant, len(self.coefficients))
+
+    def formula(self, formula: Expression, is_law: bool = False) -> Expression:
+        """A resolved formula, in elements of "x" and "c"."""
+        if self.is_constant(formula):
+            return self._hoisted(formula, is_law)
+
+        def visit(node: Expression, args: list[Expression]) -> Expression:
+            if self.is_constant(node) or node is TIME:
+                return node  # its first parent that is not constant will hoist it
+            if node.op == "symbol":
+                return element("x", self.row_of[node.value])
+            if is_multiplied_power(node):
+                return apply("power", args[0], node.args[1])
+            operands = [
+                self._hoisted(old, is_law) if new is old else new for old, new in zip(node.args, args, strict=True)
+            ]
+            return apply(node.op, *operands)
+
+        formula = with_square_roots(with_lookups(formula))
+        if is_law:
+            formula = self._tidier.tidy(formula)
+        return fold([formula], visit)[0]
+
+    def law(self, law: Expression) -> BoundedLaw:
+        propensity = self.formula(law, is_law=True)
+        [(floor, highest)] = enclose([propensity], {TIME: WINDOW}, self._is_not_negative)
+        ceiling = apply("if", apply("less_equal", 0, highest), highest, math.inf)
+        [bounds] = enclose([propensity], {**self._count_intervals, TIME: WINDOW}, self._is_not_negative)
+        return BoundedLaw(propensity, floor, ceiling, bounds, uses_time(propensity))
+
+    def event(self, event: Event, trigger_row: int) -> IndexedEvent:
+        """A variant counts its own draws. So the n-th firing shares its uniforms, whenever each variant has it."""
+        counter = symbol(draw_counter_name(trigger_row))
+        uniforms = {leaf: apply("hashed", counter + k) for k, leaf in enumerate(chances_in(*event.formulas))}
+
+        def indexed(formula: Expression) -> Expression:
+            [drawn] = substitute([self.model.scope.resolve(formula, "an event")], uniforms)
+            return self.formula(drawn)
+
+        assignments = []
+        for name, formula in event.assignments.items():
+            row, value = self.row_of[name], indexed(formula)
+            if row in self.rows.counts:
+                value = apply("floor", value + 0.5)
+            assignments.append((row, value))
+        if uniforms:
+            assignments.append((self.row_of[counter.value], self.formula(counter + len(uniforms))))
+        trigger = indexed(event.trigger)
+        priority = event.priority and indexed(event.priority)
+        return IndexedEvent(event, trigger_row, trigger, priority, tuple(assignments))
+
+    def _hoisted(self, node: Expression, is_law: bool) -> Expression:
+        """A constant as a coefficient. In a law so are numbers, which lets laws of one form share their code."""
+        if not self.is_constant(node) or node.op == "table":
+            return node
+        if node.op == "number" and (not is_law or node.value in (0, 1) or not math.isfinite(node.value)):
+            return node
+        if is_law:
+            return self._signed_coefficient(node)
+        return element("c", self.coefficient(node))
+
+    def _signed_coefficient(self, constant: Expression) -> Expression:
+        """Bounds are far cheaper for known signs, so a constant is taken to keep the sign that it has."""
+        if constant in self.any_sign:
+            return element("c", self.coefficient(constant))
+        if not np.all(at_start([constant], self._start)[0] < 0):
+            return self._not_negative_coefficient(constant)
+        if -constant in self.any_sign:
+            return element("c", self.coefficient(constant))
+        return -self._not_negative_coefficient(-constant)
+
+    def _not_negative_coefficient(self, constant: Expression) -> Expression:
+        index = self.coefficient(constant)
+        self.not_negative_coefficients.add(index)
+        return element("c", index)
+
+    def _is_not_negative(self, leaf: Expression) -> bool:
+        if leaf.op != "element":
+            return leaf is TIME
+        array, index = leaf.value
+        return bool(index in {"x": self.rows.counts, "c": self.not_negative_coefficients}.get(array, ()))
