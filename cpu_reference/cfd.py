@@ -13,6 +13,7 @@ _MOVES = np.array([[True, True], [True, False], [False, True]])
 
 @np.errstate(divide="ignore", invalid="ignore")
 def cfd(network: Network, times: ArrayLike, streams: Streams) -> Outcome:
+    """Each reaction has three Poisson channels, at the rate that the pair shares and at what each has beyond that."""
     network.require_plain("CFD", variants=2)
     runs, reactions = np.arange(len(streams)), len(network.change)
     t, x, steps = np.zeros(len(runs)), network.start(len(runs)), np.zeros(len(runs), dtype=np.int64)

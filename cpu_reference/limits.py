@@ -2,12 +2,13 @@
 
 COUNT = 2**53  # up to here, a double holds every integer
 EVENT_CASCADE = 1_000  # events executed by one variant at one instant
-TRIGGER_SEARCH = 20_000  # trials to find when a trigger that depends on time changes
-LAW_SEARCH = 150  # trials to rule out that a law of time turns negative, before a coarse look must do
+TRIGGER_SEARCH = 20_000  # probes to find when a trigger that depends on time changes
+LAW_SEARCH = 150  # probes to rule out that a law of time turns negative, before a coarse look must do
+COARSE_PARTS = 64  # of that look
 
 # An interval that sizes itself has the half-width level * sqrt(count + 1).
 FIRST_LEVEL, WIDER, NARROWER = 0.5, 1.5, 0.625
-PATIENCE = 2  # renewals' worth of steps by which its balance must tip
+PATIENCE = 2  # renewals' worth of trials by which its balance must tip
 
 
 def longest_streak(reactions: int) -> int:

@@ -69,7 +69,7 @@ class Network:
     triggers_steady: Callable[[Floats, Floats, Floats], Floats] | None = None
     triggers_unchanged: Formula | None = None
     count_limit: float = float(COUNT)
-    # Present if intervals size themselves: the steps that renewing each row is worth, and the rows that each
+    # Present if intervals size themselves: the trials that renewing each row is worth, and the rows that each
     # reaction reads, in rising order and padded with a row that costs nothing.
     renewal_costs: Floats | None = None
     reads: Indices | None = None

@@ -10,8 +10,10 @@ from cpu_reference.network import Flags, Floats
 
 
 class Outcome(NamedTuple):
+    """The paths of some runs, and what they cost."""
+
     paths: Floats  # (run, time, species, variant)
-    steps: NDArray[np.int64]  # (run,)
+    steps: NDArray[np.int64]  # (run,): trials, which the paper calls simulation steps
     updates: NDArray[np.int64]  # (run,): of propensities, or of their bounds
 
     @classmethod

@@ -26,11 +26,14 @@ from cpu_reference.network import Flags, Floats, Indices, Network, require
 from cpu_reference.recorder import Outcome, Recorder
 from cpu_reference.rows import block
 from cpu_reference.streams import Streams
-from cpu_reference.widths import Widths
+from cpu_reference.widths import widths_for
 
 
 class Rfd:
-    """All the runs of `streams`, advanced in lockstep. With `fluctuation=0` the bounds are tight."""
+    """All the runs of `streams`, advanced in lockstep. With `fluctuation=0` the bounds are tight.
+
+    Times are (run,), and states (row, variant, run). The kernels' functions have the names of the methods here.
+    """
 
     def __init__(
         self,
@@ -43,7 +46,7 @@ class Rfd:
         self.network, self.streams, self.fluctuation = network, streams, fluctuation
         self.t = np.zeros(len(streams))
         self.x = network.start(len(streams))
-        self.widths = None if network.renewal_costs is None else Widths(network, len(streams))
+        self.widths = widths_for(network, fluctuation, len(streams))
         self.lower, self.upper = self.fluctuation_interval()
         self.window_start, self.window_waste = np.zeros((2, len(streams)))
         self.window_width = np.ones_like(self.t)
@@ -53,6 +56,7 @@ class Rfd:
 
     @np.errstate(all="ignore")
     def step(self) -> None:
+        """One trial in each run: bound the propensities, wait, select a candidate, test it and fire it."""
         network, running = self.network, self.recorder.running
         network.track(self.x, self.t)
         if network.events:
@@ -76,18 +80,16 @@ class Rfd:
 
         self.renew_intervals()
         rejected = is_candidate & ~fires.any(axis=0)
-        if self.widths:
-            self.recentre(self.widths.charge_rejections(candidate, rejected))
+        self.recentre(self.widths.charge_rejections(candidate, rejected))
         self.collapse_idle_intervals(rejected, is_candidate)
         self.renew_window(rejected & np.isin(candidate, network.timed), is_unbounded=running & (total == np.inf))
         self.steps += running
         self.accepted += fires[0]
 
     def fluctuation_interval(self, renewed: Flags | bool = True) -> tuple[Floats, Floats]:
+        """The lower and upper ends around the states. Only counts have a width."""
         network, x = self.network, self.x
-        least = np.maximum(network.min_width[:, None, None], np.minimum(x // 2, network.cushion))
-        width = np.maximum(np.floor(self.fluctuation * x), least * (self.fluctuation > 0))
-        width = self.widths.around(x, np.asarray(renewed)) if self.widths else width
+        width = self.widths.half_widths(x, np.asarray(renewed))
         is_count = network.rows.is_count[:, None, None]
         lower, upper = np.maximum(x - width, 0), np.minimum(x + width, network.count_limit - 1)
         return np.where(is_count, lower, x), np.where(is_count, upper, x)
@@ -95,12 +97,12 @@ class Rfd:
     def renew_intervals(self) -> None:
         """A species that leaves its interval in any variant gets a new one in all of them."""
         escaped = np.asarray(((self.x < self.lower) | (self.x > self.upper)).any(axis=1))
-        if self.widths:
-            self.widths.charge_escapes(escaped)
+        self.widths.charge_escapes(escaped)
         self.recentre(escaped)
         self.renewals += escaped[block(self.network.rows.counts)].sum(axis=0)
 
     def recentre(self, renewed: Flags) -> None:
+        """Put new intervals around the states, where the flags (row, run) hold."""
         if renewed.any():
             lower, upper = self.fluctuation_interval(renewed)
             self.lower = np.where(renewed[:, None], lower, self.lower)
@@ -112,14 +114,13 @@ class Rfd:
         if (idle := self.streak >= longest_streak(len(self.network.change))).any():
             self.lower, self.upper = np.where(idle, self.x, self.lower), np.where(idle, self.x, self.upper)
             self.streak[idle] = 0
-            if self.widths:
-                self.widths.slack[:, idle] = 0
+            self.widths.collapse(idle)
 
     def propensity_bounds(self) -> tuple[Floats, Floats]:
         """Below and above each reaction's propensity in all variants, as (reaction, run)."""
         window = self.window_start, self.window_start + self.window_width
         lowest, highest = self.network.bounds(self.lower, self.upper, *window)
-        usable = (lowest >= 0) & (highest < np.inf) & (self.fluctuation > 0)
+        usable = (lowest >= 0) & (highest < np.inf) & self.widths.is_lazy
         if not usable.all():
             ceiling, timed = self.network.propensities(self.x, self.t), list(self.network.timed)
             if timed:
@@ -129,6 +130,7 @@ class Rfd:
         return lowest.min(axis=1), highest.max(axis=1)
 
     def waiting_time(self, total: Floats) -> Floats:
+        """Until the next candidate, at the sum of the bounds."""
         return np.where(total > 0, self.streams.exponential() / total, np.inf)
 
     def arrival_time(self, total: Floats) -> tuple[Floats, Flags]:
@@ -164,22 +166,21 @@ class Rfd:
 
     def renew_window(self, wasted: Flags, is_unbounded: Flags) -> None:
         """Bounds on rates that depend on time hold for a window. Waste halves it; little waste doubles it."""
-        if self.network.timed:
-            waste, patience = self.window_waste + wasted, self.network.window_patience
-            shrink = is_unbounded | (waste >= patience)
-            renewed = shrink | (self.t >= self.window_start + self.window_width)
-            self.window_start, self.window_waste = (
-                np.where(renewed, self.t, self.window_start),
-                np.where(renewed, 0, waste),
-            )
-            self.window_width = self.window_width * np.where(
-                shrink, 0.5, np.where(renewed & (2 * waste < patience), 2, 1)
-            )
+        if not self.network.timed:
+            return
+        waste, patience = self.window_waste + wasted, self.network.window_patience
+        shrinks = is_unbounded | (waste >= patience)
+        renewed = shrinks | (self.t >= self.window_start + self.window_width)
+        grows = renewed & (2 * waste < patience)
+        self.window_start = np.where(renewed, self.t, self.window_start)
+        self.window_waste = np.where(renewed, 0, waste)
+        self.window_width = self.window_width * np.select([shrinks, grows], [0.5, 2], 1)
 
     def finish(self) -> Outcome:
+        """Go on until every run has passed the last output time."""
         while self.recorder.running.any():
             self.step()
-        return Outcome(self.recorder.paths, self.steps, self.renewals if self.fluctuation else self.steps)
+        return Outcome(self.recorder.paths, self.steps, self.renewals if self.widths.is_lazy else self.steps)
 
 
 def rfd(network: Network, times: ArrayLike, streams: Streams, fluctuation: float = 0.1) -> Outcome:

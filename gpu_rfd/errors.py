@@ -35,8 +35,8 @@ class SimulationError(RfdError):
     """A run reached a state from which it cannot go on."""
 
 
-class StepLimitError(SimulationError):
-    """A run of a pilot takes far more steps than the nominal process does."""
+class TrialLimitError(SimulationError):
+    """A run of a pilot takes far more trials than the nominal process does."""
 
 
 class StorageError(RfdError):

@@ -13,5 +13,5 @@ STOICHIOMETRY = 2**31
 MASS_ACTION_ORDER = 100
 COUNT = {"double": reference.COUNT, "single": 2**24}  # up to here, floating point holds every integer
 EVENT_CASCADE, TRIGGER_SEARCH, LAW_SEARCH = reference.EVENT_CASCADE, reference.TRIGGER_SEARCH, reference.LAW_SEARCH
-STEPS = 1e13  # of one run; beyond it the clock no longer resolves a step
+TRIALS = 1e13  # of one run; beyond it the clock no longer resolves a waiting time
 DRAWN_VARIANCE = 1e12  # of a binomial or Poisson draw in an event, whose cost grows with the standard deviation

@@ -97,7 +97,7 @@ def fast_backend(request):
     return _use(request)
 
 
-@pytest.fixture(params=[0, 0.1], ids=["tight", "lazy"])
+@pytest.fixture(params=[0, 0.1, 0.001], ids=["tight", "fixed", "self-sizing"])
 def fluctuation(request):
-    """On the kernels, the two are different layouts."""
+    """One for each stepper. On the kernels, tight bounds have a layout of their own."""
     return request.param

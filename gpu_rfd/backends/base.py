@@ -27,8 +27,8 @@ class DeviceMemoryError(BackendError):
 class Status(NamedTuple):
     finished: int  # the runs before this one are complete
     progress: float  # in runs, counting the fraction of time that unfinished ones have covered
-    steps: int
-    longest: int  # the most steps of any one run
+    trials: int
+    longest: int  # the most trials of any one run
 
 
 class Batch(abc.ABC):
@@ -84,10 +84,10 @@ class Backend(abc.ABC):
 
 
 class Pace:
-    """Finds how many steps take a given time, starting from few and growing with care."""
+    """Finds how many trials take a given time, starting from few and growing with care."""
 
-    def __init__(self, seconds: float, steps: int = 16) -> None:
-        self.seconds, self.steps = seconds, steps
+    def __init__(self, seconds: float, trials: int = 16) -> None:
+        self.seconds, self.trials = seconds, trials
 
     def observe(self, seconds: float) -> None:
-        self.steps = max(1, min(2**30, round(self.steps * min(4.0, self.seconds / max(seconds, 1e-9)))))
+        self.trials = max(1, min(2**30, round(self.trials * min(4.0, self.seconds / max(seconds, 1e-9)))))

@@ -15,7 +15,7 @@ from gpu_rfd.backends.verification import verify_thoroughly
 from gpu_rfd.errors import BackendError, warn
 from gpu_rfd.options import BACKENDS
 
-# A GPU wins by the number of its threads, each of which takes a step far more slowly than a core does.
+# A GPU wins by the number of its threads, each of which takes a trial far more slowly than a core does.
 _RUNS_FOR_A_CORE = 32
 
 

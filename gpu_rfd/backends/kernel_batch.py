@@ -12,6 +12,7 @@ from gpu_rfd.backends.base import CAUSES, TALLIES, Batch, Status
 from gpu_rfd.kernels.forms import forms_of
 from gpu_rfd.kernels.job import DIAL, ENTRY, FIELDS, TALLY, packed_job
 from gpu_rfd.kernels.shape import Shape
+from gpu_rfd.planning.steppers import SelfSizingIntervals
 
 _RUN, _FAILURE, _NOW = ENTRY["RUN"], ENTRY["FAILURE"], DIAL["NOW_HIGH"]
 
@@ -48,8 +49,8 @@ def _inputs(shape: Shape, runs: range) -> dict[str, NDArray[Any]]:
         "dependent_bits": bits,
         "dependent_starts": starts,
         "dependents": dependents,
-        "renewal_costs": group.renewal_costs,
-        "min_width": group.min_width,
+        "renewal_costs": group.intervals.renewal_costs,
+        "min_width": group.intervals.min_width,
     }
 
 
@@ -83,12 +84,12 @@ class KernelBatch(Batch):
             "slot_size": shape.workspace,
             "initial_stride": inputs["initial"][1:2].size,
             "coefficient_stride": inputs["coefficients"][1:2].size,
-            "adapts": group.adapts,
-            "window_patience": group.window_patience,
+            "is_self_sizing": isinstance(group.stepper, SelfSizingIntervals),
+            "window_patience": group.intervals.window_patience,
             "outputs": len(group.times),
             "readouts": group.readouts.size,
-            "fluctuation": group.fluctuation,
-            "cushion": group.cushion,
+            "fluctuation": group.stepper.fluctuation,
+            "cushion": group.intervals.cushion,
             "count_limit": group.count_limit,
         }
         self.job = packed_job(numbers | {name: self.address(array) for name, array in self.arrays.items()}, shape.real)
@@ -108,9 +109,9 @@ class KernelBatch(Batch):
     def status(self) -> Status:
         """Reduced where the arrays lie, so that only a few numbers cross from a device."""
         xp, ledger, now = self.xp, self.arrays["ledger"], self.arrays["clocks"][_NOW]
-        busy, steps, runs = ledger[_RUN] >= 0, self.tallies[:, TALLY["STEPS"]], len(self.records)
-        counts = [self.arrays["claimed"][0], xp.where(busy, ledger[_RUN], runs).min(), busy.sum(), steps.sum()]
-        counts += [steps.max(), ledger[_FAILURE].max(), ledger[_FAILURE].argmax()]
+        busy, trials, runs = ledger[_RUN] >= 0, self.tallies[:, TALLY["TRIALS"]], len(self.records)
+        counts = [self.arrays["claimed"][0], xp.where(busy, ledger[_RUN], runs).min(), busy.sum(), trials.sum()]
+        counts += [trials.max(), ledger[_FAILURE].max(), ledger[_FAILURE].argmax()]
         claimed, first_busy, under_way, total, longest, failure, slot = self.download(xp.stack(counts)).tolist()
         if failure:
             time, run = float(self.download(now[slot])), int(self.download(ledger[_RUN, slot]))

@@ -7,55 +7,62 @@ import numpy as np
 import cpu_reference
 from cpu_reference.network import Formula
 from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Status
-from gpu_rfd.errors import BackendError
 from gpu_rfd.expressions.tree import Expression
 from gpu_rfd.lowering.array_formulas import ArrayFormulas
+from gpu_rfd.lowering.network import IndexedEvent
 from gpu_rfd.planning.group import Group
+from gpu_rfd.planning.steppers import SelfSizingIntervals
+
+_MOST_ENTRIES = 2**20  # propensities and counts of a batch, so that one trial of it is far shorter than a turn
 
 
 def reference_network(group: Group, runs: range) -> cpu_reference.Network:
-    network, (initial, coefficients) = group.network, group.values_for(runs)
-    laws = ArrayFormulas(network, coefficients)
-    steady = network.triggers_steady
+    """With NumPy functions in place of the formulas."""
+    network, intervals = group.network, group.intervals
+    initial, coefficients = group.values_for(runs)
+    formulas = ArrayFormulas(network, coefficients)
+    triggers_steady = network.triggers_steady
+    is_self_sizing = isinstance(group.stepper, SelfSizingIntervals)
 
-    def formula(expression: Expression) -> Formula:
-        return lambda x, t: np.asarray(laws.values([expression], x, t)[0])
+    def function(formula: Expression) -> Formula:
+        return lambda x, t: np.asarray(formulas.values([formula], x, t)[0])
+
+    def reference_event(event: IndexedEvent) -> cpu_reference.Event:
+        return cpu_reference.Event(
+            memory=event.trigger_row,
+            trigger=function(event.trigger),
+            assignments=[(row, function(value)) for row, value in event.assignments],
+            priority=function(event.priority) if event.priority else None,
+            persistent=event.source.persistent,
+            values_from_trigger_time=event.source.values_from_trigger_time,
+        )
 
     return cpu_reference.Network(
         initial=initial,
         counts=len(network.rows.counts),
         changed=network.changed_rows.astype(np.intp),
         change=network.stoichiometry,
-        propensities=laws.propensities,
-        bounds=laws.bounds,
-        min_width=group.min_width,
-        timed=[j for j, law in network.laws.items() if law.timed],
-        events=[
-            cpu_reference.Event(
-                event.trigger_row,
-                formula(event.trigger),
-                [(row, formula(value)) for row, value in event.assignments],
-                formula(event.priority) if event.priority else None,
-                event.source.persistent,
-                event.source.values_from_trigger_time,
-            )
-            for event in network.events
-        ],
-        triggers_steady=lambda x, start, end: laws.values([steady], x, window=(start, end))[0],
-        triggers_unchanged=formula(network.triggers_unchanged) if network.timed_events else None,
-        cushion=group.cushion,
+        propensities=formulas.propensities,
+        bounds=formulas.bounds,
+        min_width=intervals.min_width,
+        cushion=intervals.cushion,
+        timed=list(network.timed_laws),
+        events=[reference_event(event) for event in network.events],
+        triggers_steady=lambda x, start, end: formulas.values([triggers_steady], x, window=(start, end))[0],
+        triggers_unchanged=function(network.triggers_unchanged) if network.timed_events else None,
         count_limit=group.count_limit,
-        renewal_costs=group.renewal_costs if group.adapts else None,
-        reads=network.reads.astype(np.intp) if group.adapts else None,
-        window_patience=group.window_patience,
+        renewal_costs=intervals.renewal_costs if is_self_sizing else None,
+        reads=network.reads.astype(np.intp) if is_self_sizing else None,
+        window_patience=intervals.window_patience,
+        trackers=[(tracker.row, function(tracker.update)) for tracker in network.trackers],
         state_rows=network.rows,
-        trackers=[(tracker.row, formula(tracker.update)) for tracker in network.trackers],
     )
 
 
 def reference_runs(group: Group, runs: range) -> cpu_reference.Rfd:
-    streams, read = cpu_reference.Streams(group.key, runs), group.readouts.of
-    return cpu_reference.Rfd(reference_network(group, runs), group.times, streams, group.fluctuation, read)
+    """Ready for their first trial."""
+    network, streams = reference_network(group, runs), cpu_reference.Streams(group.key, runs)
+    return cpu_reference.Rfd(network, group.times, streams, group.stepper.fluctuation, group.readouts.of)
 
 
 class _ReferenceBatch(Batch):
@@ -69,9 +76,11 @@ class _ReferenceBatch(Batch):
         while (running := rfd.recorder.running).any() and time.perf_counter() < deadline:
             rfd.step()
         self.tallies = np.column_stack([rfd.steps, rfd.accepted, rfd.renewals])
-        progress = np.where(running, rfd.t / (self.t_end or 1), 1).sum()
         return Status(
-            int(np.append(running, True).argmax()), float(progress), int(rfd.steps.sum()), int(rfd.steps.max())
+            finished=int(np.append(running, True).argmax()),
+            progress=float(np.where(running, rfd.t / (self.t_end or 1), 1).sum()),
+            trials=int(rfd.steps.sum()),
+            longest=int(rfd.steps.max()),
         )
 
 
@@ -79,10 +88,8 @@ class ReferenceBackend(Backend):
     name = "reference"
 
     def start(self, group: Group, runs: range) -> Batch:
-        if group.precision != "double":
-            raise BackendError('The "reference" back end has no single precision. Use "cpu", "cupy" or "jax".')
         return _ReferenceBatch(group, runs)
 
     def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
-        entries = max(p.network.entries_per_variant * p.variants for p in groups)
-        return max(1, min(2**20 // entries, super().batch_runs(groups, bytes_per_run)))
+        entries = max(group.network.entries_per_variant * group.variants for group in groups)
+        return max(1, min(_MOST_ENTRIES // entries, super().batch_runs(groups, bytes_per_run)))

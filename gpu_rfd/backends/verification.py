@@ -19,7 +19,7 @@ from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.planning.readouts import Readouts
 
 _RUNS = 35  # more than a warp, and not a whole number of vectors
-_STEPS = {"double": 100, "single": 16}  # of a short run; in single precision, rounding soon parts the paths
+_TRIALS = {"double": 100, "single": 16}  # of a short run; in single precision, rounding soon parts the paths
 _PROPENSITIES = 5_000_000  # that the reference evaluates in a first check, which bounds its time
 _verified: set[Hashable] = set()
 
@@ -29,9 +29,9 @@ def verify_kernel(backend: Backend, group: Group, kernel: Hashable) -> None:
     if kernel in _verified:
         return
     entries = group.network.entries_per_variant * group.variants
-    runs = _RUNS if group.precision == "single" else int(np.clip(_PROPENSITIES // (_STEPS["double"] * entries), 2, 5))
+    runs = _RUNS if group.precision == "single" else int(np.clip(_PROPENSITIES // (_TRIALS["double"] * entries), 2, 5))
     try:
-        short = _shortened(group, int(np.clip(_PROPENSITIES // (runs * entries), 8, _STEPS[group.precision])))
+        short = _shortened(group, int(np.clip(_PROPENSITIES // (runs * entries), 8, _TRIALS[group.precision])))
         _compare(backend, short, runs, "this model")
     except RunError:
         return  # the model fails in the reference too, and the job itself will say how
@@ -63,13 +63,13 @@ def _cases() -> Iterator[tuple[str, Group]]:
             options = Options(fluctuation=fluctuation, precision=precision)  # type: ignore[arg-type]
             group = make_plan(model, np.array([2.0]), design, options, seed=1).groups[0]
             name = f"{model.name} with {bounds} bounds, {group.variants} variants and {precision} precision"
-            yield name, _shortened(group, _STEPS[precision])
+            yield name, _shortened(group, _TRIALS[precision])
 
 
-def _shortened(group: Group, steps: int) -> Group:
-    """To about so many steps, with every row of the state recorded."""
+def _shortened(group: Group, trials: int) -> Group:
+    """To about so many trials, with every row of the state recorded."""
     scout = reference_runs(dataclasses.replace(group, times=group.times[-1:], precision="double"), range(2))
-    for _ in range(steps):
+    for _ in range(trials):
         scout.step()
     end = np.where(scout.recorder.running, scout.t, group.times[-1]).min()
     rows = [*group.network.rows.named, *group.network.rows.trackers]

@@ -7,11 +7,12 @@ from typing import NamedTuple
 from cpu_reference import RunError
 from gpu_rfd import limits
 from gpu_rfd.backends.base import Backend, DeviceMemoryError, Status
+from gpu_rfd.backends.support import require_support
 from gpu_rfd.diagnosis.failures import explain_failure
 from gpu_rfd.ensemble.memory import bytes_per_run
 from gpu_rfd.ensemble.mosaic import Mosaic
 from gpu_rfd.ensemble.reduction import summarise
-from gpu_rfd.errors import SimulationError, StepLimitError
+from gpu_rfd.errors import SimulationError, TrialLimitError
 from gpu_rfd.planning.plan import Plan
 
 _GROWTH = 4  # a batch on a GPU has at most one run for this many that are done
@@ -60,17 +61,17 @@ class _Share:
                 self.batches[group].launch()
 
     def wait(self) -> None:
-        steps, covered = 0, 0.0
+        trials, covered = 0, 0.0
         for group in self.launched:
             before, after = self.statuses[group], self._status_of(group)
             self.statuses[group] = after
-            steps, covered = steps + after.steps - before.steps, covered + after.progress - before.progress
+            trials, covered = trials + after.trials - before.trials, covered + after.progress - before.progress
         self.launched = []
-        self.hopeless_turns = self.hopeless_turns + 1 if steps > limits.STEPS * max(covered, 1e-15) else 0
+        self.hopeless_turns = self.hopeless_turns + 1 if trials > limits.TRIALS * max(covered, 1e-15) else 0
         if self.hopeless_turns == _PATIENCE:
             raise SimulationError(
-                f"At its present pace one run would take {steps / max(covered, 1e-18):.0e} steps, and the limit is "
-                f"{limits.STEPS:.0e}. Stop earlier, use fewer molecules (system_size), or slow the fastest reactions."
+                f"At its present pace one run would take {trials / max(covered, 1e-18):.0e} steps, and the limit is "
+                f"{limits.TRIALS:.0e}. Stop earlier, use fewer molecules (system_size), or slow the fastest reactions."
             )
 
     def _status_of(self, group: int) -> Status:
@@ -79,8 +80,8 @@ class _Share:
                 status = self.batches[group].wait()
         except RunError as failure:
             raise explain_failure(failure, self.plan.groups[group], self.runs) from None
-        if status.longest > self.plan.step_limit:
-            raise StepLimitError(f"A run takes more than {self.plan.step_limit:,.0f} steps.")
+        if status.longest > self.plan.trial_limit:
+            raise TrialLimitError(f"A run takes more than {self.plan.trial_limit:,.0f} steps.")
         return status
 
     def join(self) -> None:
@@ -130,6 +131,7 @@ def run_here(
     """A range that is of use only as a whole need not begin `gradually`."""
     names, start, devices = [backends[0].name], runs.start, len(backends)
     for backend in backends:
+        require_support(backend.name, plan.groups)
         backend.prepare(plan.groups)
     most = batch_size or min(backend.batch_runs(plan.groups, bytes_per_run(plan)) for backend in backends)
     fill = 0 if batch_size or not gradually else min(backend.filling_runs(plan.groups) for backend in backends)

@@ -29,7 +29,7 @@ INLINE real normal_below(real z) { return CALL(erfc)(-z * 0.7071067811865476) / 
 OUTLINE real normal_quantile(real p) {
     const real tail = smaller(p, 1 - p), root = CALL(sqrt)(-2 * CALL(log)(tail));
     real z = (2.30753 + 0.27061 * root) / (1 + root * (0.99229 + 0.04481 * root)) - root;
-    NO_UNROLL for (int trial = 0; trial < 4; ++trial) {
+    NO_UNROLL for (int iteration = 0; iteration < 4; ++iteration) {
         const real newton = (normal_below(z) - tail) * 2.5066282746310002 * CALL(exp)(z * z / 2);
         z -= newton / (1 + z * newton / 2);
     }

@@ -6,8 +6,8 @@ struct Inlined {
 
 // LANES threads form a team. The last block may have more teams than there are slots.
 extern "C" __global__ void __launch_bounds__(LARGEST_BLOCK, 1)
-    advance_grid(Job job, const Inlined inlined, const i64 steps) {
+    advance_grid(Job job, const Inlined inlined, const i64 trials) {
     if constexpr (INLINED_COEFFICIENTS > 0) job.coefficients = inlined.values;
     const i64 slot = (i64(blockIdx.x) * blockDim.x + threadIdx.x) / LANES;
-    if (slot < job.slots) advance({job, slot}, steps);
+    if (slot < job.slots) advance({job, slot}, trials);
 }

@@ -87,10 +87,10 @@ INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_b
 template <class State, class Coefficients>
 INLINE Real first_flip(State x, Coefficients c, Real t, Real limit, Real& failure) {
     Real start = t, width = limit - t, flip = splat(infinity());
-    for (int trial = 0;; ++trial) {
+    for (int probe = 0;; ++probe) {
         const Mask searching = (start < limit) & (flip == infinity());
-        if (trial == SEARCH_LIMIT) fail_where(searching, BAD_TRIGGER, failure);
-        if (trial == SEARCH_LIMIT || !any(searching)) return flip;
+        if (probe == SEARCH_LIMIT) fail_where(searching, BAD_TRIGGER, failure);
+        if (probe == SEARCH_LIMIT || !any(searching)) return flip;
         const Real end = smaller(start + width, limit), middle = start + (end - start) / 2;
         const Mask skip = (middle <= start) | (middle >= end) | (triggers_steady(x, c, start, end) != 0);
         flip = searching & skip & (triggers_unchanged(x, c, end) == 0) ? end : flip;
@@ -104,17 +104,17 @@ INLINE Real first_flip(State x, Coefficients c, Real t, Real limit, Real& failur
 template <class State, class Coefficients>
 INLINE Real first_invalid(State x, Coefficients c, Real t, Real limit) {
     Real start = t, width = limit - t, found = splat(infinity());
-    NO_UNROLL for (int trial = 0; trial < LAW_SEARCH + 64; ++trial) {
+    NO_UNROLL for (int probe = 0; probe < LAW_SEARCH + 64; ++probe) {
         const Mask searching = (start < limit) & (found == infinity());
         if (!any(searching)) break;
-        const Real end = smaller(start + (trial < LAW_SEARCH ? width : (limit - t) / 64), limit);
+        const Real end = smaller(start + (probe < LAW_SEARCH ? width : (limit - t) / 64), limit);
         const Real middle = start + (end - start) / 2;
         const Mask is_safe = laws_safe(x, c, start, end) != 0;
         if (any(searching & !is_safe)) {
             const Mask is_invalid = laws_valid(x, c, middle) == 0;
             found = searching & !is_safe & is_invalid ? middle : found;
         }
-        const Mask skip = is_safe | (middle <= start) | (middle >= end) | (splat(trial) >= LAW_SEARCH);
+        const Mask skip = is_safe | (middle <= start) | (middle >= end) | (splat(probe) >= LAW_SEARCH);
         width = skip ? 2 * width : middle - start;
         start = skip ? end : start;
     }

@@ -14,7 +14,7 @@ struct Job {
     i64 initial_stride;  // from one run's table to the next, or 0 if all share one
     i64 coefficient_stride;
     double fluctuation;
-    double adapts;  // 1 if intervals size themselves
+    double is_self_sizing;  // 1 or 0
     double cushion;
     double window_patience;
     double count_limit;
@@ -43,7 +43,7 @@ struct Job {
 
 enum Entry { RUN, OUTPUT, FAILURE, STREAK };  // RUN is -1 in an idle slot
 enum Dial { NOW_HIGH, NOW_LOW, WINDOW_START, WINDOW_WIDTH, WINDOW_WASTE, OUTPUT_HIGH, OUTPUT_LOW };
-enum Tally { STEPS, ACCEPTED, RENEWALS, TALLIES };  // the last counts the others
+enum Tally { TRIALS, ACCEPTED, RENEWALS, TALLIES };  // the last counts the others
 enum Failure { NONE, BAD_PROPENSITY, BAD_OVERFLOW, BAD_ASSIGNMENT, BAD_CASCADE, BAD_TRIGGER };  // `RunError`'s causes
 
 // Keeps the first failure of each lane.

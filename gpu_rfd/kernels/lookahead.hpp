@@ -1,4 +1,4 @@
-// The draws of the next few steps. Their logarithms fill a register. A selection is one long chain of
+// The draws of the next few trials. Their logarithms fill a register. A selection is one long chain of
 // latencies, but it does not depend on the counts, so several can overlap. A GPU hides latency behind other warps.
 struct Lookahead {
 #ifdef __CUDACC__
@@ -36,10 +36,10 @@ struct Lookahead {
         tree.select<Count>(residual + from, candidate + from);
     }
 
-    // As it is before the present step.
+    // As it is before the present trial.
     INLINE Stream<real, word> stream() const {
         Stream<real, word> stream = first;
-        NO_UNROLL for (int step = 0; step < position; ++step) stream.selecting_uniform();
+        NO_UNROLL for (int trial = 0; trial < position; ++trial) stream.selecting_uniform();
         return stream;
     }
 };

@@ -31,11 +31,11 @@ struct Stream {
         state[3] = rotated(state[3], DOUBLE_PRECISION ? 45 : 11);
     }
 
-    // The step's r1. The stream stays where it is, so a step can be put off and proposed again.
+    // The trial's r1. The stream stays where it is, so a trial can be put off and proposed again.
     INLINE R waiting_uniform() const { return real(2) - one_to_two(output()); }
     INLINE R exponential() const { return negative_log<R, W>(waiting_uniform()); }
 
-    // The step's r2. This moves the stream on to the next step.
+    // The trial's r2. This moves the stream on to the next trial.
     INLINE Target<R> selecting_uniform() {
         const W spare = output() & 7;  // in single precision, r1 does not use these bits
         advance();

@@ -1,7 +1,7 @@
 // The layout for small networks, whose state stays in registers.
 //
-// The bound of a reaction is the largest of its exact propensities, renewed at every step (section 3.2 of
-// the paper). Lazy bounds would not pay, because some lane would renew them at almost every step.
+// The bound of a reaction is the largest of its exact propensities, renewed at every trial (section 3.2 of
+// the paper). Lazy bounds would not pay, because some lane would renew them at almost every trial.
 //
 // On the CPU each lane holds one run with all its variants. A GPU thread has registers for only a few, so there
 // the threads of a team share out the variants of one run, and each carries the run's clock and stream.
@@ -129,13 +129,13 @@ struct Runs {
 };
 
 struct Burst {
-    int steps;
+    int trials;
     Real accepted, failure;
     Mask needs_attention;
-    Clock<Real> arrival;  // of the step that was put off
+    Clock<Real> arrival;  // of the trial that was put off
 };
 
-// Steps until some lane has an output to record or fails. That step is put off, to be proposed again.
+// Takes trials until some lane has an output to record or fails. That trial is put off, to be proposed again.
 INLINE Burst run_burst(Slot first, Mask running) {
     const Job& job = first.job;
     const real* __restrict__ coefficients = SLOT_COEFFICIENTS ? slot_coefficients(first) : job.coefficients;
@@ -145,7 +145,7 @@ INLINE Burst run_burst(Slot first, Mask running) {
     Burst burst = {};
     Mask invalid = {};
     Real total;
-    for (;; ++burst.steps) {
+    for (;; ++burst.trials) {
         runs.track_all(coefficients);
         if constexpr (EVENTS > 0) {
             EACH_VARIANT settle_events(
@@ -179,7 +179,7 @@ INLINE Burst run_burst(Slot first, Mask running) {
         burst.arrival = arrival.time;
         Mask attention = arrival.time.is_past(next_output) | invalid;
         if constexpr (EVENTS > 0) attention = attention | (burst.failure != 0);
-        if (any(attention & running) || burst.steps == BURST) break;
+        if (any(attention & running) || burst.trials == STRETCH) break;
         runs.now = arrival.time;
 
         Selection selection;
@@ -219,21 +219,21 @@ INLINE Mask refill(Slot first) {
     return runs_at(*running) != 0;
 }
 
-// Takes about `budget` steps in the slots from `first` on. Returns whether there is more to do.
+// Takes about `budget` trials in the slots from `first` on. Returns whether there is more to do.
 INLINE bool advance(Slot first, i64 budget) {
-    Real steps = {}, accepted = {};  // not yet added to the tallies
+    Real trials = {}, accepted = {};  // not yet added to the tallies
     for (Mask running = refill(first); any(running);) {
         const Burst burst = run_burst(first, running);
-        budget -= burst.steps + 1;
-        steps += real(burst.steps);
+        budget -= burst.trials + 1;
+        trials += real(burst.trials);
         accepted += burst.accepted;
-        const Mask due = budget <= 0 || burst.steps == BURST ? running : Mask(running & burst.needs_attention);
+        const Mask due = budget <= 0 || burst.trials == STRETCH ? running : Mask(running & burst.needs_attention);
         bool has_idle_slot = false;
         for (u64 slots = lane_bits(due) % (u64(1) << SLOTS_PER_TEAM); slots != 0; slots &= slots - 1) {
             const int index = SLOTS_PER_TEAM > 1 ? lowest_bit(slots) : 0;
             const Slot slot = {first.job, first.index + index};
-            const i64 taken = lane(steps, index), fired = lane(accepted, index), failure = lane(burst.failure, index);
-            if (is_leader()) slot.tally(STEPS) += taken, slot.tally(ACCEPTED) += fired, slot.entry(FAILURE) = failure;
+            const i64 taken = lane(trials, index), fired = lane(accepted, index), failure = lane(burst.failure, index);
+            if (is_leader()) slot.tally(TRIALS) += taken, slot.tally(ACCEPTED) += fired, slot.entry(FAILURE) = failure;
             if (failure != NONE) return false;
             const Clock<real> arrival = {lane(burst.arrival.high, index), lane(burst.arrival.low, index)};
             const auto count = [slot](int row, int column) { return stored(slot.job, slot.index, row, column); };
@@ -244,7 +244,7 @@ INLINE bool advance(Slot first, i64 budget) {
             has_idle_slot |= output == first.job.outputs;
         }
         if (budget <= 0) return true;
-        steps = due ? Real{} : steps;
+        trials = due ? Real{} : trials;
         accepted = due ? Real{} : accepted;
         if (has_idle_slot) running = refill(first);
     }

@@ -11,7 +11,7 @@ from cpu_reference.rows import StateRows
 from gpu_rfd import limits
 from gpu_rfd.kernels.forms import forms_of
 from gpu_rfd.lowering.network import Network
-from gpu_rfd.planning.group import BURST, Group
+from gpu_rfd.planning.group import STRETCH, Group
 
 WARP = 32
 _MOST_STALE_WORDS = 2
@@ -98,7 +98,7 @@ class Shape:
     @property
     def slot_coefficients(self) -> int:
         """Where runs lie across the lanes and have coefficients of their own, each slot holds a copy."""
-        return len(self.group.coefficients) if self.group.own_coefficients else 0
+        return len(self.group.coefficients) if self.group.varying_coefficients else 0
 
     @property
     def workspace(self) -> int:
@@ -137,7 +137,7 @@ class Shape:
             "DRAWN_VARIANCE": limits.DRAWN_VARIANCE,
             "TIMED_LAWS": network.timed,
             "TIMED_TRIGGERS": bool(network.timed_events),
-            "BURST": BURST,
+            "STRETCH": STRETCH,
             "CASCADE_LIMIT": limits.EVENT_CASCADE,
             "LAW_SEARCH": limits.LAW_SEARCH,
             "SEARCH_LIMIT": limits.TRIGGER_SEARCH,

@@ -32,7 +32,7 @@ INLINE T covering_sum(T a, T b) {
     return DOUBLE_PRECISION ? a + b : (a + b) * real(1 + 0x1p-22);
 }
 
-// The total that a step draws against. In single precision it is rounded up to 12 bits.
+// The total that a trial draws against. In single precision it is rounded up to 12 bits.
 template <class T, class W>
 INLINE T drawn_total(T sum) {
     if constexpr (DOUBLE_PRECISION) return sum;

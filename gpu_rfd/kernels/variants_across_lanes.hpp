@@ -56,7 +56,7 @@ INLINE bool fire(State& state, Reaction reaction, real floor, real residual, rea
     return true;
 }
 
-// What has happened in a step that calls for new intervals.
+// What has happened in a trial that calls for new intervals.
 struct Upkeep {
     enum Reason { START, STREAK, EVENT, CHANGES_MADE, NOTHING } reason;
     int fired;
@@ -109,8 +109,8 @@ OUTLINE bool attend_to_events(State& state, real now, real end, real tie_breaker
     state.quiet_until = -1;
     if (TRACKERS > 0 && executed) track_all(tables, now);
     if (executed) return keep_up(state, {Upkeep::EVENT}), true;
-    NO_UNROLL for (int trial = 0; looks_ahead && trial < (TIMED_TRIGGERS ? 8 : 1);
-                   ++trial, end = now + (end - now) / 4) {
+    NO_UNROLL for (int probe = 0; looks_ahead && probe < (TIMED_TRIGGERS ? 8 : 1);
+                   ++probe, end = now + (end - now) / 4) {
         Mask is_quiet = all_lanes();
         EACH_CHUNK {
             const Real holds = triggers_quiet(tables.rows(LOWER, chunk), tables.rows(UPPER, chunk), tables.x(chunk),
@@ -138,7 +138,7 @@ OUTLINE real first_invalid_of_all(const Tables& tables, real now, real horizon) 
     return smallest(found);
 }
 
-// Takes up to BURST steps of the run in a slot. Returns how many, or -1 if the run fails.
+// Takes up to STRETCH trials of the run in a slot. Returns how many, or -1 if the run fails.
 INLINE int run_burst(Slot slot, bool is_new) {
     const Job& job = slot.job;
     State state(slot);
@@ -159,22 +159,22 @@ INLINE int run_burst(Slot slot, bool is_new) {
     };
     take_total();
     i64 accepted = 0;
-    int steps = 0, streak = slot.entry(STREAK), last_renewal = -2 * Lookahead::SIZE, next_look = 0;
-    for (;; ++steps, ++draws.position) {
+    int trials = 0, streak = slot.entry(STREAK), last_renewal = -2 * Lookahead::SIZE, next_look = 0;
+    for (;; ++trials, ++draws.position) {
         if (draws.position == Lookahead::SIZE) {
             draws.draw();
-            // Where bounds change every few steps, most of the selections would be wasted.
-            draws.is_selected = Lookahead::SIZE > 1 && steps - last_renewal > Lookahead::SIZE / 2;
+            // Where bounds change every few trials, most of the selections would be wasted.
+            draws.is_selected = Lookahead::SIZE > 1 && trials - last_renewal > Lookahead::SIZE / 2;
             if (draws.is_selected) draws.select<Lookahead::SIZE>(tree, total, 0);
         }
-        if (steps == BURST) {
+        if (trials == STRETCH) {
             arrival.time = now;  // which is past no output that has yet to be recorded
             break;
         }
         if (EVENTS > 0 && !(now.high < state.quiet_until)) {
-            const bool looks_ahead = steps >= next_look;
+            const bool looks_ahead = trials >= next_look;
             if (attend_to_events(state, now.high, end, draws.stream().tie_breaker(), looks_ahead)) take_total();
-            if (looks_ahead && state.quiet_until < 0) next_look = steps + 8;
+            if (looks_ahead && state.quiet_until < 0) next_look = trials + 8;
         }
         arrival = arrival_time(now, state.window, draws.exponential[draws.at()] * mean_wait, total);
         if (!(total < infinity()) && !(TIMED_LAWS && state.window.can_shrink(now.high))) state.fail(BAD_PROPENSITY);
@@ -203,7 +203,7 @@ INLINE int run_burst(Slot slot, bool is_new) {
                 if (upkeep.cramped) upkeep.reason = Upkeep::CHANGES_MADE, upkeep.fired = candidate;
             } else {
                 wasted = TIMED_LAWS && reaction.has_law() && reaction.law().is_timed();
-                if (job.adapts) upkeep.too_wide = state.blame(reaction);
+                if (job.is_self_sizing) upkeep.too_wide = state.blame(reaction);
                 // The state may have stopped for good, and only tight bounds can tell.
                 if (++streak == LONGEST_STREAK) upkeep = {Upkeep::STREAK}, streak = 0;
             }
@@ -213,7 +213,7 @@ INLINE int run_burst(Slot slot, bool is_new) {
         if ((upkeep.reason != Upkeep::NOTHING || upkeep.window_moved || upkeep.too_wide >= 0) &&
             keep_up(state, upkeep)) {
             take_total();
-            last_renewal = steps;
+            last_renewal = trials;
         }
     }
 
@@ -236,24 +236,24 @@ INLINE int run_burst(Slot slot, bool is_new) {
         slot.dial(WINDOW_WASTE) = state.window.waste;
         slot.entry(STREAK) = streak;
         slot.entry(FAILURE) = failure;
-        slot.tally(STEPS) += steps;
+        slot.tally(TRIALS) += trials;
         slot.tally(ACCEPTED) += accepted;
         slot.tally(RENEWALS) += state.renewals;
         slot.await_output(output);
     }
     converge();
-    return failure == NONE ? steps : -1;
+    return failure == NONE ? trials : -1;
 }
 
-// Takes about `steps` steps in a slot. Returns whether there is more to do.
-INLINE bool advance(Slot slot, i64 steps) {
-    while (steps > 0) {
+// Takes about `trials` trials in a slot. Returns whether there is more to do.
+INLINE bool advance(Slot slot, i64 trials) {
+    while (trials > 0) {
         const bool is_new = slot.entry(RUN) < 0;
         if (is_new && !slot.begin_next()) return false;
-        steps -= is_new * REACTIONS;
+        trials -= is_new * REACTIONS;
         const int taken = run_burst(slot, is_new);
         if (taken < 0) return false;
-        steps -= taken + 1;
+        trials -= taken + 1;
     }
     return true;
 }

@@ -56,7 +56,7 @@ struct State {
         const real least = has_width ? job.min_width[row] : 0, limit = is_count(row) ? job.count_limit - 1 : infinity();
         const real bottom = is_count(row) ? 0 : -infinity();
         real width = 0;
-        if (job.adapts || !has_width) {
+        if (job.is_self_sizing || !has_width) {
             width = has_width ? larger(CALL(floor)(shared.level * CALL(sqrt)(most + 1)), least) : 0;
             EACH_CHUNK {
                 const Real count = lanes_at(own + chunk);

@@ -1,7 +1,7 @@
-"""What a step costs with tight and with lazy bounds, in vector operations, from the network's structure alone.
+"""What a trial costs with tight and with lazy bounds, in vector operations, from the network's structure alone.
 
 How large the counts are and how far the variants drift apart shows only in a run. The lazy bounds see to that
-themselves, as their intervals size themselves by `renewal_costs`.
+themselves, as their intervals size themselves by `renewal_costs`. The constants are fitted to timings of the kernels.
 """
 
 import functools
@@ -16,36 +16,88 @@ from gpu_rfd.expressions.tree import Expression, walk
 from gpu_rfd.lowering.network import SMALL, Network
 from gpu_rfd.lowering.tidying import is_multiplied_power
 
-_PLAIN = (*LOGICAL, "add", "multiply", "negative", "min", "max", "abs", "floor", "ceil", "if")
-_MASS_ACTION, _QUOTIENT, _FUNCTION = 3, 4, 20
+# In vector operations.
+_OPERATOR_COSTS = {
+    **dict.fromkeys((*LOGICAL, "add", "multiply", "negative", "min", "max", "abs", "floor", "ceil", "if"), 1),
+    **dict.fromkeys(("divide", "sqrt"), 4),
+}
+_FUNCTION = 20  # any other operator, such as exp
+_MASS_ACTION = 3
+_LAZY_TRIAL = 100  # without any renewal
+_PER_DEPENDENT = 110  # the renewals that a firing causes on average, for each reaction that reads what it changes
+_LONG_LAWS = 500  # all together, from which a network counts as large whatever its number of reactions
+
+# In rejected trials: what renewing an interval costs by itself, and for each reaction that reads it.
+_ROW_RENEWAL, _MASS_ACTION_RENEWAL, _LAW_RENEWAL = 2, 0.5, 1.25
+
 _FAILING_SHARE = 1 / 3  # of the time, for bounds that can fail
-_CLEARLY = 1.2  # as tight bounds also renew the sum tree at every step
-_LONG_LAWS = 500  # operations
-_LAZY_STEP, _PER_DEPENDENT = 100, 110  # of a lazy step, with the renewals that it causes on average
-_ROW_RENEWAL, _MASS_ACTION_RENEWAL, _LAW_RENEWAL = 2, 0.5, 1.25  # in rejected steps
+_CLEARLY = 1.2  # the factor by which tight bounds must win, as they also renew the sum tree at every trial
+
+
+def unrolling_pays(network: Network, variants: int) -> bool:
+    """Whether tight bounds, with runs across the lanes, beat lazy ones."""
+    return len(network.reactions) <= SMALL and _tight_trial(network, variants) < _lazy_trial(network, variants)
+
+
+@functools.lru_cache(maxsize=8)
+def intervals_are_futile(network: Network) -> bool:
+    """Whether bounds that fail cost more than evaluating every law that a firing affects."""
+    failing = _failing_bounds(network)
+    if not failing:
+        return False
+    evaluations = dict.fromkeys(range(len(network.reactions)), _MASS_ACTION)
+    evaluations |= {j: _operations([law.propensity]) for j, law in network.laws.items()}
+    return failing > _CLEARLY * _per_firing(network, evaluations)
+
+
+def is_large(network: Network) -> bool:
+    """Whether variants that drift apart cost much time."""
+    laws = [law.propensity for law in network.laws.values()]
+    return len(network.reactions) > SMALL or _operations(laws) > _LONG_LAWS
+
+
+def renewal_costs(network: Network) -> Floats:
+    """(row,): the trials that renewing its interval takes as long as. 0 keeps a width as it is."""
+    dependents = network.dependents
+    per_reader = np.where(np.isin(dependents.entries, list(network.laws)), _LAW_RENEWAL, _MASS_ACTION_RENEWAL)
+    trials = np.ceil(_ROW_RENEWAL + np.bincount(dependents.owners, per_reader, network.rows.size))
+    return np.where(network.rows.is_count & (dependents.lengths > 0), trials, 0.0)
 
 
 def _operations(formulas: Iterable[Expression]) -> int:
-    ops = ["multiply" if is_multiplied_power(node) else node.op for node in walk(formulas) if node.args]
-    return sum(1 if op in _PLAIN else _QUOTIENT if op in ("divide", "sqrt") else _FUNCTION for op in ops)
+    """To evaluate some formulas, with each shared part once."""
+    total = 0
+    for node in walk(formulas):
+        if is_multiplied_power(node):
+            total += _OPERATOR_COSTS["multiply"]
+        elif node.args:
+            total += _OPERATOR_COSTS.get(node.op, _FUNCTION)
+    return total
 
 
-def _tight_step(network: Network, variants: int) -> float:
-    """Every variant evaluates every law, and updates every count."""
-    laws = network.laws.values()
-    formulas = [*(law.propensity for law in laws), *(event.trigger for event in network.events)]
-    over_windows = [end for law in laws if law.timed for end in (law.floor, law.ceiling)]
-    return variants * (len(network.reactions) + len(network.rows.counts) + _operations([*formulas, *over_windows]))
+def _tight_trial(network: Network, variants: int) -> float:
+    """Every variant evaluates every propensity, and updates every count."""
+    formulas = [law.propensity for law in network.laws.values()]
+    formulas += [event.trigger for event in network.events]
+    formulas += [end for law in network.timed_laws.values() for end in (law.floor, law.ceiling)]
+    return variants * (len(network.reactions) + len(network.rows.counts) + _operations(formulas))
+
+
+def _lazy_trial(network: Network, variants: int) -> float:
+    """One propensity is evaluated, at most. Renewals cost in proportion to the reactions that a firing affects."""
+    readers = network.dependents.lengths * network.rows.is_count
+    affected = float(readers[network.changed_rows].sum(axis=1).mean())
+    return _LAZY_TRIAL + _PER_DEPENDENT * affected + variants * _failing_bounds(network)
 
 
 def _per_firing(network: Network, costs: Mapping[int, int]) -> float:
-    """The costs of the reactions that read what an average firing changes."""
-    readers = [own.tolist() for own in np.split(network.dependents.entries, network.dependents.starts[1:])]
-    affected = (
-        {j for row in rows if row in network.rows.counts for j in readers[row]}
-        for rows in network.changed_rows.tolist()
-    )
-    return float(np.mean([sum(costs.get(j, 0) for j in reactions) for reactions in affected]))
+    """The sum of the costs of the reactions that read what a firing changes, on average over the reactions."""
+    readers = [reactions.tolist() for reactions in np.split(network.dependents.entries, network.dependents.starts[1:])]
+    totals = []
+    for changed_rows in network.changed_rows.tolist():
+        affected = {j for row in changed_rows if row in network.rows.counts for j in readers[row]}
+        totals.append(sum(costs.get(j, 0) for j in affected))
+    return float(np.mean(totals))
 
 
 @functools.lru_cache(maxsize=8)
@@ -56,38 +108,6 @@ def _failing_bounds(network: Network) -> float:
         for j, law in network.laws.items()
         if any(node.op == "number" and math.isinf(node.value) for node in walk(law.bounds))
     }
-    return _FAILING_SHARE * _per_firing(network, costs) if costs else 0
-
-
-def _lazy_step(network: Network, variants: int) -> float:
-    """One law is evaluated, at most. Renewals cost in proportion to the reactions that a firing affects."""
-    degree = np.append(np.diff(network.dependents.starts)[:-1], 0)
-    renewals = _PER_DEPENDENT * float(degree[network.changed_rows].sum(axis=1).mean())
-    return _LAZY_STEP + renewals + variants * _failing_bounds(network)
-
-
-def unrolling_pays(network: Network, variants: int) -> bool:
-    """Whether tight bounds, with runs across the lanes, beat lazy ones."""
-    return len(network.reactions) <= SMALL and _tight_step(network, variants) < _lazy_step(network, variants)
-
-
-@functools.lru_cache(maxsize=8)
-def intervals_are_futile(network: Network) -> bool:
-    """Whether bounds that fail cost more than evaluating every law that a firing affects."""
-    if not (failing := _failing_bounds(network)):
-        return False
-    exact = dict.fromkeys(range(len(network.reactions)), _MASS_ACTION)
-    exact |= {j: _operations([law.propensity]) for j, law in network.laws.items()}
-    return failing > _CLEARLY * _per_firing(network, exact)
-
-
-def is_large(network: Network) -> bool:
-    return len(network.reactions) > SMALL or _operations(law.propensity for law in network.laws.values()) > _LONG_LAWS
-
-
-def renewal_costs(network: Network) -> Floats:
-    """For each row, the steps that renewing its interval takes as long as. 0 keeps a width as it is."""
-    (starts, readers), degree = network.dependents, np.diff(network.dependents.starts)
-    each = np.where(np.isin(readers, list(network.laws)), _LAW_RENEWAL, _MASS_ACTION_RENEWAL)
-    steps = np.ceil(_ROW_RENEWAL + np.diff(np.append(0, np.cumsum(each))[starts]))
-    return np.where(network.rows.is_count & (degree > 0), steps, 0.0)
+    if not costs:
+        return 0
+    return _FAILING_SHARE * _per_firing(network, costs)

@@ -10,26 +10,17 @@ import numpy as np
 from gpu_rfd import limits
 from gpu_rfd.arrays import Floats
 from gpu_rfd.expressions.tree import names_in
-from gpu_rfd.lowering.network import SMALL, Network
+from gpu_rfd.lowering.network import Network
 from gpu_rfd.model.scope import at_start
 from gpu_rfd.options import Precision
-from gpu_rfd.planning.costs import renewal_costs
 from gpu_rfd.planning.design import Variant
 from gpu_rfd.planning.readouts import Readouts
 from gpu_rfd.planning.starts import Starts
+from gpu_rfd.planning.steppers import IntervalSettings, Stepper
 
 Layout: TypeAlias = Literal["runs", "variants"]  # what lies across a kernel's lanes
 
-_HUB = 64  # reactions that depend on one species
-_LEAST_FIXED_RATE = 0.005  # below this fluctuation rate, intervals size themselves
-BURST = 512  # steps between a kernel's checks of the counts
-
-
-def _with(table: Floats, rows: Mapping[int, Floats], runs: int) -> Floats:
-    table = np.repeat(table, runs, axis=2) if rows else table
-    for row, values in rows.items():
-        table[row] = values
-    return table
+STRETCH = 512  # the most trials that a back end takes between two checks of the counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +31,10 @@ class Group:
     members: tuple[Variant, ...]
     initial: Floats  # (row, variant)
     coefficients: Floats  # (coefficient, variant)
-    times: Floats
+    times: Floats  # of the outputs
     readouts: Readouts
     key: int  # of the random streams
-    fluctuation: float
+    stepper: Stepper
     layout: Layout
     precision: Precision
     # Present if runs start differently. `initial` and `coefficients` are then only typical.
@@ -58,14 +49,14 @@ class Group:
         values = self.starts.values(runs)
         rows = {row: values[name] for name, row in network.row_of.items() if name in self.starts.varying}
         for row, name in zip(network.rows.draw_counters, network.draw_counters, strict=True):
+            # From 2^52 on, doubles are one apart, and their bits count up as they do.
             rows[row] = 2.0**52 + np.floor(2.0**51 * self.starts.uniforms(name, runs))
-        own = at_start([network.coefficients[c] for c in self.own_coefficients], values)
-        return _with(initial, rows, len(runs)), _with(
-            coefficients, dict(zip(self.own_coefficients, own, strict=True)), len(runs)
-        )
+        formulas = [network.coefficients[c] for c in self.varying_coefficients]
+        varying = dict(zip(self.varying_coefficients, at_start(formulas, values), strict=True))
+        return _with_rows(initial, rows, len(runs)), _with_rows(coefficients, varying, len(runs))
 
     @functools.cached_property
-    def own_coefficients(self) -> list[int]:
+    def varying_coefficients(self) -> list[int]:
         """Those that differ from run to run."""
         if not self.starts:
             return []
@@ -83,40 +74,22 @@ class Group:
     @property
     def count_limit(self) -> float:
         """Counts fail from here on. The margin keeps them exact until the next check."""
-        limit = limits.COUNT[self.precision] - BURST * max(0.0, float(self.network.stoichiometry.max()))
-        return limit if self.layout == "runs" else limit // 2  # that layout splits a count in two parts
+        largest_rise = max(0.0, float(self.network.stoichiometry.max()))
+        limit = limits.COUNT[self.precision] - STRETCH * largest_rise
+        if self.layout == "variants":  # which splits a count in two parts
+            return limit // 2
+        return limit
 
-    @property
-    def adapts(self) -> bool:
-        return 0 < self.fluctuation < _LEAST_FIXED_RATE
+    @functools.cached_property
+    def intervals(self) -> IntervalSettings:
+        return self.stepper.settings(self.network, self.count_limit)
 
-    @property
-    def renewal_costs(self) -> Floats:
-        return renewal_costs(self.network) * self.adapts
 
-    @property
-    def window_patience(self) -> float:
-        """The wasted candidates that halve a window of time."""
-        return 3.0 + sum(law.timed for law in self.network.laws.values()) if self.adapts else 1.0
-
-    @property
-    def cushion(self) -> float:
-        """In a large network, a half-width is at least this many molecules, or else half the count."""
-        return 8.0 if self.fluctuation > 0 and len(self.network.reactions) > SMALL else 0.0
-
-    @property
-    def min_width(self) -> Floats:
-        """The least half-width of each row's fluctuation interval.
-
-        In a large network most species are absent, and a bound of one molecule for each would swamp
-        the true rates. But renewing a building block that many reactions use is dear. A count strays
-        w in about w² steps, so the root of its degree keeps the cost of a step from growing.
-        """
-        network = self.network
-        degree = np.diff(network.dependents.starts)
-        if self.adapts:  # what nothing reads need never be renewed
-            is_idle = (degree == 0) & network.rows.is_count & ~network.is_watched
-            return np.where(is_idle, self.count_limit, 0.0)
-        is_hub = degree >= max(_HUB, np.sqrt(len(network.reactions)))
-        width = np.where(is_hub, np.floor(np.sqrt(degree) / 4), float(len(network.reactions) <= SMALL))
-        return np.where(network.rows.is_count & (self.fluctuation > 0), width, 0.0)
+def _with_rows(table: Floats, rows: Mapping[int, Floats], runs: int) -> Floats:
+    """A table (row, variant, 1) with some rows replaced, each by values (variant, run)."""
+    if not rows:
+        return table
+    table = np.repeat(table, runs, axis=2)
+    for row, values in rows.items():
+        table[row] = values
+    return table

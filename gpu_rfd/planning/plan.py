@@ -55,7 +55,7 @@ class Plan:
     seed: int
     keeps_paths: bool
     keeps_spreads: bool  # the moments that the sensitivity of the variance needs
-    step_limit: float = math.inf  # a run that takes more steps fails
+    trial_limit: float = math.inf  # a run that takes more steps fails
     points: range | None = None  # of a sweep, whose summaries have the point as a further first axis
 
     @property

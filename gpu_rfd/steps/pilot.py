@@ -15,7 +15,7 @@ from gpu_rfd.diagnosis.feasibility import check_feasible
 from gpu_rfd.ensemble.ensemble import Ensemble
 from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.ensemble.mosaic import Mosaic
-from gpu_rfd.errors import SimulationError, StepLimitError, VariantError
+from gpu_rfd.errors import SimulationError, TrialLimitError, VariantError
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.plan import Plan
@@ -46,7 +46,7 @@ class Pilot:
         self._nominal_runs, self._long_run = 0, float(_FEW_STEPS)
 
     def _run(
-        self, design: Design, runs: int, times: Floats | None = None, step_limit: float = math.inf, **changes: object
+        self, design: Design, runs: int, times: Floats | None = None, trial_limit: float = math.inf, **changes: object
     ) -> tuple[Mosaic, Plan]:
         question = self.question
         options = dataclasses.replace(question.options, **{"paths": False} | changes)  # type: ignore[arg-type]
@@ -60,7 +60,7 @@ class Pilot:
             streams,
             bins=None if options.paths else question.bins,
         )
-        check_feasible(plan := dataclasses.replace(plan, step_limit=step_limit))
+        check_feasible(plan := dataclasses.replace(plan, trial_limit=trial_limit))
         return Ensemble(plan, options, runs).grow(question.watch, purpose=self.purpose), plan
 
     def scout(self) -> Visits:
@@ -89,8 +89,8 @@ class Pilot:
         """Raises if the model fails as it is, so that no step is blamed for that."""
         while runs > self._nominal_runs:
             try:
-                self._run(Design(), runs, step_limit=self._long_run)
-            except StepLimitError:
+                self._run(Design(), runs, trial_limit=self._long_run)
+            except TrialLimitError:
                 self._long_run *= 3
             else:
                 self._nominal_runs = runs
@@ -112,7 +112,7 @@ class Pilot:
         design = Design([contrast for own in contrasts for contrast in own], self.variance)
         try:
             # A wide step can make a count explode, which is not worth waiting for.
-            mosaic, plan = self._run(design, self.runs, step_limit=_MOST_WORK * self._long_run)
+            mosaic, plan = self._run(design, self.runs, trial_limit=_MOST_WORK * self._long_run)
         except FAILURES as failure:
             long_run = self._long_run
             self.require_nominal(self.runs)

@@ -157,7 +157,7 @@ def test_laws_that_are_not_monotone(name, fluctuation):
     assert_within(result.sensitivity[..., 0], (exact(2.4) - exact(1.6)) / 0.8, result.stderr[..., 0])
 
 
-@pytest.mark.slow_in("lazy")
+@pytest.mark.slow_in("fixed|self-sizing")
 def test_a_slow_reaction_keeps_its_frequency_beside_a_fast_one(fluctuation):
     reactions = [rfd.Reaction("->", rate=1e3), rfd.Reaction("-> Rare", rate=1e-3)]
     assert_mean(

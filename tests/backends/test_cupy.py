@@ -65,9 +65,9 @@ def test_only_moments_cross_to_the_host(verified):
 def test_launches_grow_cautiously_towards_their_time():
     pace = Pace(0.1)
     for _ in range(30):
-        assert pace.steps <= 101_000
-        pace.observe(pace.steps * 1e-6)
-    assert pace.steps == pytest.approx(100_000, rel=0.01)
+        assert pace.trials <= 101_000
+        pace.observe(pace.trials * 1e-6)
+    assert pace.trials == pytest.approx(100_000, rel=0.01)
 
 
 def test_the_kernel_that_is_about_to_run_is_checked(stand_in, monkeypatch):

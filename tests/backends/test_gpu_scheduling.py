@@ -34,7 +34,7 @@ def install(nvrtc, monkeypatch):
 def test_four_devices_work_at_once(install, card):
     seconds = []
     for count in (1, 4):
-        cupy = install(card, count, run_steps=100_000)
+        cupy = install(card, count, run_trials=100_000)
         assert rfd.sensitivity(MODEL, [1], runs=8_000_000, devices=range(count), **PAIR).runs == 8_000_000
         seconds.append(cupy.timeline.now)
     assert seconds[0] / seconds[1] >= 3.6
@@ -44,7 +44,7 @@ def test_four_devices_work_at_once(install, card):
 @pytest.mark.parametrize("run_seconds", [0.5, 4])
 @pytest.mark.slow_in("0.5|RTX")
 def test_an_interrupt_keeps_most_of_the_work(install, card, run_seconds, tmp_path):
-    cupy, done = install(card, run_steps=round(run_seconds / card.step_seconds)), []
+    cupy, done = install(card, run_trials=round(run_seconds / card.trial_seconds)), []
 
     def interrupt(runs, planned):
         done.append(runs)
@@ -62,7 +62,7 @@ def test_an_interrupt_keeps_most_of_the_work(install, card, run_seconds, tmp_pat
 
 @on_both_cards
 def test_a_time_limit_keeps_runs_that_take_a_good_part_of_it(install, card):
-    install(card, run_steps=round(4 / card.step_seconds))
+    install(card, run_trials=round(4 / card.trial_seconds))
     assert rfd.sensitivity(MODEL, [1], runs=10**8, max_seconds=10, **PAIR).runs > 10_000
 
 
@@ -70,7 +70,7 @@ def test_a_time_limit_keeps_runs_that_take_a_good_part_of_it(install, card):
 @pytest.mark.slow_in("RTX")
 def test_a_dask_worker_gets_tasks_that_fill_its_device(install, card):
     distributed = pytest.importorskip("distributed")
-    cupy = install(card, run_steps=2_000_000)
+    cupy = install(card, run_trials=2_000_000)
     cluster = distributed.LocalCluster(
         processes=False, n_workers=1, threads_per_worker=1, host="127.0.0.1", protocol="tcp", dashboard_address=None
     )
@@ -82,7 +82,7 @@ def test_a_dask_worker_gets_tasks_that_fill_its_device(install, card):
 
 @pytest.mark.slow
 def test_a_thousand_runs_of_a_gradient_reach_every_multiprocessor(install):
-    cupy = install(A100, run_steps=1000)
+    cupy = install(A100, run_trials=1000)
     with warnings.catch_warnings(action="ignore", category=rfd.RfdWarning):  # nothing responds in these kernels
         rfd.sensitivity(rfd.load("rho-gtpase"), [10], backend="cupy", seed=1)
     main = [launch for launch in cupy.launches if launch.runs == 1000]
@@ -106,7 +106,7 @@ def test_a_turn_downloads_a_few_numbers(install):
 
 @pytest.mark.parametrize(("card", "notices"), [(A100, 0), (RTX_4090, 1)], ids=["A100", "RTX 4090"])
 def test_slow_doubles_are_mentioned_once(install, card, notices):
-    install(card, run_steps=10)
+    install(card, run_trials=10)
     cupy_backend._mention_single_precision.cache_clear()
     with warnings.catch_warnings(record=True, action="always") as caught:
         for _ in range(2):

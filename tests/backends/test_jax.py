@@ -7,7 +7,7 @@ import pytest
 
 import gpu_rfd as rfd
 from gpu_rfd.backends.jax.backend import JaxBackend, initial_lanes
-from gpu_rfd.backends.jax.step import advance
+from gpu_rfd.backends.jax.trial import Clock, advance
 from gpu_rfd.backends.reference import ReferenceBackend
 from gpu_rfd.backends.verification import completed
 from gpu_rfd.examples.bundled import pulsed_enzyme, ring
@@ -53,7 +53,7 @@ def test_lowers_for_cuda_and_tpu(model, options):
     [group] = make_plan(model, np.ones(1), Design(), Options(**options), seed=1).groups
     with jax.enable_x64(not options):
         inputs, lanes = initial_lanes(group, range(8), 8, group.variants)
-        until = (lanes.t[0], lanes.t[0])
+        until = Clock(lanes.now.high[0], lanes.now.low[0])
         leaves, tree = jax.tree.flatten((inputs, lanes, until, np.int32(1)))
         step = jax.jit(lambda *flat: jax.tree.leaves(advance(group.network, *jax.tree.unflatten(tree, flat))))
         module = jax.export.export(step, platforms=["cuda", "tpu"])(*leaves).mlir_module()

@@ -12,7 +12,7 @@ from gpu_rfd.lowering.lower import lower
 from tests.random_networks import every_function, long_reversible_law, random_network
 from tests.support import assert_same_paths
 
-BOUNDS = {"tight": 0, "lazy": 0.1, "self-sizing": 0.001}
+BOUNDS = {"tight": 0, "fixed": 0.1, "self-sizing": 0.001}
 BUNDLED = {"birth-death": (1, None), "gene-expression": (8, None), "rho-gtpase": (0.002, ["c1", "c4"])}
 
 
@@ -26,9 +26,8 @@ def test_bundled_models(name, fast_backend, fluctuation):
     assert result.differed.any()
 
 
-@pytest.mark.parametrize("fluctuation", BOUNDS.values(), ids=BOUNDS)
 @pytest.mark.quick_everywhere
-@pytest.mark.slow_in("jax-(tight|lazy)")
+@pytest.mark.slow_in("jax-(tight|fixed)")
 def test_rate_laws_time_and_events(fast_backend, fluctuation):
     options = {"difference": "forward", "observables": ["S", "P*K + time", "S > 3"], "fluctuation": fluctuation}
     assert_same_paths(pulsed_enzyme(), [0.5, 1, 3], fast_backend, **options)
@@ -83,7 +82,7 @@ def test_any_output_grid(backend, fluctuation):
 
 
 @pytest.mark.parametrize(("compiler", "width"), [("g++", None), ("g++", 16), ("", 32), ("", 16)])
-@pytest.mark.slow_in("16|lazy-g")
+@pytest.mark.slow_in("16|(fixed|sizing)-g")
 def test_other_compilers_and_vector_widths(compiler, width, fluctuation, monkeypatch):
     monkeypatch.setenv("CXX", compiler)
     if width:

@@ -10,11 +10,11 @@ from tests.emulated_gpu.stand_in import StandIn
 
 
 class FullSize(StandIn):
-    """A run takes about `run_steps` steps. The occupancy is that of the kernel as NVRTC compiles it for the card."""
+    """A run takes about `run_trials` trials. The occupancy is that of the kernel as NVRTC compiles it for the card."""
 
-    def __init__(self, card, devices=1, run_steps=500_000):
+    def __init__(self, card, devices=1, run_trials=500_000):
         super().__init__(card, devices, checks_ptx=False)
-        self.run_steps, self.finished_runs = run_steps, 0
+        self.run_trials, self.finished_runs = run_trials, 0
 
     def resident(self, code):
         registers = nvrtc.binary(code, NVRTC_OPTIONS, self.card.architecture).registers
@@ -22,19 +22,19 @@ class FullSize(StandIn):
 
     def execute(self, code, blocks, threads, args, arrays):
         run, now = arrays["ledger"][ENTRY["RUN"]], arrays["clocks"][DIAL["NOW_HIGH"]]
-        steps, claimed = arrays["tallies"][:, TALLY["STEPS"]], arrays["claimed"]
+        trials, claimed = arrays["tallies"][:, TALLY["TRIALS"]], arrays["claimed"]
         budget = np.full(len(run), args[2])
         while True:
-            idle = np.flatnonzero((run < 0) & (budget > 0))[: len(steps) - claimed[0]]
+            idle = np.flatnonzero((run < 0) & (budget > 0))[: len(trials) - claimed[0]]
             run[idle] = claimed[0] + np.arange(len(idle))
             claimed += len(idle)
             if not len(busy := np.flatnonzero((run >= 0) & (budget > 0))):
                 return int(args[2] - budget.min())
-            length = self.run_steps * (90 + run[busy] * 7 % 21) // 100
-            taken = np.minimum(budget[busy], length - steps[run[busy]])
-            steps[run[busy]] += taken
+            length = self.run_trials * (90 + run[busy] * 7 % 21) // 100
+            taken = np.minimum(budget[busy], length - trials[run[busy]])
+            trials[run[busy]] += taken
             budget[busy] -= taken
-            covered = steps[run[busy]] / length
+            covered = trials[run[busy]] / length
             now[busy] = covered * arrays["times"][-1, 0]
             run[busy[covered == 1]] = -1
             self.finished_runs += (covered == 1).sum()

@@ -26,7 +26,7 @@ class Card(NamedTuple):
     architecture: int
     memory: int
     slowness: int  # of double precision
-    step_seconds: float  # an assumption, on whose size no test depends
+    trial_seconds: float  # an assumption, on whose size no test depends
 
 
 TINY = Card(1, 128, 80, 2**28, 2, 1e-6)
@@ -188,10 +188,10 @@ class StandIn:
         return self.card.threads
 
     def _launch(self, code, signature, grid, block, args):
-        job, inlined, steps = args
+        job, inlined, trials = args
         assert job.size == inlined.size == 1, "CuPy passes only arrays of one element by value"
-        assert type(steps) is np.int64
-        assert not signature or signature[0] == [("b", job.nbytes), ("b", inlined.nbytes), ("u", steps.nbytes)]
+        assert type(trials) is np.int64
+        assert not signature or signature[0] == [("b", job.nbytes), ("b", inlined.nbytes), ("u", trials.nbytes)]
         assert not signature or block[0] <= signature[1]
         assert 1 <= grid[0] < 2**31 and block[0] % 32 == 0
         own = [array for array in self.arrays.values() if array.device == self.current]
@@ -203,16 +203,16 @@ class StandIn:
         share = grid[0] * block[0] / (self.resident(code) * self.card.multiprocessors)
         taken = self.execute(code, grid[0], block[0], args, {name: array.values for name, array in arrays.items()})
         stream = self.cuda.get_current_stream()
-        end = self.timeline.schedule(stream, share, taken * self.card.step_seconds * np.ceil(share))
+        end = self.timeline.schedule(stream, share, taken * self.card.trial_seconds * np.ceil(share))
         self.busy_until |= {array.allocation: end for array in arrays.values()}
-        facts = {"device": self.current, "stream": stream, "steps": int(steps), "runs": int(job["runs"][0])}
+        facts = {"device": self.current, "stream": stream, "trials": int(trials), "runs": int(job["runs"][0])}
         self.launches.append(SimpleNamespace(**facts, blocks=grid[0], share=share))
 
     def execute(self, code, blocks, threads, args, arrays):
-        """Returns the most steps that a thread took."""
-        job, inlined, steps = args[0], args[1], np.array(args[2])
+        """Returns the most trials that a thread took."""
+        job, inlined, trials = args[0], args[1], np.array(args[2])
         fields = tuple((name, offset) for name, (_, offset) in job.dtype.fields.items())
-        arguments = (ctypes.c_void_p * 3)(job.ctypes.data, inlined.ctypes.data, steps.ctypes.data)
+        arguments = (ctypes.c_void_p * 3)(job.ctypes.data, inlined.ctypes.data, trials.ctypes.data)
         converged = _host_library(code, fields, self.flags).launch(blocks, threads, arguments)
         assert converged, "the threads of a team disagree on a warp operation"
-        return int(steps)
+        return int(trials)

@@ -77,7 +77,7 @@ class _Batch(KernelBatch):
 
 
 class EmulatedBackend(Backend):
-    name = "emulated cpu"
+    name = "cpu"
 
     def __init__(self, platform, folder):
         self.platform, self.folder, self.driver = platform, folder, folder / "driver.exe"

@@ -34,7 +34,7 @@ def vector_bytes() -> int:
 
 def cpu_shape(group: Group, register_bytes: int, compiler: Compiler) -> Shape:
     lanes = register_bytes // (8 if group.precision == "double" else 4)
-    # A tiny network's step is one chain of latencies, which a second register of runs overlaps.
+    # A tiny network's trial is one chain of latencies, which a second register of runs overlaps.
     # GCC makes scalar code of vectors wider than a register.
     tiny = group.layout == "runs" and len(group.network.reactions) * group.variants <= _TINY
     return Shape(group, 2 * lanes if tiny and compiler.is_clang else lanes)
@@ -45,7 +45,7 @@ class _CpuBatch(KernelBatch):
         self.advance_team = load_library(cpu_sources(shape, usable_cores()), compiler).advance_team
         self.advance_team.argtypes = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
         teams = min(threads, math.ceil(len(runs) / shape.slots_per_team))
-        self.paces = [Pace(_LONGEST_CALL, steps=1024) for _ in range(teams)]
+        self.paces = [Pace(_LONGEST_CALL, trials=1024) for _ in range(teams)]
         self.turn = _FIRST_TURN / 2
         super().__init__(shape, runs, teams * shape.slots_per_team)
 
@@ -71,7 +71,7 @@ class _CpuBatch(KernelBatch):
 
         def work(team: int) -> None:
             pace, started = self.paces[team], time.perf_counter()
-            while self.advance_team(self.job.ctypes.data, team, pace.steps):  # ctypes releases the GIL
+            while self.advance_team(self.job.ctypes.data, team, pace.trials):  # ctypes releases the GIL
                 now = time.perf_counter()
                 # Long calls keep the threads from queuing for the GIL, and short last ones let them end together.
                 pace.seconds = min(max(deadline - now, _SHORTEST_CALL), _LONGEST_CALL)

@@ -64,7 +64,7 @@ class _CupyBatch(KernelBatch):
         with self.stream:
             self.began.record()
             # CuPy passes a NumPy array of one element by value, which is how a struct is given.
-            self.kernel((blocks,), (self.block,), (self.job, self.inlined, np.int64(self.pace.steps)))
+            self.kernel((blocks,), (self.block,), (self.job, self.inlined, np.int64(self.pace.trials)))
             self.ended.record()
 
     def join(self) -> None:

@@ -1,4 +1,4 @@
-"""Drives the traced step from the host: a block of lanes at a time, from one output time to the next."""
+"""Drives the traced trial from the host: a block of lanes at a time, from one output time to the next."""
 
 import math
 import time
@@ -10,18 +10,20 @@ import numpy as np
 
 from cpu_reference import RunError, Streams
 from gpu_rfd.backends.base import CAUSES, TALLIES, TURN_SECONDS, Backend, Batch, Pace, Status
-from gpu_rfd.backends.jax.intervals import Inputs, Intervals
-from gpu_rfd.backends.jax.step import Lanes, advance
+from gpu_rfd.backends.jax.intervals import Inputs, first_intervals, widths_of
+from gpu_rfd.backends.jax.trial import Clock, Lanes, Tallies, Window, advance
 from gpu_rfd.backends.waiting import compiled
-from gpu_rfd.planning.group import BURST, Group
+from gpu_rfd.planning.group import STRETCH, Group
 
 _MOST_PADDING = 4  # a pilot may do this many times its work to save a compilation
+# The propensities and counts of a block, and its most lanes. A CPU's block should stay in its cache.
+_CPU_BLOCK, _ACCELERATOR_BLOCK = (2**15, 2**10), (2**25, 2**15)
+_MOST_BYTES = 2**30  # of a batch that is enlarged to fill one block
 _compiled_widths: defaultdict[Hashable, set[int]] = defaultdict(set)
 
 
 def _widths_compiled_for(group: Group) -> set[int]:
-    bounds = group.fluctuation > 0, group.adapts
-    return _compiled_widths[group.network, group.precision, bounds, bool(group.own_coefficients)]
+    return _compiled_widths[group.network, group.precision, type(group.stepper), bool(group.varying_coefficients)]
 
 
 def _width(group: Group) -> int:
@@ -29,41 +31,48 @@ def _width(group: Group) -> int:
 
     The rounds of a pilot are short, and how many variants each has is down to chance. So they borrow a wider kernel.
     """
-    most = group.variants * (_MOST_PADDING if group.is_pilot else 1)
-    return min((w for w in _widths_compiled_for(group) if group.variants <= w <= most), default=group.variants)
+    if not group.is_pilot:
+        return group.variants
+    fitting = [w for w in _widths_compiled_for(group) if group.variants <= w <= _MOST_PADDING * group.variants]
+    return min(fitting, default=group.variants)
 
 
 def _lane_count(group: Group, width: int) -> int:
     """Fixed for a network, so that no number of runs recompiles. Spare lanes repeat the last run."""
-    entries = group.network.entries_per_variant * width
-    budget, most = (2**15, 2**10) if jax.default_backend() == "cpu" else (2**25, 2**15)
-    return min(most, 2 ** max(0, int(math.log2(budget / entries))))
+    entries, most_lanes = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+    fitting = entries / (group.network.entries_per_variant * width)
+    return min(most_lanes, 1 << max(0, int(math.log2(fitting))))
 
 
 def initial_lanes(group: Group, runs: range, count: int, width: int) -> tuple[Inputs, Lanes]:
-    real = np.float64 if group.precision == "double" else np.float32
-    lanes = np.minimum(np.arange(count), len(runs) - 1)
+    """For the first of some runs, in `count` lanes of `width` variants."""
+    real = group.real.type
+    run_of_lane = np.minimum(np.arange(count), len(runs) - 1)
     initial, coefficients = (
         np.take(table, range(width), axis=1, mode="clip") for table in group.values_for(runs[:count])
     )
+    if group.varying_coefficients:
+        coefficients = coefficients[..., run_of_lane]
     inputs = Inputs(
-        (coefficients[..., lanes] if group.own_coefficients else coefficients).astype(real),
-        group.min_width.astype(real),
-        real(group.cushion),
-        real(group.fluctuation),
-        real(group.count_limit),
-        real(group.times[-1]),
-        real(group.window_patience),
-        group.renewal_costs.astype(real) if group.adapts else None,
+        coefficients=coefficients.astype(real),
+        widths=widths_of(group),
+        count_limit=real(group.count_limit),
+        t_end=real(group.times[-1]),
+        window_patience=real(group.intervals.window_patience),
     )
-    words = Streams(group.key, runs.start + lanes).state
-    stream = words if real is np.float64 else (words >> 32).astype(np.uint32)
-    x = np.take(initial, lanes, axis=-1, mode="clip").astype(real)
+    words = Streams(group.key, runs.start + run_of_lane).state
+    s0, s1, s2, s3 = words if group.precision == "double" else (words >> 32).astype(np.uint32)
+    x = np.take(initial, run_of_lane, axis=-1, mode="clip").astype(real)
     zeros, none = np.zeros(count, real), np.zeros(count, np.int32)
-    intervals = Intervals.around(group.network, inputs, x) if group.fluctuation else None
-    s0, s1, s2, s3 = stream
     return inputs, Lanes(
-        x, intervals, zeros, zeros, (zeros, zeros + 1, zeros), (s0, s1, s2, s3), (none, none, none), none, none
+        x=x,
+        intervals=first_intervals(group.network, inputs, x),
+        now=Clock(zeros, zeros),
+        window=Window(start=zeros, width=zeros + 1, waste=zeros),
+        stream=(s0, s1, s2, s3),
+        tallies=Tallies(none, none, none),
+        streak=none,
+        failure=none,
     )
 
 
@@ -77,52 +86,53 @@ class _JaxBatch(Batch):
         self.tallies = np.zeros((len(runs), len(TALLIES)), np.int64)
         self.finished, self.output = 0, 0
         self.block: tuple[Inputs, Lanes] | None = None
-        self.pace = Pace(TURN_SECONDS / 2, steps=4)
+        self.pace = Pace(TURN_SECONDS / 2, trials=4)
         compiled("JAX", self._compile)
 
     def _compile(self) -> None:
         with jax.enable_x64(self.group.precision == "double"):
             inputs, lanes = jax.device_put(initial_lanes(self.group, self.runs, self.count, self.width))
-            advance(self.group.network, inputs, lanes, (np.zeros((), lanes.t.dtype)[()],) * 2, np.int32(0))
+            advance(self.group.network, inputs, lanes, self._next_output(), np.int32(0))
         _widths_compiled_for(self.group).add(self.width)
+
+    def _next_output(self) -> Clock:
+        exact, real = self.group.times[self.output], self.group.real.type
+        return Clock(real(exact), real(exact - real(exact)))
 
     def wait(self) -> Status:
         deadline = time.perf_counter() + TURN_SECONDS
         with jax.enable_x64(self.group.precision == "double"):
             while self.finished < len(self.runs) and time.perf_counter() < deadline:
                 self._advance()
-        active = min(self.count, len(self.runs) - self.finished)
-        covered = np.asarray(self.block[1].t)[:active].sum(dtype=float) if self.block else 0
-        return Status(
-            self.finished,
-            self.finished + covered / (self.group.times[-1] or 1),
-            int(self.tallies[:, 0].sum()),
-            int(self.tallies[:, 0].max()),
-        )
+        progress = float(self.finished)
+        if self.block:
+            times = np.asarray(self.block[1].now.high)[: len(self.runs) - self.finished]
+            progress += times.sum(dtype=float) / (self.group.times[-1] or 1)
+        trials = self.tallies[:, TALLIES.index("TRIALS")]
+        return Status(self.finished, progress, int(trials.sum()), int(trials.max()))
 
     def _advance(self) -> None:
+        """One call of the compiled loop, and the recording if that brings the block to its output time."""
         group, runs = self.group, self.runs[self.finished : self.finished + self.count]
-        block = slice(self.finished, self.finished + len(runs))
-        inputs, lanes = self.block or jax.device_put(initial_lanes(group, runs, self.count, self.width))
-        high = group.times[self.output].astype(lanes.t.dtype)
-        until = high, (group.times[self.output] - high).astype(lanes.t.dtype)
-        started, steps = time.perf_counter(), min(self.pace.steps, BURST)
-        after, moving = advance(group.network, inputs, lanes, until, np.int32(steps))
+        places = slice(self.finished, self.finished + len(runs))
+        inputs, before = self.block or jax.device_put(initial_lanes(group, runs, self.count, self.width))
+        started, trials = time.perf_counter(), min(self.pace.trials, STRETCH)
+        after, is_moving = advance(group.network, inputs, before, self._next_output(), np.int32(trials))
         if (failure := np.asarray(after.failure)).any():
             lane = np.flatnonzero(failure)[0]
             state = np.asarray(after.x, float)[:, : group.variants, lane]
-            raise RunError(CAUSES[failure[lane]], float(after.t[lane]), state, block.start + int(lane))
-        self.tallies[block] += np.column_stack(after.tallies)[: len(runs)]
-        self.block = inputs, after._replace(tallies=lanes.tallies)  # counted afresh, so 32 bits suffice
-        if moving:
-            self.pace.steps = steps
+            raise RunError(CAUSES[failure[lane]], float(after.now.high[lane]), state, places.start + int(lane))
+        self.tallies[places] += np.column_stack(after.tallies)[: len(runs)]
+        self.block = inputs, after._replace(tallies=before.tallies)  # counted afresh, so 32 bits suffice
+        if is_moving:
+            self.pace.trials = trials
             self.pace.observe(time.perf_counter() - started)
             return
         x = np.asarray(after.x)[:, : group.variants, : len(runs)]
-        self.records[block, self.output] = np.moveaxis(group.readouts.of(x), -1, 0)
+        self.records[places, self.output] = np.moveaxis(group.readouts.of(x), -1, 0)
         self.output += 1
         if self.output == len(group.times):
-            self.finished, self.output, self.block = block.stop, 0, None
+            self.finished, self.output, self.block = places.stop, 0, None
 
 
 class JaxBackend(Backend):
@@ -132,6 +142,9 @@ class JaxBackend(Backend):
         return _JaxBatch(group, runs)
 
     def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
+        """Whole blocks, since a spare lane costs as much as a run."""
         runs = super().batch_runs(groups, bytes_per_run)
         lanes = max(_lane_count(group, _width(group)) for group in groups)
-        return runs - runs % lanes if runs > lanes else max(runs, min(lanes, 2**30 // bytes_per_run))
+        if runs > lanes:
+            return runs - runs % lanes
+        return max(runs, min(lanes, _MOST_BYTES // bytes_per_run))
