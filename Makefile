@@ -18,7 +18,7 @@ test-all: test .venv/nvrtc13
 lint: .venv/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/clang-format --dry-run --Werror gpu_rfd/kernels/*.hpp gpu_rfd/kernels/*.cu tests/emulated_gpu/*.hpp
+	$(BIN)/clang-format --dry-run --Werror $$(find gpu_rfd tests -name "*.hpp" -o -name "*.cu")
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 

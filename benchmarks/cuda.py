@@ -12,7 +12,7 @@ from benchmarks.measuring import report, table
 from gpu_rfd.backends.cupy.backend import BLOCK, cuda_source
 from gpu_rfd.backends.cupy.device import NVRTC_OPTIONS
 from gpu_rfd.examples.bundled import birth_death, gene_expression, pulsed_enzyme, rho_gtpase
-from gpu_rfd.kernels.shape import Shape
+from gpu_rfd.kernels.layouts import cuda_shape
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import gradient
 from gpu_rfd.planning.planner import make_plan
@@ -36,7 +36,7 @@ class Flavour(NamedTuple):
         model, options = self.model(), Options(precision=self.precision, fluctuation=self.fluctuation)
         steps = asked_steps(model, Wishes(self.parameters), automatic=False) if self.parameters != [] else []
         plan = make_plan(model, np.ones(1), gradient(steps), options, seed=1, pilot=[1] * self.is_pilot)
-        return Shape.for_cuda(plan.groups[0])
+        return cuda_shape(plan.groups[0])
 
 
 def egfr():

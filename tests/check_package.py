@@ -18,7 +18,7 @@ import importlib.resources, sys
 import cpu_reference, gpu_rfd as rfd
 
 assert all(package.__file__.startswith(sys.prefix) for package in (rfd, cpu_reference))
-for name in ("py.typed", "kernels/entry_cuda.cu", "kernels/variants_across_lanes.hpp"):
+for name in ("py.typed", "kernels/entry_cuda.cu", "kernels/variants_across_lanes/advance.hpp"):
     assert importlib.resources.files("gpu_rfd").joinpath(name).is_file(), name
 model = rfd.from_antimony("=> S; c1; S => ; c2*S; S = 100; c1 = 100; c2 = 1")
 result = rfd.sensitivity(model, [10], ["c2"], seed=1)

@@ -1,5 +1,6 @@
-"""The C++ that CUDA and the CPU share.
+"""The C++ that CUDA and the CPU share, and the Python that completes it for one network.
 
-A group and a number of lanes enter. One source text leaves, in which only the formulas and sizes are
-generated, together with the layout of the memory that it works on.
+There are two kernels, named for what lies across their lanes: `runs_across_lanes/` and `variants_across_lanes/`.
+Each has a `Shape`, which knows its sizes and its memory. `shared/` has what both use. A shape enters `source.py`,
+and one source text leaves, in which only the sizes and the formulas are generated.
 """

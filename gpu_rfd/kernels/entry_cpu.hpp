@@ -1,3 +1,8 @@
+// What the host calls in a library for the CPU.
+
+#include "generated/advance.hpp"
+#include "shared/job.hpp"
+
 #ifdef __clang__
 #pragma clang attribute pop
 #endif

@@ -1,3 +1,8 @@
+// What the host launches on a GPU.
+
+#include "generated/advance.hpp"
+#include "shared/job.hpp"
+
 // Kernel parameters live in constant memory, which instructions read for free. From global memory, the
 // compiler would keep all coefficients in registers. INLINED_COEFFICIENTS is 0 if they are too many.
 struct Inlined {

@@ -14,10 +14,13 @@ _TYPES = {"u64": "u8", "i64": "i8", "i32": "i4", "double": "f8", "real": "f{size
 
 @functools.cache
 def source_file(name: str) -> str:
+    """A header, by its path within this package."""
     return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
 class Field(NamedTuple):
+    """Of the struct `Job`."""
+
     type: str
     is_pointer: bool
 
@@ -27,7 +30,8 @@ class Field(NamedTuple):
 
 
 def _body(declaration: str) -> str:
-    code = re.sub("//.*", "", source_file("job.hpp"))
+    """What stands between its braces, without the comments."""
+    code = re.sub("//.*", "", source_file("shared/job.hpp"))
     return code.partition(declaration + " {")[2].partition("}")[0]
 
 
@@ -42,6 +46,11 @@ def _enum(name: str) -> dict[str, int]:
 
 FIELDS = dict(_field(declaration.strip()) for declaration in _body("struct Job").split(";")[:-1])
 ENTRY, DIAL, TALLY, FAILURE = map(_enum, ("Entry", "Dial", "Tally", "Failure"))
+# The fields that describe the network to the kernel that does not unroll it.
+NETWORK_TABLES = (
+    *("reaction_indices", "reaction_amounts", "law_operands"),
+    *("dependent_bits", "dependent_starts", "dependents", "min_width", "renewal_costs"),
+)
 
 
 def packed_job(values: Mapping[str, float], real: np.dtype[Any]) -> NDArray[Any]:

@@ -9,7 +9,7 @@ from benchmarks.cuda import Flavour
 from gpu_rfd.backends.cpu.backend import cpu_shape
 from gpu_rfd.backends.cpu.compiler import find_compiler
 from gpu_rfd.examples.bundled import rho_gtpase, ring
-from gpu_rfd.kernels.generator import cpu_sources
+from gpu_rfd.kernels.source import cpu_sources
 
 
 @pytest.mark.parametrize(("model", "rate"), [(rho_gtpase(), 0), (ring(9), 0.1)], ids=["counts", "extremes"])

@@ -9,7 +9,7 @@ from benchmarks.cuda import ARCHITECTURES, FLAVOURS, Flavour, binary_of, egfr, s
 from gpu_rfd.backends.cupy.backend import cuda_source
 from gpu_rfd.backends.cupy.device import NVRTC_OPTIONS
 from gpu_rfd.examples.bundled import EXAMPLES, pulsed_enzyme
-from gpu_rfd.kernels.shape import Shape
+from gpu_rfd.kernels.layouts import cuda_shape
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.planner import make_plan
@@ -52,7 +52,7 @@ def test_draws_and_trackers_compile(version, fluctuation):
     model = rfd.Model({"X": 0}, {"k": "gamma(2, 1)", "y": 0}, [rfd.Reaction("-> X", rate="k")], events=events)
     options = Options(observables=["average(X)", "highest(y)"], fluctuation=fluctuation)
     [group] = make_plan(model, np.ones(1), Design(), options, seed=1).groups
-    assert binary_of(Shape.for_cuda(group), 80, version).spilled_bytes == 0
+    assert binary_of(cuda_shape(group), 80, version).spilled_bytes == 0
 
 
 def test_the_central_difference_of_one_rate_does_not_spill():

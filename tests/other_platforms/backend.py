@@ -13,8 +13,8 @@ from gpu_rfd.backends.cpu.backend import cpu_shape, vector_bytes
 from gpu_rfd.backends.cpu.compiler import find_compiler
 from gpu_rfd.backends.cpu.libraries import cache_folder, cached_library
 from gpu_rfd.backends.kernel_batch import KernelBatch
-from gpu_rfd.kernels.generator import cpu_sources
 from gpu_rfd.kernels.job import FIELDS
+from gpu_rfd.kernels.source import cpu_sources
 
 _IMPORTS = {"ucrtbase": "getenv atoi fopen fclose rewind exit fread fwrite", "kernel32": "LoadLibraryA GetProcAddress"}
 

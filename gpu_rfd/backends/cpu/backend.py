@@ -14,8 +14,9 @@ from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Pace, Status
 from gpu_rfd.backends.cpu.compiler import Compiler, cpu_features, find_compiler
 from gpu_rfd.backends.cpu.libraries import load_library
 from gpu_rfd.backends.kernel_batch import KernelBatch
-from gpu_rfd.kernels.generator import cpu_sources
+from gpu_rfd.kernels.layouts import shape_for
 from gpu_rfd.kernels.shape import Shape
+from gpu_rfd.kernels.source import cpu_sources
 from gpu_rfd.planning.group import Group
 
 _ALIGNMENT = 128
@@ -37,7 +38,7 @@ def cpu_shape(group: Group, register_bytes: int, compiler: Compiler) -> Shape:
     # A tiny network's trial is one chain of latencies, which a second register of runs overlaps.
     # GCC makes scalar code of vectors wider than a register.
     tiny = group.layout == "runs" and len(group.network.reactions) * group.variants <= _TINY
-    return Shape(group, 2 * lanes if tiny and compiler.is_clang else lanes)
+    return shape_for(group, 2 * lanes if tiny and compiler.is_clang else lanes)
 
 
 class _CpuBatch(KernelBatch):

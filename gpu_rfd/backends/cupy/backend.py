@@ -14,20 +14,25 @@ from gpu_rfd.backends.cupy.device import Device
 from gpu_rfd.backends.kernel_batch import KernelBatch
 from gpu_rfd.backends.verification import verify_kernel
 from gpu_rfd.errors import warn
-from gpu_rfd.kernels.generator import kernel_source
+from gpu_rfd.kernels.layouts import cuda_shape
+from gpu_rfd.kernels.runs_across_lanes.shape import RunsShape
 from gpu_rfd.kernels.shape import WARP, Shape
+from gpu_rfd.kernels.source import kernel_source
 from gpu_rfd.planning.group import Group
 
 BLOCK = 128  # threads, where there are enough for two such blocks on every multiprocessor
-_MOST_RUNS = 2**21
+_INLINED_BYTES = 3072  # of the 4 kB that a kernel's parameters may take, which leaves room for the Job
+_MOST_RUNS = 2**21  # of a batch
 _SLOW_DOUBLES = 16  # times slower than single precision
 
 
 def _inlined_coefficients(shape: Shape) -> NDArray[Any]:
-    """Those that go among the kernel's parameters, which may take 4 kB. Only constant indices keep them there."""
+    """Those that go among the kernel's parameters. Only constant indices keep them there."""
     coefficients = shape.group.coefficients.astype(shape.real).ravel()
-    fits = shape.unrolls_variants and shape.lanes == 1 and not shape.slot_coefficients and coefficients.nbytes <= 3072
-    return coefficients if fits else coefficients[:0]
+    is_unrolled = isinstance(shape, RunsShape) and shape.unrolls_variants and not shape.slot_coefficients
+    if is_unrolled and shape.lanes == 1 and coefficients.nbytes <= _INLINED_BYTES:
+        return coefficients
+    return coefficients[:0]
 
 
 def cuda_source(shape: Shape) -> str:
@@ -97,14 +102,14 @@ class CupyBackend(Backend):
 
     def prepare(self, groups: list[Group]) -> None:
         for group in groups:
-            verify_kernel(self, group, (self.device, cuda_source(Shape.for_cuda(group))))
+            verify_kernel(self, group, (self.device, cuda_source(cuda_shape(group))))
         slowness, network = self.device.attributes.get("SingleToDoublePrecisionPerfRatio", 1), groups[0].network
         if slowness >= _SLOW_DOUBLES and groups[0].precision == "double" and not (network.events or network.timed):
             _mention_single_precision(slowness)
 
     def filling_runs(self, groups: list[Group]) -> int:
         """More threads than the device can hold would only wait. Finished ones take the next run instead."""
-        shapes = [Shape.for_cuda(group) for group in groups[: self.concurrent_groups]]
+        shapes = [cuda_shape(group) for group in groups[: self.concurrent_groups]]
         kernels = [self.device.function(cuda_source(shape), "advance_grid") for shape in shapes]
         threads = min(self.device.resident_threads(kernel, BLOCK) for kernel in kernels)
         blocks = max(1, threads // BLOCK // len(shapes))  # whole ones, so that those of all groups fit together
@@ -115,11 +120,11 @@ class CupyBackend(Backend):
 
     def start_all(self, groups: list[Group], runs: range) -> list[Batch]:
         slots = min(len(runs), self.filling_runs(groups))
-        return [_CupyBatch(self.device, Shape.for_cuda(group), runs, slots) for group in groups]
+        return [_CupyBatch(self.device, cuda_shape(group), runs, slots) for group in groups]
 
     def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
         room, slots = self.device.free_bytes() // 2, self.filling_runs(groups)
-        workspace = sum(shape.workspace * shape.real.itemsize for shape in map(Shape.for_cuda, groups))
+        workspace = sum(shape.workspace * shape.real.itemsize for shape in map(cuda_shape, groups))
         runs = max(room // (bytes_per_run + workspace), (room - slots * workspace) // bytes_per_run)
         return int(max(1, min(_MOST_RUNS, runs)))
 

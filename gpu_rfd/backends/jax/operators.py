@@ -1,4 +1,4 @@
-"""The namespace in which formulas are traced: `jax.numpy`, and the draws of `kernels/draws.hpp`."""
+"""The namespace in which formulas are traced: `jax.numpy`, and the draws of `kernels/shared/draws.hpp`."""
 
 from typing import Any
 

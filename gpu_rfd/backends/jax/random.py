@@ -1,4 +1,4 @@
-"""The streams of `kernels/random.hpp` in JAX: xoshiro256++ on 64-bit words, xoshiro128++ on 32-bit ones."""
+"""The streams of `kernels/shared/random.hpp` in JAX: xoshiro256++ on 64-bit words, xoshiro128++ on 32-bit ones."""
 
 import jax.numpy as jnp
 from jax import lax

@@ -1,5 +1,9 @@
 // Where each kind of row lies in the state. The numbers are generated from `cpu_reference/rows.py`.
 
+#pragma once
+
+#include "shared/lanes.hpp"
+
 constexpr int CONSTANT_ROW = FIRST_CONSTANT;  // holds a 1, and pads the tables
 
 static_assert(FIRST_COUNT == 0, "a loop up to COUNTS takes its index for a row");

@@ -2,11 +2,16 @@
 //
 // One float could not tell where a reaction of 1e-7 of the total begins and ends. So in single precision a
 // second one carries the lower bits, and sums of bounds are rounded up, which the rejection test makes good.
+
+#pragma once
+
+#include "shared/lanes.hpp"
+
 template <class T>
 struct Target {
     T high, low;
 
-    INLINE auto reaches(T sum) const {
+    INLINE auto passes(T sum) const {
         if constexpr (DOUBLE_PRECISION) return high >= sum;
         else return high - sum >= -low;
     }

@@ -3,6 +3,11 @@
 // The library would take the lanes one by one. It still gets the rare arguments, and all of them in single
 // precision and on a GPU, where it is as fast.
 
+#pragma once
+
+#include "shared/lanes.hpp"
+#include "shared/operators.hpp"
+
 #if DOUBLE_PRECISION && !defined(__CUDACC__)
 
 constexpr real LOG_TWO_HIGH = 0x1.62e42fee00000p-1, LOG_TWO_LOW = 0x1.a39ef35793c76p-33;
@@ -61,18 +66,18 @@ INLINE Logarithm logarithm_of(Real x) {
 INLINE Mask is_normal(Real x) { return (x > 0x1p-1000) & (x < infinity()); }
 
 OUTLINE Real op_exp(Real x) {
-    if (any_own(!(x < 708))) return library_exp(x);
+    if (any_here(!(x < 708))) return library_exp(x);
     return x > -708 ? exponential_of(x, Real{}) : Real{};  // what is left is no normal number
 }
 
-OUTLINE Real op_log(Real x) { return any_own(!is_normal(x)) ? library_log(x) : logarithm_of(x).high; }
+OUTLINE Real op_log(Real x) { return any_here(!is_normal(x)) ? library_log(x) : logarithm_of(x).high; }
 
 OUTLINE Real real_power(Real base, Real exponent) {
     const Logarithm log = logarithm_of(base);
     const Real high = exponent * log.high,
                low = multiply_add(exponent, log.low, multiply_add(exponent, log.high, -high));
     const Mask is_zero = (base == 0) & (exponent > 0);
-    if (any_own(!(is_zero | (is_normal(base) & (op_abs(high) < 708))))) return library_power(base, exponent);
+    if (any_here(!(is_zero | (is_normal(base) & (op_abs(high) < 708))))) return library_power(base, exponent);
     return is_zero ? Real{} : exponential_of(high, low);
 }
 
@@ -94,14 +99,14 @@ INLINE Real wave(Real x, real turn) {
 }
 
 // A call would spill the state that the runs layout keeps in registers.
-#ifdef VARIANTS
+#if RUNS_ACROSS_LANES
 #define WAVE INLINE
 #else
 #define WAVE OUTLINE
 #endif
 
-WAVE Real op_sin(Real x) { return any_own(!(op_abs(x) < 1e6)) ? library_sin(x) : wave(x, 0); }
-WAVE Real op_cos(Real x) { return any_own(!(op_abs(x) < 1e6)) ? library_cos(x) : x == 0 ? splat(1) : wave(x, 0.5); }
+WAVE Real op_sin(Real x) { return any_here(!(op_abs(x) < 1e6)) ? library_sin(x) : wave(x, 0); }
+WAVE Real op_cos(Real x) { return any_here(!(op_abs(x) < 1e6)) ? library_cos(x) : x == 0 ? splat(1) : wave(x, 0.5); }
 
 #else
 
@@ -118,14 +123,14 @@ OUTLINE Real op_power(Real base, Real exponent) {
     const Real square = base * base;
     const Mask has_eight = exponent >= 8,
                is_whole = (exponent >= 0) & (exponent < 16) & (exponent == op_floor(exponent));
-    if (!any_own(is_whole)) return real_power(base, exponent);
+    if (!any_here(is_whole)) return real_power(base, exponent);
     Real rest = has_eight ? exponent - 8 : exponent,
          product = has_eight ? square * square * (square * square) : splat(1);
     product = rest >= 4 ? product * (square * square) : product;
     rest = rest >= 4 ? rest - 4 : rest;
     product = rest >= 2 ? product * square : product;
     product = (rest == 1) | (rest == 3) ? product * base : product;
-    if (!any_own(!is_whole)) return product;
+    if (!any_here(!is_whole)) return product;
     return is_whole ? product : real_power(is_whole ? splat(1) : base, exponent);
 }
 

@@ -2,7 +2,20 @@
 //
 // In CUDA every thread of a team computes the shared scalars, and leaves the writing of them to the leader.
 
-enum Intervals { KEEP, RECENTRE, COLLAPSE };
+#pragma once
+
+#include "generated/formulas.hpp"
+#include "shared/clock.hpp"
+#include "shared/job.hpp"
+#include "shared/lanes.hpp"
+#include "shared/operators.hpp"
+#include "shared/rows.hpp"
+#include "shared/team.hpp"
+#include "variants_across_lanes/laws.hpp"
+#include "variants_across_lanes/sum_tree.hpp"
+#include "variants_across_lanes/tables.hpp"
+
+enum Intervals { COLLAPSE, RECENTRE };  // without a width, or with one
 
 struct State {
     const Job& job;
@@ -34,12 +47,12 @@ struct State {
     // Moves a row's shift into the variants' own counts, and finds how far they are from their intervals' ends.
     INLINE void measure(int row, Common& shared, real& most) const {
         const Tables tables = this->tables;
-        real* own = tables.at(row, OWN);
+        real* counts = tables.at(row, COUNT);
         Real rise = splat(infinity()), fall = rise, highest = {};
         EACH_CHUNK {
-            const Real count = lanes_at(own + chunk) += shared.shift;
-            fall = smaller(count - lanes_at(own + LOWER * tables.padded + chunk), fall);
-            rise = smaller(lanes_at(own + UPPER * tables.padded + chunk) - count, rise);
+            const Real count = lanes_at(counts + chunk) += shared.shift;
+            fall = smaller(count - lanes_at(counts + LOWER * tables.padded + chunk), fall);
+            rise = smaller(lanes_at(counts + UPPER * tables.padded + chunk) - count, rise);
             highest = larger(count, highest);
         }
         shared.shift = 0;
@@ -49,9 +62,9 @@ struct State {
     }
 
     // Sets new fluctuation intervals for a row that was just measured: around the counts, or of no width.
-    INLINE void set_intervals(int row, Common& shared, real most, Intervals intervals) {
+    INLINE void recentre(int row, Common& shared, real most, Intervals intervals) {
         const Tables tables = this->tables;
-        real* own = tables.at(row, OWN);
+        real* counts = tables.at(row, COUNT);
         const bool has_width = intervals == RECENTRE && is_count(row);
         const real least = has_width ? job.min_width[row] : 0, limit = is_count(row) ? job.count_limit - 1 : infinity();
         const real bottom = is_count(row) ? 0 : -infinity();
@@ -59,21 +72,22 @@ struct State {
         if (job.is_self_sizing || !has_width) {
             width = has_width ? larger(CALL(floor)(shared.level * CALL(sqrt)(most + 1)), least) : 0;
             EACH_CHUNK {
-                const Real count = lanes_at(own + chunk);
-                lanes_at(own + LOWER * tables.padded + chunk) = larger(count - width, splat(bottom));
-                lanes_at(own + UPPER * tables.padded + chunk) = smaller(count + width, splat(limit));
+                const Real count = lanes_at(counts + chunk);
+                lanes_at(counts + LOWER * tables.padded + chunk) = larger(count - width, splat(bottom));
+                lanes_at(counts + UPPER * tables.padded + chunk) = smaller(count + width, splat(limit));
             }
             shared.most = smaller(width, limit - most);
             shared.least = -width;  // a count that is nearer to 0 cannot pass it
         } else {
             Real narrowest = splat(infinity()), widest = {};
             EACH_CHUNK {
-                const Real count = lanes_at(own + chunk), cushion = smaller(op_floor(count / 2), splat(job.cushion));
-                const Real own_width = larger(op_floor(real(job.fluctuation) * count), larger(splat(least), cushion));
-                lanes_at(own + LOWER * tables.padded + chunk) = larger(count - own_width, Real{});
-                lanes_at(own + UPPER * tables.padded + chunk) = smaller(count + own_width, splat(limit));
-                narrowest = smaller(narrowest, own_width);
-                widest = larger(widest, own_width);
+                const Real count = lanes_at(counts + chunk), cushion = smaller(op_floor(count / 2), splat(job.cushion));
+                const Real variant_width =
+                    larger(op_floor(real(job.fluctuation) * count), larger(splat(least), cushion));
+                lanes_at(counts + LOWER * tables.padded + chunk) = larger(count - variant_width, Real{});
+                lanes_at(counts + UPPER * tables.padded + chunk) = smaller(count + variant_width, splat(limit));
+                narrowest = smaller(narrowest, variant_width);
+                widest = larger(widest, variant_width);
             }
             width = largest(widest);
             shared.least = -smallest(narrowest);
@@ -96,7 +110,7 @@ struct State {
         Common shared = common(row);
         real most;
         measure(row, shared, most);
-        const bool escaped = shared.is_cramped();
+        const bool escaped = shared.may_have_escaped();
         if (escaped && is_count(row)) {
             if (most >= real(job.count_limit)) fail(BAD_OVERFLOW);
             const real cost = job.renewal_costs[row];
@@ -105,20 +119,20 @@ struct State {
             shared.balance = tips ? 0 : shared.balance;
             ++renewals;
         }
-        if (escaped || is_too_wide) set_intervals(row, shared, most, RECENTRE);
+        if (escaped || is_too_wide) recentre(row, shared, most, RECENTRE);
         store(row, shared);
         return escaped || is_too_wide || (FORMS > 0 && shared.narrowed > 0);
     }
 
     // Charges a rejection to the row with the most slack. Returns that row if its interval must narrow, or else -1.
-    INLINE int blame(Reaction reaction) const {
+    INLINE int charge_rejection(Reaction reaction) const {
         int row = CONSTANT_ROW;
         real slack = 0;
         const auto consider = [&](int other) {
-            const real own = common(other).slack;
-            const bool is_worse = own > slack || (own == slack && other < row);
+            const real theirs = common(other).slack;
+            const bool is_worse = theirs > slack || (theirs == slack && other < row);
             row = is_worse ? other : row;
-            slack = is_worse ? own : slack;
+            slack = is_worse ? theirs : slack;
         };
         if (reaction.has_law()) {
             NO_UNROLL for (int k = 0; k < reaction.law().rows(); ++k) consider(reaction.law().operand(k));
@@ -135,17 +149,17 @@ struct State {
 
     // Where the intervals give a law no usable bound, the counts themselves must.
     INLINE real narrowed_bound(Law law) {
-        EACH_CHUNK tables.scratch(OWN, chunk) =
+        EACH_CHUNK tables.scratch(COUNT, chunk) =
             tables.scratch(LOWER, chunk) < 0 ? splat(-1) : tables.scratch(UPPER, chunk);
         if (law.is_timed()) {
             NO_UNROLL for (int k = 0; k < law.rows(); ++k) unshift(law.operand(k));
-            law_bounds(tables, law, OWN, OWN, window);
+            law_bounds(tables, law, COUNT, COUNT, window);
         } else {
             law_values(tables, law, 0);
         }
         Real highest = {};
         EACH_CHUNK {
-            const Real usable = tables.scratch(OWN, chunk), exact = tables.scratch(UPPER, chunk);
+            const Real usable = tables.scratch(COUNT, chunk), exact = tables.scratch(UPPER, chunk);
             highest = larger(highest, usable >= 0 ? usable : exact >= 0 ? exact : splat(infinity()));
         }
         return largest(highest);
@@ -153,7 +167,7 @@ struct State {
 
     INLINE void unshift(int row) const {
         Common shared = common(row);
-        EACH_CHUNK lanes_at(tables.at(row, OWN) + chunk) += shared.shift;
+        EACH_CHUNK lanes_at(tables.at(row, COUNT) + chunk) += shared.shift;
         shared.least -= shared.shift, shared.most -= shared.shift, shared.shift = 0;
         publish(common(row), shared);
     }
@@ -235,13 +249,13 @@ struct State {
     INLINE void reset_row(int row, bool is_new) {
         Common shared = common(row);
         if (is_new) {
-            EACH_CHUNK tables.rows(OWN, chunk)[row] = Rows{initial + chunk, tables.padded}[row];
+            EACH_CHUNK tables.rows(COUNT, chunk)[row] = Rows{initial + chunk, tables.padded}[row];
             shared.shift = shared.balance = 0;
             shared.level = FIRST_LEVEL;
         }
         real most;
         measure(row, shared, most);
-        set_intervals(row, shared, most, is_new ? RECENTRE : COLLAPSE);
+        recentre(row, shared, most, is_new ? RECENTRE : COLLAPSE);
         store(row, shared);
     }
 };

@@ -1,5 +1,12 @@
 // What the host hands to a kernel. This is the one definition: `job.py` reads the struct and the enums from here.
 
+#pragma once
+
+#include "shared/clock.hpp"
+#include "shared/lanes.hpp"
+#include "shared/random.hpp"
+#include "shared/team.hpp"
+
 // Every field is 8 bytes wide, so all compilers lay it out alike.
 struct Job {
     u64 key;
@@ -41,6 +48,7 @@ struct Job {
     i64* tallies;     // [run][Tally]
 };
 
+// What is kept for each slot, as whole numbers and as times, and for each run.
 enum Entry { RUN, OUTPUT, FAILURE, STREAK };  // RUN is -1 in an idle slot
 enum Dial { NOW_HIGH, NOW_LOW, WINDOW_START, WINDOW_WIDTH, WINDOW_WASTE, OUTPUT_HIGH, OUTPUT_LOW };
 enum Tally { TRIALS, ACCEPTED, RENEWALS, TALLIES };  // the last counts the others
@@ -104,7 +112,7 @@ struct Slot {
                     const int row = job.readout_rows[term];
                     const double weight = job.readout_weights[term];
                     if (!present(row)) continue;
-                    for (int variant = own_lane(); variant < variants; variant += THREADS_PER_TEAM)
+                    for (int variant = lane_index(); variant < variants; variant += THREADS_PER_TEAM)
                         sums[variant] += weight * count(row, variant);
                 }
             }

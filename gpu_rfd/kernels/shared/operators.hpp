@@ -1,5 +1,9 @@
 // The operators of the expression tree, as `expressions/operators.py` defines them. Truth values are 0 and 1.
 
+#pragma once
+
+#include "shared/lanes.hpp"
+
 #define APPLIED(macro, name) macro(name)
 #define CALL(name) APPLIED(LIBRARY, MATH(name))
 #define FROM_LIBRARY(linkage, name, function)                                  \

@@ -1,5 +1,9 @@
 // The ln(1/r) of a waiting time. It is a third of the cost of a trial in a small network.
 
+#pragma once
+
+#include "shared/lanes.hpp"
+
 // ln(1/r) for r in (0, 1], to within 1e-14 (1e-7 in single precision). The library's does not vectorise.
 // With r = 2^e m and m in [1, 2), ln r = (e + 1/2) ln 2 + 2 atanh((m - √2) / (m + √2)).
 template <class R, class W>

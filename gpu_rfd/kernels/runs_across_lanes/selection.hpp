@@ -1,5 +1,11 @@
 // Selection in a small network, where each lane may have another candidate.
 
+#pragma once
+
+#include "generated/formulas.hpp"
+#include "shared/lanes.hpp"
+#include "shared/target.hpp"
+
 // Selection descends a binary sum tree that exists only in the unrolled code.
 // A node at `Level` spans the 2^Level reactions from `First` on.
 struct Selection {
@@ -49,7 +55,7 @@ struct Selection {
         if constexpr (Level == 0) return target.value();
         else {
             const Real left = follow<Level>(LeftSum<Level>{bound});
-            const Mask turns = right[Level - 1] = target.reaches(left);
+            const Mask turns = right[Level - 1] = target.passes(left);
             const Target<Real> rest = target.minus(left);
             return select<Level - 1>(bound, {turns ? rest.high : target.high, turns ? rest.low : target.low});
         }

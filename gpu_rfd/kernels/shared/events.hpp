@@ -1,5 +1,14 @@
 // Events, as in `cpu_reference/events.py`. A lane is one variant of one run, whichever the layout.
 
+#pragma once
+
+#include "generated/formulas.hpp"
+#include "shared/job.hpp"
+#include "shared/lanes.hpp"
+#include "shared/operators.hpp"
+#include "shared/rows.hpp"
+#include "shared/team.hpp"
+
 #if ASSIGNMENTS + EVENTS <= 8
 #define EACH_FEW UNROLL
 #else
@@ -51,7 +60,7 @@ INLINE bool settle_events(State x, Coefficients c, Real t, TieBreaker draw_tie_b
             pending[e] += indicator(rose);
             waiting = waiting | (pending[e] > 0);
         }
-        if (executed == CASCADE_LIMIT) fail_where(waiting, BAD_CASCADE, failure);
+        if (executed == EVENT_CASCADE) fail_where(waiting, BAD_CASCADE, failure);
         if (!any(waiting) || any(failure != 0)) return true;
 
         // The highest priority goes first, with ties drawn by lot. Those without one follow in their order.
@@ -89,8 +98,8 @@ INLINE Real first_flip(State x, Coefficients c, Real t, Real limit, Real& failur
     Real start = t, width = limit - t, flip = splat(infinity());
     for (int probe = 0;; ++probe) {
         const Mask searching = (start < limit) & (flip == infinity());
-        if (probe == SEARCH_LIMIT) fail_where(searching, BAD_TRIGGER, failure);
-        if (probe == SEARCH_LIMIT || !any(searching)) return flip;
+        if (probe == TRIGGER_SEARCH) fail_where(searching, BAD_TRIGGER, failure);
+        if (probe == TRIGGER_SEARCH || !any(searching)) return flip;
         const Real end = smaller(start + width, limit), middle = start + (end - start) / 2;
         const Mask skip = (middle <= start) | (middle >= end) | (triggers_steady(x, c, start, end) != 0);
         flip = searching & skip & (triggers_unchanged(x, c, end) == 0) ? end : flip;
@@ -104,10 +113,10 @@ INLINE Real first_flip(State x, Coefficients c, Real t, Real limit, Real& failur
 template <class State, class Coefficients>
 INLINE Real first_invalid(State x, Coefficients c, Real t, Real limit) {
     Real start = t, width = limit - t, found = splat(infinity());
-    NO_UNROLL for (int probe = 0; probe < LAW_SEARCH + 64; ++probe) {
+    NO_UNROLL for (int probe = 0; probe < LAW_SEARCH + COARSE_PARTS; ++probe) {
         const Mask searching = (start < limit) & (found == infinity());
         if (!any(searching)) break;
-        const Real end = smaller(start + (probe < LAW_SEARCH ? width : (limit - t) / 64), limit);
+        const Real end = smaller(start + (probe < LAW_SEARCH ? width : (limit - t) / COARSE_PARTS), limit);
         const Real middle = start + (end - start) / 2;
         const Mask is_safe = laws_safe(x, c, start, end) != 0;
         if (any(searching & !is_safe)) {

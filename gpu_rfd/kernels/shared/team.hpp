@@ -1,11 +1,15 @@
 // What the lanes of a team do together. In CUDA, all of a team's threads must reach each of these calls, or the
 // device may hang. A formula's `?:` parts them, so formulas come before this file and cannot call into it.
 
+#pragma once
+
+#include "shared/lanes.hpp"
+
 #ifdef __CUDACC__
 
 constexpr int THREADS_PER_TEAM = LANES;
 
-INLINE int team_start() { return threadIdx.x % 32 - own_lane(); }
+INLINE int team_start() { return threadIdx.x % 32 - lane_index(); }
 INLINE unsigned team() { return LANES == 32 ? 0xffffffffu : (0xffffffffu >> (32 - LANES)) << team_start(); }
 
 // Orders one lane's writes before the other lanes' reads.
@@ -28,7 +32,7 @@ INLINE Real swapped(Real values, int distance) { return __shfl_xor_sync(team(), 
 
 // The next number from a counter that all teams share.
 INLINE i64 claim(i64* counter) {
-    const i64 claimed = own_lane() == 0 ? i64(atomicAdd(reinterpret_cast<u64*>(counter), 1ull)) : 0;
+    const i64 claimed = lane_index() == 0 ? i64(atomicAdd(reinterpret_cast<u64*>(counter), 1ull)) : 0;
     return lane(claimed, 0);
 }
 
@@ -60,7 +64,7 @@ INLINE i64 claim(i64* counter) { return __atomic_fetch_add(counter, 1, __ATOMIC_
 
 #endif
 
-INLINE bool is_leader() { return own_lane() == 0; }
+INLINE bool is_leader() { return lane_index() == 0; }
 INLINE bool any(Mask mask) { return lane_bits(mask) != 0; }
 
 // Writes a value that all lanes of a team share.
@@ -93,9 +97,9 @@ INLINE real smallest(Real values) {
 INLINE real largest_bound(Real bounds) {
 #if defined(__CUDACC__) && __CUDA_ARCH__ >= 800 && LANES == 32
     const word bits = reinterpreted<word>(bounds);
-    const int own = int(bits >> (WORD_BITS - 32)), high = __reduce_max_sync(team(), own);
+    const int upper = int(bits >> (WORD_BITS - 32)), high = __reduce_max_sync(team(), upper);
     if constexpr (!DOUBLE_PRECISION) return reinterpreted<real>(word(high));
-    const unsigned low = __reduce_max_sync(team(), own == high ? unsigned(bits) : 0u);
+    const unsigned low = __reduce_max_sync(team(), upper == high ? unsigned(bits) : 0u);
     return reinterpreted<real>(word(u64(unsigned(high)) << 32 | low));
 #else
     return largest(bounds);

@@ -4,6 +4,10 @@
 // warp form a team. Arithmetic, comparisons and `?:` mean the same on both.
 // No standard header is included, which keeps compilation to a fraction of a second.
 
+#pragma once
+
+#include "generated/sizes.hpp"
+
 using i32 = int;
 using i64 = long long;
 using u64 = unsigned long long;
@@ -43,8 +47,8 @@ INLINE To reinterpreted(From from) {
     return to;
 }
 
-INLINE int own_lane() { return threadIdx.x % LANES; }
-INLINE bool any_own(Mask mask) { return mask; }
+INLINE int lane_index() { return threadIdx.x % LANES; }
+INLINE bool any_here(Mask mask) { return mask; }
 INLINE int count_bits(unsigned bits) { return __popc(bits); }
 INLINE int lowest_bit(u64 bits) { return __ffsll(bits) - 1; }
 INLINE Real splat(real value) { return value; }
@@ -81,7 +85,7 @@ INLINE To reinterpreted(From from) {
     return to;
 }
 
-INLINE int own_lane() { return 0; }
+INLINE int lane_index() { return 0; }
 
 INLINE unsigned lane_bits(Mask mask) {
     unsigned bits = 0;
@@ -105,7 +109,7 @@ INLINE unsigned lane_bits(Mask mask) {
 }
 
 // Whether this thread has such a lane.
-INLINE bool any_own(Mask mask) { return lane_bits(mask) != 0; }
+INLINE bool any_here(Mask mask) { return lane_bits(mask) != 0; }
 
 INLINE int count_bits(unsigned bits) { return __builtin_popcount(bits); }
 INLINE int lowest_bit(u64 bits) { return __builtin_ctzll(bits); }
@@ -135,8 +139,8 @@ INLINE T multiply_add(T a, T b, T c) {
 #endif
 
 // The lanes that lie side by side in memory from `first` on.
-INLINE Real& lanes_at(const real* first) { return *(Real*)(first + own_lane()); }
-INLINE Word& lanes_at(const word* first) { return *(Word*)(first + own_lane()); }
+INLINE Real& lanes_at(const real* first) { return *(Real*)(first + lane_index()); }
+INLINE Word& lanes_at(const word* first) { return *(Word*)(first + lane_index()); }
 
 // A constant as a `real` or a `Real`.
 template <class T>

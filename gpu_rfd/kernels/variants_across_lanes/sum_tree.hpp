@@ -3,6 +3,14 @@
 // A node holds FAN_OUT weights and then their running sums, so one vector comparison picks a child.
 // Sums are always taken afresh: updating by differences would let rounding outlive an extinction.
 
+#pragma once
+
+#include "generated/formulas.hpp"
+#include "shared/lanes.hpp"
+#include "shared/operators.hpp"
+#include "shared/target.hpp"
+#include "shared/team.hpp"
+
 constexpr int FAN_OUT = 1 << FAN_OUT_BITS;
 
 // Level 0 holds the reactions' own bounds.
@@ -11,18 +19,18 @@ INLINE constexpr int nodes_at(int level) { return ((REACTIONS - 1) >> (FAN_OUT_B
 // Writes the sum before each of a node's weights, and returns that of all.
 INLINE real running_sums(const real* weights, real* before) {
 #if defined(__CUDACC__) && LANES >= 8  // a thread for each weight
-    real sum = weights[own_lane()];
+    real sum = weights[lane_index()];
     if constexpr (!DOUBLE_PRECISION) {  // rounded up to a common grain, so that they add exactly in any order
         const real rough = reduced(sum, [](real a, real b) { return a + b; });
         const real grain = reinterpreted<real>(reinterpreted<word>(rough) >> FRACTION_BITS << FRACTION_BITS) * 0x1p-22f;
         if (grain > 0 && grain < infinity()) sum = op_ceil(sum / grain) * grain;
     }
     UNROLL for (int distance = 1; distance < LANES; distance *= 2) {
-        const real earlier = lane(sum, own_lane() ^ distance | distance - 1);  // the last of the neighbouring block
-        sum += own_lane() & distance ? earlier : 0;
+        const real earlier = lane(sum, lane_index() ^ distance | distance - 1);  // the last of the neighbouring block
+        sum += lane_index() & distance ? earlier : 0;
     }
-    const real previous = lane(sum, larger(own_lane() - 1, 0));
-    before[own_lane()] = is_leader() ? 0 : previous;
+    const real previous = lane(sum, larger(lane_index() - 1, 0));
+    before[lane_index()] = is_leader() ? 0 : previous;
     return lane(sum, LANES - 1);
 #else
     real sum = 0;
@@ -52,7 +60,7 @@ struct SumTree {
                 const Target<Real> target = {splat(targets[k].high), splat(targets[k].low)};
                 int child = nodes[k] * FAN_OUT - 1;
                 UNROLL for (int part = 0; part < FAN_OUT; part += LANES) {
-                    child += count_bits(lane_bits(target.reaches(lanes_at(sums + nodes[k] * FAN_OUT + part))));
+                    child += count_bits(lane_bits(target.passes(lanes_at(sums + nodes[k] * FAN_OUT + part))));
                 }
                 // Rounding can carry a target into the padding.
                 nodes[k] = smaller(DOUBLE_PRECISION ? child : larger(child, nodes[k] * FAN_OUT),

@@ -1,5 +1,9 @@
 // Simulated time, over `real` or `Real`.
 
+#pragma once
+
+#include "shared/lanes.hpp"
+
 // In single precision a second float carries the rounding error, which gives about 48 bits.
 template <class T>
 struct Clock {
@@ -29,9 +33,9 @@ struct Window {
     template <class M>
     INLINE M renew(T now, M wasted, M is_unbounded, real patience) {
         waste = wasted ? waste + 1 : waste;
-        const M shrink = is_unbounded | (waste >= patience), renewed = shrink | (now >= end());
+        const M shrinks = is_unbounded | (waste >= patience), renewed = shrinks | (now >= end());
         start = renewed ? now : start;
-        width = shrink ? width / 2 : renewed & (2 * waste < patience) ? width * 2 : width;
+        width = shrinks ? width / 2 : renewed & (2 * waste < patience) ? width * 2 : width;
         waste = renewed ? T{} : waste;
         return renewed;
     }

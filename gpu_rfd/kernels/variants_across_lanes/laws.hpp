@@ -1,51 +1,12 @@
 // A reaction's propensity, and its bounds, in all the variants of one run.
-//
-// The counts of one species in all variants lie side by side. In CUDA a team of threads holds a run, and each
-// thread owns the entries of its lane.
 
-#define EACH_CHUNK NO_UNROLL for (i64 chunk = 0; chunk < tables.padded; chunk += LANES)
+#pragma once
 
-// One chunk of lanes in each row of a table.
-struct Rows {
-    const real* first;
-    i64 stride;
-    INLINE Real& operator[](int row) const { return lanes_at(first + row * stride); }
-};
-
-// What all variants share of a row. Most firings move them all alike, and touch only the first three.
-struct Common {
-    real shift;           // is part of the count in every variant
-    real least, most;     // no variant leaves its interval while the shift stays within these
-    real top;             // the highest end of any variant's interval
-    real slack;           // the share of that which is width
-    real level, balance;  // as in `cpu_reference/widths.py`
-    real narrowed;        // how many of the reactions that read it are bounded at the exact counts
-
-    INLINE bool is_cramped() const { return (shift < least) | (shift > most); }
-};
-
-struct Counts {
-    Rows own;
-    const Common* common;
-    INLINE Real operator[](int row) const { return own[row] + common[row].shift; }
-};
-
-INLINE void assign(Counts x, int row, Real value) { x.own[row] = value - x.common[row].shift; }
-
-enum Part { OWN, LOWER, UPPER, PARTS };
-
-struct Tables {
-    real* first;  // [row][Part][variant], where the row after the last is scratch
-    Common* common;
-    const real* coefficients;
-    i64 padded;
-
-    INLINE real* at(int row, Part part) const { return first + (PARTS * row + part) * padded; }
-    INLINE Rows rows(Part part, i64 chunk) const { return {at(0, part) + chunk, PARTS * padded}; }
-    INLINE Counts x(i64 chunk) const { return {rows(OWN, chunk), common}; }
-    INLINE Rows c(i64 chunk) const { return {coefficients + chunk, padded}; }
-    INLINE Real& scratch(Part part, i64 chunk) const { return lanes_at(at(ROWS, part) + chunk); }
-};
+#include "generated/formulas.hpp"
+#include "shared/clock.hpp"
+#include "shared/job.hpp"
+#include "shared/lanes.hpp"
+#include "variants_across_lanes/tables.hpp"
 
 // Of each lane, over the chunks. A negative `lowest` marks a value that is not valid.
 struct Extremes {
@@ -84,9 +45,9 @@ struct Operands {
 
 template <int Size>
 struct Shifted {
-    Operands<Size> own;
+    Operands<Size> counts;
     real shift[Size + 1];
-    INLINE Real operator[](int k) const { return own[k] + shift[k]; }
+    INLINE Real operator[](int k) const { return counts[k] + shift[k]; }
 };
 
 // On several cores, the CPU's compiler takes the code of the forms in further units, all at once.
@@ -109,7 +70,7 @@ IN_ANY_UNIT void values_of_form(const Tables& shared, Law law, real now, Extreme
     const bool is_backward = law.opposite() >= 0;
     Extremes found = Extremes::none();
     EACH_CHUNK {
-        x.own.chunk = c.chunk = chunk;
+        x.counts.chunk = c.chunk = chunk;
         const Real value = tables.scratch(UPPER, chunk) = Form::propensity(x, c, is_backward, splat(now));
         found.add(value >= 0 ? value : splat(-1), value >= 0 ? value : splat(infinity()));
     }
@@ -179,16 +140,16 @@ struct Reaction {
     INLINE Extremes values(const Tables& shared, real now) const {
         if (has_law()) return law_values(shared, law(), now);
         const Tables tables = shared;
-        const real *rate = tables.coefficients + indices[0] * tables.padded, *own[ORDER];
+        const real *rate = tables.coefficients + indices[0] * tables.padded, *counts[ORDER];
         real shift[ORDER];
         UNROLL for (int k = 0; k < ORDER; ++k) {
-            own[k] = tables.at(factor(k), OWN);
+            counts[k] = tables.at(factor(k), COUNT);
             shift[k] = tables.common[factor(k)].shift - (OFFSETS ? amounts[k] : 0);
         }
         Extremes found = Extremes::none();
         EACH_CHUNK {
             Real value = lanes_at(rate + chunk);
-            UNROLL for (int k = 0; k < ORDER; ++k) value *= lanes_at(own[k] + chunk) + shift[k];
+            UNROLL for (int k = 0; k < ORDER; ++k) value *= lanes_at(counts[k] + chunk) + shift[k];
             found.add(tables.scratch(UPPER, chunk) = value, value);
         }
         return found;

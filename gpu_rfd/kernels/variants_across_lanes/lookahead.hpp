@@ -1,5 +1,14 @@
 // The draws of the next few trials. Their logarithms fill a register. A selection is one long chain of
 // latencies, but it does not depend on the counts, so several can overlap. A GPU hides latency behind other warps.
+
+#pragma once
+
+#include "shared/lanes.hpp"
+#include "shared/logarithm.hpp"
+#include "shared/random.hpp"
+#include "shared/target.hpp"
+#include "variants_across_lanes/sum_tree.hpp"
+
 struct Lookahead {
 #ifdef __CUDACC__
     static constexpr int SIZE = 1;

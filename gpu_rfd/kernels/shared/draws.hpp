@@ -1,11 +1,14 @@
 // The random values that events may draw, as `expressions/distributions.py` defines them. Each inverts the uniform `u`
 // between two ends, and is NaN if an argument is invalid. They are rare, so each lane is computed by itself.
 
-template <class W>
-INLINE W mix(W z);
+#pragma once
+
+#include "shared/hashing.hpp"
+#include "shared/lanes.hpp"
+#include "shared/operators.hpp"
 
 INLINE real draw_hashed(real counter) {
-    return real(mix(reinterpreted<u64>(counter) * 0x9E3779B97F4A7C15ull) >> 12) * 0x1p-52 + 0x1p-53;
+    return real(mix(reinterpreted<u64>(counter) * GOLDEN) >> 12) * 0x1p-52 + 0x1p-53;
 }
 
 INLINE bool is_finite(real x) { return x - x == 0; }
@@ -75,10 +78,10 @@ INLINE real draw_binomial(real u, real trials, real p, real lowest, real highest
                    smaller(highest, n * (p > 0)));
 }
 
-#define IN_EACH_LANE(name)                                                              \
-    template <class... T>                                                               \
-    OUTLINE Real op_##name(T... operands) {                                             \
-        return each_lane([](auto... own) { return draw_##name(own...); }, operands...); \
+#define IN_EACH_LANE(name)                                                                    \
+    template <class... T>                                                                     \
+    OUTLINE Real op_##name(T... operands) {                                                   \
+        return each_lane([](auto... values) { return draw_##name(values...); }, operands...); \
     }
 
 IN_EACH_LANE(hashed)

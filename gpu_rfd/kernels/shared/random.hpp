@@ -1,15 +1,15 @@
 // One stream for each run, as in `cpu_reference/streams.py`: xoshiro256++, or xoshiro128++ in single
 // precision, seeded by SplitMix64 (Blackman and Vigna, 2021).
 
-template <class W>
-INLINE W mix(W z) {
-    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ull;
-    z = (z ^ (z >> 27)) * 0x94D049BB133111EBull;
-    return z ^ (z >> 31);
-}
+#pragma once
+
+#include "shared/hashing.hpp"
+#include "shared/lanes.hpp"
+#include "shared/logarithm.hpp"
+#include "shared/target.hpp"
 
 INLINE word seed_word(u64 key, i64 run, int index) {
-    return word(mix(key + (4 * u64(run) + index + 1) * 0x9E3779B97F4A7C15ull) >> (64 - WORD_BITS));
+    return word(mix(key + (4 * u64(run) + index + 1) * GOLDEN) >> (64 - WORD_BITS));
 }
 
 template <class R, class W>

@@ -1,0 +1,138 @@
+"""Writes formulas as C++ functions over the lane type.
+
+Only indices and numbers reach the source: never a name, nor any other text of the user's.
+"""
+
+import hashlib
+import math
+from collections.abc import Container, Iterable, Mapping, Sequence
+
+import numpy as np
+
+from gpu_rfd.expressions.tree import Expression, element, fold, number, walk
+from gpu_rfd.lowering.network import Network
+from gpu_rfd.lowering.tidying import is_multiplied_power
+
+# The arguments of a formula's function. Each kernel passes its own types for the capitalised ones.
+AT_TIME = "State x, Coefficients c, Real t"
+IN_WINDOW = "State x, Coefficients c, Real start, Real end"
+_TEMPLATE_TYPES = ("State", "Ends", "Coefficients", "Use")
+
+IS_BACKWARD = element("direction", 0)  # in code that the two directions of a law share
+_INFIX = {"add": " + ", "multiply": " * ", "divide": " / "}
+
+
+def shared_formulas(network: Network) -> list[str]:
+    """What both kernels need: the headers of the operators, the tables to look up in, the events and the trackers."""
+    headers = ["lanes", "operators", "elementary"]
+    if network.draws:
+        headers.append("draws")
+    events = network.events
+    assignments = [assignment for event in events for assignment in event.assignments]
+    return [
+        *(f'#include "shared/{header}.hpp"' for header in headers),
+        *_lookup_tables(network),
+        table_function("is_persistent", [event.source.persistent for event in events]),
+        table_function("values_from_trigger_time", [event.source.values_from_trigger_time for event in events]),
+        table_function("event_of", [e for e, event in enumerate(events) for _ in event.assignments]),
+        table_function("assigned_row", [row for row, _ in assignments]),
+        array_function("all_triggers", AT_TIME, [event.trigger for event in events]),
+        array_function("all_priorities", AT_TIME, [event.priority or number(-math.inf) for event in events]),
+        array_function("all_assigned_values", AT_TIME, [value for _, value in assignments]),
+        array_function("all_trackers", AT_TIME, [tracker.update for tracker in network.trackers]),
+        value_function("triggers_steady", IN_WINDOW, network.triggers_steady),
+        value_function("triggers_unchanged", AT_TIME, network.triggers_unchanged),
+        value_function("laws_safe", IN_WINDOW, network.laws_safe),
+        value_function("laws_valid", AT_TIME, network.laws_valid),
+    ]
+
+
+def function(signature: str, lines: Iterable[str]) -> str:
+    text = f"INLINE {signature} {{\n" + "".join(f"    {line}\n" for line in lines) + "}\n"
+    if types := [f"class {name}" for name in _TEMPLATE_TYPES if name in signature]:
+        return f"template <{', '.join(types)}>\n{text}"
+    return text
+
+
+def value_function(name: str, arguments: str, formula: Expression) -> str:
+    return function(f"Real {name}({arguments})", statements([("return", formula)]))
+
+
+def array_function(name: str, arguments: str, formulas: Sequence[Expression], quick: Container[Expression] = ()) -> str:
+    """A function that fills an array. What the caller does not use, the compiler drops."""
+    results = [(f"out[{index}] =", formula) for index, formula in enumerate(formulas)]
+    return function(f"void {name}(Real* out, {arguments})", statements(results, quick))
+
+
+def table_function(name: str, values: Mapping[int, float] | Iterable[int]) -> str:
+    """A constant table as a function, which works in device code and folds away when unrolled. It is 0 by default."""
+    entries = values.items() if isinstance(values, Mapping) else enumerate(values)
+    cases = [f"case {index}: return {int(value)};" for index, value in entries if value]
+    return function(f"constexpr int {name}(int index)", ["switch (index) {", *cases, "default: return 0;", "}"])
+
+
+def statements(results: Sequence[tuple[str, Expression]], quick: Container[Expression] = ()) -> list[str]:
+    """Lines that compute some formulas, each shared part once.
+
+    A result is the start of a statement, such as "return", and the formula that ends it. The last bits of the
+    quotients in `quick` do not matter.
+    """
+    lines: list[str] = []
+
+    def variable_for(node: Expression, operands: list[str]) -> str:
+        if node.op == "table":
+            return _table_name(node)
+        if node.op == "time":
+            return "t"
+        name = f"v{len(lines)}"
+        value = _operation(node, operands, node in quick) if operands else _leaf(node)
+        lines.append(f"const Real {name} = {value};")
+        return name
+
+    values = fold([formula for _, formula in results], variable_for)
+    return lines + [f"{start} {value};" for (start, _), value in zip(results, values, strict=True)]
+
+
+def _leaf(node: Expression) -> str:
+    if node is IS_BACKWARD:
+        return "splat(is_backward)"
+    if node.op == "number":
+        literal = repr(node.value).replace("nan", "not_a_number()").replace("inf", "infinity()")
+        return f"splat({literal})"
+    array, index = node.value
+    if array == "window":
+        return ("start", "end")[index]
+    return f"{array}[{index}]"
+
+
+def _operation(node: Expression, operands: list[str], is_quick: bool) -> str:
+    if node.op == "negative":
+        return f"-{operands[0]}"
+    if is_multiplied_power(node):
+        base = operands[0]
+        square = f"({base} * {base})"
+        return {2: square, 3: f"{square} * {base}", 4: f"{square} * {square}"}[node.args[1].value]
+    if is_quick:
+        return f"op_quick_divide({', '.join(operands)})"
+    if node.op in _INFIX:
+        return _INFIX[node.op].join(operands)
+    return f"op_{node.op}({', '.join(operands)})"
+
+
+def _table_name(table: Expression) -> str:
+    return f"table_{hashlib.sha256(table.value).hexdigest()[:16]}"
+
+
+def _lookup_tables(network: Network) -> list[str]:
+    """The numbers of each long `piecewise`. They are written as bits, because an infinity or a NaN has no literal."""
+    formulas = [network.triggers_steady, network.triggers_quiet, *(tracker.update for tracker in network.trackers)]
+    for law in network.laws.values():
+        formulas += [law.propensity, law.floor, law.ceiling, *law.bounds]
+    for event in network.events:
+        formulas += [event.trigger, event.priority or event.trigger, *dict(event.assignments).values()]
+    definitions = []
+    for node in walk(formulas):
+        if node.op == "table":
+            entries = ", ".join(f"{bits}u" for bits in np.frombuffer(node.value, np.uint64).tolist())
+            definitions.append(f"LOOKUP_TABLE u64 {_table_name(node)}[] = {{{entries}}};")
+    return definitions

@@ -1,0 +1,1 @@
+"""The kernel for tight bounds on a small network, which is unrolled. A lane holds one run."""

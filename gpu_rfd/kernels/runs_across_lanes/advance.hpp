@@ -1,0 +1,143 @@
+// The layout for small networks, whose state stays in registers.
+//
+// The bound of a reaction is the largest of its exact propensities, renewed at every trial (section 3.2 of
+// the paper). Lazy bounds would not pay, because some lane would renew them at almost every trial.
+
+#pragma once
+
+#include "runs_across_lanes/selection.hpp"
+#include "runs_across_lanes/state.hpp"
+#include "shared/clock.hpp"
+#include "shared/events.hpp"
+#include "shared/job.hpp"
+#include "shared/lanes.hpp"
+#include "shared/logarithm.hpp"
+#include "shared/rows.hpp"
+#include "shared/target.hpp"
+#include "shared/team.hpp"
+
+// What became of some trials in a row.
+struct Stretch {
+    int trials;
+    Real accepted, failure;
+    Mask needs_attention;
+    Clock<Real> arrival;  // of the trial that was put off
+};
+
+// Takes trials until some lane has an output to record or fails. That trial is put off, to be proposed again.
+INLINE Stretch take_trials(Slot first, Mask running) {
+    const Job& job = first.job;
+    const real* __restrict__ coefficients = SLOT_COEFFICIENTS ? slot_coefficients(first) : job.coefficients;
+    const Clock<Real> next_output = {runs_at(first.dial(OUTPUT_HIGH)), runs_at(first.dial(OUTPUT_LOW))};
+    Runs runs = {};
+    runs.exchange(first, [](auto& held, auto& stored) { held = stored; });
+    Stretch stretch = {};
+    Mask invalid = {};
+    Real total;
+    for (;; ++stretch.trials) {
+        runs.track_all(coefficients);
+        if constexpr (EVENTS > 0) {
+            EACH_VARIANT settle_events(
+                runs.x[variant], VariantCoefficients{coefficients, variant}, runs.now.high,
+                [&runs] { return runs.stream.tie_breaker(); }, real(job.count_limit), running, stretch.failure);
+            runs.track_all(coefficients);
+        }
+
+        Real bound[REACTIONS] = {};
+        Ceilings ceilings;
+        const Mask is_safe = runs.propensity_bounds(coefficients, bound, ceilings);
+        total = drawn_total<Real, Word>(Selection::sum<DEPTH, 0>(bound));
+
+        Arrival<Real> arrival =
+            arrival_time(runs.now, runs.window, waiting_time(runs.stream.exponential(), total), total);
+        if constexpr (TIMED_LAWS) invalid = invalid | ((total == infinity()) & !runs.window.can_shrink(runs.now.high));
+        if constexpr (TIMED_TRIGGERS) {
+            const Real horizon = smaller(arrival.time.high, splat(first.output_time(job.outputs - 1).high));
+            EACH_VARIANT arrival.stop_at(
+                earliest_in_run(first_flip(runs.x[variant], VariantCoefficients{coefficients, variant}, runs.now.high,
+                                           running ? horizon : runs.now.high, stretch.failure)));
+        }
+        if (TIMED_LAWS && any(running & !is_safe)) {
+            const Real horizon = smaller(arrival.time.high, splat(first.output_time(job.outputs - 1).high));
+            Real when = splat(infinity());
+            EACH_VARIANT when = smaller(when, first_invalid(runs.x[variant], VariantCoefficients{coefficients, variant},
+                                                            runs.now.high, running ? horizon : runs.now.high));
+            when = earliest_in_run(when);
+            invalid = invalid | (when < infinity());
+            runs.now.high = when < infinity() ? when : runs.now.high;
+        }
+        stretch.arrival = arrival.time;
+        Mask attention = arrival.time.is_past(next_output) | invalid;
+        if constexpr (EVENTS > 0) attention = attention | (stretch.failure != 0);
+        if (any(attention & running) || stretch.trials == STRETCH) break;
+        runs.now = arrival.time;
+
+        Selection selection;
+        const Real residual = selection.select(bound, runs.stream.selecting_uniform().times(total));
+        Mask wasted = arrival.is_candidate & (selection.of_candidate([](int j) { return splat(is_timed(j)); }) != 0);
+        runs.fire(coefficients, ceilings, selection, residual, arrival.is_candidate, stretch.accepted, wasted, invalid);
+        if constexpr (TIMED_LAWS) runs.window.renew(runs.now.high, wasted, Mask(total == infinity()), 1);
+    }
+    // An infinite total stalls the clock, and a count cannot cross the limit's margin in one stretch.
+    // So these checks can wait until here.
+    Real most = {};
+    EACH_VARIANT { UNROLL for (int row = 0; row < COUNTS; ++row) most = larger(most, runs.x[variant][row]); }
+    fail_where(most >= real(job.count_limit), BAD_OVERFLOW, stretch.failure);
+    fail_where(TIMED_LAWS ? invalid : Mask(invalid | !(total < infinity())), BAD_PROPENSITY, stretch.failure);
+    stretch.failure = highest_in_run(stretch.failure);
+    stretch.needs_attention = stretch.arrival.is_past(next_output) | (stretch.failure != 0);
+    runs.exchange(first, [](auto& held, auto& stored) { stored = held; });
+    converge();
+    return stretch;
+}
+
+// Gives each idle slot a new run, while there are any. Returns which lanes are running.
+INLINE Mask refill(Slot first) {
+    const Job& job = first.job;
+    alignas(Real) real running[SLOTS_PER_TEAM];
+    for (int index = 0; index < SLOTS_PER_TEAM; ++index) {
+        const Slot slot = {job, first.index + index};
+        const bool is_idle = slot.entry(RUN) < 0;
+        running[index] = !is_idle || slot.begin_next();
+        for (int column = lane_index(); is_idle && running[index] && column < PADDED; column += THREADS_PER_TEAM) {
+            const real *initial = slot.initial() + column, *coefficients = slot.coefficients() + column;
+            for (int row = 0; row < CONSTANT_ROW; ++row) stored(job, slot.index, row, column) = initial[row * PADDED];
+            for (int c = 0; c < SLOT_COEFFICIENTS; ++c)
+                slot_coefficients(first)[(c * PADDED + column) * SLOTS_PER_TEAM + index] = coefficients[c * PADDED];
+        }
+    }
+    return runs_at(*running) != 0;
+}
+
+// Takes about `budget` trials in the slots from `first` on. Returns whether there is more to do.
+INLINE bool advance(Slot first, i64 budget) {
+    Real trials = {}, accepted = {};  // not yet added to the tallies
+    for (Mask running = refill(first); any(running);) {
+        const Stretch stretch = take_trials(first, running);
+        budget -= stretch.trials + 1;
+        trials += real(stretch.trials);
+        accepted += stretch.accepted;
+        const Mask due = budget <= 0 || stretch.trials == STRETCH ? running : Mask(running & stretch.needs_attention);
+        bool has_idle_slot = false;
+        for (u64 slots = lane_bits(due) % (u64(1) << SLOTS_PER_TEAM); slots != 0; slots &= slots - 1) {
+            const int index = SLOTS_PER_TEAM > 1 ? lowest_bit(slots) : 0;
+            const Slot slot = {first.job, first.index + index};
+            const i64 taken = lane(trials, index), fired = lane(accepted, index),
+                      failure = lane(stretch.failure, index);
+            if (is_leader()) slot.tally(TRIALS) += taken, slot.tally(ACCEPTED) += fired, slot.entry(FAILURE) = failure;
+            if (failure != NONE) return false;
+            const Clock<real> arrival = {lane(stretch.arrival.high, index), lane(stretch.arrival.low, index)};
+            const auto count = [slot](int row, int column) { return stored(slot.job, slot.index, row, column); };
+            const i64 output = slot.record(arrival, VARIANTS, count, [](int) { return true; });
+            converge();
+            if (is_leader()) slot.await_output(output);
+            converge();
+            has_idle_slot |= output == first.job.outputs;
+        }
+        if (budget <= 0) return true;
+        trials = due ? Real{} : trials;
+        accepted = due ? Real{} : accepted;
+        if (has_idle_slot) running = refill(first);
+    }
+    return false;
+}

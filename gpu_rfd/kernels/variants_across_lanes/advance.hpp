@@ -1,0 +1,143 @@
+// The layout for many variants and for large networks: Algorithm 3 with lazy bounds.
+// In CUDA, every thread of a team carries the run's clock and stream.
+
+#pragma once
+
+#include "shared/clock.hpp"
+#include "shared/job.hpp"
+#include "shared/lanes.hpp"
+#include "shared/logarithm.hpp"
+#include "shared/random.hpp"
+#include "shared/rows.hpp"
+#include "shared/team.hpp"
+#include "variants_across_lanes/firing.hpp"
+#include "variants_across_lanes/laws.hpp"
+#include "variants_across_lanes/lookahead.hpp"
+#include "variants_across_lanes/state.hpp"
+#include "variants_across_lanes/sum_tree.hpp"
+#include "variants_across_lanes/upkeep.hpp"
+
+constexpr int SLOTS_PER_TEAM = 1;
+
+// Takes up to STRETCH trials of the run in a slot. Returns how many, or -1 if the run fails.
+INLINE int take_trials(Slot slot, bool is_new) {
+    const Job& job = slot.job;
+    State state(slot);
+    const SumTree tree = state.tree();
+    Lookahead draws;
+    draws.after = {{slot.stream(0), slot.stream(1), slot.stream(2), slot.stream(3)}};
+    draws.position = Lookahead::SIZE;
+    Clock<real> now = {slot.dial(NOW_HIGH), slot.dial(NOW_LOW)};
+    const Clock<real> next_output = {slot.dial(OUTPUT_HIGH), slot.dial(OUTPUT_LOW)};
+    const real end = slot.output_time(job.outputs - 1).high;
+    if (is_new) renew_intervals(state, {Upkeep::START});
+    if (TRACKERS > 0 && is_new) track_all(state.tables, 0);
+
+    Arrival<real> arrival;
+    real total, mean_wait;
+    const auto take_total = [&] {
+        total = tree.total(), mean_wait = waiting_time(real(1), total), draws.is_selected = false;
+    };
+    take_total();
+    i64 accepted = 0;
+    int trials = 0, streak = slot.entry(STREAK), last_renewal = -2 * Lookahead::SIZE, next_look = 0;
+    for (;; ++trials, ++draws.position) {
+        if (draws.position == Lookahead::SIZE) {
+            draws.draw();
+            // Where bounds change every few trials, most of the selections would be wasted.
+            draws.is_selected = Lookahead::SIZE > 1 && trials - last_renewal > Lookahead::SIZE / 2;
+            if (draws.is_selected) draws.select<Lookahead::SIZE>(tree, total, 0);
+        }
+        if (trials == STRETCH) {
+            arrival.time = now;  // which is past no output that has yet to be recorded
+            break;
+        }
+
+        // Events, and the waiting time.
+        if (EVENTS > 0 && !(now.high < state.quiet_until)) {
+            const bool looks_ahead = trials >= next_look;
+            if (attend_to_events(state, now.high, end, draws.stream().tie_breaker(), looks_ahead)) take_total();
+            if (looks_ahead && state.quiet_until < 0) next_look = trials + 8;
+        }
+        arrival = arrival_time(now, state.window, draws.exponential[draws.at()] * mean_wait, total);
+        if (!(total < infinity()) && !(TIMED_LAWS && state.window.can_shrink(now.high))) state.fail(BAD_PROPENSITY);
+        if (TIMED_TRIGGERS && !(arrival.time.high < state.quiet_until))
+            arrival.stop_at(first_flip_of_all(state, now.high, smaller(arrival.time.high, end)));
+        if (TIMED_LAWS && state.common(CONSTANT_ROW).narrowed > 0) {  // or else the lower bounds show that all is well
+            if (const real when = first_invalid_of_all(state.tables, now.high, smaller(arrival.time.high, end));
+                when < infinity()) {
+                now.high = when;
+                state.fail(BAD_PROPENSITY);
+            }
+        }
+        if (arrival.time.is_past(next_output) || state.failure != NONE) break;
+        now = arrival.time;
+
+        // Selection, the rejection test, and new intervals where they are needed.
+        Upkeep upkeep = {Upkeep::NOTHING};
+        bool wasted = false;
+        if (!(TIMED_LAWS || TIMED_TRIGGERS) || arrival.is_candidate) {
+            if (!draws.is_selected) draws.select<1>(tree, total, draws.at());
+            const int candidate = draws.candidate[draws.at()];
+            const Reaction reaction(job, candidate);
+            const real residual = draws.residual[draws.at()].value();
+            if (fire(state, reaction, state.floor(candidate), residual, now.high, accepted, upkeep.suspect_bits)) {
+                streak = 0;
+                if (reaction.is_tracked()) track_all(state.tables, now.high);
+                if (upkeep.suspect_bits) upkeep.reason = Upkeep::CHANGES_MADE, upkeep.fired = candidate;
+            } else {
+                wasted = TIMED_LAWS && reaction.has_law() && reaction.law().is_timed();
+                if (job.is_self_sizing) upkeep.too_wide = state.charge_rejection(reaction);
+                // The state may have stopped for good, and only tight bounds can tell.
+                if (++streak == LONGEST_STREAK) upkeep = {Upkeep::STREAK}, streak = 0;
+            }
+        }
+        if constexpr (TIMED_LAWS)
+            upkeep.window_moved = state.window.renew(now.high, wasted, total == infinity(), real(job.window_patience));
+        if ((upkeep.reason != Upkeep::NOTHING || upkeep.window_moved || upkeep.too_wide >= 0) &&
+            renew_intervals(state, upkeep)) {
+            take_total();
+            last_renewal = trials;
+        }
+    }
+
+    const Failure failure = state.failure;
+    const auto count = [&state](int row, int variant) {
+        return state.tables.at(row, COUNT)[variant] + state.common(row).shift;
+    };
+    const auto present = [&state](int row) { return !is_count(row) || state.common(row).top != 0; };
+    const i64 output = failure == NONE ? slot.record(arrival.time, job.variants, count, present) : slot.entry(OUTPUT);
+    NO_UNROLL for (int row = 0; failure != NONE && row < ROWS; ++row)
+        state.unshift(row);  // so the host reads whole counts
+    converge();
+    if (is_leader()) {  // keeps all that the next stretch needs
+        const Stream<real, word> stream = draws.stream();
+        for (int field = 0; field < 4; ++field) slot.stream(field) = stream.state[field];
+        slot.dial(NOW_HIGH) = now.high;
+        slot.dial(NOW_LOW) = now.low;
+        slot.dial(WINDOW_START) = state.window.start;
+        slot.dial(WINDOW_WIDTH) = state.window.width;
+        slot.dial(WINDOW_WASTE) = state.window.waste;
+        slot.entry(STREAK) = streak;
+        slot.entry(FAILURE) = failure;
+        slot.tally(TRIALS) += trials;
+        slot.tally(ACCEPTED) += accepted;
+        slot.tally(RENEWALS) += state.renewals;
+        slot.await_output(output);
+    }
+    converge();
+    return failure == NONE ? trials : -1;
+}
+
+// Takes about `trials` trials in a slot. Returns whether there is more to do.
+INLINE bool advance(Slot slot, i64 trials) {
+    while (trials > 0) {
+        const bool is_new = slot.entry(RUN) < 0;
+        if (is_new && !slot.begin_next()) return false;
+        trials -= is_new * REACTIONS;
+        const int taken = take_trials(slot, is_new);
+        if (taken < 0) return false;
+        trials -= taken + 1;
+    }
+    return true;
+}

@@ -1,0 +1,22 @@
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from benchmarks.cuda import Flavour
+from gpu_rfd import kernels
+from gpu_rfd.examples.bundled import pulsed_enzyme
+from gpu_rfd.kernels.layouts import shape_for
+from gpu_rfd.kernels.source import generated_headers, joined
+
+FOLDER = Path(kernels.__file__).parent
+HEADERS = sorted(path.relative_to(FOLDER).as_posix() for path in FOLDER.rglob("*.hpp"))
+
+
+@pytest.mark.parametrize("header", HEADERS)
+def test_each_header_includes_what_it_uses(header):
+    fluctuation = 0 if header.startswith("runs") else 0.1
+    shape = shape_for(Flavour(pulsed_enzyme, fluctuation=fluctuation).shape.group, lanes=2)
+    source = joined([header], generated_headers(shape))
+    compiler = subprocess.run(["g++", "-std=c++17", "-fsyntax-only", "-w", "-xc++", "-"], input=source, text=True)
+    assert compiler.returncode == 0
