@@ -10,10 +10,10 @@ from gpu_rfd.backends.base import Backend, DeviceMemoryError, Status
 from gpu_rfd.backends.support import require_support
 from gpu_rfd.diagnosis.failures import explain_failure
 from gpu_rfd.ensemble.memory import bytes_per_run
-from gpu_rfd.ensemble.mosaic import Mosaic
-from gpu_rfd.ensemble.reduction import summarise
 from gpu_rfd.errors import SimulationError, TrialLimitError
 from gpu_rfd.planning.plan import Plan
+from gpu_rfd.summaries.mosaic import Mosaic
+from gpu_rfd.summaries.reduction import summarise
 
 _GROWTH = 4  # a batch on a GPU has at most one run for this many that are done
 _PATIENCE = 20  # turns in a row at a hopeless pace, which lets a fast transient pass

@@ -1,4 +1,4 @@
-"""Checkpoints: a NumPy `.npz` archive of moments with a JSON header, and no pickles."""
+"""Checkpoints: a NumPy `.npz` archive of statistics with a JSON header, and no pickles."""
 
 import hashlib
 import io
@@ -14,20 +14,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rfd.atomic import check_writable, write_atomically
-from gpu_rfd.ensemble.moments import Moments, Summary
-from gpu_rfd.ensemble.mosaic import Mosaic, Tile, joined
 from gpu_rfd.errors import StorageError
 from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import Design
+from gpu_rfd.summaries.mosaic import Mosaic, Tile, joined
+from gpu_rfd.summaries.summary import Summary
 
 FORMAT, FORMAT_VERSION = "gpu-rfd checkpoint", 2
-DESIGN = "parameters, steps or scenarios"
-_NOTE = "note_"
-_MOMENTS = ("nominal", "contrasts", "spreads")
-_LEAST_SECONDS = 1.0  # between saves; also, saving takes at most a twentieth of the time
+DESIGN = "parameters, steps or scenarios"  # the entry of a request that holds its design's digest
+_NOTE = "note_"  # the start of the names of the arrays in `Notes`
+_LEAST_SECONDS = 1.0  # between saves
+_PAUSE_FACTOR = 20  # and at least this many times as long as saving takes
 
 
 class Saved(NamedTuple):
+    """An ensemble as far as it has come."""
+
     mosaic: Mosaic
     seed: int
     goal: int  # the number of runs that was being worked towards
@@ -45,22 +47,14 @@ def _tile_suffix(index: int) -> str:
     return f"_{index}" if index else ""
 
 
-def _as_arrays(summary: Summary) -> dict[str, NDArray[Any]]:
-    arrays = {"differed": summary.differed} | ({} if summary.folds is None else {"folds": summary.folds})
-    for name in _MOMENTS:
-        if moments := getattr(summary, name):
-            arrays |= {f"{name}_mean": moments.mean, f"{name}_scatter": moments.scatter}
-    return arrays
-
-
-def _from_arrays(arrays: Mapping[str, NDArray[Any]], suffix: str, runs: int, has_spreads: bool) -> Summary:
-    nominal, contrasts, *spreads = (
-        Moments(runs, arrays[f"{name}_mean{suffix}"], arrays[f"{name}_scatter{suffix}"])
-        for name in _MOMENTS[: 2 + has_spreads]
-    )
-    return Summary(
-        nominal, contrasts, arrays["differed" + suffix], spreads[0] if spreads else None, arrays.get("folds")
-    )
+def _tiles(header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> tuple[Tile, ...]:
+    single_tile = [(0, 1, header["runs"])]  # as in format version 1, which had no sweeps
+    tiles = []
+    for index, (start, stop, runs) in enumerate(header.get("tiles", single_tile)):
+        suffix = _tile_suffix(index)
+        of_tile = {name.removesuffix(suffix): array for name, array in arrays.items() if name.endswith(suffix)}
+        tiles.append(Tile(range(start, stop), Summary.from_arrays(of_tile, runs)))
+    return tuple(tiles)
 
 
 class Checkpoint:
@@ -104,6 +98,7 @@ class Checkpoint:
         return time.perf_counter() >= self._due
 
     def save(self, saved: Saved) -> None:
+        """Replace the file, whole or not at all, unless it already has these runs."""
         mosaic, started = saved.mosaic, time.perf_counter()
         if self.resumable and self.resumable.mosaic.runs == mosaic.runs:
             return
@@ -113,7 +108,7 @@ class Checkpoint:
         tiles = joined(mosaic.tiles)
         header["tiles"] = [(tile.points.start, tile.points.stop, tile.summary.runs) for tile in tiles]
         for index, tile in enumerate(tiles):
-            arrays |= {name + _tile_suffix(index): array for name, array in _as_arrays(tile.summary).items()}
+            arrays |= {name + _tile_suffix(index): array for name, array in tile.summary.to_arrays().items()}
         if self.bins:
             arrays["edges"] = self.bins.edges
         if self.notes:
@@ -123,12 +118,13 @@ class Checkpoint:
         np.savez(buffer, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
         write_atomically(self.path, buffer.getvalue())
         self.resumable = saved
-        self._due = started + max(_LEAST_SECONDS, 20 * (time.perf_counter() - started))
+        self._due = started + max(_LEAST_SECONDS, _PAUSE_FACTOR * (time.perf_counter() - started))
 
     def _refusal(self, problem: str, remedy: str = "Move it away, or give another file.") -> StorageError:
         return StorageError(f"The checkpoint {str(self.path)!r} {problem}. It is left untouched. {remedy}")
 
     def _read(self, seed: int | None) -> Saved:
+        """Also takes over the file's request, version, bins and notes."""
         try:
             with zipfile.ZipFile(self.path) as archive:  # reading an entry whole checks its CRC
                 entries = {name.removesuffix(".npy"): io.BytesIO(archive.read(name)) for name in archive.namelist()}
@@ -138,19 +134,14 @@ class Checkpoint:
                 raise ValueError
             if header["version"] > FORMAT_VERSION:
                 raise self._refusal(f"has format version {header['version']}", "Upgrade gpu-rfd to open it.")
-            tiles = tuple(
-                Tile(range(start, stop), _from_arrays(arrays, _tile_suffix(index), runs, header["request"]["variance"]))
-                for index, (start, stop, runs) in enumerate(header.get("tiles", [(0, 1, header["runs"])]))
-            )
-            mosaic = Mosaic(header["runs"], arrays["tallies"], tiles)
+            mosaic = Mosaic(header["runs"], arrays["tallies"], _tiles(header, arrays))
             saved = Saved(mosaic, header["seed"], header["goal"], header["backends"])
         except StorageError:
             raise
         except Exception as error:  # damage shows up as almost any error of zipfile, NumPy or json
             raise self._refusal("is damaged, or is not a checkpoint") from error
-        self._require_same(
-            self.request | ({} if seed is None else {"seed": seed}), header["request"] | {"seed": saved.seed}
-        )
+        asked = self.request | {"seed": saved.seed if seed is None else seed}
+        self._require_same(asked, header["request"] | {"seed": saved.seed})
         self.request, self.version = header["request"], header["version"]
         self.bins = Bins(arrays["edges"]) if "edges" in arrays else None
         if "notes" in header:

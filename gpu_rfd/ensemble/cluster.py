@@ -15,10 +15,10 @@ from typing import Any
 from gpu_rfd.backends.base import TURN_SECONDS, Backend
 from gpu_rfd.backends.choice import open_backend
 from gpu_rfd.ensemble.batches import Report, run_here
-from gpu_rfd.ensemble.mosaic import Mosaic
 from gpu_rfd.errors import BackendError, RequestError
 from gpu_rfd.options import Options
 from gpu_rfd.planning.plan import Plan
+from gpu_rfd.summaries.mosaic import Mosaic
 
 _TASK_SECONDS = 1.0
 _TASKS_PER_THREAD = 2  # so that the next is there when one ends

@@ -8,12 +8,12 @@ from typing import Protocol
 from gpu_rfd.backends.choice import open_backend
 from gpu_rfd.ensemble.batches import Report, run_here
 from gpu_rfd.ensemble.checkpoint import Checkpoint, Saved
-from gpu_rfd.ensemble.moments import Summary
-from gpu_rfd.ensemble.mosaic import Mosaic
 from gpu_rfd.ensemble.progress import Watch
 from gpu_rfd.errors import RequestError
 from gpu_rfd.options import Options
 from gpu_rfd.planning.plan import Plan
+from gpu_rfd.summaries.mosaic import Mosaic
+from gpu_rfd.summaries.summary import Summary
 
 
 class StoppingRule(Protocol):

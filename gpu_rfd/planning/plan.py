@@ -36,6 +36,10 @@ class Contrasts(NamedTuple):
         )
 
     @property
+    def terms(self) -> int:
+        return len(self.variant)
+
+    @property
     def size(self) -> int:
         return int(self.variant.shape[1])
 

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpu_rfd.arguments import as_mapping, is_number
-from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import RequestError
 from gpu_rfd.lowering.influence import may_influence
 from gpu_rfd.model import Model
@@ -21,6 +20,7 @@ from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.estimates import estimates
 from gpu_rfd.results.result import Result
 from gpu_rfd.steps.given import adjustable_id
+from gpu_rfd.summaries.summary import Summary
 
 
 def compare(

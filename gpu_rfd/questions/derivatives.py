@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from gpu_rfd.arguments import name_list
 from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.checkpoint import DESIGN
-from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import listing, warn
 from gpu_rfd.lowering.influence import may_influence
 from gpu_rfd.planning.design import Contrast, Design, Step, central_bias, derivative
@@ -27,6 +26,7 @@ from gpu_rfd.steps.given import Wishes, asked_steps, differences_text, in_whole_
 from gpu_rfd.steps.ladder import Trust, standard_errors
 from gpu_rfd.steps.pilot import FAILURES, fewest_pilot_runs
 from gpu_rfd.steps.whole_units import Amounts, find_amounts
+from gpu_rfd.summaries.summary import Summary
 
 _HEADROOM = 2  # steps serve this many times the runs that they were chosen for
 _MOST_GROWTH = 16  # of the runs, from one choice of steps to the next

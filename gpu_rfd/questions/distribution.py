@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_rfd.arguments import unwrapped
-from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import RequestError
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
@@ -22,6 +21,8 @@ from gpu_rfd.results.fisher import fisher_information
 from gpu_rfd.results.result import Result
 from gpu_rfd.steps.given import Differences, RelativeSteps, StepSizes, Wishes
 from gpu_rfd.steps.pilot import Pilot
+from gpu_rfd.summaries.statistics import FOLD_SUMS
+from gpu_rfd.summaries.summary import Summary
 
 _SCOUTS = 128  # runs; a fixed number, so that a longer ensemble has the same bins
 
@@ -89,10 +90,9 @@ def _describe_with_gradient(
     chosen.add_steps(result)
     result.variables["parameter_value"] = result.variables.pop("value")
     chosen.add_trust(summary, plan, result, np.arange(len(chosen.steps)))
-    assert summary.folds is not None
     information, stderr = (
         picked(picked(array, chosen.positions).swapaxes(1, 2), chosen.positions)
-        for array in fisher_information(summary.folds, summary.runs)
+        for array in fisher_information(summary[FOLD_SUMS], summary.runs)
     )
     result.coords["parameter2"] = result.coords["parameter"]
     result.add(("time", "parameter", "parameter2"), fisher=information, fisher_stderr=stderr)

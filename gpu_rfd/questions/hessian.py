@@ -6,7 +6,6 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning.plan import Plan
@@ -15,6 +14,7 @@ from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.tolerance import Search
 from gpu_rfd.results.result import Result
 from gpu_rfd.steps.given import Differences, RelativeSteps, StepSizes, Wishes
+from gpu_rfd.summaries.summary import Summary
 
 
 def hessian(

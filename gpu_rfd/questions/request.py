@@ -19,8 +19,6 @@ from gpu_rfd.diagnosis.surprises import warn_of_surprises
 from gpu_rfd.ensemble.checkpoint import Checkpoint
 from gpu_rfd.ensemble.ensemble import Ensemble, StoppingRule
 from gpu_rfd.ensemble.memory import check_memory
-from gpu_rfd.ensemble.moments import Summary
-from gpu_rfd.ensemble.mosaic import Mosaic
 from gpu_rfd.ensemble.progress import OutOfTimeError, Watch
 from gpu_rfd.errors import RequestError, RfdWarning, SimulationError, listing, warn
 from gpu_rfd.model import Model
@@ -33,6 +31,8 @@ from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.planning.starts import Points
 from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
 from gpu_rfd.results.result import FORMAT_VERSION, Result
+from gpu_rfd.summaries.mosaic import Mosaic
+from gpu_rfd.summaries.summary import Summary
 from gpu_rfd.version import __version__
 
 

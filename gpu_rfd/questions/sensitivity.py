@@ -6,7 +6,6 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import listing, warn
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
@@ -17,6 +16,8 @@ from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.estimates import Estimates, estimates, picked, scaled, variance_sensitivity
 from gpu_rfd.results.result import Result
 from gpu_rfd.steps.given import Differences, RelativeSteps, StepSizes, Wishes
+from gpu_rfd.summaries.statistics import SPREADS
+from gpu_rfd.summaries.summary import Summary
 
 _DIMS = ("time", "observable", "parameter")
 _COARSE = 0.05  # the share of an estimate from which its bias is worth a warning
@@ -54,7 +55,7 @@ def describe_gradient(chosen: Derivatives, search: Search | None, summary: Summa
     chosen.add_steps(result)
     elasticity, error = scaled(summary, found, chosen.positions, chosen.values)
     result.add(_DIMS, scaled=elasticity, scaled_stderr=error)
-    if summary.spreads:
+    if SPREADS in summary:
         slope, error = (picked(array, chosen.positions) for array in variance_sensitivity(summary))
         result.add(_DIMS, variance_sensitivity=slope, variance_stderr=error)
     if (chosen.central_bias_positions >= 0).any():

@@ -4,7 +4,6 @@ from typing import Unpack
 
 from numpy.typing import ArrayLike
 
-from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning.design import Design
@@ -13,6 +12,7 @@ from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.estimates import expectations
 from gpu_rfd.results.result import Result
+from gpu_rfd.summaries.summary import Summary
 
 
 def simulate(

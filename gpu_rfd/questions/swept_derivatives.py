@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpu_rfd.arrays import Floats
-from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import RequestError, listing, warn
 from gpu_rfd.expressions.tree import names_in
 from gpu_rfd.planning.design import NOMINAL, Step
@@ -20,6 +19,7 @@ from gpu_rfd.steps.anchors import Neighbourhoods, StepTable
 from gpu_rfd.steps.automatic import Choice, Chooser
 from gpu_rfd.steps.given import Wishes, absolute_sizes
 from gpu_rfd.steps.ladder import Trust
+from gpu_rfd.summaries.summary import Summary
 
 _FEWEST_PILOTS, _RUNS_FOR_A_PILOT = 32, 20_000
 

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from gpu_rfd.arguments import positive_number, whole_number
 from gpu_rfd.arrays import Floats
-from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.errors import RequestError, warn
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.results.estimates import RESOLVED_RUNS, Estimates
 from gpu_rfd.results.result import Z_95, Result
+from gpu_rfd.summaries.summary import Summary
 
 _DEFAULT_MAX_RUNS = 1_000_000
 _SMALL_EFFECT = 0.1  # a scaled sensitivity; smaller ones get the absolute precision of one this large

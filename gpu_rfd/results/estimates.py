@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpu_rfd.arrays import Floats
-from gpu_rfd.ensemble.moments import Summary
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.results.result import Result
+from gpu_rfd.summaries.statistics import SPREADS
+from gpu_rfd.summaries.summary import Summary
 
 RESOLVED_RUNS = 10  # that must differ before a standard error means much
 
@@ -70,6 +71,5 @@ def scaled(summary: Summary, found: Estimates, positions: ArrayLike, values: Flo
 
 def variance_sensitivity(summary: Summary) -> tuple[Floats, Floats]:
     """The contrasts of the variants' sample variances, and their standard errors."""
-    spreads, runs = summary.spreads, summary.runs
-    assert spreads is not None
+    spreads, runs = summary[SPREADS], summary.runs
     return spreads.mean[-1] * (runs / (runs - 1) if runs > 1 else np.nan), np.sqrt(spreads.covariance[-1, -1] / runs)

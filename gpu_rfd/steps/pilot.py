@@ -13,8 +13,6 @@ import numpy as np
 from gpu_rfd.arrays import Floats
 from gpu_rfd.diagnosis.feasibility import check_feasible
 from gpu_rfd.ensemble.ensemble import Ensemble
-from gpu_rfd.ensemble.moments import Summary
-from gpu_rfd.ensemble.mosaic import Mosaic
 from gpu_rfd.errors import SimulationError, TrialLimitError, VariantError
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning.design import Design
@@ -24,6 +22,9 @@ from gpu_rfd.results.estimates import resolution, variance_sensitivity
 from gpu_rfd.steps.ladder import Ladder, Sample
 from gpu_rfd.steps.leeway import Visits
 from gpu_rfd.steps.question import Question
+from gpu_rfd.summaries.mosaic import Mosaic
+from gpu_rfd.summaries.statistics import SPREADS
+from gpu_rfd.summaries.summary import Summary
 
 FAILURES = (VariantError, SimulationError)  # of a variant whose values are invalid, and of one whose run fails
 _SCOUTS, _VISITS = 4, 32  # nominal runs, and the times at which each is looked at
@@ -133,7 +134,7 @@ def _statistics(summary: Summary, plan: Plan) -> list[Floats]:
     mean, differed = summary.contrasts.mean[0], summary.differed / summary.runs
     least, is_steady = np.broadcast_to(resolution(plan), mean.shape), summary.nominal.scatter[0, 0] == 0
     arrays = [mean, summary.contrasts.covariance[0, 0], differed, least, is_steady]
-    if not summary.spreads:
+    if SPREADS not in summary:
         return arrays
     slope, stderr = variance_sensitivity(summary)
     of_variance = [slope, stderr**2 * summary.runs, differed, least * plan.observables.units[:, None], is_steady]

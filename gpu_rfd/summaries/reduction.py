@@ -1,0 +1,121 @@
+"""From the records of a batch to its summary, where they lie. Only the statistics go to the host.
+
+On short runs this costs as much as simulating, so it goes slab by slab, each of a size that stays in the cache.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rfd.arrays import Array, Floats
+from gpu_rfd.backends.base import Backend
+from gpu_rfd.planning.plan import Plan
+from gpu_rfd.summaries.histograms import Histogram, histogram
+from gpu_rfd.summaries.mosaic import Mosaic, Tile
+from gpu_rfd.summaries.slab import Differencer, Slab
+from gpu_rfd.summaries.statistics import STATISTICS
+from gpu_rfd.summaries.summary import Summary, rearranged
+
+
+def summarise(records: Sequence[Array], tallies: Array, runs: range, done: int, plan: Plan, backend: Backend) -> Mosaic:
+    """Of the first `done` runs of a batch. Each group's records are (run, time, readout, variant)."""
+    constants, mosaic = plan.constants_for(runs), None
+    for part in _rounds(runs[:done], plan.round_size):
+        in_batch = slice(part.start - runs.start, part.stop - runs.start)
+        first_point = part.start % plan.round_size
+        points = range(first_point, first_point + min(len(part), plan.round_size))
+        reduction = _Reduction(
+            [of_group[in_batch] for of_group in records],
+            {name: value[in_batch] if value.ndim > 1 else value for name, value in constants.items()},
+            part,
+            plan.at(points),
+            backend,
+        )
+        summary, paths = reduction.run()
+        counted = backend.to_host(tallies[in_batch].sum(axis=0)).astype(np.int64)
+        mosaic = Mosaic(len(part), counted, (Tile(points, summary),), paths).after(mosaic, plan)
+    assert mosaic is not None
+    return mosaic
+
+
+def _rounds(runs: range, points: int) -> list[range]:
+    """A range in parts that are either whole rounds of the points, or lie within one round."""
+    first_whole = min(runs.stop, runs.start + -runs.start % points)
+    last_whole = max(first_whole, runs.stop - runs.stop % points)
+    ends = [runs.start, first_whole, last_whole, runs.stop]
+    return [range(start, stop) for start, stop in itertools.pairwise(ends) if start < stop]
+
+
+class _Reduction:
+    """Of a part of a batch in which each of the plan's points has equally many runs."""
+
+    def __init__(
+        self, records: Sequence[Array], constants: Mapping[str, Floats], part: range, plan: Plan, backend: Backend
+    ) -> None:
+        self.records, self.constants, self.part, self.plan, self.backend = records, constants, part, plan, backend
+        self.runs = len(part) // plan.round_size  # of each point
+        self.point_axis = (plan.round_size,) if plan.points else ()
+        self.differencer = Differencer(plan, backend)
+        self.statistics = [statistic for statistic in STATISTICS if statistic.is_kept(plan)]
+        self.values = {}
+        for statistic in self.statistics:
+            shape = (*self.point_axis, len(plan.times), len(plan.observables.labels))
+            if statistic.is_of_contrasts:
+                shape = (*shape, plan.contrasts.size)
+            self.values[statistic.name] = statistic.empty(self.runs, shape, plan, backend)
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def run(self) -> tuple[Summary, tuple[Floats, ...]]:
+        """The summary, and the paths (run, time, observable, variant) if the plan keeps them."""
+        plan, backend, observables = self.plan, self.backend, self.plan.observables
+        paths, histograms = [], []
+        for times in self._blocks(len(plan.times), len(observables.labels)):
+            recorded = self._recorded(times)
+            if plan.keeps_paths or observables.bins:
+                observed = backend.to_host(observables.of(recorded, self.constants, times, slice(None), backend.xp))
+                if plan.keeps_paths:
+                    paths.append(np.array(observed))
+                if observables.bins:
+                    histograms.append(histogram(observed[:, :, 0], self.part, plan))
+            for which in self._blocks(len(observables.labels), recorded.shape[1]):
+                self._gather(observables.of(recorded, self.constants, times, which, backend.xp), times, which)
+        summary = Summary({s.name: s.to_host(self.values[s.name], backend) for s in self.statistics})
+        if histograms:
+            summary = _with_bins(summary, histograms)
+        return summary, (np.concatenate(paths, axis=1),) if paths else ()
+
+    def _blocks(self, count: int, entries_each: int) -> Iterator[slice]:
+        """Cuts times or observables so that a slab has about the back end's size."""
+        per_entry = len(self.part) * max(self.plan.contrasts.size, len(self.plan.variants))
+        length = max(1, self.backend.slab_size // (per_entry * entries_each))
+        return (slice(start, start + length) for start in range(0, count, length))
+
+    def _recorded(self, times: slice) -> Array:
+        """With the variants of all groups side by side."""
+        if len(self.records) == 1:
+            return self.records[0][:, times]
+        return self.backend.xp.concatenate([of_group[:, times] for of_group in self.records], axis=3)
+
+    def _gather(self, values: Array, times: slice, observables: slice) -> None:
+        slab = Slab(values.reshape(self.runs, *self.point_axis, *values.shape[1:]), self.differencer)
+        place = (*(slice(None) for _ in self.point_axis), times, observables)
+        for statistic in self.statistics:
+            if self.plan.contrasts.size or not statistic.is_of_contrasts:
+                statistic.gather(slab, self.values[statistic.name], place)
+
+
+def _with_bins(summary: Summary, by_time: Sequence[Histogram]) -> Summary:
+    """The bins follow the observable itself, as further observables."""
+
+    def of_bins(counted: Histogram) -> Summary:
+        found = {statistic.name: statistic.of_bins(counted) for statistic in STATISTICS}
+        return Summary({name: value for name, value in found.items() if value is not None})
+
+    def along_observables(arrays: list[NDArray[Any]], time_axis: int) -> NDArray[Any]:
+        return np.concatenate(arrays, time_axis + 1)
+
+    bins = rearranged([of_bins(counted) for counted in by_time], np.concatenate)
+    return Summary({**summary.values, **bins.values, **rearranged([summary, bins], along_observables).values})

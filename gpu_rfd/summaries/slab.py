@@ -1,0 +1,68 @@
+"""A piece of a batch's observables, as the statistics see it."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_rfd.arrays import Array, Positions
+from gpu_rfd.backends.base import Backend
+from gpu_rfd.planning.plan import Plan
+
+
+class Differencer:
+    """A plan's contrasts, in the arrays of a back end."""
+
+    def __init__(self, plan: Plan, backend: Backend) -> None:
+        self.plan, self.backend = plan, backend
+        self.pickers = [_picker(positions, backend) for positions in plan.contrasts.variant]
+        self.weights = backend.xp.asarray(plan.contrasts.spread_weight)
+
+
+def _picker(positions: Positions, backend: Backend) -> Array:
+    """An index into the variants. Evenly spaced ones, as most designs have, get a slice and so need no copy."""
+    strides = np.unique(np.diff(positions))
+    if not len(positions) or len(strides) > 1 or (strides < 0).any():
+        return backend.xp.asarray(positions)
+    return slice(int(positions[0]), int(positions[-1]) + 1, int(strides.max(initial=1)))
+
+
+@dataclass
+class Slab:
+    """All runs, at some times, of some observables. Each array is (run, time, observable, ...) on the back end.
+
+    In a sweep, the point follows the run. What several statistics need is computed once, so none may overwrite it.
+    """
+
+    values: Array  # (..., variant)
+    differencer: Differencer
+
+    @property
+    def backend(self) -> Backend:
+        return self.differencer.backend
+
+    @functools.cached_property
+    def is_unmoved(self) -> bool:
+        """Whether all variants are known to agree in every run, as much of a large model does. It is a shortcut."""
+        if self.backend.xp is not np or self.differencer.plan.keeps_spreads:  # a GPU would have to wait for the answer
+            return False
+        return not (self.values != self.values[..., :1]).any()
+
+    @functools.cached_property
+    def terms(self) -> list[Array]:
+        """For each term of the contrasts its variant's values: (..., contrast), or (..., 1) if all have the same."""
+        return [
+            self.values[..., picker]
+            if isinstance(picker, slice)
+            else self.backend.xp.take(self.values, picker, axis=-1)
+            for picker in self.differencer.pickers
+        ]
+
+    @functools.cached_property
+    def contrasts(self) -> Array:
+        """(..., contrast). Weights add up to 0, and subtracting first makes the contrast of equal values exactly 0."""
+        if self.is_unmoved:
+            return self.values[..., :1] - self.values[..., :1]
+        first, weights = self.terms[0], self.differencer.weights
+        parts = [(self.terms[k] - first) * weights[k] for k in range(1, len(self.terms))]
+        return sum(parts[1:], start=parts[0])
