@@ -13,6 +13,8 @@ from gpu_rfd.arrays import Floats
 
 
 class Argument(NamedTuple):
+    """Of a distribution, with the words that an error uses for it."""
+
     name: str
     requirement: str
     allows: Callable[[Any], Any]  # in any array library
@@ -37,6 +39,8 @@ _SD, _LOCATION, _SCALE = _not_negative("standard deviation"), _any("location"), 
 
 
 class Distribution(NamedTuple):
+    """What the rest of the product needs to know of one. SciPy computes it."""
+
     arguments: tuple[Argument, ...]
     scipy_name: str
     # From the arguments to SciPy's shapes, location and scale.
@@ -84,30 +88,45 @@ DISTRIBUTIONS = {
 
 
 def is_valid(name: str, arguments: tuple[Any, ...], lowest: Any, highest: Any) -> Any:
+    """Whether a distribution's arguments and the ends of its truncation are in range, in any array library."""
     valid = lowest <= highest
     for argument, value in zip(DISTRIBUTIONS[name].arguments, arguments, strict=True):
         valid = valid & argument.allows(value)
-    return valid & (arguments[0] <= arguments[1]) if name == "uniform" else valid
+    if name == "uniform":
+        valid = valid & (arguments[0] <= arguments[1])
+    return valid
 
 
 @np.errstate(all="ignore")
 def quantile(name: str, *operands: Any) -> Floats:
-    """NaN where an argument is invalid, or where the truncation leaves nothing. Both its ends are included."""
+    """Of the operands (uniform, *arguments, lowest, highest), which broadcast. Both ends are included.
+
+    It is NaN where an argument is invalid, or where the truncation leaves nothing.
+    """
     from scipy import stats
 
     u, *arguments, lowest, highest = (np.asarray(operand, dtype=float) for operand in operands)
     distribution = DISTRIBUTIONS[name]
-    law, (shapes, location, scale) = getattr(stats, distribution.scipy_name), distribution.standardised(*arguments)
+    family = getattr(stats, distribution.scipy_name)
+    shapes, location, scale = distribution.standardised(*arguments)
     valid = is_valid(name, tuple(arguments), lowest, highest)
     if np.isneginf(lowest).all() and np.isposinf(highest).all():
-        return np.where(valid, location + scale * law.ppf(u, *shapes), np.nan)
+        return np.where(valid, location + scale * family.ppf(u, *shapes), np.nan)
+
+    excluded = lowest  # the greatest value whose probability is cut off
     if distribution.is_whole:
         lowest, highest = np.ceil(lowest), np.floor(highest)
-    ends = [(end - location) / scale for end in (lowest - distribution.is_whole, highest)]
+        excluded = lowest - 1
+    ends = [(end - location) / scale for end in (excluded, highest)]
+    below_start, below_end = (family.cdf(end, *shapes) for end in ends)
+    above_start, above_end = (family.sf(end, *shapes) for end in ends)
     # Far to the right, the distribution function is 1 to the last bit, but its complement is still exact.
-    (a, b), (c, d) = ([tail(end, *shapes) for end in ends] for tail in (law.cdf, law.sf))
-    standard = np.where(a > 0.5, law.isf(c + u * (d - c), *shapes), law.ppf(a + u * (b - a), *shapes))
-    value = np.where((b > a) | (c > d), np.clip(location + scale * standard, lowest, highest), np.nan)
-    value = np.where((lowest == highest) & (not distribution.is_whole), lowest, value)
-    value = np.where((scale == 0) & (lowest <= location) & (location <= highest), location, value)
-    return np.where(valid, value, np.nan)
+    from_left = family.ppf(below_start + u * (below_end - below_start), *shapes)
+    from_right = family.isf(above_start + u * (above_end - above_start), *shapes)
+    value = np.clip(location + scale * np.where(below_start > 0.5, from_right, from_left), lowest, highest)
+    value = np.where((below_end > below_start) | (above_start > above_end), value, np.nan)
+
+    if not distribution.is_whole:
+        value = np.where(lowest == highest, lowest, value)
+    is_certain = (scale == 0) & (lowest <= location) & (location <= highest)
+    return np.where(valid, np.where(is_certain, location, value), np.nan)

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ from gpu_rfd.expressions.tree import (
 
 Builder = Callable[..., Expression]
 MANY = math.inf
-_MOST_NESTED = 100
+_MOST_NESTED = 100  # pieces of a `piecewise` that become nested `if`s, which must stay within the limit on depth
 
 
 def _chain(compare: Builder) -> Builder:
@@ -38,11 +39,13 @@ def _differ(a: Expression, b: Expression) -> Expression:
 
 
 def _quotient(a: Expression, b: Expression) -> Expression:
+    """Division that rounds towards 0."""
     ratio = a / b
     return apply("if", apply("less", ratio, 0), apply("ceil", ratio), apply("floor", ratio))
 
 
 def _piecewise(*args: Expression) -> Expression:
+    """Of (value, condition, ..., otherwise). Without the last, it is undefined where no condition holds."""
     result = args[-1] if len(args) % 2 else number(math.nan)
     pieces = list(zip(args[::2], map(truth, args[1::2]), strict=False))
     if len(pieces) > _MOST_NESTED:  # a measured input, which nesting would make too deep
@@ -53,14 +56,19 @@ def _piecewise(*args: Expression) -> Expression:
 
 
 def _log(*args: Expression) -> Expression:
+    """Of (x), or of (base, x). The bases 10 and 2 have operators that are exact at their powers."""
     if len(args) == 1:
         return apply("log", *args)
     base, x = args
-    exact = {number(10): "log10", number(2): "log2"}
-    return apply(exact[base], x) if base in exact else apply("log", x) / apply("log", base)
+    if base is number(10):
+        return apply("log10", x)
+    if base is number(2):
+        return apply("log2", x)
+    return apply("log", x) / apply("log", base)
 
 
 def _root(degree: Expression, x: Expression) -> Expression:
+    """An odd root of a negative number is negative, where a power would be undefined."""
     if degree is number(2):
         return apply("sqrt", x)
     odd = apply("equal", degree - apply("floor", degree / 2) * 2, 1)
@@ -133,26 +141,37 @@ class Function(NamedTuple):
 
 
 def _draw(name: str, args: Sequence[Expression]) -> Expression:
+    """A random value, with a uniform number of its own and the ends of its truncation."""
     distribution = DISTRIBUTIONS[name]
-    own = [argument.name for argument in distribution.arguments]
-    if own[0] == "location" and len(args) == 1:
+    wanted = [argument.name for argument in distribution.arguments]
+    if wanted[0] == "location" and len(args) == 1:  # SBML lets it be left out
         args = [ZERO, *args]
-    if len(args) == len(own):
+    if len(args) == len(wanted):
         return apply(name, new_chance(), *args, -math.inf, math.inf)
-    if len(args) == len(own) + 2 and distribution.has_truncation:
+    if len(args) == len(wanted) + 2 and distribution.has_truncation:
         return apply(name, new_chance(), *args)
-    truncation = ", and may take a minimum and a maximum after that" * distribution.has_truncation
-    raise ModelError(f"The function {name!r} takes ({', '.join(own)}){truncation}, but got {len(args)} argument(s).")
+    takes = f"({', '.join(wanted)})"
+    if distribution.has_truncation:
+        takes += ", and may take a minimum and a maximum after that"
+    raise ModelError(f"The function {name!r} takes {takes}, but got {len(args)} argument(s).")
 
 
 def call(name: str, args: Sequence[Expression]) -> Expression:
+    """The tree for a call of a built-in function."""
     if name in DISTRIBUTIONS:
         return _draw(name, args)
-    key = "a" + name[3:] if name.startswith("arc") else name
+    key = re.sub("^arc", "a", name)
     if key not in _BUILDERS:
         raise ModelError(f"Unknown function {name!r}. {suggestion(name, NAMES)}")
     fewest, most, build = _BUILDERS[key]
     if not fewest <= len(args) <= most:
-        wanted = fewest if fewest == most else f"at least {fewest}" if most == MANY else f"{fewest} or {most}"
-        raise ModelError(f"The function {name!r} takes {wanted} argument(s), but got {len(args)}.")
+        raise ModelError(f"The function {name!r} takes {_how_many(fewest, most)} argument(s), but got {len(args)}.")
     return build(*args)
+
+
+def _how_many(fewest: int, most: float) -> str:
+    if fewest == most:
+        return str(fewest)
+    if most == MANY:
+        return f"at least {fewest}"
+    return f"{fewest} or {most}"

@@ -13,27 +13,31 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.expressions.operators import INCREASING, LOGICAL
-from gpu_rfd.expressions.tree import ZERO, Expression, apply, combine, factors_of, fold, table
+from gpu_rfd.expressions.tree import ZERO, Expression, apply, combine, factors_of, fold, table, terms_of
 
 
 class Interval(NamedTuple):
+    """Two formulas. Where nothing varies they are the same one, and the interval is exact."""
+
     lower: Expression
     upper: Expression
 
     @property
-    def is_point(self) -> bool:
+    def is_exact(self) -> bool:
         return self.lower is self.upper
 
     @property
     def ends(self) -> list[Expression]:
-        return [self.lower] if self.is_point else [self.lower, self.upper]
+        return [self.lower] if self.is_exact else [self.lower, self.upper]
 
 
 def _hull(values: Sequence[Expression]) -> Interval:
+    """From the least of some values to the greatest."""
     return Interval(combine("min", values), combine("max", values))
 
 
 def _corners(op: str, a: Interval, b: Interval) -> Interval:
+    """For an operator that is monotone in each operand."""
     return _hull([apply(op, x, y) for x in a.ends for y in b.ends])
 
 
@@ -51,25 +55,29 @@ def _nearest_zero(a: Interval) -> Expression:
 
 def _divide(a: Interval, b: Interval) -> Interval:
     corners = _corners("divide", a, b)
-    return corners if b.is_point else _unbounded_if(apply("not", _excludes_zero(b)), corners)
+    if b.is_exact:
+        return corners
+    return _unbounded_if(apply("not", _excludes_zero(b)), corners)
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
     corners = _corners("power", base, exponent)
-    reaches_below_zero = apply("less", base.lower, 0)
-    if not exponent.is_point:
-        return _unbounded_if(reaches_below_zero, corners)
+    may_be_negative = apply("less", base.lower, 0)
+    if not exponent.is_exact:
+        return _unbounded_if(may_be_negative, corners)
     # An even power turns at zero, and a negative power has a pole there.
     pole = apply("and", apply("less", exponent.lower, 0), apply("not", _excludes_zero(base)))
     bounds = _hull([*corners, apply("power", _nearest_zero(base), exponent.lower)])
-    return _unbounded_if(apply("and", pole, reaches_below_zero), bounds)
+    return _unbounded_if(apply("and", pole, may_be_negative), bounds)
 
 
 def _contains_phase(a: Interval, phase: float, period: float) -> Expression:
+    """Whether phase + k * period lies in the interval for some whole k."""
     return apply("less_equal", apply("ceil", (a.lower - phase) * (1 / period)), (a.upper - phase) * (1 / period))
 
 
 def _wave(op: str, a: Interval) -> Interval:
+    """Of sin or cos: its values at the ends, unless a trough or a peak lies between them."""
     peak = math.pi / 2 if op == "sin" else 0.0
     ends = _hull([apply(op, end) for end in a.ends])
     return Interval(
@@ -90,9 +98,13 @@ def _compare(op: str, a: Interval, b: Interval) -> Interval:
 
 
 def _choose(condition: Interval, a: Interval, b: Interval) -> Interval:
+    """Of `if`. Where the condition is undecided, either branch may be taken."""
+
     def end(op: str, if_true: Expression, if_false: Expression) -> Expression:
+        if condition.is_exact:
+            return apply("if", condition.lower, if_true, if_false)
         undecided = apply("if", condition.upper, apply(op, if_true, if_false), if_false)
-        return apply("if", condition.lower, if_true, if_false if condition.is_point else undecided)
+        return apply("if", condition.lower, if_true, undecided)
 
     return Interval(end("min", a.lower, b.lower), end("max", a.upper, b.upper))
 
@@ -115,6 +127,7 @@ def _entries(values: Expression, index: Interval) -> Interval:
 
 
 def _bound(op: str, args: list[Interval]) -> Interval:
+    """An operator's interval from those of its operands, whatever their signs."""
     lowers, uppers = [arg.lower for arg in args], [arg.upper for arg in args]
     if lowers == uppers or op in (*INCREASING, "add", "min", "max", "and", "or", "position"):
         return Interval(apply(op, *lowers), apply(op, *uppers))
@@ -150,16 +163,19 @@ class _Encloser:
     def __init__(self, ranges: Mapping[Expression, Interval], is_not_negative: Callable[[Expression], bool]) -> None:
         self.ranges, self.is_not_negative = ranges, is_not_negative
         self.bounds: dict[Expression, Interval] = {}
-        self.unsigned: set[Expression] = set()  # the nodes whose lower bound is not negative
+        self.not_negative: set[Expression] = set()  # the nodes whose lower bound is not negative
 
     def visit(self, node: Expression, args: list[Interval]) -> Interval:
-        signs = [arg in self.unsigned for arg in node.args]
-        self.bounds[node] = self._bound(node, args, signs) if args else self.ranges.get(node, Interval(node, node))
-        if self._is_unsigned(node, signs):
-            self.unsigned.add(node)
+        signs = [arg in self.not_negative for arg in node.args]
+        if args:
+            self.bounds[node] = self._bound(node, args, signs)
+        else:
+            self.bounds[node] = self.ranges.get(node, Interval(node, node))
+        if self._stays_not_negative(node, signs):
+            self.not_negative.add(node)
         return self.bounds[node]
 
-    def _is_unsigned(self, node: Expression, signs: list[bool]) -> bool:
+    def _stays_not_negative(self, node: Expression, signs: list[bool]) -> bool:
         match node.op:
             case "number":
                 return bool(node.value >= 0)
@@ -176,7 +192,8 @@ class _Encloser:
         return node.op in (*LOGICAL, "exp", "abs") or (not signs and self.is_not_negative(node))
 
     def _bound(self, node: Expression, args: list[Interval], signs: list[bool]) -> Interval:
-        if all(arg.is_point for arg in args):
+        """`signs` says of each operand whether it is known not to be negative."""
+        if all(arg.is_exact for arg in args):
             return _bound(node.op, args)
         if node.op == "multiply":
             plain = [arg for arg, sign in zip(args, signs, strict=True) if sign]
@@ -187,33 +204,40 @@ class _Encloser:
             return Interval(self._quotient(node, 0), self._quotient(node, 1))
         if node.op == "divide" and signs[1]:
             return _scaled(args[0], "divide", args[1])
-        if node.op == "power" and all(signs) and args[1].is_point:
+        if node.op == "power" and all(signs) and args[1].is_exact:
             return Interval(*(apply("power", end, args[1].lower) for end in args[0]))
         return _bound(node.op, args)
 
     def _quotient(self, node: Expression, end: int) -> Expression:
-        """X/(K + X) rises with X. So where a divisor's terms have a factor of the dividend, they take its end too."""
-        unshared, below = list(factors_of(node.args[0])), []
-        for divisor in factors_of(node.args[1]):
-            terms, shared = [], collections.Counter[Expression]()
-            for term in divisor.args if divisor.op == "add" else [divisor]:
-                left, factors = list(unshared), []
+        """The lower (0) or upper (1) end of a quotient whose parts are not negative.
+
+        A divisor would take the other end. But X/(K + X) rises with X, so where a divisor's terms have a factor of
+        the dividend, they take its end too. Each factor of the dividend can serve one divisor so.
+        """
+        dividend, divisors = node.args[0], factors_of(node.args[1])
+        unused, below = collections.Counter(factors_of(dividend)), []
+        for divisor in divisors:
+            terms, used = [], collections.Counter[Expression]()
+            for term in terms_of(divisor):
+                left, factors = unused.copy(), []
                 for factor in factors_of(term):
-                    factors.append(self.bounds[factor][end if factor in left else 1 - end])
-                    if factor in left:
-                        left.remove(factor)
+                    if left[factor]:
+                        left[factor] -= 1
+                        factors.append(self.bounds[factor][end])
+                    else:
+                        factors.append(self.bounds[factor][1 - end])
                 terms.append(apply("multiply", *factors))
-                shared |= collections.Counter(unshared) - collections.Counter(left)
+                used |= unused - left
             below.append(apply("add", *terms))
-            unshared = list((collections.Counter(unshared) - shared).elements())
-        return self.bounds[node.args[0]][end] / apply("multiply", *below)
+            unused -= used
+        return self.bounds[dividend][end] / apply("multiply", *below)
 
 
 def _scaled(a: Interval, op: str, scale: Interval) -> Interval:
-    """By what is not negative."""
-    return Interval(
-        *(combine(pick, [apply(op, end, by) for by in scale.ends]) for pick, end in zip(("min", "max"), a, strict=True))
-    )
+    """Multiplied or divided by what is not negative."""
+    lower = combine("min", [apply(op, a.lower, by) for by in scale.ends])
+    upper = combine("max", [apply(op, a.upper, by) for by in scale.ends])
+    return Interval(lower, upper)
 
 
 def enclose(

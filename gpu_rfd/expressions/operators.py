@@ -22,16 +22,18 @@ FUNCTIONS = (*INCREASING, "abs", "acos", "sin", "cos", "tan", "cosh", "factorial
 LOGICAL = ("less", "less_equal", "equal", "and", "or", "not")
 OF_PATHS = ("integral", "average", "highest", "lowest", "reached", "first_time")  # which no single state can compute
 
-_FACTORIALS = [*(float(math.factorial(n)) for n in range(171)), math.inf]
+_FACTORIALS = [*(float(math.factorial(n)) for n in range(171)), math.inf]  # 171! overflows a double
 
 
 def _factorial(xp: Any, n: Array) -> Array:
+    """NaN unless n is whole and not negative."""
     defined = (n >= 0) & (n == xp.floor(n))
     index = xp.where(defined, xp.minimum(n, len(_FACTORIALS) - 1), 0).astype(xp.int32)
     return xp.where(defined, xp.asarray(_FACTORIALS)[index], math.nan)
 
 
 def _piecewise(xp: Any, *args: Array) -> Array:
+    """Of (value, condition, value, condition, ..., otherwise): the first value whose condition holds."""
     result = args[-1]
     for value, condition in zip(args[-3::-2], args[-2::-2], strict=True):
         result = xp.where(condition != 0, value, result)
@@ -66,8 +68,11 @@ _ARRAY_NAMES = {
 
 
 def compute(xp: Any, op: str, *operands: Array) -> Array:
+    """The value of one operator. A namespace other than NumPy brings its own random values."""
     if op in _SPECIAL:
         return _SPECIAL[op](xp, *operands)
-    if xp is np and (op in DISTRIBUTIONS or op == "hashed"):
-        return hashed_uniform(*operands) if op == "hashed" else quantile(op, *operands)
+    if xp is np and op == "hashed":
+        return hashed_uniform(*operands)
+    if xp is np and op in DISTRIBUTIONS:
+        return quantile(op, *operands)
     return getattr(xp, _ARRAY_NAMES.get(op, op))(*operands)

@@ -20,8 +20,10 @@ _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
     r"|(?P<mark>\*\*|[<>=!]=|&&|\|\||\S)"
 )
+_MOST_SHOWN = 200  # characters of a formula, in an error
 _SYNONYMS = {"**": "^", "and": "&&", "or": "||"}
 _COMPARISONS = {"<": "lt", "<=": "leq", ">": "gt", ">=": "geq", "==": "eq", "!=": "neq"}
+# How tightly the operators bind, from the weakest.
 _OR, _AND, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(7)
 _STRENGTH = {
     "||": _OR,
@@ -48,6 +50,8 @@ def _tokens(text: str) -> Iterator[_Token]:
 
 
 class _Parser:
+    """Reads by precedence climbing, with one token of lookahead in `next`."""
+
     def __init__(self, text: str, call: Caller) -> None:
         self.text, self.call = text, call
         self.tokens = _tokens(text)
@@ -56,10 +60,13 @@ class _Parser:
 
     def fail(self, expected: str) -> NoReturn:
         found = repr(self.next.text) if self.next.text else "the end"
-        shown = self.text if len(self.text) <= 200 else self.text[:200] + "…"
+        shown = self.text[:_MOST_SHOWN]
+        if shown != self.text:
+            shown += "…"
         raise ModelError(f"Cannot read {shown!r}: expected {expected} at column {self.next.column}, found {found}.")
 
     def take(self, expected: str | None = None) -> str:
+        """Move past the next token, which must be the expected one if that is given."""
         if expected is not None and self.next.text != expected:
             self.fail(repr(expected))
         token, self.next = self.next, next(self.tokens)
@@ -79,12 +86,14 @@ class _Parser:
             while _STRENGTH.get(self.operator()) == strength:
                 marks.append(self.operator())
                 self.take()
+                # An exponent may have a sign, and a^b^c is a^(b^c).
                 operands.append(self.expression(_SIGN if strength == _POWER else strength + 1))
             left = _join(marks, operands)
         self.depth -= 1
         return left
 
     def operand(self) -> Expression:
+        """A number, a name, a call, or a formula in brackets or after a sign."""
         kind, text, _ = self.next
         if kind != "number" and kind != "name" and text not in ("(", "-", "+", "!"):
             self.fail("a number, a name or '('")
@@ -95,19 +104,28 @@ class _Parser:
             inner = self.expression()
             self.take(")")
             return inner
-        if text in ("-", "+"):
-            return -self.expression(_SIGN) if text == "-" else self.expression(_SIGN)
-        if text in ("!", "not"):
-            return apply("not", self.expression(_SIGN if text == "!" else _COMPARE))
+        if text == "+":
+            return self.expression(_SIGN)
+        if text == "-":
+            return -self.expression(_SIGN)
+        if text == "!":
+            return apply("not", self.expression(_SIGN))
+        if text == "not":  # which binds as weakly as in Python
+            return apply("not", self.expression(_COMPARE))
         if self.next.text != "(":
             return symbol(text.strip("`"))
-        self.take()
-        args = [] if self.next.text == ")" else [self.expression()]
+        return self.call(text, self.arguments())
+
+    def arguments(self) -> list[Expression]:
+        self.take("(")
+        args = []
+        if self.next.text != ")":
+            args.append(self.expression())
         while self.next.text == ",":
             self.take()
             args.append(self.expression())
         self.take(")")
-        return self.call(text, args)
+        return args
 
 
 def _join(marks: list[str], operands: list[Expression]) -> Expression:
@@ -131,6 +149,7 @@ def _join(marks: list[str], operands: list[Expression]) -> Expression:
 
 
 def parse(text: str, call: Caller = functions.call) -> Expression:
+    """`call` builds the tree for a function, so a file can add its own."""
     parser = _Parser(text, call)
     expression = parser.expression()
     if parser.next.kind != "end":
@@ -153,6 +172,7 @@ def as_expression(formula: object, what: str, call: Caller = functions.call) -> 
 
 
 def check_size(expression: Expression, what: str) -> None:
+    """Refuse a formula that would be too slow to work with."""
     if expression.depth > limits.EXPRESSION_DEPTH:
         raise ModelError(f"The formula of {what} is nested more than {limits.EXPRESSION_DEPTH} deep. Simplify it.")
     if expression.size > limits.EXPRESSION_SIZE:

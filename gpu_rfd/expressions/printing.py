@@ -23,7 +23,10 @@ _Printed = tuple[str, int]  # the text, and how tightly it binds
 
 
 def name_text(name: str) -> str:
-    return name if re.fullmatch(PLAIN_NAME, name) and name != "not" else f"`{name}`"
+    """In backticks, unless the parser would read it as a name without them."""
+    if re.fullmatch(PLAIN_NAME, name) and name != "not":
+        return name
+    return f"`{name}`"
 
 
 def number_text(value: float) -> str:
@@ -31,24 +34,45 @@ def number_text(value: float) -> str:
 
 
 def _wrapped(printed: _Printed, strength: int) -> str:
-    return printed[0] if printed[1] >= strength else f"({printed[0]})"
+    """In brackets, unless it binds at least as tightly as its place needs."""
+    text, binds = printed
+    if binds >= strength:
+        return text
+    return f"({text})"
+
+
+def _called(name: str, args: list[_Printed]) -> _Printed:
+    return f"{name}({', '.join(text for text, _ in args)})", _ATOM
+
+
+def _sum(terms: list[_Printed]) -> _Printed:
+    text = _wrapped(terms[0], _SUM)
+    for term in (_wrapped(later, _PRODUCT) for later in terms[1:]):
+        if term.startswith("-"):
+            text += f" - {term[1:]}"
+        else:
+            text += f" + {term}"
+    return text, _SUM
 
 
 def _print(node: Expression, args: list[_Printed]) -> _Printed:
     match node.op:
+        case "number" if node.value < 0:
+            return number_text(node.value), _SIGN
         case "number":
-            return number_text(node.value), _SIGN if node.value < 0 else _ATOM
+            return number_text(node.value), _ATOM
         case "symbol":
             return name_text(node.value), _ATOM
         case "time":
             return "time", _ATOM
         case "chance":
             return "", _ATOM
+        case op if op in DISTRIBUTIONS and node.args[-2:] == (number(-math.inf), number(math.inf)):
+            return _called(op, args[1:-2])
         case op if op in DISTRIBUTIONS:
-            is_truncated = node.args[-2:] != (number(-math.inf), number(math.inf))
-            return f"{op}({', '.join(text for text, _ in (args[1:] if is_truncated else args[1:-2]))})", _ATOM
+            return _called(op, args[1:])
         case "average" if node.args[1] is ZERO:
-            return f"average({args[0][0]})", _ATOM
+            return _called("average", args[:1])
         case "negative":
             return "-" + _wrapped(args[0], _POWER), _SIGN
         case "not":
@@ -57,17 +81,15 @@ def _print(node: Expression, args: list[_Printed]) -> _Printed:
             tests = "".join(f"if({test[0]}, {value[0]}, " for value, test in zip(args[::2], args[1::2], strict=False))
             return tests + args[-1][0] + ")" * (len(args) // 2), _ATOM
         case "add":
-            text = _wrapped(args[0], _SUM)
-            for arg in args[1:]:
-                term = _wrapped(arg, _PRODUCT)
-                text += f" - {term[1:]}" if term.startswith("-") else f" + {term}"
-            return text, _SUM
+            return _sum(args)
         case op if op in _INFIX:
             mark, strength = _INFIX[op]
-            first = _wrapped(args[0], strength if strength == _PRODUCT else strength + 1)
+            first = _wrapped(args[0], strength if strength == _PRODUCT else strength + 1)  # a/b*c needs no brackets
             return mark.join([first, *(_wrapped(arg, strength + 1) for arg in args[1:])]), strength
-    return f"{node.op}({', '.join(text for text, _ in args)})", _ATOM
+    return _called(node.op, args)
 
 
 def to_text(expression: Expression) -> str:
-    return fold([expression], _print)[0][0]
+    """A model's fingerprint is made from this text, and checkpoints hold that. So it must never change."""
+    [(text, _)] = fold([expression], _print)
+    return text

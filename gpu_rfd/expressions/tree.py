@@ -60,6 +60,7 @@ _nodes_lock = threading.Lock()
 
 
 def _node(op: str, args: tuple[Expression, ...] = (), value: Any = None) -> Expression:
+    """The one node with these parts, which is made if there is none yet."""
     key = (op, args, value.hex() if op == "number" else value)
     with _nodes_lock:
         node = _nodes.get(key)
@@ -75,6 +76,7 @@ def _node(op: str, args: tuple[Expression, ...] = (), value: Any = None) -> Expr
 
 
 def _rebuild(rows: list[tuple[str, list[int], Any]]) -> Expression:
+    """From the flat list that a node is pickled as."""
     nodes: list[Expression] = []
     for op, positions, value in rows:
         nodes.append(_node(op, tuple(nodes[position] for position in positions), value))
@@ -86,6 +88,7 @@ def number(value: float) -> Expression:
 
 
 def symbol(name: str) -> Expression:
+    """A species, a parameter or another name of a model."""
     return _node("symbol", value=name)
 
 
@@ -95,6 +98,7 @@ def element(array: str, index: int) -> Expression:
 
 
 def table(values: NDArray[np.float64]) -> Expression:
+    """Numbers to look up, as the first operand of "position" or "entry"."""
     return _node("table", value=values.astype(float).tobytes())
 
 
@@ -121,28 +125,43 @@ def apply(op: str, *operands: Operand) -> Expression:
     args = [arg if isinstance(arg, Expression) else number(arg) for arg in operands]
     if op in _NEUTRAL:
         args = [arg for arg in args if arg is not _NEUTRAL[op]] or [_NEUTRAL[op]]
-        if len(args) == 1:
-            return args[0]
-        if args[0].op == op:
+        if len(args) > 1 and args[0].op == op:  # (a + b) + c is summed in the same order as a + b + c
             args[:1] = args[0].args
     elif op in ("and", "or", "not"):
         args = [truth(arg) for arg in args]
     elif op == "if":
         args[0] = truth(args[0])
-        if args[0].op == "number" or args[1] is args[2]:
-            return args[1] if args[0] is ONE else args[2]
-    elif (op in ("divide", "power") and args[1] is ONE) or (op in ("min", "max") and args[0] is args[1]):
-        return args[0]
-    elif op == "negative" and args[0].op == "negative":
-        return args[0].args[0]
+    if shortcut := _without_operator(op, args):
+        return shortcut
     if op not in OF_PATHS and all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(compute(np, op, *(np.float64(arg.value) for arg in args)))
     return _node(op, tuple(args))
 
 
+def _without_operator(op: str, args: list[Expression]) -> Expression | None:
+    """The part that an operation comes down to, if it does nothing."""
+    match op:
+        case "add" | "multiply" if len(args) == 1:
+            return args[0]
+        case "divide" | "power" if args[1] is ONE:
+            return args[0]
+        case "min" | "max" if args[0] is args[1]:
+            return args[0]
+        case "negative" if args[0].op == "negative":
+            return args[0].args[0]
+        case "if" if args[0] is ONE:
+            return args[1]
+        case "if" if args[0] is ZERO or args[1] is args[2]:
+            return args[2]
+    return None
+
+
 def with_args(node: Expression, args: Sequence[Expression]) -> Expression:
-    return node if tuple(args) == node.args else apply(node.op, *args)
+    """The same operator on other operands."""
+    if tuple(args) == node.args:
+        return node
+    return apply(node.op, *args)
 
 
 def factors_of(node: Expression) -> tuple[Expression, ...]:
@@ -157,8 +176,10 @@ def terms_of(node: Expression) -> tuple[Expression, ...]:
 
 def combine(op: str, operands: Sequence[Expression]) -> Expression:
     """Join one or more operands with an associative binary operator, as a shallow tree."""
+    if op in LOGICAL:
+        operands = [truth(operand) for operand in operands]
     if len(operands) == 1:
-        return truth(operands[0]) if op in LOGICAL else operands[0]
+        return operands[0]
     middle = (len(operands) + 1) // 2
     return apply(op, combine(op, operands[:middle]), combine(op, operands[middle:]))
 
@@ -194,6 +215,8 @@ def fold(
 
 
 def substitute(roots: Sequence[Expression], changes: Mapping[Expression, Expression]) -> list[Expression]:
+    """Replace nodes wherever they occur. What they are replaced by is not searched again."""
+
     def visit(node: Expression, args: list[Expression]) -> Expression:
         if node in changes:
             return changes[node]
@@ -203,10 +226,12 @@ def substitute(roots: Sequence[Expression], changes: Mapping[Expression, Express
 
 
 def names_in(*roots: Expression) -> list[str]:
+    """Of the symbols, each once, in the order in which they are first used."""
     return [node.value for node in walk(roots) if node.op == "symbol"]
 
 
 def chances_in(*roots: Expression) -> list[Expression]:
+    """The uniform numbers of the random values, each once."""
     return [node for node in walk(roots) if node.op == "chance"]
 
 
@@ -224,7 +249,9 @@ def evaluate(roots: Sequence[Expression], leaf: Callable[[Expression], Array], x
             return 0.5
         if node.op == "table":
             return np.frombuffer(node.value)
-        return compute(xp, node.op, *operands) if operands else leaf(node)
+        if operands:
+            return compute(xp, node.op, *operands)
+        return leaf(node)
 
     with np.errstate(all="ignore"):
         return fold(roots, visit)

@@ -1,4 +1,4 @@
-"""Rewrites a law so that a step computes as little as it can: constants are gathered, and divisions become one.
+"""Rewrites a law so that a trial computes as little as it can: constants are gathered, and divisions become one.
 
 That changes the last bits. So it stops at whatever could tell: comparisons, rounding, and differences that
 must not fall below 0.
@@ -7,14 +7,15 @@ must not fall below 0.
 from collections.abc import Callable
 
 from gpu_rfd.expressions.operators import LOGICAL
-from gpu_rfd.expressions.tree import ONE, ZERO, Expression, apply, fold, number, with_args
+from gpu_rfd.expressions.tree import ONE, ZERO, Expression, apply, fold, number, terms_of, with_args
 
-_EXACT = (*LOGICAL, "floor", "ceil", "factorial", "position", "entry")
+_EXACT = (*LOGICAL, "floor", "ceil", "factorial", "position", "entry")  # whose operands must keep every bit
 _INEXACT = ("exp", "sin", "cos", "tanh")  # whose last bits differ between back ends in any case
 _MULTIPLIED_POWERS = (2, 3, 4)
 
 
 def is_multiplied_power(node: Expression) -> bool:
+    """Whether it is a small whole power, which is computed by multiplying."""
     return node.op == "power" and node.args[1].op == "number" and node.args[1].value in _MULTIPLIED_POWERS
 
 
@@ -28,6 +29,8 @@ def with_square_roots(formula: Expression) -> Expression:
 
 
 class Tidier:
+    """It needs to know of a formula whether it stays constant in a run, and whether its form lets it be negative."""
+
     def __init__(
         self, is_constant: Callable[[Expression], bool], may_be_negative: Callable[[Expression], bool]
     ) -> None:
@@ -56,14 +59,17 @@ class Tidier:
         return apply(node.op, *(self.tidy(arg, is_safe or (any_sign and passes_on)) for arg in node.args))
 
     def _within_functions(self, node: Expression) -> Expression:
+        """For a term that must keep its last bits: only the arguments of inexact functions are rewritten."""
         if node.op in _INEXACT:
             return apply(node.op, self.tidy(node.args[0]))
-        is_plain = node.op in ("multiply", "negative")
-        return with_args(node, [*map(self._within_functions, node.args)]) if is_plain else node
+        if node.op in ("multiply", "negative"):
+            return with_args(node, [self._within_functions(arg) for arg in node.args])
+        return node
 
     def _sum(self, node: Expression, any_sign: bool) -> Expression:
+        """As (other terms) + constant."""
         terms = [self.tidy(term, any_sign) for term in node.args]
-        terms = [part for term in terms for part in (term.args if term.op == "add" else [term])]
+        terms = [part for term in terms for part in (terms_of(term))]
         constant = apply("add", *filter(self.is_constant, terms))
         return apply("add", *(term for term in terms if not self.is_constant(term)), constant)
 
@@ -72,7 +78,7 @@ class Tidier:
         constant, sign = ONE, 1
         above: list[Expression] = []
         below: list[Expression] = []
-        pending = [(node, True, False)]
+        pending = [(node, True, False)]  # a part, whether it is above the line, and whether it has been tidied
         while pending:
             part, is_above, is_tidy = pending.pop()
             if self.is_constant(part):
@@ -81,15 +87,18 @@ class Tidier:
                 sign = -sign
                 pending.append((part.args[0], is_above, is_tidy))
             # Dividing by a quotient stays as it is, as its divisor may be 0 where the law is not undefined.
-            elif part.op == "multiply" or (part.op == "divide" and (is_above or self.is_constant(part.args[1]))):
-                sides = [is_above, *[is_above == (part.op == "multiply")] * (len(part.args) - 1)]
-                pending += reversed([(arg, side, is_tidy) for arg, side in zip(part.args, sides, strict=True)])
+            elif part.op == "divide" and (is_above or self.is_constant(part.args[1])):
+                pending += [(part.args[1], not is_above, is_tidy), (part.args[0], is_above, is_tidy)]
+            elif part.op == "multiply":
+                pending += [(factor, is_above, is_tidy) for factor in reversed(part.args)]
             elif is_multiplied_power(part):
                 pending += [(part.args[0], is_above, is_tidy)] * int(part.args[1].value)
             elif not is_tidy:
                 pending.append((self.tidy(part, any_sign and is_above), is_above, True))
+            elif is_above:
+                above.append(part)
             else:
-                (above if is_above else below).append(part)
+                below.append(part)
         # Factors come before the constant, so that terms which differ only in it share their product.
         quotient = apply("multiply", *above, constant) / apply("multiply", *below)
         return quotient if sign > 0 else -quotient

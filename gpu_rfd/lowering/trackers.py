@@ -18,11 +18,14 @@ _BRIEFLY = 0.1  # of a run; about how long variants differ that only just do
 
 
 class _Tracking:
+    """Gathers the trackers that some formulas need. Those that need the same one share it."""
+
     def __init__(self) -> None:
         self.rows: dict[object, Expression] = {}
         self.updates: dict[str, Expression] = {}
 
     def _row(self, key: object, update: Callable[[Expression], Expression]) -> Expression:
+        """The name of a tracker. `update` gives its new value from the one that it had before."""
         if key not in self.rows:
             row = self.rows[key] = symbol(f"`tracker {len(self.rows)}`")  # which no formula can name
             self.updates[row.value] = update(row)
@@ -30,13 +33,13 @@ class _Tracking:
 
     def extreme(self, op: str, f: Expression) -> Expression:
         """What an event replaces at time 0 was never the state."""
-        return self._row((op, f), lambda own: apply("if", TIME, apply(op, own, f), f))
+        return self._row((op, f), lambda before: apply("if", TIME, apply(op, before, f), f))
 
     def integral(self, f: Expression, elapsed: Expression) -> Expression:
         """It is a line in time while f stays as it is. A jump in f changes the slope, and the intercept makes up."""
-        slope = self._row(("slope", f), lambda own: f)
+        slope = self._row(("slope", f), lambda before: f)
         intercept = self._row(
-            ("intercept", f, elapsed), lambda own: apply("if", elapsed, own + (slope - f) * elapsed, 0)
+            ("intercept", f, elapsed), lambda before: apply("if", elapsed, before + (slope - f) * elapsed, 0)
         )
         return intercept + slope * elapsed
 
@@ -63,6 +66,7 @@ def tracked(formulas: Sequence[Expression]) -> tuple[list[Expression], Trackers]
 
 
 def check_trackable(formula: Expression, is_constant: Callable[[Expression], bool], what: str) -> None:
+    """Refuse an observable of the path that cannot be followed exactly."""
     for node in walk([formula]):
         if node.op not in OF_PATHS:
             continue
@@ -83,8 +87,7 @@ def at_an_instant(formula: Expression, span: float) -> Expression:
     def visit(node: Expression, args: list[Expression]) -> Expression:
         if node.op not in OF_PATHS:
             return with_args(node, args)
-        return args[0] * {"integral": _BRIEFLY * span, "first_time": _BRIEFLY * span, "average": _BRIEFLY}.get(
-            node.op, 1
-        )
+        scales = {"integral": _BRIEFLY * span, "first_time": _BRIEFLY * span, "average": _BRIEFLY}
+        return args[0] * scales.get(node.op, 1)
 
     return fold([formula], visit)[0]
