@@ -24,37 +24,57 @@ class Bins(NamedTuple):
 
     @property
     def centres(self) -> Floats:
+        """The two infinite bins are shown at their finite edges."""
         inner = np.concatenate([self.edges[1:2], self.edges[1:-1], self.edges[-2:-1]])
         return np.array([float(f"{centre:.13g}") for centre in (inner[:-1] + inner[1:]) / 2])
 
     @classmethod
     def around(cls, seen: Floats) -> "Bins":
-        """Where values lie on a lattice, as counts do, the edges lie halfway between its points."""
+        """Even bins over the values that a pilot saw and a margin, and ever wider ones beyond."""
         values = np.unique(seen[np.isfinite(seen)])
-        values = values if values.size else np.zeros(1)
-        span = values[-1] - values[0]
-        if grain := _grain(values):
-            stride = max(1, int(np.gcd.reduce(np.round((values - values[0]) / grain).astype(np.int64))))
-            points = 1 if span / grain < _MOST_BINS else stride * math.ceil((span / grain + 1) / stride / _MOST_BINS)
-            width, origin = grain * points, values[0] - grain / 2
-        else:
-            power = 10.0 ** math.floor(math.log10(span / _SMOOTH_BINS))
-            width = next(power * digit for digit in (1, 2, 5, 10) if power * digit >= span / _SMOOTH_BINS)
-            origin = width * math.floor(values[0] / width)
+        if not values.size:
+            values = np.zeros(1)
+        width, origin = _on_a_lattice(values) or _round_numbers(values)
         count = math.floor((values[-1] - origin) / width) + 1
-        below = count + _MARGIN if values[0] < 0 else min(count + _MARGIN, math.ceil(origin / width))
-        growing = np.cumsum(2.0 ** np.arange(1, _DOUBLINGS + 1))
+        below = count + _MARGIN
+        if values[0] >= 0:  # then the even bins stop at 0
+            below = min(below, math.ceil(origin / width))
         even = np.arange(-below, 2 * count + _MARGIN + 1)
-        steps = np.concatenate([[-np.inf], even[0] - growing[::-1], even, even[-1] + growing, [np.inf]])
-        return cls(origin + width * steps)
+        growing = np.cumsum(2.0 ** np.arange(1, _DOUBLINGS + 1))
+        multiples = np.concatenate([[-np.inf], even[0] - growing[::-1], even, even[-1] + growing, [np.inf]])
+        return cls(origin + width * multiples)
+
+
+def _on_a_lattice(values: Floats) -> tuple[float, float] | None:
+    """The width and the first edge, for rising values on a lattice, as counts are. Edges lie halfway between sites."""
+    grain = _grain(values)
+    if not grain:
+        return None
+    extent, sites_per_bin = (values[-1] - values[0]) / grain, 1
+    if extent >= _MOST_BINS:  # each bin must then hold equally many of the sites that occur, such as the even ones
+        stride = max(1, int(np.gcd.reduce(np.round((values - values[0]) / grain).astype(np.int64))))
+        sites_per_bin = stride * math.ceil((extent + 1) / stride / _MOST_BINS)
+    return grain * sites_per_bin, values[0] - grain / 2
+
+
+def _round_numbers(values: Floats) -> tuple[float, float]:
+    """The same for any other values. The width is 1, 2 or 5 times a power of 10."""
+    least_width = (values[-1] - values[0]) / _SMOOTH_BINS
+    power = 10.0 ** math.floor(math.log10(least_width))
+    width = next(power * digit for digit in (1, 2, 5, 10) if power * digit >= least_width)
+    return width, width * math.floor(values[0] / width)
 
 
 def _grain(values: Floats) -> float:
     """The spacing of a lattice that holds all the distinct values, or 0."""
-    if (values == np.round(values)).all() and np.abs(values).max() < 2**52:
+    largest = np.abs(values).max()
+    if (values == np.round(values)).all() and largest < 2**52:
         return 1.0
     gaps = np.diff(values)
-    if not (gaps := gaps[gaps > 1e-12 * np.abs(values).max()]).size:
+    gaps = gaps[gaps > 1e-12 * largest]  # smaller ones are rounding
+    if not gaps.size:
         return float(abs(values[0]) / 1000)
     multiples = gaps / gaps.min()
-    return float(gaps.min()) if multiples.max() < 1e4 and np.allclose(multiples, np.round(multiples), 0, 1e-6) else 0.0
+    if multiples.max() < 1e4 and np.allclose(multiples, np.round(multiples), rtol=0, atol=1e-6):
+        return float(gaps.min())
+    return 0.0

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 
 class Variant(NamedTuple):
+    """One set of parameter values and initial counts."""
+
     label: str
     values: tuple[tuple[str, float], ...] = ()  # the parameters and initial counts that are not nominal
 
@@ -20,12 +22,15 @@ Stencil: TypeAlias = Mapping[int, float]  # multiples of the step, with their we
 
 
 class Difference(NamedTuple):
+    """A finite difference, with its stencils for the first and the second derivative."""
+
     first: Stencil
     second: Stencil
-    accuracy: int  # the power of the step by which the bias grows
+    accuracy: int  # the power of the step by which the truncation error grows
 
 
 def _mirrored(difference: Difference) -> Difference:
+    """To the other side."""
     first, second, accuracy = difference
     return Difference(
         {-k: -first[k] for k in reversed([*first])}, {-k: second[k] for k in reversed([*second])}, accuracy
@@ -72,35 +77,45 @@ class Design:
 
     @property
     def variants(self) -> list[Variant]:
+        """Each once, with the nominal one first."""
         return list(dict.fromkeys(itertools.chain([NOMINAL], *self.contrasts)))
 
 
 def _moved(moves: Iterable[tuple[Step, int]]) -> Variant:
+    """With each parameter some multiple of its step away. The label has a sign for each, as in "k++ g-"."""
     made = [(step, multiple) for step, multiple in moves if multiple]
-    label = " ".join(step.name + ("+" if multiple > 0 else "-") * abs(multiple) for step, multiple in made)
-    values = tuple((step.name, step.nominal + multiple * step.size) for step, multiple in made)
-    return Variant(label, values) if made else NOMINAL
+    if not made:
+        return NOMINAL
+    label = " ".join(step.name + "+" * multiple + "-" * -multiple for step, multiple in made)
+    return Variant(label, tuple((step.name, step.nominal + multiple * step.size) for step, multiple in made))
 
 
 def along(step: Step, stencil: Stencil, order: int = 1) -> Contrast:
+    """A stencil in one parameter, for a derivative of some order."""
     return {_moved([(step, multiple)]): weight / step.size**order for multiple, weight in stencil.items()}
 
 
 def derivative(*steps: Step) -> Contrast:
     """By one parameter, or by two, which may be the same."""
     a, b = steps[0], steps[-1]
+    if len(steps) == 1:
+        return along(a, DIFFERENCES[a.difference].first)
     if a.name == b.name:
-        difference = DIFFERENCES[a.difference]
-        return along(a, difference.first if len(steps) == 1 else difference.second, order=len(steps))
-    terms = itertools.product(DIFFERENCES[a.difference].first.items(), DIFFERENCES[b.difference].first.items())
-    return {_moved([(a, i), (b, j)]): u * v / (a.size * b.size) for (i, u), (j, v) in terms}
+        return along(a, DIFFERENCES[a.difference].second, order=2)
+    return {
+        _moved([(a, i), (b, j)]): weight_a * weight_b / (a.size * b.size)
+        for i, weight_a in DIFFERENCES[a.difference].first.items()
+        for j, weight_b in DIFFERENCES[b.difference].first.items()
+    }
 
 
 def central_bias(step: Step) -> Contrast:
+    """An estimate of the central difference's truncation error."""
     return along(step, _CENTRAL_BIAS)
 
 
 def minus(a: Contrast, b: Contrast, factor: float = 1) -> Contrast:
+    """a - factor * b"""
     return {variant: a.get(variant, 0) - factor * b.get(variant, 0) for variant in {**a, **b}}
 
 

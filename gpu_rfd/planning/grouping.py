@@ -7,11 +7,14 @@ from gpu_rfd.planning.design import NOMINAL, Design, Variant
 
 
 class Grouping(NamedTuple):
+    """Variants are numbered through all groups, in their order."""
+
     members: list[list[Variant]]  # of each group
     contrasts: list[dict[int, float]]  # weights by position among all the groups' variants
 
 
 def singly(design: Design) -> Grouping:
+    """Each variant in a group by itself."""
     position = {variant: index for index, variant in enumerate(design.variants)}
     contrasts = [{position[variant]: w for variant, w in contrast.items()} for contrast in design.contrasts]
     return Grouping([[variant] for variant in position], contrasts)
@@ -19,7 +22,8 @@ def singly(design: Design) -> Grouping:
 
 def filled(design: Design, size: int) -> Grouping:
     """Groups of up to `size` variants. A contrast is never split, so a variant may recur in several."""
-    groups, contrasts, start = [{NOMINAL: 0}], [], 0
+    groups, contrasts = [{NOMINAL: 0}], []  # a group has each variant's place in it
+    start = 0  # the number of the last group's first variant
     for contrast in design.contrasts:
         group = groups[-1]
         new = sum(variant not in group for variant in contrast)
@@ -36,8 +40,11 @@ def evenly(design: Design, most: int) -> Grouping:
     if len(best.members) == 1:
         return best
     sizes = range(1, most + 1)
-    least = bisect.bisect_left(sizes, True, key=lambda size: len(filled(design, size).members) <= len(best.members))
-    return filled(design, sizes[least])
+
+    def needs_no_more_groups(size: int) -> bool:
+        return len(filled(design, size).members) <= len(best.members)
+
+    return filled(design, sizes[bisect.bisect_left(sizes, True, key=needs_no_more_groups)])
 
 
 def alike(grouping: Grouping) -> Grouping:

@@ -28,12 +28,13 @@ class Contrasts(NamedTuple):
     @classmethod
     def of(cls, contrasts: Sequence[dict[int, float]]) -> "Contrasts":
         terms = max(map(len, contrasts), default=2)
-        variant = [[*c, *[next(iter(c))] * (terms - len(c))] for c in contrasts]
-        weight = [[*c.values(), *[0.0] * (terms - len(c))] for c in contrasts]
-        return cls(
-            np.array(variant, dtype=np.intp).reshape(-1, terms).T,
-            np.array(weight, float).reshape(-1, terms).T,
-        )
+        variant = np.zeros((terms, len(contrasts)), np.intp)
+        weight = np.zeros((terms, len(contrasts)))
+        for column, contrast in enumerate(contrasts):
+            variant[:, column] = next(iter(contrast))
+            variant[: len(contrast), column] = list(contrast)
+            weight[: len(contrast), column] = list(contrast.values())
+        return cls(variant, weight)
 
     @property
     def terms(self) -> int:
@@ -59,7 +60,7 @@ class Plan:
     seed: int
     keeps_paths: bool
     keeps_spreads: bool  # the moments that the sensitivity of the variance needs
-    trial_limit: float = math.inf  # a run that takes more steps fails
+    trial_limit: float = math.inf  # a run that takes more trials fails
     points: range | None = None  # of a sweep, whose summaries have the point as a further first axis
 
     @property
@@ -72,14 +73,18 @@ class Plan:
         if self.points is None:
             return self
         weight = self.contrasts.weight
-        own = self.contrasts._replace(weight=weight[:, points.start : points.stop] if weight.ndim == 3 else weight)
-        return replace(self, contrasts=own, points=points)
+        if weight.ndim == 3:
+            weight = weight[:, points.start : points.stop]
+        return replace(self, contrasts=self.contrasts._replace(weight=weight), points=points)
 
     def constants_for(self, runs: range) -> dict[str, Floats]:
         """Those in the observables, as (run, 1, variant) where the runs differ, or else (variant,)."""
-        constants, starts = dict(self.observables.constants), [group.starts for group in self.groups if group.starts]
-        for name in constants.keys() & {name for own in starts for name in own.varying}:
-            tables = [np.broadcast_to(own.values(runs)[name], (len(own.variants), len(runs))) for own in starts]
+        constants = dict(self.observables.constants)
+        of_groups = [group.starts for group in self.groups if group.starts]
+        for name in constants.keys() & {name for starts in of_groups for name in starts.varying}:
+            tables = [
+                np.broadcast_to(starts.values(runs)[name], (len(starts.variants), len(runs))) for starts in of_groups
+            ]
             constants[name] = np.concatenate(tables).T[:, None]
         return constants
 

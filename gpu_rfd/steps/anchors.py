@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rfd.arrays import Floats
-from gpu_rfd.planning.design import DIFFERENCES, Contrast, Design, Step, Variant, derivative
+from gpu_rfd.arrays import Floats, Positions
+from gpu_rfd.planning.design import DIFFERENCES, Contrast, Design, Stencil, Step, Variant, derivative
 from gpu_rfd.planning.starts import Points
 
 
 class Neighbourhoods:
-    """Distances are between ranks, so that a parameter's units and scale do not matter."""
+    """Each point's `nearest` anchor, as a position in `anchors`, and its squared `distance` from that.
+
+    Distances are between ranks, so that a parameter's units and scale do not matter.
+    """
 
     def __init__(self, points: Points, anchors: Sequence[int] = (0,)) -> None:
         ranks = np.array([np.unique(column, return_inverse=True)[1] for column in points.columns.values()])
@@ -23,6 +26,7 @@ class Neighbourhoods:
             self.add(anchor)
 
     def add(self, point: int) -> None:
+        """Make a point an anchor."""
         distance = ((self.places - self.places[:, point, None]) ** 2).sum(axis=0)
         self.nearest[distance < self.distance] = len(self.anchors)
         self.distance = np.minimum(self.distance, distance)
@@ -35,36 +39,62 @@ class Neighbourhoods:
 
 
 class StepTable:
-    """Arrays are (point, parameter). A size of NaN marks a parameter that cannot be moved there."""
+    """The step of each parameter at each point. Arrays are (point, parameter).
 
-    def __init__(self, steps: Sequence[Sequence[Step]], nearest: NDArray[np.intp], values: Floats) -> None:
-        """`steps` has those of each anchor."""
+    `steps` has those of each anchor, and `values` the parameters' values. A size of NaN marks a parameter that
+    cannot be moved at a point.
+    """
+
+    def __init__(self, steps: Sequence[Sequence[Step]], nearest: Positions, values: Floats) -> None:
         self.steps, self.nearest, self.values = steps, nearest, values
         self.sizes = self.borrowed("size").astype(float)
+        at_anchor = self.borrowed("nominal")
+        keeps_its_size = (values == at_anchor) | (self.borrowed("unit") > 0)
         with np.errstate(all="ignore"):
-            theirs = self.borrowed("nominal")
-            self.ratio = np.where((values == theirs) | (self.borrowed("unit") > 0), 1, np.abs(values / theirs))
+            self.ratio = np.where(keeps_its_size, 1, np.abs(values / at_anchor))  # by which a relative step scales
 
     def borrowed(self, field: str) -> NDArray[Any]:
-        return np.array([[getattr(step, field) for step in own] for own in self.steps])[self.nearest]
+        """A field of `Step`, as each point's anchor has it."""
+        return np.array([[getattr(step, field) for step in of_anchor] for of_anchor in self.steps])[self.nearest]
 
     def design(self, variance: bool) -> tuple[Design, list[int]]:
-        """Also returns the parameters that have a contrast in it."""
+        """One contrast for each parameter that can be moved at some point, and the positions of those parameters.
+
+        All points share the contrasts' variants. What differs between them, the weights and the moved values,
+        goes into the design's tables.
+        """
         movable = np.flatnonzero(~np.isnan(self.sizes).all(axis=0)).tolist()
-        contrasts: list[Contrast] = []
-        moves, weights = {}, []
-        for j in movable:
-            stencils = [{} if own[j].obstacle else DIFFERENCES[own[j].difference].first for own in self.steps]
-            terms, step = max(map(len, stencils)), self.steps[0][j]
-            table = np.array([[*stencil.items(), *[(0, 0)] * (terms - len(stencil))] for stencil in stencils], float)
-            (multiples, weight), size = table[self.nearest].T, np.nan_to_num(self.sizes[:, j], nan=1)
-            is_alike = all(stencil == stencils[0] for stencil in stencils)
-            others = (Variant(f"{step.name} ({k + 1})", ((step.name, step.nominal),)) for k in range(terms))
-            contrasts.append(derivative(step) if is_alike else dict.fromkeys(others, 0.0))
-            for variant, multiple in zip(contrasts[-1], multiples, strict=True):
-                moves[variant] = {step.name: self.values[:, j] + multiple * size} if variant.values else {}
-            weights.append(weight / size)
-        by_point = np.zeros((max(map(len, weights), default=2), len(self.values), len(movable)))
-        for contrast, own in enumerate(weights):
-            by_point[: len(own), :, contrast] = own
-        return Design(contrasts, variance, by_point, moves), movable
+        contrasts = [self._contrast(j) for j in movable]
+        n_terms = max(map(len, contrasts), default=2)
+        weights_by_point = np.zeros((n_terms, len(self.values), len(movable)))
+        moves_by_point = {}
+        for column, (j, contrast) in enumerate(zip(movable, contrasts, strict=True)):
+            offsets, weights = (table[self.nearest] for table in _stencil_table(self._stencils(j)))
+            sizes = np.nan_to_num(self.sizes[:, j], nan=1)  # any size serves where all weights are 0
+            for term, variant in enumerate(contrast):
+                weights_by_point[term, :, column] = weights[:, term] / sizes
+                moved = self.values[:, j] + offsets[:, term] * sizes
+                moves_by_point[variant] = {name: moved for name, _ in variant.values}
+        return Design(contrasts, variance, weights_by_point, moves_by_point), movable
+
+    def _stencils(self, j: int) -> list[Stencil]:
+        """Of one parameter, at each anchor. It is empty where the parameter cannot be moved."""
+        steps = [of_anchor[j] for of_anchor in self.steps]
+        return [{} if step.obstacle else DIFFERENCES[step.difference].first for step in steps]
+
+    def _contrast(self, j: int) -> Contrast:
+        """Its variants are named for their moves if all anchors agree on those, and are otherwise just numbered."""
+        stencils, step = self._stencils(j), self.steps[0][j]
+        if all(stencil == stencils[0] for stencil in stencils):
+            return derivative(step)
+        terms = range(1, max(map(len, stencils)) + 1)
+        return {Variant(f"{step.name} ({term})", ((step.name, step.nominal),)): 0.0 for term in terms}
+
+
+def _stencil_table(stencils: Sequence[Stencil]) -> tuple[Floats, Floats]:
+    """The multiples of the step and the weights, each as (stencil, term). Short stencils end in terms of weight 0."""
+    offsets, weights = np.zeros((2, len(stencils), max(map(len, stencils))))
+    for row, stencil in enumerate(stencils):
+        for term, (offset, weight) in enumerate(stencil.items()):
+            offsets[row, term], weights[row, term] = offset, weight
+    return offsets, weights

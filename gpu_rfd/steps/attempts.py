@@ -30,8 +30,8 @@ class Attempts:
         if self.unit or self.asked.difference or not self.leeway.enters_a_rate(usual.name):
             return None
         rooms = {sign: min(room, _BOLDEST * usual.size) for sign, room in self._rooms(bold=True).items()}
-        best = max((self._top(kind, rooms) for kind in ("central", "forward2", "backward2")), key=precision)
-        return best if precision(best) > 3 * precision(usual) else None
+        best = max((self._top(kind, rooms) for kind in ("central", "forward2", "backward2")), key=efficiency)
+        return best if efficiency(best) > 3 * efficiency(usual) else None
 
     def _rooms(self, bold: bool) -> dict[int, float]:
         rooms = {sign: self.leeway.room(self.asked.name, sign, bold) for sign in (-1, 1)}
@@ -48,7 +48,7 @@ class Attempts:
         is_at_limit = not self.rooms[near] or not self.leeway.allows(
             self.asked.name, near * (self.unit or 3 * self.rooms[near])
         )
-        pays = self.unit or precision(self._top(sides[0], self.rooms)) > precision(self._top("central", self.rooms))
+        pays = self.unit or efficiency(self._top(sides[0], self.rooms)) > efficiency(self._top("central", self.rooms))
         return [sides[0], "central", sides[1]] if is_at_limit and pays else ["central", *sides]
 
     def _top(self, difference: str, rooms: dict[int, float]) -> Step:
@@ -60,6 +60,6 @@ class Attempts:
         return [step._replace(size=max(step.size / by, self.unit)) for by in divisors for step in steps if step.size]
 
 
-def precision(step: Step) -> float:
+def efficiency(step: Step) -> float:
     """In proportion to the inverse of a run's variance."""
     return step.size / (1 if step.difference == "central" else _ONE_SIDED_VARIANCE)

@@ -11,7 +11,7 @@ from gpu_rfd.ensemble.checkpoint import Notes
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning import costs
 from gpu_rfd.planning.design import Design, Step, derivative
-from gpu_rfd.steps.attempts import Attempts, precision
+from gpu_rfd.steps.attempts import Attempts, efficiency
 from gpu_rfd.steps.ladder import Descent, Ladder, Sample, Trust
 from gpu_rfd.steps.leeway import Leeway
 from gpu_rfd.steps.pilot import Pilot
@@ -135,7 +135,7 @@ class Chooser:
         for i, outcome in self._try(pilot, tops, _HEIGHT).items():
             # A step beyond the parameter's usual room needs evidence that the effect goes on growing.
             if isinstance(outcome, Descent) and (outcome.is_evident or tops[i] == attempts[i].tops[0]):
-                better = precision(outcome.step) > 2 * precision(descents[i].step) and not outcome.is_open.any()
+                better = efficiency(outcome.step) > 2 * efficiency(descents[i].step) and not outcome.is_open.any()
                 descents[i] = outcome if better else descents[i]
         self._descend(pilot, list(descents.values()))
         return descents

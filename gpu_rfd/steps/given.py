@@ -18,7 +18,7 @@ from gpu_rfd.steps.whole_units import Amounts, amounts_after
 StepSizes: TypeAlias = float | Mapping[str, float]
 RelativeSteps: TypeAlias = StepSizes | Literal["auto"] | None
 Differences: TypeAlias = str | Mapping[str, str] | None
-DEFAULT_STEP = 0.05
+DEFAULT_STEP = 0.05  # relative, where a difference or some other step is given, and so no pilot runs
 
 
 class Wishes(NamedTuple):
@@ -55,11 +55,15 @@ def adjustable_id(model: Model, name: str, may_be_structural: bool = False) -> s
     return key
 
 
-def _sizes(model: Model, sizes: RelativeSteps, names: Sequence[str], argument: str) -> dict[str, float]:
-    if not isinstance(sizes := as_mapping(sizes), Mapping):
-        return {} if sizes is None else dict.fromkeys(names, positive_number(sizes, argument))
+def _sizes(model: Model, given: RelativeSteps, names: Sequence[str], argument: str) -> dict[str, float]:
+    """By parameter, from an argument that is one number for all, or a mapping."""
+    given = as_mapping(given)
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names, positive_number(given, argument))
     return {
-        adjustable_id(model, name): positive_number(size, f"{argument} for {name!r}") for name, size in sizes.items()
+        adjustable_id(model, name): positive_number(size, f"{argument} for {name!r}") for name, size in given.items()
     }
 
 
@@ -69,10 +73,12 @@ def absolute_sizes(model: Model, wishes: Wishes, names: Sequence[str]) -> dict[s
 
 def _differences(model: Model, given: Differences, names: Sequence[str]) -> dict[str, str]:
     given = as_mapping(given)
+    if given is None:
+        return {}
     if isinstance(given, str) and "=" in given:  # as a result records them
         given = {name.strip(): kind.strip() for name, _, kind in (part.rpartition("=") for part in given.split(";"))}
     if not isinstance(given, Mapping):
-        given = {} if given is None else dict.fromkeys(names, given)
+        given = dict.fromkeys(names, given)
     for kind in given.values():
         one_of(kind, list(DIFFERENCES), "difference")
     return {adjustable_id(model, name, may_be_structural=True): kind for name, kind in given.items()}
@@ -86,21 +92,24 @@ def differences_text(steps: Sequence[Step]) -> str:
     return "; ".join(f"{step.name}={step.difference}" for step in steps if step.difference != "central")
 
 
-def asked_steps(model: Model, wishes: Wishes, automatic: bool) -> list[Step]:
-    """An absolute step takes precedence. What is left to the pilot has the size 0, or no difference."""
+def _asked_names(model: Model, parameters: str | Sequence[str] | None) -> list[str]:
+    """The ids of what is to be moved. By default that is every parameter that has one value."""
     everything = [name for name in model.parameters if name not in model.origin.internal | model.scope.random]
-    labels = everything if wishes.parameters is None else name_list(wishes.parameters, "parameters")
+    labels = everything if parameters is None else name_list(parameters, "parameters")
     names = [adjustable_id(model, label, may_be_structural=True) for label in labels]
     if len(set(names)) < len(names):
         raise RequestError(f"parameters lists {max(names, key=names.count)!r} by its id and by its name. List it once.")
     for name in model.scope.random.intersection(names):
-        inputs = [other for other in everything if name in model.scope.dependents(other)]
-        remedy = (
-            f"Vary {listing(inputs)} instead."
-            if inputs
-            else "Make the arguments of its draw parameters, and vary those."
-        )
+        remedy = "Make the arguments of its draw parameters, and vary those."
+        if inputs := [other for other in everything if name in model.scope.dependents(other)]:
+            remedy = f"Vary {listing(inputs)} instead."
         raise RequestError(f"{name!r} is random, so it has no one value to move. {remedy}")
+    return names
+
+
+def asked_steps(model: Model, wishes: Wishes, automatic: bool) -> list[Step]:
+    """An absolute step takes precedence. What is left to the pilot has the size 0, or no difference."""
+    names = _asked_names(model, wishes.parameters)
     if isinstance(wishes.step, str) and not wishes.says_auto:
         raise RequestError(f'step must be "auto" or a positive number, but got {wishes.step!r}.')
     relative = {} if automatic else _sizes(model, wishes.step, names, "step")
@@ -142,35 +151,51 @@ def in_whole_units(model: Model, steps: list[Step], amounts: Amounts, counts_onl
     Checkpoints of format version 1 were resized for `counts_only`.
     """
     rounded = [*amounts.initial, *amounts.rounded, *amounts.thresholds]
+    below, above, spans = _amounts_at_ends(model, amounts.initial if counts_only else rounded, steps, counts_only)
+    changes = np.abs(above - below) / spans
+    resized = [_resized(step, change) for step, change in zip(steps, changes.T, strict=True)]
+    if counts_only or any(step.unit for step in resized):
+        below, above, _ = _amounts_at_ends(model, rounded, resized, counts_only)
+        _warn_of_rounding(steps, below, above)
+    return resized
 
-    def ends(formulas: list[Expression], steps: list[Step]) -> tuple[Floats, Floats, Floats]:
-        """The amounts one step to either side, as far as the difference goes there, and the steps between."""
-        goes = [[sign in DIFFERENCES[s.difference or "central"].first for s in steps] for sign in (-1, 1)]
-        goes = [[False] * len(steps), [True] * len(steps)] if counts_only else goes
-        below, above = (
-            amounts_after(
-                model, formulas, [(s.name, s.nominal + sign * s.size * g) for s, g in zip(steps, own, strict=True)]
-            )
-            for sign, own in zip((-1, 1), goes, strict=True)
-        )
-        return below[:, 1:], above[:, 1:], np.sum(goes, axis=0)
 
-    (below, above, spans), resized = ends(amounts.initial if counts_only else rounded, steps), []
-    for step, change in zip(steps, (np.abs(above - below) / spans).T, strict=True):
-        least = change[change > 0].min(initial=np.inf)
-        if np.isfinite(least):
-            step = step._replace(size=step.size * max(1, math.floor(least + 0.5)) / least, unit=step.size / least)
-        if step.size and step.nominal + step.size == step.nominal:
-            raise RequestError(f"The step {step.size:g} is too small to change {step.name!r}. Take a larger one.")
-        resized.append(step._replace(size=float(f"{step.size:.14g}")))
-    if not counts_only and not any(step.unit for step in resized):
-        return resized
-    below, above, _ = ends(rounded, resized)
+def _amounts_at_ends(
+    model: Model, amounts: list[Expression], steps: list[Step], forward_only: bool
+) -> tuple[Floats, Floats, Floats]:
+    """The amounts (amount, parameter) one step below and above, and for each parameter the steps between the two.
+
+    On a side to which a difference does not go, they are the nominal ones.
+    """
+    stencils = [DIFFERENCES["forward" if forward_only else step.difference or "central"].first for step in steps]
+    ends, spans = [], np.zeros(len(steps))
+    for sign in (-1, 1):
+        goes_there = [sign in stencil for stencil in stencils]
+        moves = [
+            (step.name, step.nominal + sign * step.size * goes) for step, goes in zip(steps, goes_there, strict=True)
+        ]
+        ends.append(amounts_after(model, amounts, moves)[:, 1:])
+        spans += goes_there
+    return ends[0], ends[1], spans
+
+
+def _resized(step: Step, changes: Floats) -> Step:
+    """`changes` are those of the amounts over one step."""
+    least = changes[changes > 0].min(initial=np.inf)
+    if np.isfinite(least):
+        whole = max(1, math.floor(least + 0.5))
+        step = step._replace(size=step.size * whole / least, unit=step.size / least)
+    if step.size and step.nominal + step.size == step.nominal:
+        raise RequestError(f"The step {step.size:g} is too small to change {step.name!r}. Take a larger one.")
+    return step._replace(size=float(f"{step.size:.14g}"))
+
+
+def _warn_of_rounding(steps: list[Step], below: Floats, above: Floats) -> None:
     wanted, taken = above - below, np.floor(above + 0.5) - np.floor(below + 0.5)
-    if (rough := (np.abs(taken - wanted) > 0.01 * np.abs(wanted)).any(axis=0)).any():
+    is_rough = (np.abs(taken - wanted) > 0.01 * np.abs(wanted)).any(axis=0)
+    if is_rough.any():
         warn(
-            f"No step in {listing(step.name for step, bad in zip(steps, rough, strict=True) if bad)} moves every "
+            f"No step in {listing(steps[j].name for j in np.flatnonzero(is_rough))} moves every "
             "initial count, dose and threshold by whole molecules, so rounding biases the result by more than 1%. "
             "Take a larger step, or vary the species themselves."
         )
-    return resized

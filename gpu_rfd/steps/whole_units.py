@@ -15,10 +15,14 @@ from gpu_rfd.lowering.observed import resolve_observable
 from gpu_rfd.model import Model
 from gpu_rfd.model.scope import table_at_start
 
-_NUDGE = 1e-6
+_NUDGE = 1e-6  # the share of a parameter over which an amount's slope is taken
+_FAR = 1e5  # times that, over which a capacity must have the same slope to count as linear
+_CONSTANT, _LINEAR, _HIGHER = range(3)  # degrees of a formula in the counts
 
 
 class Amounts(NamedTuple):
+    """Formulas in the parameters, by the way in which they act."""
+
     initial: list[Expression]
     rounded: list[Expression]  # doses, and the arguments of floor and its like
     thresholds: list[Expression]  # the counts at which comparisons turn
@@ -26,20 +30,30 @@ class Amounts(NamedTuple):
 
 
 class _Finder:
+    """Takes formulas apart into what depends on the counts and what does not."""
+
     def __init__(self, model: Model) -> None:
         self.counts = set(lower(model).row_names).intersection(model.counted)
         self.random = model.scope.random - self.counts
 
     def degree(self, formula: Expression) -> int:
-        """0 if it is constant in the counts and in time, 1 if it is linear in the counts, and else more."""
+        """In the counts. What depends on time or on chance counts as higher than linear."""
 
         def visit(node: Expression, args: list[int]) -> int:
-            if not args:
-                is_unknown = node.op in ("time", "chance") or (node.op == "symbol" and node.value in self.random)
-                return 2 if is_unknown else int(node.op == "symbol" and node.value in self.counts)
-            if node.op in ("add", "negative") or (node.op == "divide" and not args[1]):
-                return max(args)
-            return sum(args) if node.op == "multiply" else 2 * any(args)
+            match node.op:
+                case "symbol" if node.value in self.counts:
+                    return _LINEAR
+                case "symbol" if node.value in self.random:
+                    return _HIGHER
+                case "time" | "chance":
+                    return _HIGHER
+                case "add" | "negative":
+                    return max(args)
+                case "divide" if args[1] == _CONSTANT:
+                    return args[0]
+                case "multiply":
+                    return sum(args)
+            return _HIGHER if any(args) else _CONSTANT
 
         return fold([formula], visit)[0]
 
@@ -48,75 +62,90 @@ class _Finder:
         counts = {symbol(name): ONE if name == one_of else ZERO for name in names_in(formula) if name in self.counts}
         return substitute([formula], counts)[0]
 
-    def roots(self, linear: Expression) -> Iterator[Expression]:
-        for name in names_in(linear) if self.degree(linear) == 1 else ():
+    def roots(self, formula: Expression) -> Iterator[Expression]:
+        """If it is linear: for each count, the value at which it is 0 while the other counts are."""
+        if self.degree(formula) != _LINEAR:
+            return
+        for name in names_in(formula):
             if name in self.counts:
-                yield self.at(linear) / (self.at(linear) - self.at(linear, name))
+                yield self.at(formula) / (self.at(formula) - self.at(formula, name))
 
     def doses(self, assigned: Expression) -> Iterator[Expression]:
-        if self.degree(assigned) <= 1:
+        """The constant parts of what is assigned to a count, such as d in min(X + d, N)."""
+        if self.degree(assigned) <= _LINEAR:
             yield self.at(assigned)
-        elif assigned.op in ("min", "max", "if", "floor", "ceil", "add"):
-            for branch in assigned.args[assigned.op == "if" :]:
+        elif assigned.op == "if":
+            for branch in assigned.args[1:]:
                 yield from self.doses(branch)
+        elif assigned.op in ("min", "max", "floor", "ceil", "add"):
+            for operand in assigned.args:
+                yield from self.doses(operand)
 
     def capacities(self, law: Expression) -> Iterator[Expression]:
+        """The counts at which a factor of a law is 0, such as N in k*(N - X)."""
         if law.op == "add":
             yield from self.roots(law)
-        for factor in {"multiply": law.args, "max": law.args, "divide": law.args[:1]}.get(law.op, ()):
-            yield from self.capacities(factor)
+        elif law.op == "divide":
+            yield from self.capacities(law.args[0])
+        elif law.op in ("multiply", "max"):
+            for operand in law.args:
+                yield from self.capacities(operand)
 
 
 def find_amounts(model: Model, labels: Sequence[str]) -> Amounts:
-    finder, network = _Finder(model), lower(model)
+    """In a model and in the observables that are asked for."""
+    finder, network, scope = _Finder(model), lower(model), model.scope
     laws = [network.jumps[j].law for j in network.laws]
-    assigned = [
-        model.scope.resolve(value, "an event")
-        for event in model.events
-        for name, value in event.assignments.items()
-        if name in model.counted
-    ]
-    in_events = [model.scope.resolve(formula, "an event") for event in model.events for formula in event.formulas]
-    nodes = list(walk([*laws, *network.coefficients, *in_events, *(resolve_observable(model, o) for o in labels)]))
-    stepped = [node.args[0] for node in nodes if node.op in ("floor", "ceil", "factorial")]
-    drawn = [node for node in walk([*in_events, *model.scope.drawn.values()]) if node.op in ("binomial", "poisson")]
-    stepped += [end for node in drawn for end in (*node.args[1:2] * (node.op == "binomial"), *node.args[-2:])]
-    assigned += [model.scope.definitions[name] for name in model.counted if name in model.scope.random]
-    compared = [n.args[0] - n.args[1] for n in nodes if n.op in ("less", "less_equal", "equal")]
+    in_events = [scope.resolve(formula, "an event") for event in model.events for formula in event.formulas]
+    observed = [resolve_observable(model, label) for label in labels]
+    nodes = list(walk([*laws, *network.coefficients, *in_events, *observed]))
+
+    assigned = []
+    for event in model.events:
+        assigned += [
+            scope.resolve(value, "an event") for name, value in event.assignments.items() if name in model.counted
+        ]
+    assigned += [scope.definitions[name] for name in model.counted if name in scope.random]
+    rounded = [node.args[0] for node in nodes if node.op in ("floor", "ceil", "factorial")]
+    for node in walk([*in_events, *scope.drawn.values()]):
+        if node.op == "binomial":
+            rounded.append(node.args[1])  # its number of trials
+        if node.op in ("binomial", "poisson"):
+            rounded += node.args[-2:]  # the ends of its truncation
+    compared = [node.args[0] - node.args[1] for node in nodes if node.op in ("less", "less_equal", "equal")]
+
+    doses = [dose for value in assigned for dose in finder.doses(value)]
     return Amounts(
-        [symbol(name) for name in model.counted if name not in model.scope.random],
-        [*(dose for value in assigned for dose in finder.doses(value)), *(s for s in stepped if not finder.degree(s))],
-        [root for difference in compared for root in finder.roots(difference)],
-        [] if model.origin.is_ode else [root for law in laws for root in finder.capacities(law)],
+        initial=[symbol(name) for name in model.counted if name not in scope.random],
+        rounded=doses + [formula for formula in rounded if finder.degree(formula) == _CONSTANT],
+        thresholds=[root for difference in compared for root in finder.roots(difference)],
+        capacities=[] if model.origin.is_ode else [root for law in laws for root in finder.capacities(law)],
     )
 
 
 def amounts_after(model: Model, amounts: Sequence[Expression], changes: Sequence[tuple[str, float]]) -> Floats:
     """(amount, variant), before rounding. The nominal variant comes first, and then one for each change."""
-    values = model.scope.initial_values([{}, *(dict([change]) for change in changes)])
+    values = model.scope.initial_values([{}, *({name: value} for name, value in changes)])
     return table_at_start(amounts, values, len(changes) + 1)
 
 
 @np.errstate(all="ignore")
 def whole_units(model: Model, amounts: Amounts, nominal: dict[str, float]) -> list[list[float]]:
     """For each parameter, the changes in it that move an amount by 1, from the least to the greatest."""
-    nudges = np.array([_NUDGE * (abs(value) or 1) for value in nominal.values()])
+    values = np.array(list(nominal.values()))
+    nudges = _NUDGE * np.where(values == 0, 1, np.abs(values))
 
-    def slopes(formulas: list[Expression], multiple: float) -> Floats:
-        above, below = (
-            amounts_after(
-                model, formulas, list(zip(nominal, [*nominal.values()] + sign * multiple * nudges, strict=True))
-            )
-            for sign in (1, -1)
-        )
-        return np.asarray(np.abs(above - below)[:, 1:] / (2 * multiple * nudges))
+    def slopes(formulas: list[Expression], moves: Floats) -> Floats:
+        """(amount, parameter), without their signs."""
+        above = amounts_after(model, formulas, list(zip(nominal, values + moves, strict=True)))
+        below = amounts_after(model, formulas, list(zip(nominal, values - moves, strict=True)))
+        return np.asarray(np.abs(above - below)[:, 1:] / (2 * moves))
 
     # A law stays clear of negative values only if its root is whole in every variant.
     roots = amounts_after(model, amounts.capacities, [])
-    stays_whole = (roots > 0) & (np.abs(roots - np.round(roots)) < 1e-9 * roots)
-    stays_whole = stays_whole & np.isclose(
-        slopes(amounts.capacities, 1), slopes(amounts.capacities, 1e5), rtol=1e-6, atol=0
-    )
-    others = [*amounts.initial, *amounts.rounded, *amounts.thresholds]
-    units = 1 / np.vstack([slopes(others, 1), np.where(stays_whole, slopes(amounts.capacities, 1), 0)])
-    return [sorted({float(f"{unit:.8g}") for unit in own[(own > 0) & (own < np.inf)]}) for own in units.T]
+    is_whole = (roots > 0) & (np.abs(roots - np.round(roots)) < 1e-9 * roots)
+    of_capacities = slopes(amounts.capacities, nudges)
+    is_linear = np.isclose(of_capacities, slopes(amounts.capacities, _FAR * nudges), rtol=1e-6, atol=0)
+    of_others = slopes([*amounts.initial, *amounts.rounded, *amounts.thresholds], nudges)
+    units = 1 / np.vstack([of_others, np.where(is_whole & is_linear, of_capacities, 0)])
+    return [sorted({float(f"{unit:.8g}") for unit in column if 0 < unit < np.inf}) for column in units.T]
