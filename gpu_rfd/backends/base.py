@@ -13,7 +13,9 @@ from gpu_rfd.kernels.job import FAILURE, TALLY
 from gpu_rfd.planning.group import Group
 
 TURN_SECONDS = 0.1  # between chances to show progress or to be interrupted
-TALLIES = tuple(TALLY)[:-1]
+_MOST_RUNS, _MOST_BYTES = 2**14, 2**27  # of a batch: enough to hide its overhead, and little to lose to an interrupt
+_MOST_GROWTH = 4.0  # of a call, over the one before
+TALLIES = tuple(TALLY)[:-1]  # what is counted for each run
 CAUSES = {code: cast(Cause, name.removeprefix("BAD_").lower()) for name, code in FAILURE.items() if code}
 
 
@@ -25,6 +27,8 @@ class DeviceMemoryError(BackendError):
 
 
 class Status(NamedTuple):
+    """How far a batch has come."""
+
     finished: int  # the runs before this one are complete
     progress: float  # in runs, counting the fraction of time that unfinished ones have covered
     trials: int
@@ -49,6 +53,8 @@ class Batch(abc.ABC):
 
 
 class Backend(abc.ABC):
+    """One device, or the cores of the host. What it can simulate is in `support.py`."""
+
     name: str
     xp: Any = np  # the array library that holds the records
     slab_size = 2**16  # the numbers that are reduced at a time
@@ -61,6 +67,7 @@ class Backend(abc.ABC):
     def start(self, group: Group, runs: range) -> Batch: ...
 
     def start_all(self, groups: list[Group], runs: range) -> list[Batch]:
+        """A batch for each group. They may share out the device between them."""
         return [self.start(group, runs) for group in groups]
 
     def filling_runs(self, groups: list[Group]) -> int:
@@ -69,7 +76,7 @@ class Backend(abc.ABC):
 
     def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
         """The most runs to advance together."""
-        return max(1, min(2**14, 2**27 // bytes_per_run))
+        return max(1, min(_MOST_RUNS, _MOST_BYTES // bytes_per_run))
 
     def activated(self) -> contextlib.AbstractContextManager[object]:
         """A context for all work on this back end's arrays."""
@@ -90,4 +97,6 @@ class Pace:
         self.seconds, self.trials = seconds, trials
 
     def observe(self, seconds: float) -> None:
-        self.trials = max(1, min(2**30, round(self.trials * min(4.0, self.seconds / max(seconds, 1e-9)))))
+        """Take note of how long the present number of trials took."""
+        factor = min(_MOST_GROWTH, self.seconds / max(seconds, 1e-9))
+        self.trials = max(1, min(2**30, round(self.trials * factor)))  # which 32 bits hold

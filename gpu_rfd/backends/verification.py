@@ -29,7 +29,9 @@ def verify_kernel(backend: Backend, group: Group, kernel: Hashable) -> None:
     if kernel in _verified:
         return
     entries = group.network.entries_per_variant * group.variants
-    runs = _RUNS if group.precision == "single" else int(np.clip(_PROPENSITIES // (_TRIALS["double"] * entries), 2, 5))
+    runs = _RUNS
+    if group.precision == "double":  # where every path must be equal, a few tell enough
+        runs = int(np.clip(_PROPENSITIES // (_TRIALS["double"] * entries), 2, 5))
     try:
         short = _shortened(group, int(np.clip(_PROPENSITIES // (runs * entries), 8, _TRIALS[group.precision])))
         _compare(backend, short, runs, "this model")
@@ -44,8 +46,10 @@ def verify_thoroughly(backend: Backend) -> str:
     for name, group in cases:
         _compare(backend, group, _RUNS, name)
     doubles = sum(group.precision == "double" for _, group in cases)
-    singles = f", and agree with another back end's in {len(cases) - doubles} in single precision"
-    return f"paths equal the reference's in {doubles} cases of {_RUNS} runs{singles * (doubles < len(cases))}"
+    report = f"paths equal the reference's in {doubles} cases of {_RUNS} runs"
+    if singles := len(cases) - doubles:
+        report += f", and agree with another back end's in {singles} in single precision"
+    return report
 
 
 def _cases() -> Iterator[tuple[str, Group]]:
@@ -78,6 +82,7 @@ def _shortened(group: Group, trials: int) -> Group:
 
 
 def completed(group: Group, backend: Backend, runs: int) -> Batch:
+    """The first runs of a group, taken to their end."""
     batch = backend.start(group, range(runs))
     batch.launch()
     while batch.wait().finished < runs:
@@ -103,6 +108,7 @@ def _peer_in_single_precision(backend: Backend) -> Backend:
 
 
 def _compare(backend: Backend, group: Group, runs: int, name: str) -> None:
+    """Raise unless the records agree: in all runs, or in single precision in half of them."""
     is_double = group.precision == "double"
     expected = _records(group, ReferenceBackend() if is_double else _peer_in_single_precision(backend), runs)
     try:

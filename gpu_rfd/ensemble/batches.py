@@ -67,7 +67,14 @@ class _Share:
             self.statuses[group] = after
             trials, covered = trials + after.trials - before.trials, covered + after.progress - before.progress
         self.launched = []
-        self.hopeless_turns = self.hopeless_turns + 1 if trials > limits.TRIALS * max(covered, 1e-15) else 0
+        self._check_pace(trials, covered)
+
+    def _check_pace(self, trials: int, covered: float) -> None:
+        """Give up on runs that would never end. `covered` is the turn's progress, in runs."""
+        if trials > limits.TRIALS * max(covered, 1e-15):
+            self.hopeless_turns += 1
+        else:
+            self.hopeless_turns = 0
         if self.hopeless_turns == _PATIENCE:
             raise SimulationError(
                 f"At its present pace one run would take {trials / max(covered, 1e-18):.0e} steps, and the limit is "
@@ -115,20 +122,24 @@ def _take_turn(shares: list[_Share]) -> bool:
 
 
 def _share_size(done: int, left: int, fill: int, most: int) -> int:
-    """All figures are for each device.
+    """The runs of the next batch. All figures are for each device, and `fill` is 0 unless that is a GPU.
 
     An interrupt keeps only runs that follow on without a gap, so a GPU's batches stay small beside the work done.
     """
     if not fill:
         return min(most, left)
-    size = fill * max(1, done // (_GROWTH * fill)) if done else math.ceil(fill / _GROWTH)
-    return min(most, left if left <= size + 2 * fill else size)
+    size = math.ceil(fill / _GROWTH)
+    if done:
+        size = fill * max(1, done // (_GROWTH * fill))
+    if left <= size + 2 * fill:  # a small remainder would leave most of the device idle
+        size = left
+    return min(most, size)
 
 
 def run_here(
     plan: Plan, backends: Sequence[Backend], runs: range, batch_size: int | None, gradually: bool = True
 ) -> Generator[Report, None, None]:
-    """A range that is of use only as a whole need not begin `gradually`."""
+    """Reports after each turn of work. A range that is of use only as a whole need not begin `gradually`."""
     names, start, devices = [backends[0].name], runs.start, len(backends)
     for backend in backends:
         require_support(backend.name, plan.groups)
@@ -136,7 +147,8 @@ def run_here(
     most = batch_size or min(backend.batch_runs(plan.groups, bytes_per_run(plan)) for backend in backends)
     fill = 0 if batch_size or not gradually else min(backend.filling_runs(plan.groups) for backend in backends)
     while start < runs.stop:
-        each = _share_size((start - runs.start) // devices, -((start - runs.stop) // devices), fill, most)
+        done, left = start - runs.start, runs.stop - start
+        each = _share_size(done // devices, (left + devices - 1) // devices, fill, most)
         ranges = [range(first, min(first + each, runs.stop)) for first in range(start, runs.stop, each)[:devices]]
         is_full_pace = start > runs.start or each >= fill or ranges[-1].stop == runs.stop
         shares: list[_Share] = []

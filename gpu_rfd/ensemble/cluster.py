@@ -4,6 +4,7 @@ A task is sized for one worker and tied to it, since what fills a GPU would keep
 to us, and not to Dask, to hand out a lost worker's runs again.
 """
 
+import functools
 import math
 import threading
 import time
@@ -20,14 +21,16 @@ from gpu_rfd.options import Options
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.summaries.mosaic import Mosaic
 
-_TASK_SECONDS = 1.0
+_TASK_SECONDS = 1.0  # long beside the scheduler's overhead, and short enough for progress to show
 _TASKS_PER_THREAD = 2  # so that the next is there when one ends
-_FEWEST_RUNS = 16
+_FEWEST_RUNS = 16  # which fill the lanes of a core
 _MOST_LOSSES = 4  # of one range, which is then taken to be what kills the workers
 
 
 @dataclass(frozen=True)
 class _Work:
+    """What every task needs. It is sent to each worker once."""
+
     plan: Plan
     runs: int
     backend: str
@@ -75,7 +78,10 @@ class _Worker:
 
     @property
     def free_places(self) -> int:
-        return 0 if self.fill is None else _TASKS_PER_THREAD * (1 if self.fill else self.threads) - len(self.tasks)
+        if self.fill is None:  # it has yet to say
+            return 0
+        busy_at_once = 1 if self.fill else self.threads  # one task fills a GPU
+        return _TASKS_PER_THREAD * busy_at_once - len(self.tasks)
 
     def resize(self, runs: float) -> None:
         unit = self.fill or _FEWEST_RUNS
@@ -83,6 +89,8 @@ class _Worker:
 
 
 class _Dispatch:
+    """Keeps the books of which runs are waiting, with which worker, or done."""
+
     def __init__(self, client: Any, work: _Work, runs: range) -> None:
         self.client, self.work, self.backend_names = client, work, set[str]()
         # Unlike scattered data, a task's result can be recovered when the workers that hold it die.
@@ -92,19 +100,24 @@ class _Dispatch:
         self.news = threading.Event()
 
     def _submit(self, address: str, piece: _Piece | None) -> None:
-        call = (_summarise, self.shared, piece.runs.start, piece.runs.stop) if piece else (_filling_runs, self.shared)
-        future = self.client.submit(*call, workers=[address], pure=False, priority=-piece.runs.start if piece else 0)
+        submit = functools.partial(self.client.submit, workers=[address], pure=False)
+        if piece:
+            future = submit(_summarise, self.shared, piece.runs.start, piece.runs.stop, priority=-piece.runs.start)
+        else:
+            future = submit(_filling_runs, self.shared)
         future.add_done_callback(lambda _: self.news.set())
         self.workers[address].tasks[future] = piece
 
     def take_roll(self) -> None:
+        """Take back the runs of workers that have gone, and ask new ones what fills them."""
         present = self.client.nthreads()
         for address in self.workers.keys() - present:
             for future, piece in self.workers.pop(address).tasks.items():
                 future.release()
                 if piece and piece.losses + 1 == _MOST_LOSSES:
                     raise OSError(f"{_MOST_LOSSES} workers were lost over the same runs")
-                self.waiting += [_Piece(piece.runs, piece.losses + 1)] if piece else []
+                if piece:
+                    self.waiting.append(_Piece(piece.runs, piece.losses + 1))
         self.waiting.sort(key=lambda piece: piece.runs.start)
         for address in present.keys() - self.workers:
             self.workers[address] = _Worker(present[address])
@@ -116,13 +129,18 @@ class _Dispatch:
         gpus = sum(worker.fill != 0 for worker in self.workers.values())
         while self.waiting and (free := [address for address, w in self.workers.items() if w.free_places > 0]):
             address = min(free, key=lambda a: (not self.workers[a].fill, len(self.workers[a].tasks)))
-            worker, piece, left = self.workers[address], self.waiting.pop(0), sum(len(p.runs) for p in self.waiting)
-            least = min(worker.fill, math.ceil(self.work.runs / gpus)) if worker.fill else _FEWEST_RUNS
-            count = min(worker.size, max(least, (left + len(piece.runs)) // (2 * (gpus if worker.fill else threads))))
+            left = sum(len(piece.runs) for piece in self.waiting)
+            worker, piece = self.workers[address], self.waiting.pop(0)
+            least, sharers = _FEWEST_RUNS, threads
+            if worker.fill:
+                least, sharers = min(worker.fill, math.ceil(self.work.runs / gpus)), gpus
+            count = min(worker.size, max(least, left // (2 * sharers)))
             self._submit(address, _Piece(piece.runs[:count], piece.losses))
-            self.waiting[:0] = [_Piece(piece.runs[count:], piece.losses)] if piece.runs[count:] else []
+            if rest := piece.runs[count:]:
+                self.waiting.insert(0, _Piece(rest, piece.losses))
 
     def collect(self) -> None:
+        """Take in the tasks that have ended, and size each worker's next from how long its last took."""
         self.news.wait(5 * TURN_SECONDS)
         self.news.clear()
         for worker in self.workers.values():

@@ -19,10 +19,10 @@ from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.kernels.source import cpu_sources
 from gpu_rfd.planning.group import Group
 
-_ALIGNMENT = 128
+_ALIGNMENT = 128  # bytes, as two registers of AVX-512 need
 _SHORTEST_CALL, _LONGEST_CALL = 0.001, 0.04  # seconds
 _FIRST_TURN = 0.01  # seconds; so that a pilot's run that explodes is given up early
-_TINY = 12  # propensities
+_TINY = 12  # propensities over all variants, of which twice as many still fit in the registers
 
 
 def usable_cores() -> int:
@@ -30,18 +30,26 @@ def usable_cores() -> int:
 
 
 def vector_bytes() -> int:
-    return 64 if "avx512dq" in cpu_features() else 32 if "avx2" in cpu_features() else 16
+    """Of the widest register that this processor has."""
+    if "avx512dq" in cpu_features():
+        return 64
+    if "avx2" in cpu_features():
+        return 32
+    return 16
 
 
 def cpu_shape(group: Group, register_bytes: int, compiler: Compiler) -> Shape:
-    lanes = register_bytes // (8 if group.precision == "double" else 4)
-    # A tiny network's trial is one chain of latencies, which a second register of runs overlaps.
-    # GCC makes scalar code of vectors wider than a register.
-    tiny = group.layout == "runs" and len(group.network.reactions) * group.variants <= _TINY
-    return shape_for(group, 2 * lanes if tiny and compiler.is_clang else lanes)
+    """A tiny network's trial is one chain of latencies, so it gets a second register of runs to overlap them."""
+    lanes = register_bytes // group.real.itemsize
+    is_tiny = group.layout == "runs" and len(group.network.reactions) * group.variants <= _TINY
+    if is_tiny and compiler.is_clang:  # GCC makes scalar code of vectors wider than a register
+        lanes *= 2
+    return shape_for(group, lanes)
 
 
 class _CpuBatch(KernelBatch):
+    """Each thread has a team of slots, and calls the kernel on it until the turn is over."""
+
     def __init__(self, shape: Shape, runs: range, threads: int, compiler: Compiler) -> None:
         self.advance_team = load_library(cpu_sources(shape, usable_cores()), compiler).advance_team
         self.advance_team.argtypes = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
@@ -53,7 +61,8 @@ class _CpuBatch(KernelBatch):
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         raw = np.zeros(size + _ALIGNMENT, dtype=np.uint8)
-        return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+        start = -raw.ctypes.data % _ALIGNMENT
+        return raw[start : start + size].view(dtype).reshape(shape)
 
     def upload(self, array: NDArray[Any]) -> NDArray[Any]:
         aligned = self.zeros(array.shape, array.dtype)
@@ -77,8 +86,9 @@ class _CpuBatch(KernelBatch):
                 # Long calls keep the threads from queuing for the GIL, and short last ones let them end together.
                 pace.seconds = min(max(deadline - now, _SHORTEST_CALL), _LONGEST_CALL)
                 pace.observe(now - started)
-                if (started := now) > deadline:
+                if now > deadline:
                     break
+                started = now
 
         with ThreadPoolExecutor(len(self.paces)) as pool:
             others = [pool.submit(work, team) for team in range(1, len(self.paces))]

@@ -33,6 +33,8 @@ Command = Sequence[str | Path]  # whose last argument is its output
 
 
 class Compiler(NamedTuple):
+    """A command, and the platform that it builds for."""
+
     command: tuple[str, ...]
     identity: str  # changes when the compiler does, and is known without running it
     system: str = sys.platform  # that the library is for
@@ -53,14 +55,19 @@ class Compiler(NamedTuple):
     @property
     def flags(self) -> tuple[str, ...]:
         """Maths functions come from the running process, which spares Zig minutes of building its own libraries."""
-        vectors = ("-march=native", "-mprefer-vector-width=512") if self.machine in _X86 else ()
-        late = ("-undefined", "dynamic_lookup") if self.system == "darwin" else ()
-        is_bare = self.is_zig or self.system not in ("darwin", "win32")
-        return (*_FLAGS, *vectors, *late, *["-nostdlib"] * is_bare)
+        flags = list(_FLAGS)
+        if self.machine in _X86:
+            flags += ["-march=native", "-mprefer-vector-width=512"]
+        if self.system == "darwin":
+            flags += ["-undefined", "dynamic_lookup"]
+        if self.is_zig or self.system not in ("darwin", "win32"):
+            flags.append("-nostdlib")
+        return tuple(flags)
 
 
 @functools.cache
 def cpu_features() -> frozenset[str]:
+    """In lower case, such as "avx2". Only Linux has a file of them, and NumPy knows them elsewhere."""
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         for line in lines:
             if line.startswith(("flags", "Features")):
@@ -78,30 +85,37 @@ def _words(command: str) -> list[str]:
         return [command]
 
 
+def _usual_compilers() -> list[list[str]]:
+    commands = [["clang++"], ["g++"]]
+    zig = importlib.util.find_spec("ziglang")
+    if zig and zig.origin:
+        program = Path(zig.origin).with_name("zig.exe" if sys.platform == "win32" else "zig")
+        commands.insert(0, [str(program), "c++"])
+    return commands
+
+
 def find_compiler() -> Compiler:
     """`$CXX`, else the `ziglang` package, else `clang++` or `g++`."""
-    if chosen := _words(os.environ.get("CXX", "")):
-        candidates = [chosen]
-    else:
-        zig, name = importlib.util.find_spec("ziglang"), "zig.exe" if sys.platform == "win32" else "zig"
-        bundled = [[str(Path(zig.origin).with_name(name)), "c++"]] if zig and zig.origin else []
-        candidates = [*bundled, ["clang++"], ["g++"]]
-    for program, *arguments in candidates:
+    chosen = _words(os.environ.get("CXX", ""))
+    for program, *arguments in [chosen] if chosen else _usual_compilers():
         if path := shutil.which(program):
             stat = Path(path).stat()
             return Compiler((path, *arguments), f"{Path(path).resolve()} {arguments} {stat.st_size} {stat.st_mtime_ns}")
-    problem = f"CXX is {chosen[0]!r}, which is not a program" if chosen else "No C++ compiler was found"
-    raise BackendError(f"{problem}. {INSTALL_A_COMPILER}")
+    if chosen:
+        raise BackendError(f"CXX is {chosen[0]!r}, which is not a program. {INSTALL_A_COMPILER}")
+    raise BackendError(f"No C++ compiler was found. {INSTALL_A_COMPILER}")
 
 
 def build(sources: Sequence[str], compiler: Compiler, scratch: Path) -> Path:
-    """A library in the scratch folder, from one or several units."""
+    """A library in the scratch folder. Several units are compiled at once, and then linked."""
     library, call = scratch / f"kernel{compiler.suffix}", (*compiler.command, *compiler.flags)
-    needs_imports = compiler.is_zig and compiler.system == "win32"
+    parts: list[Command] = []  # that must be made before the library
+    if compiler.is_zig and compiler.system == "win32":
+        parts = _import_libraries(sources[0], compiler, scratch)
+        sources = [_DLL_ENTRY + sources[0], *sources[1:]]
     files = [scratch / f"unit{number}.cpp" for number in range(len(sources))]
     for file, source in zip(files, sources, strict=True):
-        file.write_text(_DLL_ENTRY * (needs_imports and file == files[0]) + source, encoding="utf-8")
-    parts = _import_libraries(sources[0], compiler, scratch) if needs_imports else []
+        file.write_text(source, encoding="utf-8")
     if len(files) > 1:
         parts += [[*call, "-c", file, "-o", file.with_suffix(".o")] for file in files]
         files = []
@@ -151,7 +165,10 @@ def _run(compiler: Compiler, commands: Sequence[Command], scratch: Path) -> None
     except BaseException:
         for process in processes:
             with contextlib.suppress(ProcessLookupError, PermissionError):  # macOS gives the latter once it has ended
-                process.kill() if sys.platform == "win32" else os.killpg(process.pid, signal.SIGKILL)
+                if sys.platform == "win32":
+                    process.kill()
+                else:
+                    os.killpg(process.pid, signal.SIGKILL)
             process.wait()
         raise
     for process, command, text in zip(processes, commands, printed, strict=True):
