@@ -58,6 +58,7 @@ class Options:
 
     @classmethod
     def checked(cls, keywords: Keywords) -> "Options":
+        """With numbers as Python types, or an error that names the first bad argument."""
         known = [field.name for field in fields(cls)]
         given: dict[str, Any] = {name: unwrapped(value) for name, value in keywords.items()}
         for name in given:

@@ -134,17 +134,17 @@ def _client(address: str | None) -> contextlib.AbstractContextManager[Any]:
 
 def asks(bind: Callable[..., Callable[..., Result]]) -> Callable[..., None]:
     """Make a command of a function that turns its own flags into a question. It gains the common flags."""
-    own = inspect.signature(bind).parameters
+    specific = inspect.signature(bind).parameters
     _, source, *common = inspect.signature(_answer).parameters.values()
 
     @functools.wraps(bind)
     def command(**flags: Any) -> None:
-        inputs = [value.resolve() for name in own if isinstance(value := flags[name], Path)]
+        inputs = [value.resolve() for name in specific if isinstance(value := flags[name], Path)]
         if any(flags[name] and flags[name].resolve() in inputs for name in ("out", "plot", "checkpoint")):
             raise RequestError("The file of points would be overwritten. Give the output another name.")
-        _answer(bind(**{name: flags.pop(name) for name in own}), **flags)
+        _answer(bind(**{name: flags.pop(name) for name in specific}), **flags)
 
-    flags = [flag.replace(kind=flag.KEYWORD_ONLY) for flag in (source, *common[:3], *own.values(), *common[3:])]
+    flags = [flag.replace(kind=flag.KEYWORD_ONLY) for flag in (source, *common[:3], *specific.values(), *common[3:])]
     vars(command)["__signature__"] = inspect.Signature(flags)
     command.__annotations__ = {flag.name: flag.annotation for flag in flags}
     return command

@@ -68,6 +68,7 @@ class Ensemble:
         return self.mosaic
 
     def _raise_goal(self, rule: StoppingRule) -> bool:
+        """Ask the rule, and say whether there are now more runs to do."""
         assert self.mosaic is not None
         wanted = min(rule.max_runs, rule.runs_wanted(self.mosaic.summary, self.plan))
         self.goal = max(self.runs, wanted * self.plan.round_size)
@@ -89,6 +90,7 @@ class Ensemble:
         self._latest = (self.runs, report)
 
     def _with_salvage(self) -> Mosaic | None:
+        """With the runs of the unfinished batch that are complete."""
         runs, report = self._latest
         extra = report.salvage() if runs == self.runs else None
         return extra.after(self.mosaic, self.plan) if extra else self.mosaic

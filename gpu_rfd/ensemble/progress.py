@@ -19,6 +19,8 @@ class OutOfTimeError(Exception):
 
 
 class Watch:
+    """One for each request. Its ensembles report to it after every turn."""
+
     def __init__(self, options: Options) -> None:
         self.options, self.forecasts = options, options.max_seconds is None
         self.deadline = time.perf_counter() + (options.max_seconds or math.inf)
@@ -27,6 +29,7 @@ class Watch:
 
     @contextlib.contextmanager
     def displayed(self) -> Iterator[None]:
+        """While the request is at work."""
         progress = self.options.progress
         if callable(progress):
             # A pilot's runs are none of those that were asked for.
@@ -44,6 +47,7 @@ class Watch:
         self.mark = None
 
     def update(self, done: float, planned: int, purpose: str = "") -> None:
+        """Show the progress, and raise if the time is up. Only a pilot has a `purpose`."""
         self.display(done, planned, purpose)
         if self.forecasts:
             self._forecast(done, planned)

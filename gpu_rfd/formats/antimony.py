@@ -3,7 +3,7 @@
 import itertools
 import re
 import threading
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import antimony
 
@@ -29,8 +29,10 @@ def _escape(text: str) -> str:
 def _with_own_names(text: str) -> str:
     """The library reserves the names of distributions. A model that has its own use for one gets it escaped."""
     for name in DISTRIBUTIONS:
-        is_function = re.search(rf"\bfunction\s+{name}\b", text)
-        text = re.sub(rf"\b{name}\b" + r"(?!\s*\()" * (not is_function), f"_u{ord(name[0]):06x}_{name[1:]}", text)
+        uses = rf"\b{name}\b"
+        if not re.search(rf"\bfunction\s+{name}\b", text):
+            uses += r"(?!\s*\()"  # a call is then a draw
+        text = re.sub(uses, f"_u{ord(name[0]):06x}_{name[1:]}", text)
     return text
 
 
@@ -53,21 +55,33 @@ def _with_imports(source: Source, imports: "itertools.count[int]") -> str:
     return _IMPORT.sub(imported, text)
 
 
+@dataclass
+class _Bracket:
+    """The lengths of chains of operators, within a bracket that is still open."""
+
+    operators: int = 0  # in its present argument
+    inner: int = 0  # the longest in a bracket within that
+    earlier: int = 0  # the longest in its earlier arguments
+
+    @property
+    def longest(self) -> int:
+        return max(self.earlier, self.operators + self.inner)
+
+
 def _longest_chain(statement: str) -> int:
     """The most operators on any way into a formula. The arguments of a function, such as pieces, do not add up."""
-    levels = [[0, 0, 0]]  # for each open bracket: its operators so far, its longest inner chain, its longest argument
+    brackets = [_Bracket()]
     for mark in [*re.findall(r"[-+*/^!&|(),]", statement), *")" * statement.count("(")]:
-        own = levels[-1]
         if mark == "(":
-            levels.append([0, 0, 0])
+            brackets.append(_Bracket())
         elif mark not in ",)":
-            own[0] += 1
+            brackets[-1].operators += 1
+        elif mark == ")" and len(brackets) > 1:
+            closed = brackets.pop()
+            brackets[-1].inner = max(brackets[-1].inner, closed.longest)
         else:
-            own[:] = 0, 0, max(own[2], own[0] + own[1])
-            if mark == ")" and len(levels) > 1:
-                levels[-2][1] = max(levels[-2][1], own[2])
-                levels.pop()
-    return max(levels[0][2], levels[0][0] + levels[0][1])
+            brackets[-1] = _Bracket(earlier=brackets[-1].longest)
+    return brackets[0].longest
 
 
 def _check_nesting(text: str) -> None:

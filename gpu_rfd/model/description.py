@@ -23,13 +23,13 @@ def titled(name: str, title: str | None) -> str:
 
 def value_row(label: str, value: float, definition: Expression, remark: str) -> Row:
     source = f"  = {to_text(definition)}" if definition.op != "number" else ""
-    return [label, f" = {number_text(value)}", source, f"  ({remark})" * bool(remark)]
+    return [label, f" = {number_text(value)}", source, f"  ({remark})" if remark else ""]
 
 
 def jump_row(jump: Jump) -> Row:
     needs = " and ".join(f"{name_text(species)} >= {needed}" for species, needed in jump.needs.items())
-    name = f"{jump.reaction.name}: " * bool(jump.reaction.name)
-    return [name, jump.reaction.equation, f"  at  {to_text(jump.law)}", f"  while {needs}" * bool(needs)]
+    name = f"{jump.reaction.name}: " if jump.reaction.name else ""
+    return [name, jump.reaction.equation, f"  at  {to_text(jump.law)}", f"  while {needs}" if needs else ""]
 
 
 def as_text(title: str, sections: Mapping[str, Sequence[Row]]) -> str:
@@ -45,8 +45,12 @@ def as_html(title: str, sections: Mapping[str, Sequence[Row]]) -> str:
 
     parts = [f"<strong>{html.escape(title)}</strong>"]
     for heading, rows in sections.items():
-        rest = [[f"and {len(rows) - _MOST_ROWS:,} more, which print(model) shows"]] * (len(rows) > _MOST_ROWS)
-        table = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in [*rows[:_MOST_ROWS], *rest])
-        opening = f"<details{' open' * (len(rows) <= _UNFOLDED_ROWS)}><summary>{heading} ({len(rows):,})</summary>"
-        parts += [f"{opening}<table>{table}</table></details>"] * bool(rows)
+        if not rows:
+            continue
+        shown = list(rows[:_MOST_ROWS])
+        if len(rows) > _MOST_ROWS:
+            shown.append([f"and {len(rows) - _MOST_ROWS:,} more, which print(model) shows"])
+        table = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in shown)
+        opening = "<details open>" if len(rows) <= _UNFOLDED_ROWS else "<details>"
+        parts.append(f"{opening}<summary>{heading} ({len(rows):,})</summary><table>{table}</table></details>")
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -23,6 +23,8 @@ from gpu_rfd.model.event import Event
 
 
 class Draw(NamedTuple):
+    """A random value, and where it stands."""
+
     node: Expression
     owner: str  # as an error names it
     varying: frozenset[str] = frozenset()  # the names that may have changed by the time it is made
@@ -61,6 +63,7 @@ def with_named_chances(formula: Expression) -> tuple[Expression, list[str]]:
 
 
 def refuse_draws(formula: Expression, what: str) -> None:
+    """For a place in which no random value may stand."""
     for draw in draws_in(formula, what):
         raise ModelError(
             f"There is a random value, {draw.node.op}(...), in {what}, where it would be drawn at every instant. "
@@ -69,6 +72,7 @@ def refuse_draws(formula: Expression, what: str) -> None:
 
 
 def refuse_draws_beyond_the_kernels(formula: Expression, what: str) -> None:
+    """An event's draws are made inside the kernels, which have only some distributions."""
     for draw in draws_in(formula, what):
         if not DISTRIBUTIONS[draw.node.op].works_in_events:
             known = ", ".join(name for name, distribution in DISTRIBUTIONS.items() if distribution.works_in_events)
@@ -78,6 +82,7 @@ def refuse_draws_beyond_the_kernels(formula: Expression, what: str) -> None:
 
 
 def refuse_paths(formulas: Iterable[Expression], what: str) -> None:
+    """For a place in which no observable of the whole path may stand."""
     for node in walk(formulas):
         if node.op in OF_PATHS:
             raise ModelError(

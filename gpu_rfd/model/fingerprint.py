@@ -15,7 +15,7 @@ def fingerprint_of(arguments: Mapping[str, Any]) -> str:
     text, events = functools.cache(to_text), arguments["events"]
     named = [arguments[kind] for kind in ("species", "parameters", "observables")]
     contents: list[object] = [
-        [[(name, text(value)) for name, value in own.items()] for own in named],
+        [[(name, text(value)) for name, value in definitions.items()] for definitions in named],
         [
             ([*r.reactants.items()], [*r.products.items()], r.rate is None, text(r.formula))
             for r in arguments["reactions"]
@@ -24,7 +24,7 @@ def fingerprint_of(arguments: Mapping[str, Any]) -> str:
         sorted(arguments["fixed"]),
     ]
     formulas = [
-        *(formula for own in named for formula in own.values()),
+        *(formula for definitions in named for formula in definitions.values()),
         *(f for event in events for f in event.formulas),
     ]
     if draws := [len(chances) for formula in formulas if (chances := chances_in(formula))]:

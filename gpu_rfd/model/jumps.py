@@ -16,6 +16,8 @@ from gpu_rfd.model.scope import Scope, at_start
 
 
 class Jump(NamedTuple):
+    """One direction of a reaction. Its `law` is in species, parameters and time, and `propensity` adds the guards."""
+
     reaction: Reaction
     law: Expression
     needs: Mapping[str, int]  # with fewer molecules than these, the propensity is 0 whatever the law
@@ -32,6 +34,8 @@ class Jump(NamedTuple):
 
 
 class JumpMaker:
+    """For one model. `is_ode` says that its laws come from differential equations, where they may turn negative."""
+
     def __init__(
         self,
         scope: Scope,
@@ -50,6 +54,8 @@ class JumpMaker:
         return float(np.ravel(at_start([constant], self._start)[0])[0])
 
     def _known(self, not_negative: Collection[str]) -> Callable[[Expression], Range | None]:
+        """The ranges that the form of a formula cannot tell: of its constants, and of its names."""
+
         @functools.cache
         def known(node: Expression) -> Range | None:
             if self.is_constant(node):
@@ -72,6 +78,7 @@ class JumpMaker:
             hopeful -= doubtful
 
     def _may_be_undefined(self, node: Expression) -> bool:
+        """Whether this node divides by, or takes the logarithm of, something that may reach 0 during a run."""
         divides = node.op == "divide" or (node.op == "power" and self.range_of(node.args[1]).least < 0)
         if not (divides or node.op.startswith("log")):
             return False
@@ -79,6 +86,7 @@ class JumpMaker:
         return not self.is_constant(operand) and self.range_of(operand).least <= 0
 
     def _guarded(self, reaction: Reaction, law: Expression, changes: Mapping[str, int]) -> Jump:
+        """With a guard for each reactant that the law alone would take below 0."""
         needs = {name: -n for name, n in changes.items() if n < 0 and not vanishes_below(law, name, -n)}
         is_stopped = bool(needs)
         if any(map(self._may_be_undefined, walk([law]))):  # as S*I/(S + I) is, just where it evidently vanishes
@@ -88,6 +96,7 @@ class JumpMaker:
         return Jump(reaction, law, needs, is_stopped)
 
     def jumps(self, reaction: Reaction, law: Expression, changes: Mapping[str, int]) -> list[Jump]:
+        """Usually one. An ODE's law that may be negative gives a second, which runs the reaction backward."""
         product = as_product(law, self.counted, self.is_constant)
         if reaction.rate is not None and (product or not self.is_ode):
             return [Jump(reaction, law, {})] if product else [self._guarded(reaction, law, {})]
@@ -102,7 +111,8 @@ class JumpMaker:
             deaths = self.jumps(back, directions[1], {name: -n for name, n in changes.items()})
             return [births._replace(convention="net"), *others, *deaths]
         defined = self._without_zero_over_zero(self._with_limits(law), forward.needs)
-        forward = forward._replace(law=defined, convention="0/0" * (defined is not law))
+        if defined is not law:
+            forward = forward._replace(law=defined, convention="0/0")
         if self.range_of(law).least >= 0 or not changes:
             return [forward._replace(law=defined if changes else apply("abs", defined))]
         back = Reaction((reaction.products, reaction.reactants), propensity=-law, name=f"{reaction.label}.backward")

@@ -18,6 +18,7 @@ class Product(NamedTuple):
 
 
 def _factor(node: Expression, counts: Container[str]) -> tuple[str, int] | None:
+    """The species and the offset, if the node is a count less a whole number."""
     offset = 0.0
     if node.op == "add" and len(node.args) == 2 and node.args[1].op == "number":
         node, offset = node.args[0], -node.args[1].value

@@ -202,6 +202,7 @@ class Model:
         return FrozenMapping({name: None for name in counted if name not in real})
 
     def _drawn_as_fractions(self, amounts: Values) -> set[str]:
+        """The names that get a random value which need not be whole."""
         drawn = [(name, self.scope.definitions[name]) for name in self.scope.random]
         drawn += [(name, f) for event in self.events for name, f in event.assignments.items() if chances_in(f)]
         return {name for name, formula in drawn if not self.is_whole(formula, self.species, amounts)}
@@ -220,6 +221,7 @@ class Model:
 
     @functools.cached_property
     def all_draws(self) -> list[draws.Draw]:
+        """Those of the initial values, and then those of the events."""
         found = [draw for name, formula in self.scope.drawn.items() for draw in draws.draws_in(formula, repr(name))]
         varying = frozenset({*self.species, *self.assigned} if self.events else ())
         for event in self.events:
@@ -246,7 +248,8 @@ class Model:
 
     def check_start(self, values: Values, labels: Sequence[str], only: Collection[str] | None = None) -> None:
         """Rounds the counts too. With `only`, the other names are known to be in order."""
-        parameters, species = ([n for n in own if only is None or n in only] for own in (self.parameters, self.species))
+        parameters = [name for name in self.parameters if only is None or name in only]
+        species = [name for name in self.species if only is None or name in only]
         check_draws(values, self.all_draws, labels)
         check_parameters(values, parameters, labels)
         round_and_check_amounts(values, species, self.counted, labels, only or self.scope.random)
@@ -268,6 +271,7 @@ class Model:
 
     @functools.cached_property
     def fingerprint(self) -> str:
+        """A digest of the contents, by which a checkpoint knows its model."""
         return fingerprint_of(self._arguments)
 
     def __eq__(self, other: object) -> bool:
@@ -297,9 +301,8 @@ class Model:
         def remark(name: str) -> str:
             if name in self.structural:
                 return f"cannot be varied: {STRUCTURAL}"
-            return ", ".join(
-                ["fixed"] * (name in self.fixed) + ["random; a typical value"] * (name in self.scope.random)
-            )
+            applies = {"fixed": name in self.fixed, "random; a typical value": name in self.scope.random}
+            return ", ".join(text for text in applies if applies[text])
 
         def values(table: Mapping[str, float]) -> list[description.Row]:
             return [description.value_row(label(n), table[n], self.scope.definitions[n], remark(n)) for n in table]

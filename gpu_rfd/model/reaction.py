@@ -104,7 +104,7 @@ class Reaction:
     @property
     def equation(self) -> str:
         def side(terms: Mapping[str, int]) -> str:
-            return " + ".join(f"{count} " * (count > 1) + name_text(name) for name, count in terms.items())
+            return " + ".join(f"{count} {name_text(name)}".removeprefix("1 ") for name, count in terms.items())
 
         return f"{side(self.reactants)} -> {side(self.products)}".strip()
 

@@ -92,14 +92,17 @@ def cancelled(node: Expression) -> Expression:
     above: list[Expression] = []
     below: list[Expression] = []
 
-    def collect(part: Expression, own: list[Expression], other: list[Expression]) -> None:
-        if part.op in ("multiply", "divide"):
-            for index, arg in enumerate(part.args):
-                collect(arg, *((other, own) if part.op == "divide" and index else (own, other)))
-        elif part in other:
-            other.remove(part)
+    def collect(part: Expression, side: list[Expression], other_side: list[Expression]) -> None:
+        if part.op == "multiply":
+            for factor in part.args:
+                collect(factor, side, other_side)
+        elif part.op == "divide":
+            collect(part.args[0], side, other_side)
+            collect(part.args[1], other_side, side)
+        elif part in other_side:
+            other_side.remove(part)
         elif part is not ONE:
-            own.append(part)
+            side.append(part)
 
     collect(node, above, below)
     return apply("multiply", *above) / apply("multiply", *below)

@@ -48,6 +48,7 @@ class Scope:
         self.definitions = {name: resolved[name] for name in dependency_order(resolved)}
 
     def resolve(self, formula: Expression, what: str) -> Expression:
+        """With rules, named observables and built-in names written out. `what` names the formula in an error."""
         if formula not in self._resolved:
             names = names_in(formula)
             for name in names:
@@ -61,6 +62,7 @@ class Scope:
 
     @functools.cached_property
     def _users(self) -> dict[str, list[str]]:
+        """For each name, those whose definitions use it."""
         users: dict[str, list[str]] = {name: [] for name in self.definitions}
         for name, definition in self.definitions.items():
             for used in names_in(definition):
@@ -110,11 +112,12 @@ class Scope:
 
 
 def at_start(formulas: Sequence[Expression], values: Mapping[str, NDArray[np.float64]]) -> list[NDArray[np.float64]]:
+    """The values of some formulas at time 0, which broadcast as the values of their names do."""
     return evaluate(formulas, lambda leaf: np.float64(0) if leaf is TIME else values[leaf.value])
 
 
 def table_at_start(formulas: Sequence[Expression], values: Values, variants: int) -> NDArray[np.float64]:
-    """(formula, variant)"""
+    """The same as one array (formula, variant)."""
     table = np.empty((len(formulas), variants))
     for row, value in zip(table, at_start(formulas, values), strict=True):
         row[:] = value

@@ -21,6 +21,7 @@ class DrawError(ModelError):
 
 @np.errstate(invalid="ignore")
 def is_whole(amount: Any) -> Any:
+    """Up to the rounding that a detour through a concentration leaves."""
     return ~(np.abs(amount - np.round(amount)) > 1e-12 * np.abs(amount))
 
 
@@ -37,16 +38,19 @@ def check_whole(start: Values, counted: Iterable[str]) -> None:
 def _require(
     valid: Any, value: Any, labels: Sequence[str], subject: str, remedy: str, kind: type[ModelError] = ModelError
 ) -> None:
+    """Raise for the first variant that is not valid, with its value."""
     if not np.all(valid):
         first = int(np.argmin(valid))
         where = f" in the variant {labels[first]!r}" if labels[first] else ""
         shown = number_text(np.broadcast_to(value, len(labels))[first])
-        hint = ' Take a smaller step, a one-sided difference, or step="auto".' * labels[first].endswith(("+", "-"))
-        raise kind(f"{subject} is {shown}{where}. {remedy}{hint}")
+        if labels[first].endswith(("+", "-")):  # as the variants of a finite difference are labelled
+            remedy += ' Take a smaller step, a one-sided difference, or step="auto".'
+        raise kind(f"{subject} is {shown}{where}. {remedy}")
 
 
 @np.errstate(invalid="ignore")
 def check_draws(values: Values, draws: Iterable[Draw], labels: Sequence[str]) -> None:
+    """Their arguments must be in range, as far as they are known at time 0."""
     for draw in draws:
         node, what = draw.node, f"{to_text(draw.node)} in {draw.owner}"
         operands = table_at_start(node.args[1:], values, len(labels))
@@ -69,6 +73,7 @@ def check_parameters(values: Values, names: Iterable[str], labels: Sequence[str]
 def round_and_check_amounts(
     values: Values, species: Collection[str], counted: Collection[str], labels: Sequence[str], any_sign: Container[str]
 ) -> None:
+    """Round the counts in place. A species in `any_sign` may be negative, unless it is a count."""
     amounts = np.reshape([values[name] for name in species], (-1, len(labels)))
     is_count = np.array([name in counted for name in species], dtype=bool)[:, None]
     amounts = np.where(is_count & (np.floor(amounts) != amounts), np.floor(amounts + 0.5), amounts)
@@ -89,7 +94,7 @@ def check_rates(values: Values, rates: Mapping[Expression, Reaction], labels: Se
     if not (allowed := (table >= 0) & np.isfinite(table)).all():
         for (rate, reaction), value, valid in zip(rates.items(), table, allowed, strict=True):
             subject = f"The rate {to_text(rate)} of reaction {reaction.label!r}"
-            remedy = " If the model is an ODE, system_size= runs it backward." * (
-                reaction.rate is None and not labels[0]
-            )
-            _require(valid, value, labels, subject, f"A rate must be finite, and 0 or more.{remedy}")
+            remedy = "A rate must be finite, and 0 or more."
+            if reaction.rate is None and not labels[0]:
+                remedy += " If the model is an ODE, system_size= runs it backward."
+            _require(valid, value, labels, subject, remedy)

@@ -1,6 +1,7 @@
 """Expectations as a function that JAX can differentiate."""
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn, cast
 
@@ -135,7 +136,7 @@ def _without_raising(function: OnHost, shape: tuple[int, ...], values: Array, wo
 def _warn_if_unresolved(model: Model, result: Result) -> None:
     names, unresolved = result.coords["parameter"], result["unresolved"] & (result["sensitivity"] == 0)
     if unresolved.any() and (unresolved := unresolved & may_influence(model, names, result.coords["observable"])).any():
-        blamed = [name for name, own in zip(names, unresolved.any(axis=(0, 1)), strict=True) if own]
+        blamed = itertools.compress(names, unresolved.any(axis=(0, 1)))
         warn(
             f"Some derivatives by {listing(blamed)} are unresolved: too few runs differed, so they are given as 0 "
             "but may not be. Raise runs=."

@@ -134,6 +134,7 @@ class Request:
         return self._result(*max(begun, key=lambda entry: entry[0].runs), partial=True) if begun else None
 
     def _result(self, ensemble: Ensemble, describe: Describe, partial: bool) -> Result:
+        """What every question reports, and what `describe` adds to that."""
         mosaic, plan = ensemble.mosaic, ensemble.plan
         assert mosaic is not None
         labels, summary = plan.observables.labels, mosaic.evened(plan)
@@ -158,6 +159,7 @@ class Request:
         return result
 
     def _add_titles(self, result: Result) -> None:
+        """Label parameters as the user did, and record the names that the model's file gives to ids."""
         for dim in ("parameter", "parameter2"):
             if self.parameter_labels and dim in result.coords:
                 result.coords[dim] = self.parameter_labels
@@ -190,6 +192,7 @@ class Request:
 
 
 def _add_paths(result: Result, mosaic: Mosaic, plan: Plan) -> None:
+    """A sweep's runs go round its points, so they are sorted by point here."""
     paths, runs = np.concatenate(mosaic.paths), result.attrs["runs"]
     if plan.points:
         unreached = np.full((max(0, plan.round_size - len(paths)), *paths.shape[1:]), np.nan)

@@ -41,7 +41,7 @@ class _SweptDerivatives(Derivatives):
         result.coords["parameter"] = names
         result.add(("parameter",), value=table.values, step=table.sizes, discrete=table.borrowed("unit").astype(bool))
         result.add(("parameter",), reason=table.borrowed("obstacle"))
-        kinds = {name: sorted({own[j].difference for own in table.steps}) for j, name in enumerate(names)}
+        kinds = {name: sorted({of_anchor[j].difference for of_anchor in table.steps}) for j, name in enumerate(names)}
         result.attrs["differences"] = json.dumps(kinds)
         if stuck := [name for name, sizes in zip(names, table.sizes.T, strict=True) if np.isnan(sizes).any()]:
             warn(f"At some points {listing(stuck)} cannot be moved, so the derivatives there are NaN; see `reason`.")
@@ -70,7 +70,7 @@ class SweptDifferentiation(Differentiation):
     def _values(self) -> Floats:
         starts = Starts(self.request.model, [NOMINAL], 0, self.points)
         parts = ((starts.values(runs), len(runs)) for runs in starts.chunks(self.points.size))
-        return np.hstack([[np.broadcast_to(own[name][0], size) for name in self._names] for own, size in parts]).T
+        return np.hstack([[np.broadcast_to(values[name][0], size) for name in self._names] for values, size in parts]).T
 
     def _table(self, steps: Sequence[Sequence[Step]], nearest: np.ndarray, automatic: bool) -> StepTable:
         """A borrowed step keeps its share of the value. One that a pilot chose may only shrink with it."""
@@ -104,7 +104,7 @@ class SweptDifferentiation(Differentiation):
         is_anchor = (places == places[:, np.take(choice.anchors, nearest)]).all(axis=0)[:, None, None, None]
         unknown = Trust.unknown(choice.trust.bias.shape[1:])
         trust = Trust._make(
-            np.where(is_anchor, own[nearest], none) for own, none in zip(choice.trust, unknown, strict=True)
+            np.where(is_anchor, known[nearest], none) for known, none in zip(choice.trust, unknown, strict=True)
         )
         return _SweptDerivatives(table, self.variance, choice._replace(trust=trust))
 
@@ -113,8 +113,8 @@ class SweptDifferentiation(Differentiation):
         around.spread(max(_FEWEST_PILOTS, self.points.size * runs // _RUNS_FOR_A_PILOT))
         while True:
             choices += [self._chooser_at(point).choose(runs) for point in around.anchors[len(choices) :]]
-            trust = Trust._make(map(np.stack, zip(*(own.trust for own in choices), strict=True)))
-            choice = Choice([step for own in choices for step in own.steps], trust, runs, anchors=around.anchors)
+            trust = Trust._make(map(np.stack, zip(*(each.trust for each in choices), strict=True)))
+            choice = Choice([step for each in choices for step in each.steps], trust, runs, anchors=around.anchors)
             if (point := self._misfit(self._chosen(choice))) is None or not around.distance[point]:
                 return choice
             around.add(point)

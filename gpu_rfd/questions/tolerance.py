@@ -1,4 +1,4 @@
-"""Running to a precision: when there are enough runs, and which entries made it."""
+"""Running to a tolerance: when there are enough runs, and which entries made it."""
 
 import math
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from gpu_rfd.results.result import Z_95, Result
 from gpu_rfd.summaries.summary import Summary
 
 _DEFAULT_MAX_RUNS = 1_000_000
-_SMALL_EFFECT = 0.1  # a scaled sensitivity; smaller ones get the absolute precision of one this large
+_SMALL_EFFECT = 0.1  # a scaled sensitivity; smaller ones get the absolute tolerance of one this large
 
 
 class Tolerance(NamedTuple):
@@ -53,7 +53,7 @@ class Search:
 
     @np.errstate(all="ignore")
     def _excess(self, summary: Summary, plan: Plan, found: Estimates) -> Floats:
-        """How far each interval reaches from the true value, as a multiple of what is allowed."""
+        """How far each interval extends from the true value, as a multiple of what is allowed."""
         rtol, units = self.tolerance.rtol, plan.observables.units
         atol: Floats | float | None = self.tolerance.atol
         if atol is None:
@@ -64,8 +64,8 @@ class Search:
             negligible = rtol * size[..., None] / self.scales
             # It is enough to know that the whole interval is negligible.
             atol = np.maximum(_SMALL_EFFECT * negligible, negligible - np.abs(found.value))
-        reach = Z_95 * found.stderr + np.abs(self.bias)
-        return np.asarray(np.where(reach == 0, 0, reach / np.maximum(atol, rtol * np.abs(found.value))))
+        half_width = Z_95 * found.stderr + np.abs(self.bias)
+        return np.asarray(np.where(half_width == 0, 0, half_width / np.maximum(atol, rtol * np.abs(found.value))))
 
     def worst_excess(self, summary: Summary, plan: Plan) -> float:
         if summary.runs < RESOLVED_RUNS:
@@ -95,10 +95,12 @@ class Search:
         short &= np.isfinite(found.value) & np.isfinite(self.bias)  # the others have their own warnings
         if short.any() and (short := short & self.may_respond()).any():
             rare = int((short & found.unresolved).sum())
-            warn(
+            message = (
                 f"After {summary.runs:,} runs, {short.sum():,} of {short.size:,} entries are not yet as precise as "
                 "asked; see `converged`. "
-                + f"{rare:,} of them rest on fewer than {RESOLVED_RUNS} runs, so only more runs= can tell. "
-                * (rare > 0)
-                + "Raise max_runs or max_seconds, or loosen rtol or atol." * (rare < int(short.sum()))
             )
+            if rare:
+                message += f"{rare:,} of them rest on fewer than {RESOLVED_RUNS} runs, so only more runs= can tell. "
+            if rare < short.sum():
+                message += "Raise max_runs or max_seconds, or loosen rtol or atol."
+            warn(message)

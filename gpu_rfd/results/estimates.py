@@ -30,6 +30,7 @@ class Estimates(NamedTuple):
     unresolved: NDArray[np.bool_]
 
     def at(self, positions: ArrayLike) -> "Estimates":
+        """Some of the contrasts. At the position -1 there is none, so the value is NaN."""
         missing = (np.nan, np.nan, 0, True)
         return Estimates._make(picked(array, positions, fill) for array, fill in zip(self, missing, strict=True))
 
@@ -43,6 +44,7 @@ def resolution(plan: Plan) -> Floats:
 
 
 def estimates(summary: Summary, plan: Plan) -> Estimates:
+    """The contrasts' means. One is unresolved if too few runs differed for its standard error to mean much."""
     stderr = np.sqrt(summary.contrasts.covariance[0, 0] / summary.runs)
     exact = ~plan.observables.is_random[..., None] & (summary.contrasts.scatter[0, 0] == 0)
     # If no run differed, the error is not 0 but unknown. Give what a single one would have made it.

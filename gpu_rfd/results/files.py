@@ -29,7 +29,7 @@ def _as_text(label: str) -> str:
 def csv_text(result: Result) -> str:
     """One row for each entry of the main variable, with every variable that has the same dimensions."""
     dims = result.variables[result.main][0]
-    names = [name for name, (own, _) in result.variables.items() if own == dims]
+    names = [name for name, (its_dims, _) in result.variables.items() if its_dims == dims]
     names.sort(key=lambda name: (name != result.main, name not in _FIRST_COLUMNS))
     columns = {name: result[name] for name in names}
     if "probability" in result.variables:

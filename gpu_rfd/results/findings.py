@@ -27,12 +27,14 @@ class Finding(NamedTuple):
     doubtful: list[Index]  # biased, or without a value
 
     def shown(self, most: int | None) -> list[Index]:
+        """The entries that a table lists."""
         if len(self.entries) <= _FEW:
             return self.entries
         return list(dict.fromkeys([*(self.major or self.entries[:1])[:most], *self.doubtful[:most]]))
 
 
 def findings_of(result: Result) -> list[Finding]:
+    """One for each observable. Of a Hessian, only the upper triangle is looked at."""
     findings = []
     arrays = (effect_sizes(result), caveats(result), np.abs(result[result.main]), result["stderr"])
     for sizes, notes, estimate, stderr in zip(*(array[-1] for array in arrays), strict=True):
@@ -46,12 +48,13 @@ def findings_of(result: Result) -> list[Finding]:
 
 
 def conclusions(result: Result, findings: list[Finding]) -> Iterator[str]:
+    """A sentence or two for each observable."""
     captions = [result.captions(dim) for dim in result.variables[result.main][0][2:]]
     for o, (observable, finding) in enumerate(zip(result.captions("observable"), findings, strict=True)):
         signs = {i: result[result.main][(-1, o, *i)] > 0 for i in finding.major}
         verbs = ("curves up in", "curves down in") if result.main == "hessian" else ("rises with", "falls with")
         clauses = [
-            f"{verb} {', '.join('×'.join(own[k] for own, k in zip(captions, i, strict=True)) for i in chosen)}"
+            f"{verb} {', '.join('×'.join(along[k] for along, k in zip(captions, i, strict=True)) for i in chosen)}"
             for verb, is_rising in zip(verbs, (True, False), strict=True)
             if (chosen := [i for i in finding.major if signs[i] == is_rising])
         ]
@@ -63,5 +66,6 @@ def conclusions(result: Result, findings: list[Finding]) -> Iterator[str]:
         }
         others = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
         text = f"{observable} {', and '.join(clauses)}." if clauses else f"{observable} shows no clear effect."
-        text += f" {'The others' if clauses else 'The entries'}: {others}." * bool(others)
+        if others:
+            text += f" {'The others' if clauses else 'The entries'}: {others}."
         yield textwrap.fill(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False)

@@ -24,8 +24,9 @@ def fisher_information(folds: Floats, runs: int) -> tuple[Floats, Floats]:
     estimate, stderr = np.full((2, times, width - 1, width - 1), np.nan)
     sizes = ((runs - 1 - np.arange(count)) // count + 1).astype(float)
     for time in range(times if runs >= count else 0):
-        own = folds[:, time, folds[:, time, :, 1:].any(axis=(0, 2))].swapaxes(0, 1)
-        counts, slopes = own[..., 0], own[..., 1:] / sizes[:, None]
+        responds = folds[:, time, :, 1:].any(axis=(0, 2))
+        sums = folds[:, time, responds].swapaxes(0, 1)
+        counts, slopes = sums[..., 0], sums[..., 1:] / sizes[:, None]
         estimate[time] = _information(counts, slopes, sizes)
         without = [_information(counts[:, kept], slopes[:, kept], sizes[kept]) for kept in ~np.eye(count, dtype=bool)]
         stderr[time] = np.sqrt((count - 1) * np.var(without, axis=0))

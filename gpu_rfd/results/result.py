@@ -28,6 +28,8 @@ _OF_A_DISTRIBUTION = ("time", "value", "parameter")
 
 @dataclass
 class Result:
+    """As in a Dataset: labels for each dimension, and variables as (dimensions, array)."""
+
     coords: dict[str, Any]
     attrs: dict[str, Any]
     variables: dict[str, tuple[tuple[str, ...], NDArray[Any]]] = field(default_factory=dict)
@@ -35,6 +37,7 @@ class Result:
 
     @classmethod
     def of(cls, result: "xarray.Dataset | Result") -> "Result":
+        """From a Dataset that a question returned, or a selection from one."""
         if isinstance(result, Result):
             return result
         if "expectation" not in getattr(result, "data_vars", ()):
@@ -88,6 +91,7 @@ class Result:
         return [titled(str(label), names.get(label)) for label in self.coords[dim]]
 
     def add(self, dims: tuple[str, ...], **arrays: ArrayLike) -> None:
+        """Variables with the same dimensions. In a sweep, the point comes before those."""
         dims = ("point", *dims) if self.swept and "point" not in dims else dims
         self.variables |= {name: (dims, np.asarray(array)) for name, array in arrays.items()}
 

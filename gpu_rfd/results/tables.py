@@ -1,5 +1,6 @@
 """Results as text for the terminal."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -25,6 +26,7 @@ def _measured(value: float, error: float) -> tuple[str, str]:
 
 
 def _aligned(rows: Sequence[Sequence[str]], labels: int) -> str:
+    """The first `labels` columns and the last stand to the left, and the numbers between to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pad = [str.ljust] * labels + [str.rjust] * (len(widths) - labels - 1) + [str.ljust]
     return "\n".join(
@@ -33,6 +35,7 @@ def _aligned(rows: Sequence[Sequence[str]], labels: int) -> str:
 
 
 def _time_course(result: Result) -> Iterator[list[str]]:
+    """The rows for `simulate`. Here and below, the first row is the header."""
     times, notes = result.coords["time"], caveats(result)
     yield ["observable", "time", "expectation", "stderr", "sd", ""]
     for o, observable in enumerate(result.captions("observable")):
@@ -48,6 +51,7 @@ def _time_course(result: Result) -> Iterator[list[str]]:
 
 
 def _ranked(result: Result, findings: list[Finding], most: int | None) -> Iterator[list[str]]:
+    """For derivatives and differences at the last time."""
     dims = result.variables[result.main][0][2:]
     pairs = [
         (result.main, "stderr"),
@@ -65,24 +69,26 @@ def _ranked(result: Result, findings: list[Finding], most: int | None) -> Iterat
             at = (-1, o, *index)
             yield [
                 observable,
-                *(own[i] for own, i in zip(captions, index, strict=True)),
+                *(along[i] for along, i in zip(captions, index, strict=True)),
                 *(cell for value, error in pairs for cell in _measured(result[value][at], result[error][at])),
                 notes[at],
             ]
 
 
 def _by_point(result: Result, points: range) -> Iterator[list[str]]:
+    """For a sweep at the last time."""
     dims, notes = result.variables[result.main][0][2:], caveats(result)
     captions, error = [result.captions(dim) for dim in dims], "stderr" if dims[1:] else "expectation_stderr"
     yield ["point", *result.swept, *dims, result.main, "stderr", ""]
     for point in points:
         swept = [f"{column[point]:.6g}" for column in result.swept.values()]
         for index in np.ndindex(notes.shape[2:]):
-            at, labels = (point, -1, *index), [own[i] for own, i in zip(captions, index, strict=True)]
+            at, labels = (point, -1, *index), [along[i] for along, i in zip(captions, index, strict=True)]
             yield [str(point), *swept, *labels, *_measured(result[result.main][at], result[error][at]), notes[at]]
 
 
 def _by_value(result: Result) -> Iterator[list[str]]:
+    """For a distribution at the last time."""
     names = result.captions("parameter") if "sensitivity" in result.variables else []
     yield ["value", "probability", "stderr", *(title for name in names for title in (f"d/d {name}", "stderr")), ""]
     notes = caveats(result)[-1].reshape(len(result.coords["value"]), -1)
@@ -112,7 +118,10 @@ def table_text(result: Result, most: int | None = None) -> str:
     if result.swept:
         points = len(result.coords["point"])
         shown = range(min(points, _POINTS_ON_A_TERMINAL) if most else points)
-        lines.append(f"{last}, {f'the first {len(shown)} of ' * (len(shown) < points)}{points:,} points.")
+        if len(shown) < points:
+            lines.append(f"{last}, the first {len(shown)} of {points:,} points.")
+        else:
+            lines.append(f"{last}, {points:,} points.")
         return "\n".join([*lines, "", _aligned(list(_by_point(result, shown)), labels=0)])
     if "probability" in result.variables:
         lines += [f"{last}, the distribution of {result.captions('observable')[0]}.", ""]
@@ -126,7 +135,7 @@ def table_text(result: Result, most: int | None = None) -> str:
     effect = "effect" if result.main == "difference" else "scaled effect"
     lines.append(f"{last}, ranked by {effect}.")
     if "discrete" in result.variables and result["discrete"].any():
-        whole = (name for name, own in zip(result.coords["parameter"], result["discrete"], strict=True) if own)
+        whole = itertools.compress(result.coords["parameter"], result["discrete"])
         lines.append(f"Moved in whole units: {listing(whole)}.")
     table = _aligned(list(_ranked(result, findings, most)), labels=len(shape) - 1)
     return "\n".join([*lines, "", table, "", *conclusions(result, findings)])

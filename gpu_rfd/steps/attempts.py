@@ -35,8 +35,8 @@ class Attempts:
 
     def _rooms(self, bold: bool) -> dict[int, float]:
         rooms = {sign: self.leeway.room(self.asked.name, sign, bold) for sign in (-1, 1)}
-        own = WIDEST * (abs(self.asked.nominal) or 1)
-        usual = own if min(rooms.values()) == math.inf else max(own, min(rooms.values()))
+        by_its_value = WIDEST * (abs(self.asked.nominal) or 1)
+        usual = by_its_value if min(rooms.values()) == math.inf else max(by_its_value, min(rooms.values()))
         return {sign: usual if room == math.inf else room for sign, room in rooms.items()}
 
     def _differences(self) -> list[str]:
@@ -44,7 +44,8 @@ class Attempts:
             return [self.asked.difference]
         near, far = sorted(self.rooms, key=self.rooms.__getitem__)
         # One whole unit to one side is exact, and needs no second order.
-        sides = [("forward" if sign > 0 else "backward") + "2" * (not self.unit) for sign in (far, near)]
+        one_sided = {1: "forward", -1: "backward"} if self.unit else {1: "forward2", -1: "backward2"}
+        sides = [one_sided[far], one_sided[near]]
         is_at_limit = not self.rooms[near] or not self.leeway.allows(
             self.asked.name, near * (self.unit or 3 * self.rooms[near])
         )

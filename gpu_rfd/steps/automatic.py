@@ -63,7 +63,7 @@ class Chooser:
 
     def choose(self, runs: int) -> Choice:
         pilot = Pilot(self.question, runs, self.variance)
-        descents = {(i,) * self.order: descent for i, descent in self._own_descents(pilot).items()}
+        descents = {(i,) * self.order: descent for i, descent in self._single_descents(pilot).items()}
         steps = [self._step(i, descents.get((i,) * self.order)) for i in range(len(self.asked))]
         if self.order == 2:
             descents |= self._mixed_descents(pilot, steps)
@@ -94,7 +94,7 @@ class Chooser:
             steps = [choice.steps[i] for i in chosen]
             return Design([derivative(*(steps[i] for i in entry)) for entry in derivatives(len(steps), self.order)])
 
-        if not (suspects := [i for i, own in attempts.items() if own.tops]):
+        if not (suspects := [i for i, ways in attempts.items() if ways.tops]):
             raise failure
         for i in culprits(suspects):
             failed, tops = choice.steps[i], attempts[i].tops
@@ -113,15 +113,16 @@ class Chooser:
             free = {i: step for i, step in enumerate(self.asked) if not step.size and i not in self._obstacles}
             units = whole_units(model, self.amounts, {step.name: step.nominal for step in free.values()})
             self._attempts = {
-                i: Attempts(step, leeway, own, self.order) for (i, step), own in zip(free.items(), units, strict=True)
+                i: Attempts(step, leeway, its_units, self.order)
+                for (i, step), its_units in zip(free.items(), units, strict=True)
             }
         return self._attempts
 
-    def _own_descents(self, pilot: Pilot) -> dict[int, Descent]:
+    def _single_descents(self, pilot: Pilot) -> dict[int, Descent]:
         """Of each parameter that can be moved, by itself."""
         attempts, is_large = self._scouted(pilot), costs.is_large(lower(self.question.model))
         descents: dict[int, Descent] = {}
-        while tops := {i: own.tops[0] for i, own in attempts.items() if own.tops and i not in descents}:
+        while tops := {i: ways.tops[0] for i, ways in attempts.items() if ways.tops and i not in descents}:
             tops = {i: top._replace(size=_LOW_TOP * top.size) for i, top in tops.items()} if is_large else tops
             for i, outcome in self._try(pilot, tops, _LOW_HEIGHT if is_large else _HEIGHT).items():
                 if isinstance(outcome, Descent):
@@ -182,8 +183,8 @@ class Chooser:
         }
         samples = pilot.sample(list(ladders.values()))
         descents: dict[tuple[int, ...], Descent] = {
-            pair: Descent(own, sample, pilot.main_runs)
-            for (pair, own), sample in zip(ladders.items(), samples, strict=True)
+            pair: Descent(mixed, sample, pilot.main_runs)
+            for (pair, mixed), sample in zip(ladders.items(), samples, strict=True)
             if isinstance(sample, Sample)
         }
         shares = {pair: descent.ladder.scaled[1].size for pair, descent in descents.items()}

@@ -38,7 +38,7 @@ _SPARSE = 0.75  # the share of visits that change, below which a random formula 
 class Visits(NamedTuple):
     times: Floats  # (visit,)
     states: Floats  # (row, visit)
-    steps: float  # of an average run
+    trials: float  # of an average run
 
 
 class _Formula(NamedTuple):
@@ -95,7 +95,9 @@ def _at_many_quantiles(model: Model, visits: int) -> tuple[Scope, Values]:
     definitions = {name: with_named_chances(formula)[0] for name, formula in model.scope.definitions.items()}
     scope = Scope(definitions | dict.fromkeys(chances, number(0.5)), {})
     strata = np.array([np.random.RandomState(k).permutation(visits) for k in range(len(chances))])
-    return scope, scope.initial_values([dict(zip(chances, own, strict=True)) for own in (strata.T + 0.5) / visits])
+    return scope, scope.initial_values(
+        [dict(zip(chances, shares, strict=True)) for shares in (strata.T + 0.5) / visits]
+    )
 
 
 class Leeway:
@@ -109,7 +111,7 @@ class Leeway:
         self.model, (self.scope, self.start) = model, _at_many_quantiles(model, len(self.times))
         self.random = model.scope.random | (self.start.keys() - model.scope.definitions.keys())
         self.states = dict(zip(network.row_names, states, strict=True))
-        self.boldness = max(1, _BOLD_SHARE * visits.steps)
+        self.boldness = max(1, _BOLD_SHARE * visits.trials)
         self.users: dict[str, list[_Formula]] = {}
         self._nominal: dict[Expression, Floats] = {}
         self._affected = functools.lru_cache(maxsize=1)(self._find_affected)
@@ -124,14 +126,14 @@ class Leeway:
 
     def room(self, name: str, sign: int, bold: bool = False) -> float:
         """The largest move to one side that keeps all formulas valid and similar. 0 if there is none."""
-        own = WIDEST * (abs(float(self.start[name][0])) or 1)
+        by_its_value = WIDEST * (abs(float(self.start[name][0])) or 1)
 
         def refined(size: float) -> float:
             passes = np.all(self._judge(name, sign * size * _BETWEEN, bold), axis=0)
             return float(np.append(size, size * _BETWEEN)[np.append(passes, False).argmin()])
 
         for first, last in itertools.pairwise(_UPWARD):
-            sizes = own * 3.0 ** np.arange(first, last)
+            sizes = by_its_value * 3.0 ** np.arange(first, last)
             if not (passes := np.all(self._judge(name, sign * sizes, bold), axis=0)).all():
                 break
         else:
@@ -140,7 +142,7 @@ class Leeway:
             return refined(sizes[passes.argmin()] / 3)
         largest_valid = 0.0
         for first in range(0, _DOWNWARD, _BLOCK):
-            sizes = own / 3.0 ** np.arange(first, first + _BLOCK)
+            sizes = by_its_value / 3.0 ** np.arange(first, first + _BLOCK)
             valid, similar = self._judge(name, sign * sizes, bold)
             if (valid & similar).any():
                 return refined(sizes[valid & similar].max())
@@ -190,8 +192,8 @@ class Leeway:
         valid = np.all([~np.isnan(values[1 : 1 + count]).any(axis=1) for values in changed.values()], axis=0)
         similar = np.ones_like(valid)
         for visits in {values.shape[1] for _, values in judged}:  # a constant has one value for all
-            own, tables = zip(*(pair for pair in judged if pair[1].shape[1] == visits), strict=True)
-            stays_valid, stays_similar = _verdicts(own, np.array(tables), self.boldness if bold else 1)
+            alike, tables = zip(*(pair for pair in judged if pair[1].shape[1] == visits), strict=True)
+            stays_valid, stays_similar = _verdicts(alike, np.array(tables), self.boldness if bold else 1)
             valid, similar = valid & stays_valid, similar & stays_similar
         return valid, similar
 

@@ -29,8 +29,8 @@ from gpu_rfd.summaries.summary import Summary
 FAILURES = (VariantError, SimulationError)  # of a variant whose values are invalid, and of one whose run fails
 _SCOUTS, _VISITS = 4, 32  # nominal runs, and the times at which each is looked at
 _ENTRIES = 2**18  # times × observables × ladders in one ensemble, which bounds the memory
-_MOST_WORK, _FEW_STEPS = 8, 2_000  # a pilot's run may take this many times the steps of a long nominal one
-_FREE_STEPS, _MOST_RUNS = 500_000, 4  # work that nobody waits for, and its limit as a multiple of the main runs
+_MOST_WORK, _FEW_TRIALS = 8, 2_000  # a pilot's run may take this many times the trials of a long nominal one
+_FREE_TRIALS, _MOST_RUNS = 500_000, 4  # work that nobody waits for, and its limit as a multiple of the main runs
 
 
 def fewest_pilot_runs(runs: int) -> int:
@@ -44,7 +44,7 @@ class Pilot:
         self.purpose = purpose
         self.question, self.main_runs, self.runs, self.variance = question, runs, fewest_pilot_runs(runs), variance
         self._numbers = itertools.count()
-        self._nominal_runs, self._long_run = 0, float(_FEW_STEPS)
+        self._nominal_runs, self._long_run = 0, float(_FEW_TRIALS)
 
     def _run(
         self, design: Design, runs: int, times: Floats | None = None, trial_limit: float = math.inf, **changes: object
@@ -70,10 +70,10 @@ class Pilot:
         times = np.unique(self.question.times[-1] * np.append(np.arange(_VISITS - 1) * golden % 1, 1))
         runs = min(_SCOUTS, self.runs)
         mosaic, _ = self._run(Design(), runs, times, paths=True, observables=state or ["0"])
-        steps = mosaic.tallies[0] / runs
-        self._long_run = max(2 * steps, self._long_run)
+        trials = mosaic.tallies[0] / runs
+        self._long_run = max(2 * trials, self._long_run)
         states = np.concatenate(mosaic.paths)[:, :, : len(state), 0]
-        return Visits(np.tile(times, runs), states.reshape(runs * len(times), len(state)).T, steps)
+        return Visits(np.tile(times, runs), states.reshape(runs * len(times), len(state)).T, trials)
 
     def observed(self, runs: int) -> Floats:
         """The values of the observables in some nominal runs."""
@@ -82,9 +82,9 @@ class Pilot:
     def enlarge_if_cheap(self, visits: Visits, parameters: int) -> None:
         """A larger pilot vouches for wider steps, and for short runs it costs next to nothing."""
         question = self.question
-        steps = (visits.steps + len(question.model.reactions) + 50) * (1 + parameters / 4)
-        outputs = 4 * len(question.times) * len(question.labels) * parameters  # as steps that take as long
-        self.runs = max(self.runs, min(_MOST_RUNS * self.main_runs, int(_FREE_STEPS / (steps + outputs))))
+        trials = (visits.trials + len(question.model.reactions) + 50) * (1 + parameters / 4)
+        outputs = 4 * len(question.times) * len(question.labels) * parameters  # as trials that take as long
+        self.runs = max(self.runs, min(_MOST_RUNS * self.main_runs, int(_FREE_TRIALS / (trials + outputs))))
 
     def require_nominal(self, runs: int) -> None:
         """Raises if the model fails as it is, so that no step is blamed for that."""
@@ -110,7 +110,7 @@ class Pilot:
         if len(ladders) > 1 and len(ladders) * math.prod(self.question.shape) > _ENTRIES:
             return self._in_halves(ladders)
         contrasts = [ladder.contrasts() for ladder in ladders]
-        design = Design([contrast for own in contrasts for contrast in own], self.variance)
+        design = Design([contrast for of_ladder in contrasts for contrast in of_ladder], self.variance)
         try:
             # A wide step can make a count explode, which is not worth waiting for.
             mosaic, plan = self._run(design, self.runs, trial_limit=_MOST_WORK * self._long_run)
@@ -121,9 +121,9 @@ class Pilot:
                 return self.sample(ladders)
             return self._in_halves(ladders) if len(ladders) > 1 else [failure]
         *arrays, is_steady = _statistics(mosaic.summary, plan)
-        ends = np.cumsum([len(own) for own in contrasts])[:-1]
+        ends = np.cumsum([len(of_ladder) for of_ladder in contrasts])[:-1]
         pieces = (np.split(np.moveaxis(array, 2, 0), ends) for array in arrays)
-        return [Sample(self.runs, *own, is_steady) for own in zip(*pieces, strict=True)]  # type: ignore[call-arg]
+        return [Sample(self.runs, *piece, is_steady) for piece in zip(*pieces, strict=True)]  # type: ignore[call-arg]
 
     def _in_halves(self, ladders: Sequence[Ladder]) -> list[Sample | Exception]:
         return self.sample(ladders[: len(ladders) // 2]) + self.sample(ladders[len(ladders) // 2 :])

@@ -75,7 +75,7 @@ def read_sbml(
             FrozenMapping(titles | clocks.titles),
             frozenset(clocks.internal),
             tuple(builder.notes),
-            functions=FrozenMapping({spell(key): own for key, own in symbols.math.own_functions().items()}),
+            functions=FrozenMapping({spell(key): function for key, function in symbols.math.own_functions().items()}),
         ),
     )
     if not is_disguised:

@@ -66,15 +66,15 @@ class Symbols:
 
     def meaning(self, name: str) -> Expression:
         """What an id stands for in a formula."""
-        element, own = self.element(name), symbol(self.spell(name))
+        element, stored = self.element(name), symbol(self.spell(name))
         match element.getElementName():
             case "species":
-                return own / self.counts_per_unit(element)
+                return stored / self.counts_per_unit(element)
             case "reaction":
                 return self.kinetic_law(element)
             case "compartment" | "speciesReference" if name not in self.rules and name not in self.assigned:
                 return self.initial_value(element)
-        return own
+        return stored
 
     def counts_per_unit(self, species: Any, concentration: bool | None = None) -> Expression:
         """Molecules in one unit of a species' concentration or amount; by default, of what its id means."""

@@ -32,7 +32,9 @@ def plot_distribution(result: Result) -> "Figure":
     )
     for t, colour in zip(shown[::-1], PALETTE, strict=False):
         panels[0].stairs(probability[t] * share, edges, color=colour, label=f"time {times[t]:g}")
-    panels[0].set(xlabel=name, ylabel="probability" + f" in a bin of {widths.min():.3g}" * bool(widths.min() != 1))
+    panels[0].set(xlabel=name, ylabel="probability")
+    if widths.min() != 1:
+        panels[0].set(ylabel=f"probability in a bin of {widths.min():.3g}")
     if has_slopes:
         scale, names = result["parameter_value"], short_captions(result, "parameter")
         scale = np.where(result["step"] > np.abs(scale), result["step"], scale) * share[:, None]

@@ -96,7 +96,7 @@ def _bars(axes: "Axes", effects: Effects, o: int) -> None:
         height=0.7,
     )
     notes = effects.caveats[-1, o]
-    labels = [effects.names[entry] + f" ({notes[entry]})" * bool(notes[entry]) for entry in top]
+    labels = [f"{effects.names[entry]} ({notes[entry]})" if notes[entry] else effects.names[entry] for entry in top]
     axes.set_yticks(range(len(top)), labels, fontsize="small")
     spare = max(0, 4 - len(top)) / 2
     axes.axvline(0, color="black", linewidth=0.8)
@@ -127,9 +127,13 @@ def _heat_map(axes: "Axes", effects: Effects, observables: list[int]) -> None:
         fontsize=min(9, 640 / len(columns)),
     )
     axes.set_yticks(range(len(rows)), [effects.observables[o] for o in rows], fontsize="small")
-    cut = len(columns) < len(effects.names) or len(rows) < len(observables)
-    key = "grey is not told apart from 0" + ", × is biased" * bool(row.size)
-    axes.set_title(f"At time {effects.times[-1]:g}{', the strongest responses' * cut}; {key}")
+    title = f"At time {effects.times[-1]:g}"
+    if len(columns) < len(effects.names) or len(rows) < len(observables):
+        title += ", the strongest responses"
+    title += "; grey is not told apart from 0"
+    if row.size:
+        title += ", × is biased"
+    axes.set_title(title)
     axes.figure.colorbar(image, ax=axes, label=effects.relative_unit, extend="both", fraction=0.03, pad=0.01)
 
 
