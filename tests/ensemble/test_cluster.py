@@ -28,7 +28,12 @@ def test_workers_in_this_process(question, options):
     )
     with cluster, distributed.Client(cluster) as client:
         spread = question(RANDOM, [1], client=client, **options)
-    xarray.testing.assert_allclose(spread, question(RANDOM, [1], **options), rtol=1e-10, atol=1e-12)
+    alone = question(RANDOM, [1], **options)
+    assert spread.variables.keys() == alone.variables.keys()
+    for name in alone.variables:
+        # An entry may cancel to nearly 0, so its rounding is on the scale of its neighbours, or of what it corrects.
+        scale = abs(alone["sensitivity" if name == "bias" else name]).max().item() if alone[name].dtype == float else 0
+        xarray.testing.assert_allclose(spread[name], alone[name], rtol=0, atol=1e-12 * scale)
 
 
 @pytest.mark.slow
