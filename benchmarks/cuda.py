@@ -67,8 +67,8 @@ def binary_of(shape, architecture, version=12, options=()):
     return nvrtc.binary(cuda_source(shape), (*NVRTC_OPTIONS, *options), architecture, version)
 
 
-def step_of(shape, architecture):
-    return sass.shortest_step(cuda_source(shape), binary_of(shape, architecture, options=["-lineinfo"]).cubin)
+def trial_of(shape, architecture):
+    return sass.shortest_trial(cuda_source(shape), binary_of(shape, architecture, options=["-lineinfo"]).cubin)
 
 
 def registers():
@@ -85,11 +85,11 @@ def registers():
 
 
 def instructions():
-    """The instructions of a step in CUDA"""
+    """The instructions of a trial in CUDA"""
     rows = []
     for name, shape in _available().items():
-        step, bounds = step_of(shape, 80), "tight" if shape.group.layout == "runs" else "lazy"
-        rows.append([name, bounds, shape.group.variants, shape.lanes, len(step), *sass.counts(step).values()])
+        trial, bounds = trial_of(shape, 80), "tight" if shape.group.layout == "runs" else "lazy"
+        rows.append([name, bounds, shape.group.variants, shape.lanes, len(trial), *sass.counts(trial).values()])
     return table(["Kernel", "Bounds", "Variants", "Threads a run", "Instructions", *sass.KINDS], rows)
 
 

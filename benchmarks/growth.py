@@ -24,7 +24,7 @@ def _marginal_seconds(requests, runs):
 
 
 def network_size():
-    """The cost of a step against the size of the network"""
+    """The cost of a trial against the size of the network"""
     chosen = workloads.available(workloads.MULTISTATE, workloads.MULTISITE, workloads.EGFR, workloads.FCERI)
     requests = [functools.partial(w.sensitivity, parameters=w.parameters[:6]) for w in chosen]
     runs = [4 * w.runs for w in chosen]
@@ -51,7 +51,7 @@ def network_size():
         ]
         for w, size, ns, r in zip(chosen, sizes, cost, results, strict=True)
     ]
-    header = ["Network", "Reactions", "ns a step", "Steps a run", "Accepted", "Bound updates a step"]
+    header = ["Network", "Reactions", "ns a trial", "Trials a run", "Accepted", "Bound updates a trial"]
     return f"{table(header, rows)}\n\n{save_figure(drawing, 'network-size.png')}"
 
 

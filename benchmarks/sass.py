@@ -1,4 +1,4 @@
-"""Finds the step in a kernel's machine code, and counts what it does."""
+"""Finds the trial in a kernel's machine code, and counts what it does."""
 
 import re
 import subprocess
@@ -58,7 +58,7 @@ def _flow(instructions, labels):
     return csr_array((np.ones(len(edges)), np.transpose(edges)), shape=(len(instructions),) * 2)
 
 
-def shortest_step(source, cubin):
+def shortest_trial(source, cubin):
     """The shortest way from one waiting time, through a state change, to the next. It needs line information."""
     instructions, labels = _disassembled(cubin)
     flow, stops = _flow(instructions, labels), []

@@ -5,7 +5,7 @@ import pytest
 
 import gpu_rfd as rfd
 from benchmarks import sass
-from benchmarks.cuda import ARCHITECTURES, FLAVOURS, Flavour, binary_of, egfr, step_of
+from benchmarks.cuda import ARCHITECTURES, FLAVOURS, Flavour, binary_of, egfr, trial_of
 from gpu_rfd.backends.cupy.backend import cuda_source
 from gpu_rfd.backends.cupy.device import NVRTC_OPTIONS
 from gpu_rfd.examples.bundled import EXAMPLES, pulsed_enzyme
@@ -59,10 +59,10 @@ def test_the_central_difference_of_one_rate_does_not_spill():
     assert binary_of(FLAVOURS["Rho, c1"].shape, min(ARCHITECTURES)).local_bytes == 0
 
 
-def test_a_tight_step_stores_nothing():
-    counts = sass.counts(step_of(FLAVOURS["Rho, all rates, tight"].shape, 80))
+def test_a_tight_trial_stores_nothing():
+    counts = sass.counts(trial_of(FLAVOURS["Rho, all rates, tight"].shape, 80))
     assert counts["Stores"] == counts["Local"] == 0
-    assert counts["Double"] > 23 * 2  # every law is evaluated and summed, so this is a whole step
+    assert counts["Double"] > 23 * 2  # every law is evaluated and summed, so this is a whole trial
 
 
 def test_a_formula_cannot_hold_a_warp_operation():
