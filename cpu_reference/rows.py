@@ -43,7 +43,7 @@ class StateRows:
     @property
     def is_count(self) -> NDArray[np.bool_]:
         """(row,)"""
-        return np.isin(np.arange(self.size), self.counts)
+        return np.arange(self.size) < self.counts.stop
 
 
 def block(rows: range) -> slice:
