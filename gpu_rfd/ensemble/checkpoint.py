@@ -20,7 +20,7 @@ from gpu_rfd.planning.design import Design
 from gpu_rfd.summaries.mosaic import Mosaic, Tile, joined
 from gpu_rfd.summaries.summary import Summary
 
-FORMAT, FORMAT_VERSION = "gpu-rfd checkpoint", 2
+FORMAT, FORMAT_VERSION = "gpu-rfd checkpoint", 3
 DESIGN = "parameters, steps or scenarios"  # the entry of a request that holds its design's digest
 _NOTE = "note_"  # the start of the names of the arrays in `Notes`
 _LEAST_SECONDS = 1.0  # between saves

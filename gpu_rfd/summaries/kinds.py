@@ -84,17 +84,12 @@ class MomentsOf(Statistic[Moments]):
         return Moments(runs, backend.xp.empty((count, *shape)), backend.xp.empty((count, count, *shape)))
 
     def gather(self, slab: Slab, into: Moments, place: Place) -> None:
-        total, deviations = slab.backend.sum_over_runs, []
-        for i, feature in enumerate(self.features(slab)):
-            # Measuring from the first run keeps a constant feature's mean exact and its scatter at 0.
-            first = feature[0] + 0
-            deviation = feature - first
-            offset = total(deviation) / into.runs
-            deviation -= offset
-            deviations.append(deviation)
-            into.mean[i][place] = first + offset
-            for j, other in enumerate(deviations):
-                into.scatter[i, j][place] = into.scatter[j, i][place] = total(deviation, other)
+        means, deviations = zip(*map(slab.centred, self.features(slab)), strict=True)
+        for i, deviation in enumerate(deviations):
+            into.mean[i][place] = means[i]
+            for j in range(i + 1):
+                scatter = slab.backend.sum_over_runs(deviation, deviations[j])
+                into.scatter[i, j][place] = into.scatter[j, i][place] = scatter
 
     def merged(self, first: Moments, second: Moments, contrasts: Contrasts) -> Moments:
         return first.merged(second)

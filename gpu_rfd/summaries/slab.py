@@ -1,13 +1,15 @@
 """A piece of a batch's observables, as the statistics see it."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from gpu_rfd.arrays import Array, Positions
 from gpu_rfd.backends.base import Backend
 from gpu_rfd.planning.plan import Plan
+
+_ROUNDING = 1e-14
 
 
 class Differencer:
@@ -36,10 +38,26 @@ class Slab:
 
     values: Array  # (..., variant)
     differencer: Differencer
+    _centred: dict[int, tuple[Array, Array, Array]] = field(default_factory=dict)
 
     @property
     def backend(self) -> Backend:
         return self.differencer.backend
+
+    @functools.cached_property
+    def nominal(self) -> Array:
+        return self.values[..., 0]
+
+    def centred(self, feature: Array) -> tuple[Array, Array]:
+        """Its mean over the runs, and each run's deviation from that."""
+        if id(feature) not in self._centred:
+            # Measuring from the first run keeps a constant feature's mean exact and its deviations at 0.
+            first = feature[0] + 0
+            deviation = feature - first
+            offset = self.backend.sum_over_runs(deviation) / len(feature)
+            deviation -= offset
+            self._centred[id(feature)] = feature, first + offset, deviation  # holding it keeps its id its own
+        return self._centred[id(feature)][1:]
 
     @functools.cached_property
     def is_unmoved(self) -> bool:
@@ -65,4 +83,8 @@ class Slab:
             return self.values[..., :1] - self.values[..., :1]
         first, weights = self.terms[0], self.differencer.weights
         parts = [(self.terms[k] - first) * weights[k] for k in range(1, len(self.terms))]
-        return sum(parts[1:], start=parts[0])
+        if len(parts) == 1:
+            return parts[0]
+        total = sum(parts[1:], start=parts[0])
+        # Terms that cancel leave rounding behind, which would count as a run that differed.
+        return total * (abs(total) > _ROUNDING * sum(map(abs, parts[1:])))

@@ -15,6 +15,7 @@ from gpu_rfd.summaries.histograms import Histogram
 from gpu_rfd.summaries.kinds import MomentsOf, Statistic, TotalOf
 from gpu_rfd.summaries.moments import Moments
 from gpu_rfd.summaries.slab import Slab
+from gpu_rfd.summaries.tails import TailsOf
 
 _TEMPORARIES = 3  # arrays that a feature passes through
 
@@ -29,7 +30,7 @@ class NominalMoments(MomentsOf):
         return 1
 
     def features(self, slab: Slab) -> list[Array]:
-        return [slab.values[..., 0]]
+        return [slab.nominal]
 
     def of_bins(self, histogram: Histogram) -> Moments:
         return Moments(histogram.runs, histogram.share[None, ..., 0], histogram.share_scatter[None, None, ..., 0])
@@ -74,6 +75,43 @@ class Differed(TotalOf):
 
     def of_bins(self, histogram: Histogram) -> NDArray[np.int64]:
         return histogram.differed.astype(np.int64)
+
+
+class ContrastTails(TailsOf):
+    """Whether a few runs with large differences carry a contrast."""
+
+    name = "contrast_tails"
+
+    def feature(self, slab: Slab) -> Array:
+        return slab.contrasts
+
+
+class NominalTails(TailsOf):
+    """Whether a few nominal runs end far from the others, as when an epidemic dies out early."""
+
+    name = "nominal_tails"
+    is_of_contrasts = False
+
+    def is_kept(self, plan: Plan) -> bool:
+        return plan.contrasts.size > 0
+
+    def feature(self, slab: Slab) -> Array:
+        return slab.nominal
+
+
+class FirstTerms(MomentsOf):
+    """Of the first two variants of each contrast, whose covariance tells a pilot how well they stay coupled."""
+
+    name = "first_terms"
+
+    def is_kept(self, plan: Plan) -> bool:
+        return plan.groups[0].is_pilot
+
+    def feature_count(self, plan: Plan) -> int:
+        return 2
+
+    def features(self, slab: Slab) -> list[Array]:
+        return slab.terms[:2]
 
 
 class Spreads(MomentsOf):
@@ -127,5 +165,11 @@ class Folds(TotalOf):
         return np.concatenate([histogram.counts, histogram.sums], axis=3)
 
 
-NOMINAL, CONTRASTS, DIFFERED, SPREADS, FOLD_SUMS = NominalMoments(), ContrastMoments(), Differed(), Spreads(), Folds()
-STATISTICS: list[Statistic[Any]] = [NOMINAL, CONTRASTS, DIFFERED, SPREADS, FOLD_SUMS]
+NOMINAL, CONTRASTS, DIFFERED = NominalMoments(), ContrastMoments(), Differed()
+CONTRAST_TAILS, NOMINAL_TAILS, FIRST_TERMS = ContrastTails(), NominalTails(), FirstTerms()
+SPREADS, FOLD_SUMS = Spreads(), Folds()
+STATISTICS: list[Statistic[Any]] = [
+    *(NOMINAL, CONTRASTS, DIFFERED),
+    *(CONTRAST_TAILS, NOMINAL_TAILS, FIRST_TERMS),
+    *(SPREADS, FOLD_SUMS),
+]

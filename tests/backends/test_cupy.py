@@ -55,7 +55,8 @@ def test_batches_shrink_when_memory_runs_out(verified, shortage):
 def test_only_moments_cross_to_the_host(verified):
     options = {"runs": 5000, "seed": 1, "variance": True, "observables": ["S^2 + c1", "S > 100"], **FORWARD}
     ours, theirs = (
-        rfd.sensitivity(MODEL, np.linspace(0, 0.1, 21), backend=name, **options) for name in ("cupy", "cpu")
+        rfd.sensitivity(MODEL, np.linspace(0, 0.1, 21), backend=name, batch_size=1000, **options)
+        for name in ("cupy", "cpu")
     )
     for name in ("sensitivity", "stderr", "variance_sensitivity", "sd"):
         np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-12)

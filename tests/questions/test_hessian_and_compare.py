@@ -34,3 +34,10 @@ def test_hessian_richardson_and_scenarios_on_a_nonlinear_model():
     assert_within(
         compared.difference.squeeze(), [mean(5, 0.6) - mean(), mean(start=30) - mean(), 0], compared.stderr.squeeze()
     )
+
+
+def test_terms_that_cancel_do_not_count_as_a_difference():
+    """Each rate adds its own molecules, so the mixed difference is 0 in every run."""
+    model = rfd.from_antimony("=> X; a; => X; b; a = 7; b = 3")
+    result = rfd.hessian(model, [1], step=0.3, runs=200, seed=1).squeeze()
+    assert result.differed[0, 1] == 0 and result.unresolved[0, 1] and result.differed[0, 0] > 100

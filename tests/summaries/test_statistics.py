@@ -2,11 +2,15 @@
 
 import numpy as np
 import pytest
+import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
 
 import gpu_rfd as rfd
 from gpu_rfd.ensemble.checkpoint import Checkpoint
 from gpu_rfd.summaries.kinds import TotalOf
 from gpu_rfd.summaries.statistics import STATISTICS
+from gpu_rfd.summaries.tails import Tails
 
 MODEL = rfd.load("birth-death")
 OPTIONS = {"parameters": "c1", "absolute_step": 10, "difference": "forward", "seed": 1, "batch_size": 7}
@@ -57,3 +61,14 @@ def test_a_checkpoint_from_before_it_existed_resumes_without_it(request, tmp_pat
     cubes = request.getfixturevalue("cubes")
     assert rfd.sensitivity(MODEL, [1], runs=30, checkpoint=tmp_path / "saved", **OPTIONS).runs == 30
     assert cubes not in saved_summary(tmp_path / "saved")
+
+
+@given(st.integers(0, 2**32), st.integers(1, 39))
+def test_tails_merge_to_those_of_all_runs(seed, cut):
+    def tails(values):
+        deviations = values - values.mean()
+        return Tails(len(values), values.mean(), *((deviations**power).sum() for power in (2, 3, 4)))
+
+    values = 100 + np.random.default_rng(seed).exponential(size=40)
+    merged = tails(values[:cut]).merged(tails(values[cut:]))
+    assert merged.kurtosis() == pytest.approx(scipy.stats.kurtosis(values, fisher=False))
