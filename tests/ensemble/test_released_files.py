@@ -32,8 +32,14 @@ def copy_of(name, folder):
 
 
 def assert_holds(result, stored):
-    """Later releases may add variables, but must repeat all that were stored."""
-    xarray.testing.assert_allclose(result[list(stored.data_vars)], stored, rtol=1e-12, atol=1e-12)
+    """Later releases may add variables, but must repeat all that were stored.
+
+    The exception is the Fisher information, which those releases put too low by leaving out rare bins.
+    """
+    same = [name for name in stored.data_vars if not name.startswith("fisher")]
+    xarray.testing.assert_allclose(result[same], stored[same], rtol=1e-12, atol=1e-12)
+    if "fisher" in stored:
+        assert (abs(result.fisher - stored.fisher) < stored.fisher_stderr).all()
     assert (result.runs, result.seed, result.steps) == (stored.runs, stored.seed, stored.steps)
 
 
