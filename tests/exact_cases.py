@@ -22,6 +22,20 @@ class Case:
     observables: tuple
     t_end: float
     is_discrete: bool = False
+    nudge: float = 1e-6  # the relative step over which `mean` gives the exact derivative
+
+    @classmethod
+    def on(cls, lattice, parameters, observables, t_end):
+        """With its mean from the master equation."""
+
+        def mean(times, *values):
+            return lattice.means(times, observables, dict(zip(parameters.split(), values, strict=True)))
+
+        return cls(lattice.text, mean, parameters, tuple(observables), t_end, nudge=1e-4)
+
+    @property
+    def values(self):
+        return np.array([self.model.parameters[name] for name in self.parameters.split()])
 
     @functools.cached_property
     def model(self):
@@ -33,8 +47,12 @@ class Case:
     @functools.cache  # noqa: B019 (cases live for ever)
     def exact(self, points=1):
         """(time, observable, parameter)"""
-        values = np.array([self.model.parameters[name] for name in self.parameters.split()])
-        steps = np.ones(len(values)) if self.is_discrete else 1e-6 * np.where(np.abs(values) < 1e-8, 1, np.abs(values))
+        values = self.values
+        steps = (
+            np.ones(len(values))
+            if self.is_discrete
+            else self.nudge * np.where(np.abs(values) < 1e-8, 1, np.abs(values))
+        )
         slopes = [
             np.subtract(*(self.mean(self.times(points), *values + sign * move) for sign in (1, -1))) / (2 * move.sum())
             for move in np.diag(steps)
@@ -217,14 +235,17 @@ CASES = {
 }
 
 
+def flags_of(result):
+    return result["unresolved"] | (result["biased"] if "biased" in result.variables else False)
+
+
 def scores(case, seeds, points=1, **options):
-    """The errors in standard errors and the standard errors, as (seed, entry), of the entries that are resolved."""
+    """The errors in standard errors and the standard errors, as (seed, entry), of the entries that are not flagged."""
     results = [case.ask(points, seed=seed, **options) for seed in seeds]
-    error, stderr, unresolved = (
-        np.array([result[name].ravel() for result in results]) for name in ("sensitivity", "stderr", "unresolved")
-    )
+    error, stderr = (np.array([result[name].ravel() for result in results]) for name in ("sensitivity", "stderr"))
+    flagged = np.array([flags_of(result).ravel() for result in results])
     error -= case.exact(points).ravel()
-    return np.where(unresolved | (stderr == 0), np.nan, error / np.where(stderr == 0, 1, stderr)), stderr
+    return np.where(flagged | (stderr == 0), np.nan, error / np.where(stderr == 0, 1, stderr)), stderr
 
 
 def coverage(z):

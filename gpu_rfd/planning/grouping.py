@@ -47,9 +47,9 @@ def evenly(design: Design, most: int) -> Grouping:
     return filled(design, sizes[bisect.bisect_left(sizes, True, key=needs_no_more_groups)])
 
 
-def alike(grouping: Grouping) -> Grouping:
+def alike(grouping: Grouping, least_size: int = 1) -> Grouping:
     """Groups of one size, which share an unrolled kernel. Repeating a variant changes no bound, and so no path."""
-    size = max(map(len, grouping.members))
+    size = max(least_size, *map(len, grouping.members))
     moved = [index * size + place for index, group in enumerate(grouping.members) for place in range(len(group))]
     return Grouping(
         [group + group[-1:] * (size - len(group)) for group in grouping.members],

@@ -42,10 +42,14 @@ def make_plan(
     pilot: Sequence[int] = (),
     points: Points | None = None,
     bins: Bins | None = None,
+    like: Design | None = None,
 ) -> Plan:
-    """Each value of `pilot` has random streams of its own. `points` make it a sweep, and `bins` a distribution."""
-    stepper, layout = _stepper_and_layout(lower(model), design, bool(pilot), options)
-    members, contrasts = _grouping(design, layout, options)
+    """Each value of `pilot` has random streams of its own. `points` make it a sweep, and `bins` a distribution.
+
+    A pilot is planned `like` the design that it serves, so that one kernel does for both.
+    """
+    stepper, layout = _stepper_and_layout(lower(model), like or design, options)
+    members, contrasts = _grouping(design, layout, options, like)
     variants = [variant for group in members for variant in group]
     keys = _stream_keys(seed, len(members), pilot, options)
 
@@ -85,7 +89,7 @@ def make_plan(
     return Plan(groups, weighted, observables, seed, options.paths, design.asks_for_variance, points=all_points)
 
 
-def _stepper_and_layout(network: Network, design: Design, is_pilot: bool, options: Options) -> tuple[Stepper, Layout]:
+def _stepper_and_layout(network: Network, design: Design, options: Options) -> tuple[Stepper, Layout]:
     if options.method != "rfd" and (options.fluctuation not in ("auto", 0) or options.group_size is not None):
         raise RequestError(
             f'fluctuation and group_size tune method="rfd". Leave them out for method="{options.method}".'
@@ -98,8 +102,7 @@ def _stepper_and_layout(network: Network, design: Design, is_pilot: bool, option
     variants = min(len(design.variants), options.group_size or _LAZY_GROUP)
     if options.method == "independent":
         variants = 1
-    # Pilots have few runs and ever other numbers of variants, which one kernel of the other layout serves alike.
-    if costs.unrolling_pays(network, variants) and not (is_pilot and options.method == "rfd"):
+    if costs.unrolling_pays(network, variants):
         return TightBounds(), "runs"
     if costs.intervals_are_futile(network):
         return TightBounds(), "variants"
@@ -112,9 +115,12 @@ def _with_its_layout(stepper: Stepper, network: Network) -> tuple[Stepper, Layou
     return stepper, "runs"
 
 
-def _grouping(design: Design, layout: Layout, options: Options) -> grouping.Grouping:
+def _grouping(design: Design, layout: Layout, options: Options, like: Design | None) -> grouping.Grouping:
     if options.method in ("crn", "independent"):
         return grouping.singly(design)
+    if like and layout == "runs":  # whose kernel is compiled for a number of variants
+        size = max(map(len, _grouping(like, layout, options, None).members))
+        return grouping.alike(grouping.filled(design, size), size)
     if options.method == "cfd":
         return grouping.filled(design, 2)
     if layout == "runs" and options.group_size is None:

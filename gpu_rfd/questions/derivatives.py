@@ -1,36 +1,25 @@
-"""What `sensitivity` and `hessian` share: from wishes to steps, and from steps to estimates that say their worth."""
+"""From some steps to a design, and from its summary to estimates that say what they are worth."""
 
-import functools
 import json
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rfd.arguments import name_list
-from gpu_rfd.arrays import Floats
-from gpu_rfd.ensemble.checkpoint import DESIGN
+from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.errors import listing, warn
-from gpu_rfd.lowering.influence import may_influence
 from gpu_rfd.planning.design import Contrast, Design, Step, central_bias, derivative
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.questions.request import Request
-from gpu_rfd.questions.tolerance import Search, Tolerance
-from gpu_rfd.results.estimates import Estimates, estimates
+from gpu_rfd.results.estimates import Estimates, estimates, kurtosis, picked
+from gpu_rfd.results.rare import FEW, large_difference, runs_met, runs_to_resolve, with_unseen
 from gpu_rfd.results.result import Result
-from gpu_rfd.steps.automatic import Choice, Chooser, derivatives
-from gpu_rfd.steps.given import Wishes, asked_steps, differences_text, in_whole_units
-from gpu_rfd.steps.ladder import Trust, standard_errors
-from gpu_rfd.steps.pilot import FAILURES, fewest_pilot_runs
-from gpu_rfd.steps.whole_units import Amounts, find_amounts
+from gpu_rfd.steps.automatic import Choice, derivatives
+from gpu_rfd.steps.given import differences_text
+from gpu_rfd.steps.pilot import pilot_runs
+from gpu_rfd.steps.rule import standard_errors
+from gpu_rfd.summaries.statistics import NOMINAL_TAILS
 from gpu_rfd.summaries.summary import Summary
 
 _HEADROOM = 2  # steps serve this many times the runs that they were chosen for
-_MOST_GROWTH = 16  # of the runs, from one choice of steps to the next
-_FEWEST_RUNS = 16
 
 
 class Derivatives:
@@ -40,7 +29,7 @@ class Derivatives:
         self.steps, self.entries = steps, derivatives(len(steps), order)
         self.trust = choice.trust if choice else None
         self.runs_served = _HEADROOM * choice.runs if choice else 0
-        self.pilot_runs = fewest_pilot_runs(choice.runs) if choice else 0
+        self.pilot_runs = pilot_runs(choice.runs) if choice else 0
         contrasts: list[Contrast] = []
         self.positions, self.central_bias_positions = np.full((2, len(self.entries)), -1)
         for index, moved in enumerate([steps[i] for i in entry] for entry in self.entries):
@@ -53,16 +42,33 @@ class Derivatives:
         self.design = Design(contrasts, variance)
         self.values: Floats = np.array([step.nominal for step in steps])
         self.sizes: Floats = np.array([step.size for step in steps])
+        self.divisors: Floats = np.array([self.sizes[list(entry)].prod() for entry in self.entries])
 
     def estimate(self, summary: Summary, plan: Plan) -> Estimates:
         found = estimates(summary, plan).at(self.positions)
         if self.trust is None:
             return found
-        steady = self._is_steady(summary, found)
+        steady, large = self._is_steady(summary, found), self._large_differences(summary, plan, found)
+        met = runs_met(found.stderr, summary.runs, large)
         return found._replace(
             value=np.where(steady, self.trust.steady_value, found.value),
-            stderr=np.where(steady, self.trust.steady_error, found.stderr),
+            stderr=np.where(steady, self.trust.steady_error, with_unseen(found.stderr, summary.runs, large)),
+            unresolved=found.unresolved | (met < FEW),
+            large=large,
+            met=met,
         )
+
+    def _large_differences(self, summary: Summary, plan: Plan, found: Estimates) -> Floats:
+        """The estimate in a run with a rare, large difference, by the ensemble, the pilot and the nominal outliers.
+
+        A rare outcome of the nominal process counts as far as the parameter is able to move the observable at all.
+        """
+        assert self.trust is not None
+        variance = summary.nominal.covariance[0, 0]
+        outlier = large_difference(variance, kurtosis(summary, NOMINAL_TAILS, variance.shape))[..., None]
+        weight = picked(np.abs(plan.contrasts.spread_weight).max(axis=0), self.positions)
+        of_outliers = np.minimum(outlier * weight, self.trust.widest / self.divisors)
+        return np.asarray(np.fmax(found.large, np.fmax(self.trust.large / self.divisors, of_outliers)))
 
     def _is_steady(self, summary: Summary, found: Estimates) -> NDArray[np.bool_]:
         """Without noise no bias is small beside it, but then the pilot's extrapolation is as good as any."""
@@ -97,143 +103,27 @@ class Derivatives:
         biased = self.trust.is_rough | (shown & ~found.unresolved)
         dims = result.variables[result.main][0]
         result.add(dims, bias=bias[..., layout], bias_stderr=error[..., layout], biased=biased[..., layout])
-        blamed = {
-            i
-            for index in np.flatnonzero(biased.reshape(-1, len(self.entries)).any(axis=0))
-            for i in self.entries[index]
-        }
-        if blamed:
-            remedy = (
-                "The mean jumps there, as when an output time is that of an event, so there is no derivative."
-                if self.trust.is_rough.any()
-                else "The steps were chosen for fewer runs, or the response is too rough. Start afresh, or give step=."
-            )
+        if biased.any():
+            remedy = "The steps were chosen for fewer runs, or the response is too rough. Start afresh, or give step=."
+            if self.trust.is_rough.any():
+                remedy = (
+                    "The mean jumps or has a kink there, as when an output time is that of an event, so there is no "
+                    'derivative. Move that time or the parameter a little, or ask for one side: difference="forward".'
+                )
             warn(
-                f"For {listing(self.steps[i].name for i in sorted(blamed))}, the bias of {biased.sum():,} entries "
-                f"could not be brought below their noise; see `biased`. {remedy}"
+                f"For {self._names_in(biased)}, the bias of {biased.sum():,} entries could not be brought below their "
+                f"noise; see `biased`. {remedy}"
             )
 
+    def warn_of_rare_differences(self, found: Estimates, runs: int) -> None:
+        if self.trust is not None and (is_rare := found.rests_on_few).any():
+            warn(
+                f"For {self._names_in(is_rare)}, {is_rare.sum():,} entries rest on a few runs in which the variants "
+                "end far apart, as when one epidemic dies out and the other does not; see `unresolved`. About "
+                f"{runs_to_resolve(found.met[is_rare], runs):,} runs would resolve them, and rtol= adds runs as needed."
+            )
 
-Describe = Callable[[Derivatives, Search | None, Summary, Plan, Result], None]
-
-
-class Choosing(Protocol):
-    def choose(self, runs: int) -> Choice: ...
-
-    def retreat(self, choice: Choice, runs: int, failure: Exception) -> None: ...
-
-
-def sized_steps(request: Request, wishes: Wishes, automatic: bool) -> tuple[list[Step], Amounts]:
-    model, checkpoint = request.model, request.checkpoint
-    asked, amounts = asked_steps(model, wishes, automatic), find_amounts(model, request.labels)
-    return in_whole_units(model, asked, amounts, counts_only=bool(checkpoint and checkpoint.version == 1)), amounts
-
-
-@dataclass
-class Differentiation:
-    request: Request
-    order: int
-    describe: Describe
-    variance: bool = False
-    tolerance: Tolerance | None = None
-
-    def answer(self, wishes: Wishes) -> Result:
-        request, checkpoint = self.request, self.request.checkpoint
-        has_given_steps = bool(checkpoint and checkpoint.resumable and not checkpoint.notes)
-        automatic = wishes.says_auto or (wishes.says_nothing and not request.options.paths and not has_given_steps)
-        if wishes.parameters is not None:
-            request.parameter_labels = name_list(wishes.parameters, "parameters")
-        if automatic:
-            asked, chooser = self._chooser(wishes)
-            request.plan(Design(), request.options.runs)  # which refuses a bad request before the pilot
-            return request.answer(functools.partial(self._with_automatic_steps, chooser, self._saved_choice(asked)))
-        given = self._given(wishes)
-        search = self._search(given)
-        return request.ask(given.design, functools.partial(self.describe, given, search), search)
-
-    def _chooser(self, wishes: Wishes) -> tuple[list[Step], Choosing]:
-        asked, amounts = sized_steps(self.request, wishes, automatic=True)
-        return asked, Chooser(self.request, asked, amounts, self.order, self.variance)
-
-    def _given(self, wishes: Wishes) -> Derivatives:
-        return Derivatives(sized_steps(self.request, wishes, automatic=False)[0], self.order, self.variance)
-
-    def _chosen(self, choice: Choice) -> Derivatives:
-        return Derivatives(choice.steps, self.order, self.variance, choice)
-
-    def _saved_choice(self, asked: list[Step]) -> Choice | None:
-        checkpoint = self.request.checkpoint
-        if not (checkpoint and checkpoint.resumable):
-            return None
-        choice = checkpoint.notes and Choice.from_notes(checkpoint.notes)
-        if not (
-            choice
-            and len(choice.steps) == len(asked) * max(1, len(choice.anchors))
-            and all(map(_fulfils, choice.steps, asked))
-        ):
-            checkpoint.refuse_other(DESIGN)
-        checkpoint.adopt(self._chosen(choice).design, checkpoint.notes)
-        return choice
-
-    def _search(self, chosen: Derivatives, max_runs: float = math.inf) -> Search | None:
-        if not self.tolerance:
-            return None
-        request, steps, bias = self.request, chosen.steps, np.zeros(1)
-        scales = np.where(chosen.values == 0, chosen.sizes, np.abs(chosen.values))
-        if chosen.trust:
-            scales = np.fmax(scales, 3 * chosen.sizes)  # for one that is near 0
-            bias = _bias_to_allow_for(chosen.trust)
-        responds = functools.cache(lambda: may_influence(request.model, [s.name for s in steps], request.labels))
-        return Search(
-            self.tolerance, chosen.estimate, int(min(max_runs, self.tolerance.max_runs)), scales, bias, responds
-        )
-
-    def _with_automatic_steps(self, chooser: Choosing, choice: Choice | None) -> None:
-        """Steps suit a number of runs. Where that is not known from the start, they are chosen again as it grows."""
-        request, tolerance = self.request, self.tolerance
-        least = min(request.options.runs, tolerance.max_runs) if tolerance else request.options.runs
-        # With a time limit, small ensembles come first, so that there is an answer whenever it falls.
-        stages = [least]
-        while request.options.max_seconds and stages[0] >= _MOST_GROWTH * _FEWEST_RUNS:
-            stages.insert(0, stages[0] // _MOST_GROWTH)
-        choice = choice or chooser.choose(stages[0])._replace(is_provisional=stages[0] < least)
-        while True:
-            chosen = self._chosen(choice)
-            goal = choice.runs if choice.is_provisional else least
-            search = self._search(chosen, max(goal, chosen.runs_served))
-            if request.checkpoint:
-                request.checkpoint.adopt(chosen.design, choice.as_notes(), afresh=True)
-            describe = functools.partial(self.describe, chosen, search)
-            try:
-                summary, plan = request.grow(chosen.design, describe, goal, None if choice.is_provisional else search)
-            except FAILURES as failure:
-                chooser.retreat(choice, search.max_runs if search else goal, failure)
-                choice = chooser.choose(choice.runs)._replace(is_provisional=choice.is_provisional)
-                continue
-            if choice.is_provisional:
-                runs = next((stage for stage in stages if stage > choice.runs), least)
-                choice = chooser.choose(runs)._replace(is_provisional=runs < least)
-            elif (
-                search
-                and summary.runs < search.tolerance.max_runs
-                and (worst := search.worst_excess(summary, plan)) > 1
-            ):
-                # With the step shrinking too, the error falls as the 2/5 power of the runs.
-                wanted = summary.runs * min(_MOST_GROWTH, max(1.5, min(worst, 10) ** 2.5))
-                choice = chooser.choose(min(search.tolerance.max_runs, math.ceil(wanted)))
-            else:
-                return
-
-
-def _fulfils(step: Step, asked: Step) -> bool:
-    return (
-        step.name == asked.name
-        and (asked.size in (0, step.size) or bool(asked.obstacle))
-        and asked.difference in ("", step.difference)
-    )
-
-
-def _bias_to_allow_for(trust: Trust) -> Floats:
-    """Without the part that is the pilot's own noise. NaN where no step would help."""
-    shown = np.sqrt(np.maximum(np.nan_to_num(trust.bias**2 - trust.bias_stderr**2), 0))
-    return np.where(trust.is_rough, np.nan, np.where(np.isfinite(trust.steady_value), 0, shown))
+    def _names_in(self, flags: Flags) -> str:
+        """The parameters of the derivatives in which any entry is flagged."""
+        flagged = np.flatnonzero(flags.reshape(-1, len(self.entries)).any(axis=0))
+        return listing(self.steps[i].name for i in sorted({i for index in flagged for i in self.entries[index]}))

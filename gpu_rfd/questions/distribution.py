@@ -13,7 +13,8 @@ from gpu_rfd.options import Keywords
 from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.questions.derivatives import Derivatives, Differentiation
+from gpu_rfd.questions.derivatives import Derivatives
+from gpu_rfd.questions.differentiation import Differentiation
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.tolerance import Search
 from gpu_rfd.results.estimates import picked
@@ -60,7 +61,7 @@ class _BinnedRequest(Request):
         def with_bins() -> None:
             self.plan(Design(), self.options.runs)
             saved = self.checkpoint and self.checkpoint.bins
-            self.bins = saved or Bins.around(Pilot(self, 0, False, "to choose the bins").observed(_SCOUTS))
+            self.bins = saved or Bins.around(Pilot(self, 0, purpose="to choose the bins").observed(_SCOUTS))
             if self.checkpoint:
                 self.checkpoint.bins = self.bins
             work()

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.questions.derivatives import Derivatives, Differentiation
+from gpu_rfd.questions.derivatives import Derivatives
+from gpu_rfd.questions.differentiation import Differentiation
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.tolerance import Search
 from gpu_rfd.results.result import Result
@@ -39,8 +40,9 @@ def _describe(chosen: Derivatives, search: Search | None, summary: Summary, plan
     rows, columns = np.transpose(chosen.entries)
     layout = np.zeros((len(chosen.steps),) * 2, dtype=np.intp)
     layout[rows, columns] = layout[columns, rows] = np.arange(len(rows))
-    found = chosen.estimate(summary, plan).at(layout)
-    found.add_to(result, ("time", "observable", "parameter", "parameter2"), "hessian")
+    found = chosen.estimate(summary, plan)
+    chosen.warn_of_rare_differences(found, summary.runs)
+    found.at(layout).add_to(result, ("time", "observable", "parameter", "parameter2"), "hessian")
     chosen.add_steps(result)
     result.coords["parameter2"] = result.coords["parameter"]
     chosen.add_trust(summary, plan, result, layout)

@@ -10,7 +10,8 @@ from gpu_rfd.errors import listing, warn
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.questions.derivatives import Derivatives, Differentiation
+from gpu_rfd.questions.derivatives import Derivatives
+from gpu_rfd.questions.differentiation import Differentiation
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.estimates import Estimates, estimates, picked, scaled, variance_sensitivity
@@ -62,6 +63,8 @@ def describe_gradient(chosen: Derivatives, search: Search | None, summary: Summa
         _add_central_bias(result, found, estimates(summary, plan).at(chosen.central_bias_positions))
     if search:
         search.add_verdict(summary, plan, result)
+    else:
+        chosen.warn_of_rare_differences(found, summary.runs)
     chosen.add_trust(summary, plan, result, np.arange(len(chosen.steps)))
 
 

@@ -12,13 +12,14 @@ from gpu_rfd.expressions.tree import names_in
 from gpu_rfd.planning.design import NOMINAL, Step
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.starts import PointError, Starts
-from gpu_rfd.questions.derivatives import Choosing, Derivatives, Differentiation, sized_steps
+from gpu_rfd.questions.derivatives import Derivatives
+from gpu_rfd.questions.differentiation import Choosing, Differentiation, sized_steps
 from gpu_rfd.results.estimates import Estimates
 from gpu_rfd.results.result import Result
 from gpu_rfd.steps.anchors import Neighbourhoods, StepTable
 from gpu_rfd.steps.automatic import Choice, Chooser
 from gpu_rfd.steps.given import Wishes, absolute_sizes
-from gpu_rfd.steps.ladder import Trust
+from gpu_rfd.steps.trust import Trust
 from gpu_rfd.summaries.summary import Summary
 
 _FEWEST_PILOTS, _RUNS_FOR_A_PILOT = 32, 20_000
@@ -31,6 +32,7 @@ class _SweptDerivatives(Derivatives):
         self.positions[:] = self.central_bias_positions[:] = -1
         self.positions[movable] = np.arange(len(movable))
         self.values, self.sizes = table.values[:, None, None], table.sizes[:, None, None]
+        self.divisors = self.sizes
 
     def estimate(self, summary: Summary, plan: Plan) -> Estimates:
         found, stuck = super().estimate(summary, plan), np.isnan(self.sizes)
@@ -106,6 +108,8 @@ class SweptDifferentiation(Differentiation):
         trust = Trust._make(
             np.where(is_anchor, known[nearest], none) for known, none in zip(choice.trust, unknown, strict=True)
         )
+        # A bias is known only where it was measured, but the rare differences of an anchor are its neighbours' too.
+        trust = trust._replace(large=choice.trust.large[nearest], widest=choice.trust.widest[nearest])
         return _SweptDerivatives(table, self.variance, choice._replace(trust=trust))
 
     def choose(self, runs: int) -> Choice:

@@ -13,6 +13,7 @@ from gpu_rfd.arrays import Floats
 from gpu_rfd.errors import RequestError, warn
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.results.estimates import RESOLVED_RUNS, Estimates
+from gpu_rfd.results.rare import FEW
 from gpu_rfd.results.result import Z_95, Result
 from gpu_rfd.summaries.summary import Summary
 
@@ -72,6 +73,8 @@ class Search:
             return math.inf
         found = self.estimate(summary, plan)
         excess = self._excess(summary, plan, found)
+        with np.errstate(divide="ignore"):  # an entry that rests on a few large differences needs more of them
+            excess = np.where(found.rests_on_few, np.fmax(excess, np.sqrt(2 * FEW / found.met)), excess)
         # What no run has met may never happen, and is pursued only if there is nothing else to report.
         unmet = found.unresolved & (found.value == 0) & (summary.nominal.mean[0] == 0)[..., None]
         if unmet.any():
@@ -91,10 +94,10 @@ class Search:
         result.attrs |= {"rtol": rtol, "max_runs": max_runs} | ({} if atol is None else {"atol": atol})
         # An unresolved entry may be known to be negligible, but only beside an observable that is itself resolved.
         is_rare = summary.nominal.scatter[0, 0] < RESOLVED_RUNS * plan.observables.units**2
-        short = ~converged & ~((excess <= 1) & ~is_rare[..., None])
+        short = ~converged & ~((excess <= 1) & ~is_rare[..., None] & ~found.rests_on_few)
         short &= np.isfinite(found.value) & np.isfinite(self.bias)  # the others have their own warnings
         if short.any() and (short := short & self.may_respond()).any():
-            rare = int((short & found.unresolved).sum())
+            rare = int((short & found.unresolved & ~found.rests_on_few).sum())
             message = (
                 f"After {summary.runs:,} runs, {short.sum():,} of {short.size:,} entries are not yet as precise as "
                 "asked; see `converged`. "

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gpu_rfd.arrays import Floats
+from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.planning.plan import Plan
+from gpu_rfd.results.rare import FEW, large_difference, runs_met
 from gpu_rfd.results.result import Result
-from gpu_rfd.summaries.statistics import SPREADS
+from gpu_rfd.summaries.statistics import CONTRAST_TAILS, SPREADS
 from gpu_rfd.summaries.summary import Summary
+from gpu_rfd.summaries.tails import Tails, TailsOf
 
 RESOLVED_RUNS = 10  # that must differ before a standard error means much
 
@@ -28,10 +30,17 @@ class Estimates(NamedTuple):
     stderr: Floats
     differed: NDArray[np.int64]
     unresolved: NDArray[np.bool_]
+    large: Floats  # the contrast in the few runs that carry its variance, or 0 if many do
+    met: Floats  # how many such runs there were, or infinity
+
+    @property
+    def rests_on_few(self) -> Flags:
+        """Many runs differed, but a few of them by far more than the others."""
+        return (self.met < FEW) & (self.differed >= RESOLVED_RUNS)
 
     def at(self, positions: ArrayLike) -> "Estimates":
         """Some of the contrasts. At the position -1 there is none, so the value is NaN."""
-        missing = (np.nan, np.nan, 0, True)
+        missing = (np.nan, np.nan, 0, True, 0, np.inf)
         return Estimates._make(picked(array, positions, fill) for array, fill in zip(self, missing, strict=True))
 
     def add_to(self, result: Result, dims: tuple[str, ...], name: str) -> None:
@@ -43,6 +52,20 @@ def resolution(plan: Plan) -> Floats:
     return np.asarray(plan.observables.units[:, None] * np.abs(plan.contrasts.spread_weight).max(axis=0))
 
 
+def padded(array: Floats, shape: tuple[int, ...]) -> Floats:
+    """With zeros at the end of each axis. Some statistics cover a distribution's observable, and not its bins."""
+    if array.shape == shape:
+        return array
+    return np.pad(array, [(0, wanted - present) for wanted, present in zip(shape, array.shape, strict=True)])
+
+
+def kurtosis(summary: Summary, statistic: TailsOf, shape: tuple[int, ...]) -> Floats:
+    """0 where it is not known, as when the runs come from a checkpoint of an earlier format."""
+    if statistic not in summary:
+        return np.zeros(shape)
+    return padded(Tails(*summary[statistic]).kurtosis(), shape)
+
+
 def estimates(summary: Summary, plan: Plan) -> Estimates:
     """The contrasts' means. One is unresolved if too few runs differed for its standard error to mean much."""
     stderr = np.sqrt(summary.contrasts.covariance[0, 0] / summary.runs)
@@ -50,7 +73,10 @@ def estimates(summary: Summary, plan: Plan) -> Estimates:
     # If no run differed, the error is not 0 but unknown. Give what a single one would have made it.
     if (unknown := (summary.differed == 0) & ~exact).any():
         stderr = np.where(unknown, resolution(plan) / summary.runs, stderr)
-    return Estimates(summary.contrasts.mean[0], stderr, summary.differed, (summary.differed < RESOLVED_RUNS) & ~exact)
+    large = large_difference(summary.contrasts.covariance[0, 0], kurtosis(summary, CONTRAST_TAILS, stderr.shape))
+    met = runs_met(stderr, summary.runs, large)
+    unresolved = ((summary.differed < RESOLVED_RUNS) & ~exact) | (met < FEW)
+    return Estimates(summary.contrasts.mean[0], stderr, summary.differed, unresolved, large, met)
 
 
 def expectations(summary: Summary, plan: Plan) -> Estimates:
@@ -58,16 +84,18 @@ def expectations(summary: Summary, plan: Plan) -> Estimates:
     mean, scatter = summary.nominal.mean[0], summary.nominal.scatter[0, 0]
     stderr = np.sqrt(summary.nominal.covariance[0, 0] / summary.runs)
     rare = (scatter < RESOLVED_RUNS * plan.observables.units**2) & (mean**2 <= RESOLVED_RUNS * stderr**2)
-    return Estimates._make(
-        a[..., None] for a in (mean, stderr, np.zeros(mean.shape, int), rare & plan.observables.is_random)
-    )
+    zeros = np.zeros(mean.shape)
+    arrays = (mean, stderr, zeros.astype(int), rare & plan.observables.is_random, zeros, zeros + np.inf)
+    return Estimates._make(array[..., None] for array in arrays)
 
 
 def scaled(summary: Summary, found: Estimates, positions: ArrayLike, values: Floats) -> tuple[Floats, Floats]:
     """d ln E / d ln c, with the delta method's standard error, which counts the noise in E too."""
     mean = np.where(summary.nominal.mean[0] == 0, np.nan, summary.nominal.mean[0])[..., None]
     error = picked(summary.contrasts.stderr(1 / mean, -summary.contrasts.mean[0] / mean**2), positions)
-    error = np.where((found.differed == 0) | (error == 0), found.stderr / np.abs(mean), error)
+    of_the_sample = picked(np.sqrt(summary.contrasts.covariance[0, 0] / summary.runs), positions)
+    widening = np.sqrt(np.maximum(found.stderr**2 - of_the_sample**2, 0))  # for what no run has met
+    error = np.where(error == 0, found.stderr / np.abs(mean), np.hypot(error, widening / mean))
     return values * found.value / mean, np.abs(values) * error
 
 

@@ -1,43 +1,69 @@
 """The ways to move a parameter, from the most precise to the most cautious."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from gpu_rfd.planning.design import DIFFERENCES, Step
-from gpu_rfd.steps.leeway import WIDEST, Leeway
-
-_ONE_SIDED_VARIANCE = 5  # as a multiple of a central difference's, at the same step
-_BOLDEST = 81  # times the usual top
+from gpu_rfd.steps.leeway import FAR_UP, WIDEST, Leeway
 
 
 class Attempts:
-    """The top rungs of ladders for one parameter. `tops[0]` is given up only if it makes a run fail."""
+    """The top rungs of ladders for one parameter. `top` is given up only if it makes a run fail."""
 
     def __init__(self, asked: Step, leeway: Leeway, units: Sequence[float], order: int) -> None:
-        self.asked, self.leeway, self.order = asked, leeway, order
-        self.rooms = self._rooms(bold=False)
-        # The coarsest that fits. An amount that a rate constant hardly moves stays as it is, and so does not count.
-        fitting = [unit for unit in units if unit <= max(abs(asked.nominal), *self.rooms.values())]
-        self.unit = fitting[-1] if fitting else units[0] if units and not leeway.enters_a_rate(asked.name) else 0
-        first, *others = ways = [self._top(difference, self.rooms) for difference in self._differences()]
-        whole = [step._replace(size=1, unit=1) for step in ways if not self.unit and asked.nominal.is_integer()]
-        ordered = [*self._shrunk([first], 1, 3, 9), *self._shrunk(others, 1), *whole[:1], *self._shrunk(ways, 27)]
-        self.tops = list(dict.fromkeys([*ordered, *whole[1:], *self._shrunk([first], 243, 2187)]))
+        self.asked, self.leeway, self.units, self.order = asked, leeway, units, order
+        self._given_up: list[Callable[[Step], bool]] = []
+        if not units and not asked.difference and leeway.is_ordinary(asked.name):
+            self.top: Step | None = asked._replace(size=WIDEST * abs(asked.nominal), difference="central")
+        else:
+            self.top = next(iter(self._tops), None)
 
-    def bolder(self) -> Step | None:
-        """For a weak effect: as far to one side as the rates allow, if that promises much less noise."""
-        usual = self.tops[0]
-        if self.unit or self.asked.difference or not self.leeway.enters_a_rate(usual.name):
-            return None
-        rooms = {sign: min(room, _BOLDEST * usual.size) for sign, room in self._rooms(bold=True).items()}
-        best = max((self._top(kind, rooms) for kind in ("central", "forward2", "backward2")), key=efficiency)
-        return best if efficiency(best) > 3 * efficiency(usual) else None
+    def give_up_top(self) -> None:
+        """It made a run of the pilot fail."""
+        failed = self.top
+        self._give_up(lambda top: top == failed)
 
-    def _rooms(self, bold: bool) -> dict[int, float]:
-        rooms = {sign: self.leeway.room(self.asked.name, sign, bold) for sign in (-1, 1)}
+    def give_up(self, failed: Step) -> None:
+        """A step from the ladder of `top` made the main ensemble fail. So would the ladders that could choose it."""
+        top_then = self.top
+        self._give_up(
+            lambda top: top == top_then or (top.difference == failed.difference and top.size >= 2 * failed.size)
+        )
+
+    def _give_up(self, is_bad: Callable[[Step], bool]) -> None:
+        self._given_up.append(is_bad)
+        self.top = next((top for top in self._tops if not any(test(top) for test in self._given_up)), None)
+
+    @functools.cached_property
+    def rooms(self) -> dict[int, float]:
+        """To each side."""
+        rooms = {sign: self.leeway.room(self.asked.name, sign) for sign in (-1, 1)}
         by_its_value = WIDEST * (abs(self.asked.nominal) or 1)
         usual = by_its_value if min(rooms.values()) == math.inf else max(by_its_value, min(rooms.values()))
         return {sign: usual if room == math.inf else room for sign, room in rooms.items()}
+
+    @functools.cached_property
+    def unit(self) -> float:
+        """The coarsest that fits. An amount that a rate constant hardly moves stays as it is, and so does not count."""
+        fitting = [unit for unit in self.units if unit <= max(abs(self.asked.nominal), *self.rooms.values())]
+        if fitting:
+            return fitting[-1]
+        if self.units and not self.leeway.enters_a_rate(self.asked.name):
+            return self.units[0]
+        return 0
+
+    @functools.cached_property
+    def _tops(self) -> list[Step]:
+        """In the order in which they are tried: lower ones, other differences, and whole steps of a whole value."""
+        first, *others = ways = [self._top(difference, self.rooms) for difference in self._differences()]
+        whole = [step._replace(size=1, unit=1) for step in ways if not self.unit and self.asked.nominal.is_integer()]
+        usual = self._top(self.asked.difference or "central", dict.fromkeys((-1, 1), WIDEST * abs(self.asked.nominal)))
+        # A rate that matters only in states which the scouts missed seems to have far more room than it has.
+        is_overrated = first.size / 2187 < usual.size < first.size / 2
+        ordered = [first, *[usual] * is_overrated, *self._shrunk([first], 3, 9), *self._shrunk(others, 1), *whole[:1]]
+        ordered += [*self._shrunk(ways, 27), *whole[1:], *self._shrunk([first], 243, 2187)]
+        return [top for top in dict.fromkeys(ordered) if top.size]
 
     def _differences(self) -> list[str]:
         if self.asked.difference:
@@ -49,7 +75,7 @@ class Attempts:
         is_at_limit = not self.rooms[near] or not self.leeway.allows(
             self.asked.name, near * (self.unit or 3 * self.rooms[near])
         )
-        pays = self.unit or efficiency(self._top(sides[0], self.rooms)) > efficiency(self._top("central", self.rooms))
+        pays = self.unit or self.rooms[far] > FAR_UP * self.rooms[near]
         return [sides[0], "central", sides[1]] if is_at_limit and pays else ["central", *sides]
 
     def _top(self, difference: str, rooms: dict[int, float]) -> Step:
@@ -59,8 +85,3 @@ class Attempts:
 
     def _shrunk(self, steps: Sequence[Step], *divisors: int) -> list[Step]:
         return [step._replace(size=max(step.size / by, self.unit)) for by in divisors for step in steps if step.size]
-
-
-def efficiency(step: Step) -> float:
-    """In proportion to the inverse of a run's variance."""
-    return step.size / (1 if step.difference == "central" else _ONE_SIDED_VARIANCE)

@@ -1,4 +1,4 @@
-"""Automatic steps: for each parameter the largest whose bias is small beside the noise of the runs asked for."""
+"""Automatic steps: which ladders the pilot runs, and in what order. `rule.py` says what follows from each."""
 
 import itertools
 import math
@@ -11,19 +11,19 @@ from gpu_rfd.ensemble.checkpoint import Notes
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning import costs
 from gpu_rfd.planning.design import Design, Step, derivative
-from gpu_rfd.steps.attempts import Attempts, efficiency
-from gpu_rfd.steps.ladder import Descent, Ladder, Sample, Trust
+from gpu_rfd.steps import rule
+from gpu_rfd.steps.attempts import Attempts
+from gpu_rfd.steps.ladder import RATIOS, Evidence, Ladder, Readings
 from gpu_rfd.steps.leeway import Leeway
 from gpu_rfd.steps.pilot import Pilot
 from gpu_rfd.steps.question import Question
+from gpu_rfd.steps.roles import Roles
+from gpu_rfd.steps.trust import Trust, trust_in
 from gpu_rfd.steps.whole_units import Amounts, whole_units
 
-_HEIGHT = 4  # rungs of a ladder
-_MOST_LADDERS = {"double": 5, "single": 2}  # the last reaches 6e-8 or 1e-3 of the first one's top
-# On a large network, variants that drift apart cost more time than their wider step saves. So a parameter
-# first gets a short, low ladder, and a higher one only if that moved few runs.
-_LOW_HEIGHT, _LOW_TOP = 3, 0.2
-_FEW_MOVED = {False: 0.8, True: 0.3}  # the share of runs, on a small network and on a large one
+_HEIGHT = 4  # rungs of a first ladder, whose lowest is then 3% of an ordinary rate constant
+_EXTENSION = 3  # rungs that are added at a time below it
+_MOST_EXTENSIONS = {"double": 4, "single": 1}  # to 7e-8 or 1e-3 of the top, near where rounding would show
 
 
 class Choice(NamedTuple):
@@ -38,8 +38,10 @@ class Choice(NamedTuple):
 
     @classmethod
     def from_notes(cls, notes: Notes) -> "Choice":
+        """A checkpoint of format version 2 knows nothing of rare differences."""
         steps, *others = notes.facts
-        return cls([Step(*step) for step in steps], Trust(**notes.arrays), *others)
+        trust = Trust.unknown(notes.arrays["bias"].shape)._replace(**notes.arrays)
+        return cls([Step(*step) for step in steps], trust, *others)
 
 
 def derivatives(count: int, order: int) -> list[tuple[int, ...]]:
@@ -47,171 +49,182 @@ def derivatives(count: int, order: int) -> list[tuple[int, ...]]:
     return list(itertools.combinations_with_replacement(range(count), order))
 
 
-def _rounded(step: Step, size: float) -> Step:
-    """Down to two digits or whole units, which also keeps the last bits of a sum from changing it."""
-    grain = step.unit or 10.0 ** (math.floor(math.log10(size)) - 1)
-    return step._replace(size=float(f"{grain * max(1, math.floor(size / grain + 1e-6)):.12g}"))
+class _Finding:
+    """A ladder as far down as it has been measured, and the rule's verdict on it. One of a single rung needs none."""
+
+    def __init__(self, ladder: Ladder, readings: Readings, pilot: Pilot) -> None:
+        self.ladder, self.pilot, self.evidence = ladder, pilot, Evidence.of(ladder, readings, pilot.runs)
+        self.verdict = rule.judge(self.evidence, pilot.main_runs) if len(ladder.rungs) > 1 else None
+
+    @property
+    def needs_lower(self) -> bool:
+        return bool(self.verdict and self.verdict.needs_lower.any())
+
+    def extended(self, extension: Ladder, readings: Readings) -> "_Finding":
+        ladder = self.ladder._replace(rungs=[*extension.rungs, *self.ladder.rungs])
+        return _Finding(ladder, readings.under(self.evidence.readings), self.pilot)
+
+    @property
+    def step(self) -> Step:
+        if not self.verdict:
+            return self.ladder.lowest
+        if self.needs_lower and self.evidence.unit:
+            return self.ladder.lowest._replace(size=self.evidence.unit)
+        return self.ladder.lowest._replace(size=rule.chosen_size(self.evidence, self.verdict))
+
+    def trust(self, steps: Sequence[Step]) -> Trust:
+        """In the derivative with these steps. Of two, the one that stands higher on the ladder bounds the bias."""
+        if not self.verdict:
+            return Trust.exact(self.evidence.readings.value.shape[1:])
+        shares = [step.size / a.size for step, a, b in zip(steps, *self.ladder.rungs[:2], strict=True) if a != b]
+        return trust_in(self.ladder.lowest.size * max(shares), self.evidence, self.verdict)
 
 
 class Chooser:
     """For the derivatives of one order. It remembers which ways to move a parameter have failed."""
 
     def __init__(self, question: Question, asked: list[Step], amounts: Amounts, order: int, variance: bool) -> None:
-        self.question, self.asked, self.amounts, self.order, self.variance = question, asked, amounts, order, variance
+        self.question, self.asked, self.amounts, self.order = question, asked, amounts, order
         self._attempts: dict[int, Attempts] | None = None
         self._obstacles = {i: "it is infinite" for i, step in enumerate(asked) if math.isinf(step.nominal)}
+        self._roles = Roles(question.model, question.labels)
+        movable = [step for i, step in enumerate(asked) if not step.obstacle and i not in self._obstacles]
+        stand_ins = [step._replace(size=1, difference=step.difference or "central") for step in movable]
+        self._like = self._design(stand_ins, variance)
 
     def choose(self, runs: int) -> Choice:
-        pilot = Pilot(self.question, runs, self.variance)
-        descents = {(i,) * self.order: descent for i, descent in self._single_descents(pilot).items()}
-        steps = [self._step(i, descents.get((i,) * self.order)) for i in range(len(self.asked))]
+        pilot, shape = Pilot(self.question, runs, self._like), self.question.shape
+        single = self._single_findings(pilot)
+        steps = [self._step(i, single.get(i)) for i in range(len(self.asked))]
+        findings = {(i,) * self.order: finding for i, finding in single.items()}
         if self.order == 2:
-            descents |= self._mixed_descents(pilot, steps)
+            findings |= self._mixed_findings(pilot, steps)
         trusts = [
-            descents[entry].trust(self._size_on(descents[entry], [steps[i] for i in entry]))
-            if entry in descents
-            else Trust.unknown(self.question.shape)
+            findings[entry].trust([steps[i] for i in entry]) if entry in findings else Trust.unknown(shape)
             for entry in derivatives(len(steps), self.order)
         ]
-        stacked = (
-            np.stack([part[:, : self.question.shape[1]] for part in parts], axis=2)
-            for parts in zip(*trusts, strict=True)
-        )
+        # The variances' derivatives have had their say in the steps, and get no entries of their own.
+        stacked = (np.stack([part[:, : shape[1]] for part in parts], axis=2) for parts in zip(*trusts, strict=True))
         return Choice(steps, Trust._make(stacked), runs)
 
     def retreat(self, choice: Choice, runs: int, failure: Exception) -> None:
         """The main ensemble failed where the pilot had not. Give up the steps that are to blame, or else raise."""
-        pilot = Pilot(self.question, runs, False)
+        pilot = Pilot(self.question, runs, self._like)
         pilot.require_nominal(runs)
         attempts = self._scouted(pilot)
 
         def culprits(suspects: list[int]) -> list[int]:
-            halves = [suspects[: len(suspects) // 2], suspects[len(suspects) // 2 :]] if len(suspects) > 1 else []
-            failing = [half for half in halves if not pilot.survives(design(half), runs)]
+            if len(suspects) == 1:
+                return suspects
+            halves = [suspects[: len(suspects) // 2], suspects[len(suspects) // 2 :]]
+            failing = [
+                half for half in halves if not pilot.survives(self._design([choice.steps[i] for i in half]), runs)
+            ]
             return [i for half in failing for i in culprits(half)] or suspects
 
-        def design(chosen: list[int]) -> Design:
-            steps = [choice.steps[i] for i in chosen]
-            return Design([derivative(*(steps[i] for i in entry)) for entry in derivatives(len(steps), self.order)])
-
-        if not (suspects := [i for i, ways in attempts.items() if ways.tops]):
+        suspects = [i for i, ways in attempts.items() if ways.top]
+        if not suspects:
             raise failure
         for i in culprits(suspects):
-            failed, tops = choice.steps[i], attempts[i].tops
-            attempts[i].tops = [
-                top for top in tops if top.difference != failed.difference or top.size < 2 * failed.size
-            ]
-            if failed.difference == tops[0].difference and attempts[i].tops[:1] == tops[:1]:
-                del attempts[i].tops[0]
+            attempts[i].give_up(choice.steps[i])
             self._obstacles[i] = _obstacle(failure)
 
+    def _design(self, steps: Sequence[Step], variance: bool = False) -> Design:
+        entries = derivatives(len(steps), self.order)
+        return Design([derivative(*(steps[i] for i in entry)) for entry in entries], variance)
+
     def _scouted(self, pilot: Pilot) -> dict[int, Attempts]:
+        """The ways to move each parameter whose step is left to the pilot."""
         visits, model = pilot.scout(), self.question.model
-        pilot.enlarge_if_cheap(visits, len(self.asked))
         if self._attempts is None:
-            leeway = Leeway(model, self.question.labels, visits)
+            leeway = Leeway(model, self.question.labels, visits, self._roles)
             free = {i: step for i, step in enumerate(self.asked) if not step.size and i not in self._obstacles}
             units = whole_units(model, self.amounts, {step.name: step.nominal for step in free.values()})
-            self._attempts = {
-                i: Attempts(step, leeway, its_units, self.order)
-                for (i, step), its_units in zip(free.items(), units, strict=True)
-            }
+            self._attempts = {i: Attempts(free[i], leeway, its, self.order) for i, its in zip(free, units, strict=True)}
         return self._attempts
 
-    def _single_descents(self, pilot: Pilot) -> dict[int, Descent]:
+    def _single_findings(self, pilot: Pilot) -> dict[int, _Finding]:
         """Of each parameter that can be moved, by itself."""
-        attempts, is_large = self._scouted(pilot), costs.is_large(lower(self.question.model))
-        descents: dict[int, Descent] = {}
-        while tops := {i: ways.tops[0] for i, ways in attempts.items() if ways.tops and i not in descents}:
-            tops = {i: top._replace(size=_LOW_TOP * top.size) for i, top in tops.items()} if is_large else tops
-            for i, outcome in self._try(pilot, tops, _LOW_HEIGHT if is_large else _HEIGHT).items():
-                if isinstance(outcome, Descent):
-                    descents[i] = outcome
+        attempts, findings = self._scouted(pilot), dict[int, _Finding]()
+        # On a large network, variants that drift apart take much longer. So its ladders leave out the top rung.
+        left_out = int(costs.is_large(lower(self.question.model)))
+        while tops := {i: top for i, ways in attempts.items() if i not in findings and (top := ways.top)}:
+            lowered = {
+                i: top._replace(size=max(top.unit, top.size / RATIOS[self.order] ** left_out))
+                for i, top in tops.items()
+            }
+            for i, outcome in self._measure(pilot, lowered, _HEIGHT - left_out).items():
+                if isinstance(outcome, _Finding):
+                    findings[i] = outcome
                 else:
-                    attempts[i].tops, self._obstacles[i] = attempts[i].tops[1:], _obstacle(outcome)
-        weak = [
-            i for i, descent in descents.items() if descent.is_weak(_FEW_MOVED[is_large]) and i not in self._obstacles
-        ]
-        tops = {i: top for i in weak if (top := attempts[i].bolder() or (attempts[i].tops[0] if is_large else None))}
-        for i, outcome in self._try(pilot, tops, _HEIGHT).items():
-            # A step beyond the parameter's usual room needs evidence that the effect goes on growing.
-            if isinstance(outcome, Descent) and (outcome.is_evident or tops[i] == attempts[i].tops[0]):
-                better = efficiency(outcome.step) > 2 * efficiency(descents[i].step) and not outcome.is_open.any()
-                descents[i] = outcome if better else descents[i]
-        self._descend(pilot, list(descents.values()))
-        return descents
+                    attempts[i].give_up_top()
+                    self._obstacles[i] = _obstacle(outcome)
+        return dict(zip(findings, self._descended(pilot, list(findings.values())), strict=True))
 
-    def _try(self, pilot: Pilot, tops: dict[int, Step], height: int) -> dict[int, Descent | Exception]:
-        ladders = [Ladder.below(top, height, self.order) for top in tops.values()]
+    def _measure(self, pilot: Pilot, tops: dict[int, Step], height: int) -> dict[int, _Finding | Exception]:
+        ladders = [self._ladder(top, height) for top in tops.values()]
         return {
-            i: Descent(ladder, sample, pilot.main_runs) if isinstance(sample, Sample) else sample
-            for i, ladder, sample in zip(tops, ladders, pilot.sample(ladders), strict=True)
+            i: _Finding(ladder, outcome, pilot) if isinstance(outcome, Readings) else outcome
+            for i, ladder, outcome in zip(tops, ladders, pilot.measure(ladders), strict=True)
         }
 
-    def _descend(self, pilot: Pilot, descents: list[Descent]) -> None:
-        for _ in range(_MOST_LADDERS[self.question.options.precision] - 1):
-            if not (descents := [descent for descent in descents if descent.is_open.any()]):
-                return
-            ladders = [_lower_ladder(descent.ladder) for descent in descents]
-            for descent, ladder, sample in zip(descents, ladders, pilot.sample(ladders), strict=True):
-                if isinstance(sample, Sample):
-                    descent.take(ladder, sample)
+    def _ladder(self, top: Step, height: int) -> Ladder:
+        is_coupled = self.question.options.method in ("rfd", "cfd")
+        return Ladder.below(top, height, self.order)._replace(
+            may_kink=not top.unit and self._roles.may_kink(top.name),
+            may_lose_phase=is_coupled and not self._roles.sets_a_time(top.name),
+        )
 
-    def _step(self, i: int, descent: Descent | None) -> Step:
-        if descent:
-            return _rounded(descent.step, descent.size)
+    def _descended(self, pilot: Pilot, findings: list[_Finding]) -> list[_Finding]:
+        """With rungs added below, until each ladder stands in the linear range."""
+        findings = list(findings)
+        for _ in range(_MOST_EXTENSIONS[self.question.options.precision]):
+            extensions = {
+                k: found.ladder.extension(_EXTENSION) for k, found in enumerate(findings) if found.needs_lower
+            }
+            extensions = {k: extension for k, extension in extensions.items() if extension.rungs}
+            for k, outcome in zip(extensions, pilot.measure(list(extensions.values())), strict=True):
+                if isinstance(outcome, Readings):
+                    findings[k] = findings[k].extended(extensions[k], outcome)
+        return findings
+
+    def _step(self, i: int, finding: _Finding | None) -> Step:
+        if finding:
+            return _rounded(finding.step)
         if self.asked[i].size:
             return self.asked[i]
         obstacle = self._obstacles.get(i, "a rate or an initial amount is negative or undefined on both sides of it")
         return self.asked[i]._replace(size=math.nan, difference="central", obstacle=obstacle)
 
-    def _mixed_descents(self, pilot: Pilot, steps: list[Step]) -> dict[tuple[int, ...], Descent]:
+    def _mixed_findings(self, pilot: Pilot, steps: list[Step]) -> dict[tuple[int, ...], _Finding]:
         """A mixed derivative has a bias and a noise of its own, so it may shrink the steps of both its parameters."""
-        free = [i for i, step in enumerate(steps) if not self.asked[i].size and not step.obstacle and not step.unit]
         movable = [i for i, step in enumerate(steps) if not step.obstacle]
-
-        def ladder(pair: tuple[int, ...]) -> Ladder:
-            return Ladder(
-                [
-                    tuple(steps[i]._replace(size=steps[i].size * 3.0**k) if i in free else steps[i] for i in pair)
-                    for k in (-1, 0, 1)
-                ]
-            )
-
+        free = {i for i in movable if not self.asked[i].size and not steps[i].unit}
         ladders = {
-            pair: ladder(pair) for pair in itertools.combinations(movable, 2) if pair[0] in free or pair[1] in free
+            (i, j): Ladder.around((steps[i], steps[j]), moves=(i in free, j in free))
+            for i, j in itertools.combinations(movable, 2)
+            if i in free or j in free
         }
-        samples = pilot.sample(list(ladders.values()))
-        descents: dict[tuple[int, ...], Descent] = {
-            pair: Descent(mixed, sample, pilot.main_runs)
-            for (pair, mixed), sample in zip(ladders.items(), samples, strict=True)
-            if isinstance(sample, Sample)
+        measured = {
+            pair: _Finding(ladders[pair], outcome, pilot)
+            for pair, outcome in zip(ladders, pilot.measure(list(ladders.values())), strict=True)
+            if isinstance(outcome, Readings)
         }
-        shares = {pair: descent.ladder.scaled[1].size for pair, descent in descents.items()}
-        self._descend(pilot, list(descents.values()))
-        for i in free:
-            share = min((descent.size / shares[pair] for pair, descent in descents.items() if i in pair), default=1)
-            steps[i] = _rounded(steps[i], steps[i].size * share)
-        return descents
-
-    @staticmethod
-    def _size_on(descent: Descent, steps: Sequence[Step]) -> float:
-        """Where on its ladder a derivative's steps lie. Of two, the higher one bounds the bias."""
-        lowest, second = descent.ladder.rungs[0], descent.ladder.rungs[:2][-1]
-        shares = [step.size / a.size for step, a, b in zip(steps, lowest, second, strict=True) if a != b]
-        return descent.ladder.scaled[0].size * max(shares, default=1)
+        findings: dict[tuple[int, ...], _Finding] = {}
+        shares = dict.fromkeys(free, 1.0)
+        for pair, finding in zip(measured, self._descended(pilot, list(measured.values())), strict=True):
+            findings[pair] = finding
+            share = finding.step.size / steps[pair[finding.ladder.measure]].size
+            shares |= {i: min(shares[i], share) for i in free.intersection(pair)}
+        for i, share in shares.items():
+            steps[i] = _rounded(steps[i]._replace(size=share * steps[i].size))
+        return findings
 
 
-def _lower_ladder(ladder: Ladder) -> Ladder:
-    lowest, second = ladder.rungs[:2]
-    if lowest[0].name == lowest[-1].name:
-        return Ladder.below(lowest[0]._replace(size=max(lowest[0].size, 3 * lowest[0].unit)), _HEIGHT, len(lowest))
-    return Ladder(
-        [
-            tuple(a._replace(size=a.size * 3.0**k) if a != b else a for a, b in zip(lowest, second, strict=True))
-            for k in range(1 - _HEIGHT, 1)
-        ]
-    )
+def _rounded(step: Step) -> Step:
+    """Down to two digits or whole units, which also keeps the last bits of a sum from changing it."""
+    grain = step.unit or 10.0 ** (math.floor(math.log10(step.size)) - 1)
+    return step._replace(size=float(f"{grain * max(1, math.floor(step.size / grain + 1e-6)):.12g}"))
 
 
 def _obstacle(failure: Exception) -> str:

@@ -16,7 +16,7 @@ import numpy as np
 from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.expressions.distributions import DISTRIBUTIONS
 from gpu_rfd.expressions.operators import compute
-from gpu_rfd.expressions.tree import TIME, Expression, apply, evaluate, names_in, number, symbol, walk
+from gpu_rfd.expressions.tree import TIME, Expression, apply, evaluate, names_in, number, symbol, uses_time, walk
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.lowering.network import Network
 from gpu_rfd.lowering.observed import resolve_observable
@@ -24,21 +24,23 @@ from gpu_rfd.lowering.trackers import at_an_instant
 from gpu_rfd.model import Model
 from gpu_rfd.model.draws import with_named_chances
 from gpu_rfd.model.scope import Scope, Values
+from gpu_rfd.steps import timing
+from gpu_rfd.steps.roles import Roles
 
 WIDEST = 0.81  # the share of itself by which a formula may fall. It may rise as far as would undo that
 _BLOCK = 4  # sizes that are tried at once, a factor of 3 apart
 _UPWARD, _DOWNWARD = (0, _BLOCK, 16, 48), 16  # the powers of 3 at which the search pauses and ends
 _BETWEEN = 3 ** (np.arange(1, 8) / 8)
-_BOLD_SHARE = 0.2  # of all firings, as the slack of a rate whose effect has proved weak
+FAR_UP = 300  # times the room below, from which a value is as good as at its limit, and moves to one side only
 _NEGLIGIBLE = 0.01  # of a formula's slack
 _FEW_LAWS = 3
+_CROWDED = 3  # times the largest count that was seen, as after a rare switch to a high state
 _SPARSE = 0.75  # the share of visits that change, below which a random formula is moving by jumps
 
 
 class Visits(NamedTuple):
     times: Floats  # (visit,)
     states: Floats  # (row, visit)
-    trials: float  # of an average run
 
 
 class _Formula(NamedTuple):
@@ -101,17 +103,19 @@ def _at_many_quantiles(model: Model, visits: int) -> tuple[Scope, Values]:
 
 
 class Leeway:
-    def __init__(self, model: Model, labels: Sequence[str], visits: Visits) -> None:
+    def __init__(self, model: Model, labels: Sequence[str], visits: Visits, roles: Roles) -> None:
         network, span = lower(model), float(visits.times.max()) or 1.0
         # Few runs miss the short-lived species, and the states in which a law is nearest to its limits.
         is_count = network.rows.is_count[network.rows.named, None]
         present, first = np.where(is_count, np.maximum(visits.states, 1), visits.states), visits.states[:, :1]
-        states = np.hstack([visits.states, present, np.where(is_count, 0, first), np.where(is_count, 1, first)])
-        self.times = np.concatenate([visits.times, visits.times, [0, 0]])
+        crowded = _CROWDED * present.max(axis=1, keepdims=True)
+        extremes = [np.where(is_count, count, first) for count in (0, 1, crowded)]
+        states = np.hstack([visits.states, present, *extremes])
+        self.times = np.concatenate([visits.times, visits.times, np.zeros(len(extremes))])
         self.model, (self.scope, self.start) = model, _at_many_quantiles(model, len(self.times))
         self.random = model.scope.random | (self.start.keys() - model.scope.definitions.keys())
         self.states = dict(zip(network.row_names, states, strict=True))
-        self.boldness = max(1, _BOLD_SHARE * visits.trials)
+        self.roles, self.span = roles, span
         self.users: dict[str, list[_Formula]] = {}
         self._nominal: dict[Expression, Floats] = {}
         self._affected = functools.lru_cache(maxsize=1)(self._find_affected)
@@ -124,17 +128,49 @@ class Leeway:
     def enters_a_rate(self, name: str) -> bool:
         return any(formula.is_rate for formula in self._affected(name)[0])
 
-    def room(self, name: str, sign: int, bold: bool = False) -> float:
+    def room(self, name: str, sign: int) -> float:
         """The largest move to one side that keeps all formulas valid and similar. 0 if there is none."""
         by_its_value = WIDEST * (abs(float(self.start[name][0])) or 1)
+        return min(self._room_at_visits(name, sign, by_its_value), self._room_in_time(name, sign, by_its_value))
 
+    def is_ordinary(self, name: str) -> bool:
+        """Whether it moves as a rate constant does: down by WIDEST and no further, and up by under FAR_UP times that.
+
+        Most do, and finding out takes a fifth as long as measuring the room on both sides.
+        """
+        usual = WIDEST * abs(float(self.start[name][0]))
+        if not usual or self._timed_laws(name):
+            return False
+        moves = usual * np.array([-1, 1, -_BETWEEN[1], FAR_UP])
+        return np.array_equal(np.all(self._judge(name, moves), axis=0), [True, True, False, False])
+
+    def _timed_laws(self, name: str) -> list[Expression]:
+        """Those in which the parameter sets a time."""
+        if not self.roles.sets_a_time(name):
+            return []
+        return [f.expression for f in self._affected(name)[0] if f.is_rate and uses_time(f.expression)]
+
+    def _room_in_time(self, name: str, sign: int, usual: float) -> float:
+        laws = self._timed_laws(name)
+        if not laws:
+            return math.inf
+        start = {other: np.median(values, keepdims=True) for other, values in self.start.items()}
+        # A law may vanish at the usual count of a species, which would hide how it depends on time.
+        typical = {
+            other: np.maximum(self.states[other].mean(), 1) for other in self.states if other in self.model.counted
+        }
+        times = timing.resolving_times(laws, (start | typical).__getitem__, self.span)
+        moved = self.scope.moved(start, name, start[name] + sign * timing.moves_to_try(usual))
+        return timing.timing_room(laws, (start | moved | typical).__getitem__, times, usual)
+
+    def _room_at_visits(self, name: str, sign: int, by_its_value: float) -> float:
         def refined(size: float) -> float:
-            passes = np.all(self._judge(name, sign * size * _BETWEEN, bold), axis=0)
+            passes = np.all(self._judge(name, sign * size * _BETWEEN), axis=0)
             return float(np.append(size, size * _BETWEEN)[np.append(passes, False).argmin()])
 
         for first, last in itertools.pairwise(_UPWARD):
             sizes = by_its_value * 3.0 ** np.arange(first, last)
-            if not (passes := np.all(self._judge(name, sign * sizes, bold), axis=0)).all():
+            if not (passes := np.all(self._judge(name, sign * sizes), axis=0)).all():
                 break
         else:
             return math.inf
@@ -143,14 +179,14 @@ class Leeway:
         largest_valid = 0.0
         for first in range(0, _DOWNWARD, _BLOCK):
             sizes = by_its_value / 3.0 ** np.arange(first, first + _BLOCK)
-            valid, similar = self._judge(name, sign * sizes, bold)
+            valid, similar = self._judge(name, sign * sizes)
             if (valid & similar).any():
                 return refined(sizes[valid & similar].max())
             largest_valid = max(largest_valid, sizes[valid].max(initial=0))
         return float(largest_valid)  # it jumps at any size, which the pilot will find out
 
     def allows(self, name: str, move: float) -> bool:
-        return bool(self._judge(name, np.array([move]), bold=False)[0][0])
+        return bool(self._judge(name, np.array([move]))[0][0])
 
     def _find_affected(self, name: str) -> tuple[list[_Formula], list[Expression]]:
         """The formulas that a name enters, and their nodes that change with it. The others are evaluated once."""
@@ -173,7 +209,7 @@ class Leeway:
         return self.times if node is TIME else self.states.get(node.value, self.start[node.value])
 
     @np.errstate(all="ignore")
-    def _judge(self, name: str, moves: Floats, bold: bool) -> tuple[Flags, Flags]:
+    def _judge(self, name: str, moves: Floats) -> tuple[Flags, Flags]:
         """Whether each move is valid, and whether it is mild."""
         tried, count = np.concatenate([[0], moves, moves / 3])[:, None], len(moves)
         changed = self.scope.moved(self.start, name, self.start[name][0] + tried)
@@ -187,25 +223,28 @@ class Leeway:
                 found[node] = np.where(seen == self.start[node.value], changed[node.value], seen)
             else:
                 found[node] = changed[node.value]
-        judged = [(formula, found[formula.expression]) for formula in formulas]
+        timed_laws = self._timed_laws(name)  # which need only stay valid here
+        judged = [
+            (f._replace(slack=math.inf) if f.expression in timed_laws else f, found[f.expression]) for f in formulas
+        ]
         judged += [(self._initial_amount(s), changed[s]) for s in changed if s in self.model.species]
         valid = np.all([~np.isnan(values[1 : 1 + count]).any(axis=1) for values in changed.values()], axis=0)
         similar = np.ones_like(valid)
         for visits in {values.shape[1] for _, values in judged}:  # a constant has one value for all
             alike, tables = zip(*(pair for pair in judged if pair[1].shape[1] == visits), strict=True)
-            stays_valid, stays_similar = _verdicts(alike, np.array(tables), self.boldness if bold else 1)
+            stays_valid, stays_similar = _verdicts(alike, np.array(tables))
             valid, similar = valid & stays_valid, similar & stays_similar
         return valid, similar
 
 
-def _verdicts(formulas: Sequence[_Formula], values: Floats, boldness: float) -> tuple[Flags, Flags]:
+def _verdicts(formulas: Sequence[_Formula], values: Floats) -> tuple[Flags, Flags]:
     """`values` is (formula, move, visit). The moves are none, those to judge, and a third of each of those."""
-    slack, is_signed, is_rate, is_random = (np.array(column)[:, None] for column in [*zip(*formulas, strict=True)][1:])
+    slack, is_signed, _, is_random = (np.array(column)[:, None] for column in [*zip(*formulas, strict=True)][1:])
     allowed, count = np.isfinite(values) & (is_signed[:, None] | (values >= 0)), values.shape[1] // 2
     is_judged = allowed[:, :1]  # where the model itself is invalid, no move is to blame
     values, visits = np.where(is_judged, values, 0), np.maximum(is_judged.sum(axis=2), 1)
     nominal, moved, thirds = values[:, :1], values[:, 1 : 1 + count], values[:, 1 + count :]
-    slack = slack * visits * np.where(is_rate, boldness, 1)
+    slack = slack * visits
     # A run that has jumped goes no further, but more runs follow it.
     jumps = is_random & ((thirds != nominal).sum(axis=2) < _SPARSE * visits)
     similar = _is_small(nominal, moved, slack) & (jumps | _keeps_going(moved - nominal, thirds - nominal, slack))

@@ -10,7 +10,7 @@ from gpu_rfd.planning.bins import Bins
 
 
 class Question(Protocol):
-    """The checked arguments, as a `questions.question.Request` has them."""
+    """The checked arguments, as a `questions.request.Request` has them."""
 
     model: Model
     times: Floats

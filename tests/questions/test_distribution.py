@@ -13,12 +13,16 @@ from tests.support import assert_within, master_equation
 BIRTH = rfd.Model({"X": 0}, {"k": 4, "idle": 1}, [rfd.Reaction("-> X", rate="k")])
 
 
+def limit_among(bins):
+    """The standard errors that are as unlikely in any of some bins as 4 are in a single one."""
+    return stats.norm.isf(stats.norm.sf(4) / bins.sum())
+
+
 def assert_probabilities(result, exact):
     exact, runs = np.asarray(exact), result.runs
     is_common = exact * runs > 20  # elsewhere a count is far from normal
-    assert_within(
-        result.probability.values[is_common], exact[is_common], np.sqrt(exact * (1 - exact) / runs)[is_common]
-    )
+    stderr = np.sqrt(exact * (1 - exact) / runs)[is_common]
+    assert_within(result.probability.values[is_common], exact[is_common], stderr, limit_among(is_common))
     np.testing.assert_allclose(result.probability.sum("value"), 1)
 
 
@@ -62,7 +66,8 @@ def test_the_telegraph_model_follows_its_master_equation():
 
     assert_probabilities(result, exact(0.2))
     slope, is_common = (exact(0.2001) - exact(0.1999)) / 0.0002, exact(0.2) > 1e-3
-    assert_within(result.sensitivity.values[is_common, 0], slope[is_common], result.stderr.values[is_common, 0])
+    found, stderr = result.sensitivity.values[is_common, 0], result.stderr.values[is_common, 0]
+    assert_within(found, slope[is_common], stderr, limit_among(is_common))
     assert_within(result.fisher.squeeze(), np.nansum(slope**2 / exact(0.2), axis=1), result.fisher_stderr.squeeze())
 
 

@@ -1,0 +1,153 @@
+"""What `sensitivity` and `hessian` share: from wishes to steps, and from steps to an ensemble that answers."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from gpu_rfd.arguments import name_list
+from gpu_rfd.arrays import Floats
+from gpu_rfd.ensemble.checkpoint import DESIGN
+from gpu_rfd.lowering.influence import may_influence
+from gpu_rfd.planning.design import Design, Step
+from gpu_rfd.planning.plan import Plan
+from gpu_rfd.questions.derivatives import Derivatives
+from gpu_rfd.questions.request import Request
+from gpu_rfd.questions.tolerance import Search, Tolerance
+from gpu_rfd.results.result import Result
+from gpu_rfd.steps.automatic import Choice, Chooser
+from gpu_rfd.steps.given import Wishes, asked_steps, in_whole_units
+from gpu_rfd.steps.pilot import FAILURES
+from gpu_rfd.steps.trust import Trust
+from gpu_rfd.steps.whole_units import Amounts, find_amounts
+from gpu_rfd.summaries.summary import Summary
+
+_MOST_GROWTH = 16  # of the runs, from one choice of steps to the next
+_FEWEST_RUNS = 16
+
+Describe = Callable[[Derivatives, Search | None, Summary, Plan, Result], None]
+
+
+class Choosing(Protocol):
+    def choose(self, runs: int) -> Choice: ...
+
+    def retreat(self, choice: Choice, runs: int, failure: Exception) -> None: ...
+
+
+def sized_steps(request: Request, wishes: Wishes, automatic: bool) -> tuple[list[Step], Amounts]:
+    model, checkpoint = request.model, request.checkpoint
+    asked, amounts = asked_steps(model, wishes, automatic), find_amounts(model, request.labels)
+    return in_whole_units(model, asked, amounts, counts_only=bool(checkpoint and checkpoint.version == 1)), amounts
+
+
+@dataclass
+class Differentiation:
+    request: Request
+    order: int
+    describe: Describe
+    variance: bool = False
+    tolerance: Tolerance | None = None
+
+    def answer(self, wishes: Wishes) -> Result:
+        request, checkpoint = self.request, self.request.checkpoint
+        has_given_steps = bool(checkpoint and checkpoint.resumable and not checkpoint.notes)
+        automatic = wishes.says_auto or (wishes.says_nothing and not request.options.paths and not has_given_steps)
+        if wishes.parameters is not None:
+            request.parameter_labels = name_list(wishes.parameters, "parameters")
+        if automatic:
+            asked, chooser = self._chooser(wishes)
+            request.plan(Design(), request.options.runs)  # which refuses a bad request before the pilot
+            return request.answer(functools.partial(self._with_automatic_steps, chooser, self._saved_choice(asked)))
+        given = self._given(wishes)
+        search = self._search(given)
+        return request.ask(given.design, functools.partial(self.describe, given, search), search)
+
+    def _chooser(self, wishes: Wishes) -> tuple[list[Step], Choosing]:
+        asked, amounts = sized_steps(self.request, wishes, automatic=True)
+        return asked, Chooser(self.request, asked, amounts, self.order, self.variance)
+
+    def _given(self, wishes: Wishes) -> Derivatives:
+        return Derivatives(sized_steps(self.request, wishes, automatic=False)[0], self.order, self.variance)
+
+    def _chosen(self, choice: Choice) -> Derivatives:
+        return Derivatives(choice.steps, self.order, self.variance, choice)
+
+    def _saved_choice(self, asked: list[Step]) -> Choice | None:
+        checkpoint = self.request.checkpoint
+        if not (checkpoint and checkpoint.resumable):
+            return None
+        choice = checkpoint.notes and Choice.from_notes(checkpoint.notes)
+        if not (
+            choice
+            and len(choice.steps) == len(asked) * max(1, len(choice.anchors))
+            and all(map(_fulfils, choice.steps, asked))
+        ):
+            checkpoint.refuse_other(DESIGN)
+        checkpoint.adopt(self._chosen(choice).design, checkpoint.notes)
+        return choice
+
+    def _search(self, chosen: Derivatives, max_runs: float = math.inf) -> Search | None:
+        if not self.tolerance:
+            return None
+        request, steps, bias = self.request, chosen.steps, np.zeros(1)
+        scales = np.where(chosen.values == 0, chosen.sizes, np.abs(chosen.values))
+        if chosen.trust:
+            scales = np.fmax(scales, 3 * chosen.sizes)  # for one that is near 0
+            bias = _bias_to_allow_for(chosen.trust)
+        responds = functools.cache(lambda: may_influence(request.model, [s.name for s in steps], request.labels))
+        return Search(
+            self.tolerance, chosen.estimate, int(min(max_runs, self.tolerance.max_runs)), scales, bias, responds
+        )
+
+    def _with_automatic_steps(self, chooser: Choosing, choice: Choice | None) -> None:
+        """Steps suit a number of runs. Where that is not known from the start, they are chosen again as it grows."""
+        request, tolerance = self.request, self.tolerance
+        least = min(request.options.runs, tolerance.max_runs) if tolerance else request.options.runs
+        # With a time limit, small ensembles come first, so that there is an answer whenever it falls.
+        stages = [least]
+        while request.options.max_seconds and stages[0] >= _MOST_GROWTH * _FEWEST_RUNS:
+            stages.insert(0, stages[0] // _MOST_GROWTH)
+        choice = choice or chooser.choose(stages[0])._replace(is_provisional=stages[0] < least)
+        while True:
+            chosen = self._chosen(choice)
+            goal = choice.runs if choice.is_provisional else least
+            search = self._search(chosen, max(goal, chosen.runs_served))
+            if request.checkpoint:
+                request.checkpoint.adopt(chosen.design, choice.as_notes(), afresh=True)
+            describe = functools.partial(self.describe, chosen, search)
+            try:
+                summary, plan = request.grow(chosen.design, describe, goal, None if choice.is_provisional else search)
+            except FAILURES as failure:
+                chooser.retreat(choice, search.max_runs if search else goal, failure)
+                choice = chooser.choose(choice.runs)._replace(is_provisional=choice.is_provisional)
+                continue
+            if choice.is_provisional:
+                runs = next((stage for stage in stages if stage > choice.runs), least)
+                choice = chooser.choose(runs)._replace(is_provisional=runs < least)
+            elif (
+                search
+                and summary.runs < search.tolerance.max_runs
+                and (worst := search.worst_excess(summary, plan)) > 1
+            ):
+                # With the step shrinking too, the error falls as the 2/5 power of the runs.
+                wanted = summary.runs * min(_MOST_GROWTH, max(1.5, min(worst, 10) ** 2.5))
+                choice = chooser.choose(min(search.tolerance.max_runs, math.ceil(wanted)))
+            else:
+                return
+
+
+def _fulfils(step: Step, asked: Step) -> bool:
+    return (
+        step.name == asked.name
+        and (asked.size in (0, step.size) or bool(asked.obstacle))
+        and asked.difference in ("", step.difference)
+    )
+
+
+def _bias_to_allow_for(trust: Trust) -> Floats:
+    """Without the part that is the pilot's own noise. NaN where no step would help."""
+    shown = np.sqrt(np.maximum(np.nan_to_num(trust.bias**2 - trust.bias_stderr**2), 0))
+    return np.where(trust.is_rough, np.nan, np.where(np.isfinite(trust.steady_value), 0, shown))

@@ -1,0 +1,82 @@
+"""Oscillators, epidemics, kinks and pulses. `make coverage` has the long evidence."""
+
+import numpy as np
+import pytest
+import scipy.stats
+
+import gpu_rfd as rfd
+from gpu_rfd.results import rare
+from tests.exact_cases import Case, coverage, forced, scores
+from tests.hard_cases import HARD, KINK, SELF_REPRESSING, TELEGRAPH, information, outbreak
+from tests.support import assert_within
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*rest on a few runs")
+@pytest.mark.parametrize("name", HARD)
+def test_bars_that_are_not_flagged_hold(name):
+    """With the chance 0.92 for each, fewer than 46 of 60 hold once in 10,000 times."""
+    errors, _ = scores(HARD[name], range(60), runs=3000)
+    assert coverage(errors) >= 46 / 60 and np.isnan(errors).mean() < 0.5
+
+
+def test_a_clock_is_not_taken_for_flat():
+    case = HARD["Clock"]
+    result = case.ask(seed=1)
+    assert_within(result["sensitivity"], case.exact(), result["stderr"])
+    assert np.abs(scores(case, [1], step=0.12)[0]) > 4  # which moves each variant by half a turn
+
+
+def test_a_long_forced_run_gets_a_step_within_one_period():
+    text = "=> X; 20 + 3*sin(2*pi*time/period); X =>; X; X = 0; period = 2"
+    case = Case(text, lambda t, period: forced(t, 20, 3, period), "period", ("X",), 31)
+    result = case.ask(seed=1, runs=300)
+    assert_within(result["sensitivity"], case.exact(), result["stderr"])
+
+
+def test_an_epidemic_that_seldom_dies_out_is_flagged_with_the_runs_that_it_needs():
+    case = outbreak(300, 7, 0.5, 0.2)
+    with pytest.warns(rfd.RfdWarning, match=r"rest on a few runs .* About [\d,]+ runs would resolve"):
+        few = case.ask(runs=500, seed=1)
+    assert few["unresolved"].any() and (few["differed"] > 400).all()
+    enough = case.ask(rtol=0.1, runs=500, seed=1)
+    assert enough["converged"].all() and enough.attrs["runs"] > 500
+    assert_within(enough["sensitivity"], case.exact(), enough["stderr"])
+
+
+def test_a_bar_with_unseen_runs_holds_any_poisson_mean():
+    means, counts = np.geomspace(0.01, 200, 400)[:, None], np.arange(400.0)
+    stderr = rare.with_unseen(np.sqrt(counts), runs=1, large=np.ones(400))
+    holds = (scipy.stats.poisson.pmf(counts, means) * (np.abs(counts - means) <= 1.96 * stderr)).sum(axis=1)
+    assert holds.min() >= 0.92
+
+
+def test_a_kink_is_flagged():
+    with pytest.warns(rfd.RfdWarning, match="has a kink"):
+        assert KINK.ask(seed=1)["biased"].all()
+    right = KINK.ask(seed=1, step="auto", difference="forward")
+    assert_within(right["sensitivity"], 5 * np.exp(-1), right["stderr"])
+
+
+def test_a_narrow_pulse_moves_by_far_more_than_its_width():
+    case = HARD["Narrow pulse"]
+    result = case.ask(seed=1)
+    assert result["step"] > 1
+    assert_within(result["sensitivity"], case.exact(), result["stderr"])
+
+
+@pytest.mark.slow
+def test_the_bar_of_a_second_derivative_has_a_steady_width():
+    model, means = rfd.from_antimony(SELF_REPRESSING.text), SELF_REPRESSING.means
+    exact = np.diff([means([4], ["X"], {"g": 1 + k * 1e-3}).item() for k in (-1, 0, 1)], 2) / 1e-6
+    results = [rfd.hessian(model, [4], "g", seed=seed) for seed in range(40)]
+    value, stderr = np.array([[result.hessian.item(), result.stderr.item()] for result in results]).T
+    assert_within(value, exact, stderr)
+    assert np.quantile(stderr, 0.9) < 4 * np.quantile(stderr, 0.1)
+
+
+@pytest.mark.slow
+def test_the_information_in_the_far_tail_is_not_left_out():
+    model, exact = rfd.from_antimony(TELEGRAPH.text), information(TELEGRAPH, "M", 8, "k")
+    found = np.array([rfd.distribution(model, [8], "M", "k", seed=seed).fisher.item() for seed in range(60)])
+    assert_within(found.mean(), exact, found.std() / np.sqrt(60))
