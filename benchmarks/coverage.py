@@ -1,8 +1,13 @@
-"""How well automatic steps do, as `docs/validation.md` shows it. Name sections to run only those."""
+"""How well the default's error bars hold, as `docs/validation.md` shows it. Name sections to run only those.
 
-import dataclasses
+`COVERAGE_SEED` draws other fresh cases. The rule was developed on those of seed 0, which therefore prove little.
+"""
+
 import functools
+import multiprocessing
+import os
 import sys
+import warnings
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,81 +15,143 @@ from matplotlib.figure import Figure
 import gpu_rfd as rfd
 from benchmarks import workloads
 from benchmarks.measuring import alternately, report, save_figure, table
-from gpu_rfd.planning.design import DIFFERENCES
+from benchmarks.scoring import Scores, width_beside_best
 from gpu_rfd.results.plots.drawing import PALETTE
-from tests.exact_cases import CASES, coverage, scores
+from tests.exact_cases import CASES, scores
+from tests.fresh_cases import FAMILIES, fresh_case
+from tests.hard_cases import HARD, KINK, SELF_REPRESSING, TELEGRAPH, information
 
-_COLUMNS = {
-    "1,000 runs": {},
-    "11 times": {"points": 11},
-    "100,000 runs": {"runs": 100_000},
-    "`rtol=0.01`": {"rtol": 0.01, "max_runs": 10**7},
+_SEED = int(os.environ.get("COVERAGE_SEED", "1"))
+_FRESH_CASES, _CASES_FOR_WIDTHS = 200, 50
+_SETTINGS = {
+    "100 runs": {"runs": 100},
+    "1,000 runs": {"runs": 1000},
+    "10,000 runs": {"runs": 10_000},
+    "`rtol=0.03`": {"rtol": 0.03, "max_runs": 50_000},
 }
-_WORK, _FEWEST_SEEDS, _MOST_SEEDS = 3e9, 20, 200  # steps × variants for one cell
+_COLUMNS = ["Flagged", "Covers", "With the flagged", "Beyond 4 standard errors"]
+_WORK = 3e8  # trials × variants for one cell of the table of simple cases
 
 
-def _seeds(case, first, options):
-    """As many as the work allows. The first two columns get the fewest in any case."""
-    runs = options.get("runs", 1000)
-    if "rtol" in options:
-        runs *= max(1, np.max(1.96 * first["stderr"] / np.abs(case.exact()) / options["rtol"])) ** 2.5
-    seeds = int(min(_MOST_SEEDS, _WORK / (runs * (first.attrs["steps"] + 200) * first.attrs["group_size"])))
-    return max(seeds, _FEWEST_SEEDS) if runs == 1000 else seeds * (seeds >= _FEWEST_SEEDS)
+def _in_parallel(function, items):
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        return pool.map(function, items, chunksize=1)
 
 
-def _best_by_hand(case, first):
-    """The stderr at each parameter's step of least mean squared error, which takes the exact bias to find.
-
-    It is NaN if the widest step has no bias and meets no limit, since then a wider one is always better.
-    """
-    values, best = np.array([case.model.parameters[name] for name in case.parameters.split()]), []
-    kinds = dict(part.split("=") for part in first.attrs["difference"].split("; ") if "=" in part)
-    for p, name in enumerate(case.parameters.split()):
-        kind = kinds.get(name, "central") if kinds else first.attrs["difference"]
-        found = [(np.inf, np.nan)]
-        for size in first["step"][p] * 2.0 ** np.arange(-1, 3.6, 0.5):
-            size = max(1, round(size)) if case.is_discrete else size
-            stencil, move = DIFFERENCES[kind].first.items(), np.eye(len(values))[p] * size
-            try:
-                result = dataclasses.replace(case, parameters=name).ask(absolute_step=size, difference=kind, seed=1)
-            except rfd.RfdError:  # the step is beyond a limit
-                break
-            stderr = result["stderr"].ravel()[0]
-            exact = sum(w / size * np.ravel(case.mean(case.times(1), *values + k * move))[0] for k, w in stencil)
-            found.append((np.hypot(exact - case.exact()[0, 0, p], stderr), stderr))
-            if found[-1][0] > 2 * min(found)[0]:
-                break
-        else:
-            found = found[:1] if np.isclose(*found[-1], rtol=1e-6) else found
-        best.append(min(found)[1])
-    return np.array(best)
+def _scores(case, seeds, options, points=1):
+    return Scores.of(functools.partial(case.ask, points, threads=1, **options), case.exact(points), range(seeds))
 
 
-def intervals():
-    """Coverage of the exact derivative"""
-    rows, pooled = [], {column: [] for column in _COLUMNS}
-    for name, case in CASES.items():
-        first, cells = case.ask(seed=0), []
-        for column, options in _COLUMNS.items():
-            if seeds := _seeds(case, first, options):
-                z, stderr = scores(case, range(seeds), **options)
-                pooled[column].append(coverage(z))
-            cells.append(f"{coverage(z):.0%} ({seeds})" if seeds else "")
-            if not options:
-                median = np.median(stderr, axis=0)[: len(first["step"])]
-        fixed = coverage(scores(case, range(5), step=0.05)[0]) if _has_fixed_step(case) else None
-        shares = [f"{share:.2f}" if np.isfinite(share) else "no best" for share in median / _best_by_hand(case, first)]
-        rows.append([name, *cells, ", ".join(shares), "no answer" if fixed is None else f"{fixed:.0%}"])
-        print(rows[-1], file=sys.stderr)
-    rows.append(["**All**", *(f"**{np.mean(shares):.1%}**" for shares in pooled.values()), "", ""])
-    return table(["Case", *_COLUMNS, "`stderr` ÷ the best by hand", "At a step of 5%"], rows)
+def _fresh(index):
+    family, case, points = fresh_case(_SEED, index)
+    seeds = {"100 runs": 20, "1,000 runs": 20, "10,000 runs": 10, "`rtol=0.03`": 4}
+    # Each case has seeds of its own, so that chance does not move all cases alike.
+    found = {
+        name: Scores.of(
+            functools.partial(case.ask, points, threads=1, **options),
+            case.exact(points),
+            range(100 * index, 100 * index + seeds[name]),
+        )
+        for name, options in _SETTINGS.items()
+    }
+    return family, found, width_beside_best(case, points, 10_000) if index < _CASES_FOR_WIDTHS else []
 
 
-def _has_fixed_step(case):
-    try:
-        return not case.ask(step=0.05, seed=0)["unresolved"].all()
-    except rfd.RfdError:
-        return False
+def fresh():
+    """Fresh cases"""
+    families, found, widths = zip(*_in_parallel(_fresh, range(_FRESH_CASES)), strict=True)
+    rows = [[name, *Scores.pooled([each[name] for each in found]).cells()] for name in _SETTINGS]
+    for family in FAMILIES:
+        members = [each for each, its in zip(found, families, strict=True) if its == family]
+        rows.append([f"{family}, all four", *Scores.pooled([s for each in members for s in each.values()]).cells()])
+    by_case = np.array([Scores.pooled(each.values()).coverage for each in found])
+    widths = np.concatenate(widths)
+    widths = widths[np.isfinite(widths)]
+    return (
+        f"{table(['', *_COLUMNS], rows)}\n\n"
+        f"Of the {_FRESH_CASES} cases, {(by_case < 0.88).sum()} cover under 88% over all four settings, and the least "
+        f"covers {np.nanmin(by_case):.0%}. Among {len(widths)} parameters, `stderr` is {np.median(widths):.2f} times "
+        f"that of the best step in the median, and over twice for {(widths > 2).sum()}."
+    )
+
+
+def _second_derivative(seeds, options):
+    means = [SELF_REPRESSING.means([4], ["X"], {"g": 1 + k * 1e-3}).item() for k in (-1, 0, 1)]
+    ask = functools.partial(rfd.hessian, rfd.from_antimony(SELF_REPRESSING.text), [4], "g", threads=1, **options)
+    return Scores.of(ask, np.diff(means, 2) / 1e-6, range(seeds), "hessian")
+
+
+def _fisher_information(seeds, options):
+    ask = functools.partial(rfd.distribution, rfd.from_antimony(TELEGRAPH.text), [8], "M", "k", threads=1, **options)
+    return Scores.of(ask, information(TELEGRAPH, "M", 8, "k"), range(seeds), "fisher", "fisher_stderr")
+
+
+_WITHOUT_RTOL = {"Second derivative": _second_derivative, "Fisher information": _fisher_information}
+
+
+def _hard(name):
+    score = _WITHOUT_RTOL.get(name) or functools.partial(_scores, HARD.get(name, KINK))
+    found = {
+        setting: score(200 if options.get("runs", 10**4) <= 1000 else 100, options)
+        for setting, options in _SETTINGS.items()
+        if "rtol" not in options or name not in _WITHOUT_RTOL
+    }
+    return found, width_beside_best(HARD[name], 1, 10_000) if name in HARD else []
+
+
+def _cell(found):
+    flagged = found.flagged.mean()
+    covers = f"{found.coverage:.0%}" if flagged < 1 else ""
+    return covers + (f" ({flagged:.0%} flagged)" if flagged >= 0.005 else "")
+
+
+def hard():
+    """Hard cases"""
+    names = [*HARD, *_WITHOUT_RTOL, "Kink"]
+    found, widths = zip(*_in_parallel(_hard, names), strict=True)
+    rows = [
+        [name, *(_cell(each[s]) if s in each else "" for s in _SETTINGS), ", ".join(f"{w:.1f}" for w in width)]
+        for name, each, width in zip(names, found, widths, strict=True)
+    ]
+    pooled = [Scores.pooled([each[setting] for each in found if setting in each]) for setting in _SETTINGS]
+    rows.append(["**All**", *(f"**{each.coverage:.1%}**" for each in pooled), ""])
+    rows.append(["Beyond 4 standard errors", *(f"{each.far_off:.2%}" for each in pooled), ""])
+    return table(["Case", *_SETTINGS, "`stderr` ÷ the best"], rows)
+
+
+_SIMPLE = {
+    "1,000 runs": (1, {}),
+    "11 times": (11, {}),
+    "100,000 runs": (1, {"runs": 100_000}),
+    "`rtol=0.01`": (1, {"rtol": 0.01, "max_runs": 10**6}),
+}
+
+
+def _simple(name):
+    """Each setting gets as many seeds as the work allows, up to 100. The first two get 10 in any case."""
+    case, found = CASES[name], {}
+    with warnings.catch_warnings(action="ignore", category=rfd.RfdWarning):
+        first = case.ask(seed=0)
+    work = (first.attrs["steps"] + 200) * first.attrs["group_size"]
+    for setting, (points, options) in _SIMPLE.items():
+        runs = options.get("runs", 1000)
+        if "rtol" in options:
+            runs *= max(1, np.max(1.96 * first["stderr"] / np.abs(case.exact()) / options["rtol"])) ** 2.5
+        seeds = int(min(100, _WORK / (runs * work)))
+        if seeds >= 10 or not options:
+            found[setting] = _scores(case, max(seeds, 10), options, points)
+    return found
+
+
+def simple():
+    """Cases that a fixed step gets wrong"""
+    found, rows = _in_parallel(_simple, list(CASES)), []
+    for setting in _SIMPLE:
+        of_cases = [each[setting] for each in found if setting in each]
+        rows.append([setting, len(of_cases), *Scores.pooled(of_cases).cells()])
+    by_case = {name: Scores.pooled(each.values()).coverage for name, each in zip(CASES, found, strict=True)}
+    worst = min(by_case, key=by_case.get)
+    return f"{table(['', 'Cases', *_COLUMNS], rows)}\n\nThe least of any case is {by_case[worst]:.0%} ({worst})."
 
 
 def errors():
@@ -109,12 +176,15 @@ def errors():
 def cost():
     """The cost of a default call"""
     rows = []
-    for workload in workloads.available(workloads.RHO, workloads.EGFR):
-        ask = functools.partial(workload.sensitivity, parameters=None, difference=None, runs=320, threads=None)
-        automatic, fixed = alternately(ask, functools.partial(ask, step=0.05), rounds=1)
-        rows.append([workload.source, f"{automatic / fixed:.2f}"])
-    return table(["Model", "Time ÷ that at a step of 5%"], rows)
+    for workload in workloads.available(workloads.BIRTH_DEATH, workloads.RHO, workloads.EGFR):
+        cells = []
+        for runs in (100, 1000):
+            ask = functools.partial(workload.sensitivity, parameters=None, difference=None, runs=runs, threads=None)
+            automatic, fixed = alternately(ask, functools.partial(ask, step=0.05), rounds=1)
+            cells.append(f"{automatic / fixed:.1f}")
+        rows.append([workload.source, *cells])
+    return table(["Time ÷ that at a step of 5%", "100 runs", "1,000 runs"], rows)
 
 
 if __name__ == "__main__":
-    report([intervals, errors, cost], sys.argv[1:])
+    report([fresh, hard, simple, errors, cost], sys.argv[1:])
