@@ -24,7 +24,7 @@ def test_a_clock_is_not_taken_for_flat():
     case = HARD["Clock"]
     result = case.ask(seed=1)
     assert_within(result["sensitivity"], case.exact(), result["stderr"])
-    assert np.abs(scores(case, [1], step=0.12)[0]) > 4  # which moves each variant by half a turn
+    assert np.abs(scores(case, [1], step=0.12, runs=4000)[0]) > 4  # which moves each variant by half a turn
 
 
 def test_a_long_forced_run_gets_a_step_within_one_period():
