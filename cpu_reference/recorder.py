@@ -24,20 +24,25 @@ class Outcome(NamedTuple):
 
 
 class Recorder:
-    """`paths` is (run, time, row, variant). `read` may reduce states to the rows worth keeping."""
+    """`paths` is (run, time, row, variant). `read` may reduce states to the rows worth keeping.
+
+    `times` is (time,), or (run, time) if each run has its own.
+    """
 
     def __init__(self, times: ArrayLike, x: Floats, read: Callable[[Floats], Floats] = np.asarray) -> None:
-        self.times = np.append(np.asarray(times, dtype=float), np.inf)
+        given = np.array(times, dtype=float, ndmin=2)
+        self.times = np.full((x.shape[-1], given.shape[1] + 1), np.inf)
+        self.times[:, :-1] = given
         self.read = read
-        self.paths = np.zeros((x.shape[-1], len(self.times) - 1, *read(x).shape[:-1]))
+        self.paths = np.zeros((x.shape[-1], given.shape[1], *read(x).shape[:-1]))
         self.output = np.zeros(x.shape[-1], dtype=int)
 
     @property
     def running(self) -> Flags:
-        return self.output < len(self.times) - 1
+        return np.asarray(self.output < self.times.shape[1] - 1)
 
     def record(self, x: Floats, arrival: Floats) -> None:
         """The state `x` lasts until `arrival`, so it is the state at every output time before that."""
-        while (due := np.flatnonzero(self.times[self.output] < arrival)).size:
+        while (due := np.flatnonzero(self.times[np.arange(len(self.output)), self.output] < arrival)).size:
             self.paths[due, self.output[due]] = np.moveaxis(self.read(x[..., due]), -1, 0)
             self.output[due] += 1

@@ -143,7 +143,7 @@ class Rfd:
         can_shrink = (self.t + self.window_width / 2 > self.t) & bool(self.network.timed)
         require(is_candidate | can_shrink | ~self.recorder.running, "propensity", self.t, self.x)
         limit = self.window_start + self.window_width if self.network.timed else np.inf
-        horizon = np.minimum(np.minimum(arrival, limit), self.recorder.times[-2])
+        horizon = np.minimum(np.minimum(arrival, limit), self.recorder.times[:, -2])
         horizon = np.where(self.recorder.running, horizon, self.t)
         stop = np.minimum(limit, first_flip(self.network, self.x, self.t, horizon))
         invalid = first_invalid(self.network, self.x, self.t, np.minimum(horizon, stop))

@@ -70,3 +70,6 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     if nearest := difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5):
         return f"Did you mean {by_lower_case[nearest[0]]!r}?"
     return f"Choose from {listing(choices)}." if choices else "There are none to choose from."
+
+
+FAILURES = (VariantError, SimulationError)  # of a variant whose values are invalid, and of one whose run fails

@@ -22,6 +22,7 @@ class Keywords(TypedDict, total=False):
     seed: int | None
     paths: bool
     method: str
+    variance_reduction: bool | Literal["auto"]
     fluctuation: float | Literal["auto"]
     group_size: int | None
     backend: str
@@ -44,6 +45,7 @@ class Options:
     seed: int | None = None
     paths: bool = False
     method: str = "rfd"
+    variance_reduction: bool | Literal["auto"] = "auto"
     fluctuation: float | Literal["auto"] = "auto"
     group_size: int | None = None
     backend: str = "auto"
@@ -81,6 +83,10 @@ class Options:
             positive_number(options.max_seconds, "max_seconds")
         if options.fluctuation != "auto" and not (is_number(options.fluctuation) and 0 <= options.fluctuation <= 1):
             raise RequestError(f'fluctuation must be "auto" or a number from 0 to 1, but got {options.fluctuation!r}.')
+        if options.variance_reduction not in ("auto", True, False):
+            raise RequestError(
+                f'variance_reduction must be "auto", True or False, but got {options.variance_reduction!r}.'
+            )
         one_of(options.method, METHODS, "method")
         one_of(options.backend, ("auto", *BACKENDS), "backend")
         one_of(options.precision, ("double", "single"), "precision")

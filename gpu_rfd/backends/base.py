@@ -8,6 +8,7 @@ import numpy as np
 
 from cpu_reference.network import Cause
 from gpu_rfd.arrays import Array, Floats
+from gpu_rfd.backends.corrections import reference_corrections
 from gpu_rfd.errors import BackendError
 from gpu_rfd.kernels.job import FAILURE, TALLY
 from gpu_rfd.planning.group import Group
@@ -85,6 +86,10 @@ class Backend(abc.ABC):
     def sum_over_runs(self, *factors: Array) -> Array:
         """Of the product of arrays whose first axis is the run."""
         return np.einsum(",".join(["r..."] * len(factors)) + "->...", *factors)
+
+    def corrections(self, group: Group, runs: range, records: Array, points: int) -> Array:
+        """Those of a group's control variates, as (run, output, observable, variant). A sweep has several points."""
+        return reference_corrections(group, runs, records, points)
 
     def to_host(self, array: Array) -> Floats:
         return np.asarray(array)

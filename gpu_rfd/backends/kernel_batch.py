@@ -1,6 +1,7 @@
 """A kernel's memory, on the host or on a device. `kernels/shared/job.hpp` says what each array holds."""
 
 import abc
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -24,10 +25,11 @@ def _by_run(table: Floats, shape: Shape) -> Floats:
 
 def _inputs(shape: Shape, runs: range) -> dict[str, NDArray[Any]]:
     group = shape.group
-    rounded_times = group.times.astype(shape.real)
+    times = group.times_for(runs)
+    rounded_times = times.astype(shape.real)
     initial, coefficients = group.values_for(runs)
     return {
-        "times": np.column_stack([rounded_times, group.times - rounded_times]),
+        "times": np.stack([rounded_times, times - rounded_times], axis=-1),
         "initial": _by_run(initial, shape),
         "coefficients": _by_run(coefficients, shape),
         "readout_starts": group.readouts.rows.starts,
@@ -42,13 +44,30 @@ def _stride(table: NDArray[Any]) -> int:
     return int(table[0].size) if len(table) > 1 else 0
 
 
-class KernelBatch(Batch):
-    """Runs that take turns in a number of slots. A subclass says where the arrays lie, and calls the kernel."""
+class Memory(abc.ABC):
+    """Where a kernel's arrays lie."""
 
     xp: Any = np
+    place: Hashable = "host"
 
-    def __init__(self, shape: Shape, runs: range, slots: int) -> None:
-        self.shape, self.slots, group = shape, slots, shape.group
+    @abc.abstractmethod
+    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array: ...
+
+    @abc.abstractmethod
+    def upload(self, array: NDArray[Any]) -> Array: ...
+
+    @abc.abstractmethod
+    def download(self, array: Array) -> NDArray[Any]: ...
+
+    @abc.abstractmethod
+    def address(self, array: Array) -> int: ...
+
+
+class KernelBatch(Batch):
+    """Runs that take turns in a number of slots. A subclass calls the kernel."""
+
+    def __init__(self, shape: Shape, runs: range, slots: int, memory: Memory) -> None:
+        self.shape, self.slots, self.memory, group = shape, slots, memory, shape.group
         types = {name: field.dtype(shape.real) for name, field in FIELDS.items()}
         written = {
             "claimed": (1,),
@@ -60,8 +79,8 @@ class KernelBatch(Batch):
             "tallies": (len(runs), len(TALLIES)),
         }
         inputs = _inputs(shape, runs)
-        self.arrays = {name: self.upload(array.astype(types[name], copy=False)) for name, array in inputs.items()}
-        self.arrays |= {name: self.zeros(sizes, types[name]) for name, sizes in written.items()}
+        self.arrays = {name: memory.upload(array.astype(types[name], copy=False)) for name, array in inputs.items()}
+        self.arrays |= {name: memory.zeros(sizes, types[name]) for name, sizes in written.items()}
         self.arrays["ledger"][ENTRY["RUN"]] = _IDLE
         self.records, self.tallies = self.arrays["records"], self.arrays["tallies"]
         numbers = {
@@ -76,29 +95,20 @@ class KernelBatch(Batch):
             "readouts": group.readouts.size,
             "initial_stride": _stride(inputs["initial"]),
             "coefficient_stride": _stride(inputs["coefficients"]),
+            "time_stride": _stride(inputs["times"]),
             "fluctuation": group.stepper.fluctuation,
             "is_self_sizing": isinstance(group.stepper, SelfSizingIntervals),
             "cushion": group.intervals.cushion,
             "window_patience": group.intervals.window_patience,
             "count_limit": group.count_limit,
         }
-        self.job = packed_job(numbers | {name: self.address(array) for name, array in self.arrays.items()}, shape.real)
-
-    @abc.abstractmethod
-    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array: ...
-
-    @abc.abstractmethod
-    def upload(self, array: NDArray[Any]) -> Array: ...
-
-    @abc.abstractmethod
-    def download(self, array: Array) -> NDArray[Any]: ...
-
-    @abc.abstractmethod
-    def address(self, array: Array) -> int: ...
+        self.job = packed_job(
+            numbers | {name: memory.address(array) for name, array in self.arrays.items()}, shape.real
+        )
 
     def status(self) -> Status:
         """Reduced where the arrays lie, so that only a few numbers cross from a device."""
-        xp, runs, trials = self.xp, len(self.records), self.tallies[:, TALLY["TRIALS"]]
+        xp, runs, trials = self.memory.xp, len(self.records), self.tallies[:, TALLY["TRIALS"]]
         run_in_slot, failures = (self.arrays["ledger"][ENTRY[name]] for name in ("RUN", "FAILURE"))
         is_busy = run_in_slot != _IDLE
         on_device = {
@@ -110,19 +120,19 @@ class KernelBatch(Batch):
             "failure": failures.max(),
             "failed_slot": failures.argmax(),
         }
-        found = dict(zip(on_device, self.download(xp.stack(list(on_device.values()))).tolist(), strict=True))
+        found = dict(zip(on_device, self.memory.download(xp.stack(list(on_device.values()))).tolist(), strict=True))
         if found["failure"]:
             raise self._failure(found["failure"], found["failed_slot"])
         claimed, now = min(found["claimed"], runs), self.arrays["clocks"][DIAL["NOW_HIGH"]]
-        covered = float(self.download(xp.where(is_busy, now, 0).sum())) / (self.shape.group.times[-1] or 1)
+        covered = float(self.memory.download(xp.where(is_busy, now, 0).sum())) / (self.shape.group.times[-1] or 1)
         progress = claimed - found["busy"] + covered
         return Status(min(found["first_busy"], claimed), progress, found["trials"], found["longest"])
 
     def _failure(self, code: int, slot: int) -> RunError:
         group = self.shape.group
-        time = float(self.download(self.arrays["clocks"][DIAL["NOW_HIGH"], slot]))
-        run = int(self.download(self.arrays["ledger"][ENTRY["RUN"], slot]))
-        state = self.download(self.shape.state_in(self.arrays["workspace"], slot, self.slots))
+        time = float(self.memory.download(self.arrays["clocks"][DIAL["NOW_HIGH"], slot]))
+        run = int(self.memory.download(self.arrays["ledger"][ENTRY["RUN"], slot]))
+        state = self.memory.download(self.shape.state_in(self.arrays["workspace"], slot, self.slots))
         state = state[:, : group.variants].astype(float)
         state[group.network.rows.constant] = 1  # which only one layout stores
         return RunError(CAUSES[code], time, state, run)

@@ -62,7 +62,7 @@ def reference_network(group: Group, runs: range) -> cpu_reference.Network:
 def reference_runs(group: Group, runs: range) -> cpu_reference.Rfd:
     """Ready for their first trial."""
     network, streams = reference_network(group, runs), cpu_reference.Streams(group.key, runs)
-    return cpu_reference.Rfd(network, group.times, streams, group.stepper.fluctuation, group.readouts.of)
+    return cpu_reference.Rfd(network, group.times_for(runs), streams, group.stepper.fluctuation, group.readouts.of)
 
 
 class _ReferenceBatch(Batch):

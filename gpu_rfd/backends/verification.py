@@ -72,6 +72,7 @@ def _cases() -> Iterator[tuple[str, Group]]:
 
 def _shortened(group: Group, trials: int) -> Group:
     """To about so many trials, with every row of the state recorded."""
+    group = dataclasses.replace(group, controls=None)
     scout = reference_runs(dataclasses.replace(group, times=group.times[-1:], precision="double"), range(2))
     for _ in range(trials):
         scout.step()

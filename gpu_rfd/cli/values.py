@@ -101,3 +101,11 @@ def model_from(
     values = {adjustable_id(model, name): value for name, value in assignments(changes, "--set").items()}
     species = {name: values.pop(name) for name in list(values) if name in model.species}
     return model.replace(parameters=values, species=species) if values or species else model
+
+
+def auto_or_truth(text: str, flag: str) -> bool | str:
+    meanings: dict[str, bool | str] = {"auto": "auto"}
+    meanings |= dict.fromkeys(("true", "on", "yes", "1"), True) | dict.fromkeys(("false", "off", "no", "0"), False)
+    if text.lower() not in meanings:
+        raise RequestError(f"{flag} must be auto, true or false, but got {text!r}.")
+    return meanings[text.lower()]

@@ -65,6 +65,7 @@ class Checkpoint:
         self.version = FORMAT_VERSION  # a file keeps its version, which tells how its steps were sized
         self.notes: Notes | None = None
         self.bins: Bins | None = None
+        self.left_controls_open = False  # whether the saved runs were asked for with variance_reduction="auto"
         check_writable(self.path)
         self.resumable = self._read(seed) if self.path.exists() else None
         self._due = time.perf_counter() + _LEAST_SECONDS
@@ -104,6 +105,7 @@ class Checkpoint:
             return
         header = {"format": FORMAT, "version": self.version, "request": self.request, "runs": mosaic.runs}
         header |= {"seed": saved.seed, "goal": saved.goal, "backends": saved.backends}
+        header |= {"left_controls_open": self.left_controls_open}
         arrays: dict[str, Any] = {"tallies": mosaic.tallies}
         tiles = joined(mosaic.tiles)
         header["tiles"] = [(tile.points.start, tile.points.stop, tile.summary.runs) for tile in tiles]
@@ -143,6 +145,7 @@ class Checkpoint:
         asked = self.request | {"seed": saved.seed if seed is None else seed}
         self._require_same(asked, header["request"] | {"seed": saved.seed})
         self.request, self.version = header["request"], header["version"]
+        self.left_controls_open = header.get("left_controls_open", False)
         self.bins = Bins(arrays["edges"]) if "edges" in arrays else None
         if "notes" in header:
             noted = {name.removeprefix(_NOTE): array for name, array in arrays.items() if name.startswith(_NOTE)}

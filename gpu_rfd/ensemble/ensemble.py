@@ -44,11 +44,7 @@ class Ensemble:
 
     def grow(self, watch: Watch, rule: StoppingRule | None = None, purpose: str = "") -> Mosaic:
         """Add runs up to the goal, and then for as long as the rule asks for more. A pilot gives its `purpose`."""
-        if rule and self.checkpoint and self.checkpoint.resumable:
-            self.goal = max(self.goal, min(self.checkpoint.resumable.goal, rule.max_runs * self.plan.round_size))
-        elif self.runs > self.goal:
-            held = math.ceil(self.runs / self.plan.round_size)
-            raise RequestError(f"The checkpoint already holds {held:,} runs. Ask for at least as many.")
+        self._resume(rule)
         watch.restart()
         try:
             while self.runs < self.goal or (rule and self._raise_goal(rule)):
@@ -66,6 +62,18 @@ class Ensemble:
             self._save(self.mosaic)
         assert self.mosaic is not None
         return self.mosaic
+
+    def is_complete(self, rule: StoppingRule | None) -> bool:
+        """Whether the checkpoint leaves nothing to do."""
+        self._resume(rule)
+        return self.runs >= self.goal and not (rule and self._raise_goal(rule))
+
+    def _resume(self, rule: StoppingRule | None) -> None:
+        if rule and self.checkpoint and self.checkpoint.resumable:
+            self.goal = max(self.goal, min(self.checkpoint.resumable.goal, rule.max_runs * self.plan.round_size))
+        elif self.runs > self.goal:
+            held = math.ceil(self.runs / self.plan.round_size)
+            raise RequestError(f"The checkpoint already holds {held:,} runs. Ask for at least as many.")
 
     def _raise_goal(self, rule: StoppingRule) -> bool:
         """Ask the rule, and say whether there are now more runs to do."""

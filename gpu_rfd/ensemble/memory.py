@@ -48,6 +48,9 @@ def bytes_per_run(plan: Plan) -> int:
     """Of a batch: its records, its starting values, and the arrays that one time of the records passes through."""
     network, values = plan.network, len(plan.times) * len(plan.variants)
     numbers = values * plan.observables.readouts.size + _entries(plan) + len(TALLIES) * len(plan.groups)
+    if plan.has_controls:  # all rows at all stops, the stops' times, and the corrections
+        numbers += sum(len(group.times) * (group.readouts.size * group.variants + 3) for group in plan.groups)
+        numbers += values * len(plan.observables.labels)
     if plan.keeps_paths:  # in pieces, and then joined
         numbers += 2 * values * len(plan.observables.labels)
     if plan.points:  # a run may be alone at its point, and then has statistics to itself

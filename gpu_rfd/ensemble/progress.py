@@ -25,6 +25,7 @@ class Watch:
         self.options, self.forecasts = options, options.max_seconds is None
         self.deadline = time.perf_counter() + (options.max_seconds or math.inf)
         self.display: Display = lambda done, planned, purpose: None
+        self.saved_runs = 0  # that a checkpoint held when a pilot began
         self.mark: tuple[float, float] | None = None
 
     @contextlib.contextmanager
@@ -34,7 +35,7 @@ class Watch:
         if callable(progress):
             # A pilot's runs are none of those that were asked for.
             self.display = lambda done, planned, purpose: progress(
-                *((0, self.options.runs) if purpose else (done, planned))
+                *((self.saved_runs, self.options.runs) if purpose else (done, planned))
             )
         with contextlib.ExitStack() as stack:
             stack.callback(is_watched.reset, is_watched.set(bool(progress)))

@@ -3,15 +3,8 @@
 #include "generated/advance.hpp"
 #include "shared/job.hpp"
 
-#ifdef __clang__
-#pragma clang attribute pop
-#endif
-
-#ifdef _WIN32
-#define EXPORTED __declspec(dllexport)
-#else
-#define EXPORTED __attribute__((visibility("default")))
-#endif
+// This must come last.
+#include "shared/exports.hpp"
 
 #if !UNIT
 // Threads call this at once, each for its own team of slots.

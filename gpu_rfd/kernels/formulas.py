@@ -31,7 +31,7 @@ def shared_formulas(network: Network) -> list[str]:
     assignments = [assignment for event in events for assignment in event.assignments]
     return [
         *(f'#include "shared/{header}.hpp"' for header in headers),
-        *_lookup_tables(network),
+        *lookup_tables(_all_formulas(network)),
         table_function("is_persistent", [event.source.persistent for event in events]),
         table_function("values_from_trigger_time", [event.source.values_from_trigger_time for event in events]),
         table_function("event_of", [e for e, event in enumerate(events) for _ in event.assignments]),
@@ -123,13 +123,17 @@ def _table_name(table: Expression) -> str:
     return f"table_{hashlib.sha256(table.value).hexdigest()[:16]}"
 
 
-def _lookup_tables(network: Network) -> list[str]:
-    """The numbers of each long `piecewise`. They are written as bits, because an infinity or a NaN has no literal."""
+def _all_formulas(network: Network) -> list[Expression]:
     formulas = [network.triggers_steady, network.triggers_quiet, *(tracker.update for tracker in network.trackers)]
     for law in network.laws.values():
         formulas += [law.propensity, law.floor, law.ceiling, *law.bounds]
     for event in network.events:
         formulas += [event.trigger, event.priority or event.trigger, *dict(event.assignments).values()]
+    return formulas
+
+
+def lookup_tables(formulas: Iterable[Expression]) -> list[str]:
+    """The numbers of each long `piecewise`. They are written as bits, because an infinity or a NaN has no literal."""
     definitions = []
     for node in walk(formulas):
         if node.op == "table":

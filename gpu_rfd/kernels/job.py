@@ -1,4 +1,4 @@
-"""The declarations of `job.hpp`, read from it, so that the host cannot fall out of step with the kernel."""
+"""The declarations of `job.hpp` and `task.hpp`, read from them, so that the host cannot fall out of step."""
 
 import functools
 import re
@@ -19,7 +19,7 @@ def source_file(name: str) -> str:
 
 
 class Field(NamedTuple):
-    """Of the struct `Job`."""
+    """Of a struct that the host fills in."""
 
     type: str
     is_pointer: bool
@@ -29,9 +29,9 @@ class Field(NamedTuple):
         return np.dtype(_TYPES[self.type].format(size=real.itemsize))
 
 
-def _body(declaration: str) -> str:
+def _body(declaration: str, header: str = "shared/job.hpp") -> str:
     """What stands between its braces, without the comments."""
-    code = re.sub("//.*", "", source_file("shared/job.hpp"))
+    code = re.sub("//.*", "", source_file(header))
     return code.partition(declaration + " {")[2].partition("}")[0]
 
 
@@ -44,7 +44,11 @@ def _enum(name: str) -> dict[str, int]:
     return {entry.strip(): value for value, entry in enumerate(_body(f"enum {name}").split(","))}
 
 
-FIELDS = dict(_field(declaration.strip()) for declaration in _body("struct Job").split(";")[:-1])
+def _struct(name: str, header: str) -> dict[str, Field]:
+    return dict(_field(declaration.strip()) for declaration in _body(f"struct {name}", header).split(";")[:-1])
+
+
+FIELDS, TASK_FIELDS = _struct("Job", "shared/job.hpp"), _struct("Task", "controls/task.hpp")
 ENTRY, DIAL, TALLY, FAILURE = map(_enum, ("Entry", "Dial", "Tally", "Failure"))
 # The fields that describe the network to the kernel that does not unroll it.
 NETWORK_TABLES = (
@@ -53,9 +57,9 @@ NETWORK_TABLES = (
 )
 
 
-def packed_job(values: Mapping[str, float], real: np.dtype[Any]) -> NDArray[Any]:
+def packed_job(values: Mapping[str, float], real: np.dtype[Any], fields: Mapping[str, Field] = FIELDS) -> NDArray[Any]:
     """The struct as an array of one element. Pointers are given as addresses."""
-    if strays := values.keys() ^ FIELDS.keys():
-        raise TypeError(f"The host and job.hpp disagree on the fields {sorted(strays)}.")
-    layout = [(name, np.uint64 if field.is_pointer else field.dtype(real)) for name, field in FIELDS.items()]
-    return np.array([tuple(values[name] for name in FIELDS)], dtype=layout)
+    if strays := values.keys() ^ fields.keys():
+        raise TypeError(f"The host and the kernel disagree on the fields {sorted(strays)}.")
+    layout = [(name, np.uint64 if field.is_pointer else field.dtype(real)) for name, field in fields.items()]
+    return np.array([tuple(values[name] for name in fields)], dtype=layout)

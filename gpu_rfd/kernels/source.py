@@ -16,11 +16,19 @@ _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 _ENTRIES = {"cpu": "entry_cpu.hpp", "cuda": "entry_cuda.cu"}
 
 
-def generated_headers(shape: Shape, **macros: int) -> dict[str, str]:
+def sizes_header(macros: Mapping[str, float]) -> str:
     # Adding 0 makes a number of a truth value.
-    sizes = "".join(f"#define {name} ({value + 0})\n" for name, value in (shape.macros() | macros).items())
+    return "".join(f"#define {name} ({value + 0})\n" for name, value in macros.items())
+
+
+def as_ascii(source: str) -> str:
+    """CuPy writes the source to a file in the locale's encoding, and only the comments are not ASCII."""
+    return source.encode("ascii", "replace").decode()
+
+
+def generated_headers(shape: Shape, **macros: int) -> dict[str, str]:
     return {
-        "generated/sizes.hpp": sizes,
+        "generated/sizes.hpp": sizes_header(shape.macros() | macros),
         "generated/formulas.hpp": shape.formulas(),
         "generated/advance.hpp": f'#include "{shape.folder}/advance.hpp"',
     }
@@ -47,9 +55,7 @@ def kernel_source(shape: Shape, **macros: int) -> str:
 @functools.lru_cache(maxsize=32)
 def _kernel_source(target: str, generated: tuple[tuple[str, str], ...]) -> str:
     # The formulas come first, so that they cannot call what `shared/team.hpp` has.
-    source = joined(["generated/formulas.hpp", _ENTRIES[target]], dict(generated))
-    # CuPy writes the source to a file in the locale's encoding, and only the comments are not ASCII.
-    return source.encode("ascii", "replace").decode()
+    return as_ascii(joined(["generated/formulas.hpp", _ENTRIES[target]], dict(generated)))
 
 
 def cpu_sources(shape: Shape, cores: int) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ import numpy as np
 from cpu_reference.rows import StateRows
 from gpu_rfd.expressions.intervals import enclose
 from gpu_rfd.expressions.tree import (
+    ONE,
     TIME,
     ZERO,
     Expression,
@@ -26,6 +27,7 @@ from gpu_rfd.expressions.tree import (
 from gpu_rfd.lowering.lookup import with_lookups
 from gpu_rfd.lowering.network import WINDOW, BoundedLaw, IndexedEvent, count_intervals
 from gpu_rfd.lowering.tidying import Tidier, is_multiplied_power, with_square_roots
+from gpu_rfd.lowering.trackers import EVENT_MARK
 from gpu_rfd.model import Event, Model
 from gpu_rfd.model.laws import constancy
 from gpu_rfd.model.scope import at_start
@@ -102,6 +104,8 @@ class Indexer:
             assignments.append((row, value))
         if uniforms:
             assignments.append((self.row_of[counter.value], self.formula(counter + len(uniforms))))
+        if EVENT_MARK in self.row_of:
+            assignments.append((self.row_of[EVENT_MARK], ONE))
         trigger = indexed(event.trigger)
         priority = event.priority and indexed(event.priority)
         return IndexedEvent(event, trigger_row, trigger, priority, tuple(assignments))

@@ -41,14 +41,16 @@ def lower(model: Model, any_sign: frozenset[Expression] = frozenset(), trackers:
     row_of = {
         **dict(zip(row_names, rows.named, strict=True)),
         **dict(zip(draw_counters, rows.draw_counters, strict=True)),
-        **dict(zip(dict(trackers), rows.trackers, strict=True)),
+        **{tracker.name: row for tracker, row in zip(trackers, rows.trackers, strict=True)},
     }
     indexer = Indexer(model, rows, row_of, any_sign)
     channels = list(_channels(model, indexer))
     if len(channels) > SMALL:
         channels = _by_rarest_reactant(channels, rows)
     events = tuple(indexer.event(event, row) for event, row in zip(model.events, rows.triggers, strict=True))
-    indexed_trackers = tuple(Tracker(name, row_of[name], indexer.formula(update)) for name, update in trackers)
+    indexed_trackers = tuple(
+        Tracker(name, row_of[name], *map(indexer.formula, formulas)) for name, *formulas in trackers
+    )
 
     factor_rows, factor_offsets = _padded([channel.factors for channel in channels], rows)
     changed_rows, stoichiometry = _padded([channel.changes for channel in channels], rows)
@@ -160,7 +162,7 @@ def _is_tracked(
 ) -> Flags:
     """(reaction,). One that leaves each tracked sum as it is, as A -> B does with A + B, need not update them."""
     is_tracked = np.zeros(len(changed_rows), bool)
-    for terms in largest_sums(dict(trackers).values(), row_of):
+    for terms in largest_sums([tracker.update for tracker in trackers], row_of):
         summed_rows, weights = zip(*terms, strict=True)
         weight_of_row = np.bincount(summed_rows, weights, rows.size)
         is_tracked |= (weight_of_row[changed_rows] * stoichiometry).sum(axis=1) != 0

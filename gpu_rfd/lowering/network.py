@@ -48,6 +48,8 @@ class Tracker(NamedTuple):
     name: str
     row: int
     update: Expression
+    slope: Expression
+    elapsed: Expression
 
 
 class Ragged(NamedTuple):

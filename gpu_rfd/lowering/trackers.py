@@ -6,14 +6,27 @@ after every change of the state. Evaluating them more often changes nothing, so 
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from gpu_rfd.errors import RequestError
 from gpu_rfd.expressions.operators import OF_PATHS
 from gpu_rfd.expressions.printing import to_text
 from gpu_rfd.expressions.tree import TIME, ZERO, Expression, apply, fold, symbol, uses_time, walk, with_args
 
-Trackers = tuple[tuple[str, Expression], ...]  # a row's name, and its new value
 
+class Tracked(NamedTuple):
+    """A tracker in the model's names."""
+
+    name: str
+    update: Expression  # its new value
+    # If it is the intercept of an integral: the tracker that is its slope, and the time that this multiplies.
+    slope: Expression = ZERO
+    elapsed: Expression = ZERO
+
+
+Trackers = tuple[Tracked, ...]
+
+EVENT_MARK = "`event mark`"  # a tracker that events set to 1
 _BRIEFLY = 0.1  # of a run; about how long variants differ that only just do
 
 
@@ -22,13 +35,13 @@ class _Tracking:
 
     def __init__(self) -> None:
         self.rows: dict[object, Expression] = {}
-        self.updates: dict[str, Expression] = {}
+        self.trackers: list[Tracked] = []
 
-    def _row(self, key: object, update: Callable[[Expression], Expression]) -> Expression:
+    def _row(self, key: object, update: Callable[[Expression], Expression], *of_integral: Expression) -> Expression:
         """The name of a tracker. `update` gives its new value from the one that it had before."""
         if key not in self.rows:
             row = self.rows[key] = symbol(f"`tracker {len(self.rows)}`")  # which no formula can name
-            self.updates[row.value] = update(row)
+            self.trackers.append(Tracked(row.value, update(row), *of_integral))
         return self.rows[key]
 
     def extreme(self, op: str, f: Expression) -> Expression:
@@ -38,10 +51,11 @@ class _Tracking:
     def integral(self, f: Expression, elapsed: Expression) -> Expression:
         """It is a line in time while f stays as it is. A jump in f changes the slope, and the intercept makes up."""
         slope = self._row(("slope", f), lambda before: f)
-        intercept = self._row(
-            ("intercept", f, elapsed), lambda before: apply("if", elapsed, before + (slope - f) * elapsed, 0)
-        )
-        return intercept + slope * elapsed
+
+        def update(before: Expression) -> Expression:
+            return apply("if", elapsed, before + (slope - f) * elapsed, 0)
+
+        return self._row(("intercept", f, elapsed), update, slope, elapsed) + slope * elapsed
 
     def visit(self, node: Expression, args: list[Expression]) -> Expression:
         match node.op:
@@ -62,7 +76,21 @@ class _Tracking:
 def tracked(formulas: Sequence[Expression]) -> tuple[list[Expression], Trackers]:
     """The formulas in terms of the state at the output time, and the trackers that this needs."""
     tracking = _Tracking()
-    return fold(formulas, tracking.visit), tuple(tracking.updates.items())
+    return fold(formulas, tracking.visit), tuple(tracking.trackers)
+
+
+def dose_name(count: str) -> str:
+    return f"`dose of {count}`"
+
+
+def dose_trackers(counts: Sequence[str]) -> Trackers:
+    """For each count, all that events have added to it. A change that comes with the mark is an event's."""
+    trackers = [Tracked(EVENT_MARK, ZERO)] if counts else []
+    for count in counts:
+        last, dose = symbol(f"`last {count}`"), symbol(dose_name(count))
+        trackers.append(Tracked(last.value, symbol(count)))
+        trackers.append(Tracked(dose.value, dose + symbol(EVENT_MARK) * (symbol(count) - last)))
+    return tuple(trackers)
 
 
 def check_trackable(formula: Expression, is_constant: Callable[[Expression], bool], what: str) -> None:

@@ -36,7 +36,7 @@ _CLEARLY = 1.2  # the factor by which tight bounds must win, as they also renew 
 
 def unrolling_pays(network: Network, variants: int) -> bool:
     """Whether tight bounds, with runs across the lanes, beat lazy ones."""
-    return len(network.reactions) <= SMALL and _tight_trial(network, variants) < _lazy_trial(network, variants)
+    return len(network.reactions) <= SMALL and tight_trial(network, variants) < _lazy_trial(network, variants)
 
 
 @functools.lru_cache(maxsize=8)
@@ -46,14 +46,14 @@ def intervals_are_futile(network: Network) -> bool:
     if not failing:
         return False
     evaluations = dict.fromkeys(range(len(network.reactions)), _MASS_ACTION)
-    evaluations |= {j: _operations([law.propensity]) for j, law in network.laws.items()}
+    evaluations |= {j: operations([law.propensity]) for j, law in network.laws.items()}
     return failing > _CLEARLY * _per_firing(network, evaluations)
 
 
 def is_large(network: Network) -> bool:
     """Whether variants that drift apart cost much time."""
     laws = [law.propensity for law in network.laws.values()]
-    return len(network.reactions) > SMALL or _operations(laws) > _LONG_LAWS
+    return len(network.reactions) > SMALL or operations(laws) > _LONG_LAWS
 
 
 def renewal_costs(network: Network) -> Floats:
@@ -64,7 +64,7 @@ def renewal_costs(network: Network) -> Floats:
     return np.where(network.rows.is_count & (dependents.lengths > 0), trials, 0.0)
 
 
-def _operations(formulas: Iterable[Expression]) -> int:
+def operations(formulas: Iterable[Expression]) -> int:
     """To evaluate some formulas, with each shared part once."""
     total = 0
     for node in walk(formulas):
@@ -75,12 +75,12 @@ def _operations(formulas: Iterable[Expression]) -> int:
     return total
 
 
-def _tight_trial(network: Network, variants: int) -> float:
+def tight_trial(network: Network, variants: int) -> float:
     """Every variant evaluates every propensity, and updates every count."""
     formulas = [law.propensity for law in network.laws.values()]
     formulas += [event.trigger for event in network.events]
     formulas += [end for law in network.timed_laws.values() for end in (law.floor, law.ceiling)]
-    return variants * (len(network.reactions) + len(network.rows.counts) + _operations(formulas))
+    return variants * (len(network.reactions) + len(network.rows.counts) + operations(formulas))
 
 
 def _lazy_trial(network: Network, variants: int) -> float:
@@ -104,7 +104,7 @@ def _per_firing(network: Network, costs: Mapping[int, int]) -> float:
 def _failing_bounds(network: Network) -> float:
     """For each variant. Where a divisor's interval holds 0, a law is bounded anew at every change of what it reads."""
     costs = {
-        j: _operations([law.propensity, *law.bounds])
+        j: operations([law.propensity, *law.bounds])
         for j, law in network.laws.items()
         if any(node.op == "number" and math.isinf(node.value) for node in walk(law.bounds))
     }

@@ -13,6 +13,7 @@ from gpu_rfd.expressions.tree import names_in
 from gpu_rfd.lowering.network import Network
 from gpu_rfd.model.scope import at_start
 from gpu_rfd.options import Precision
+from gpu_rfd.planning.controls import Controls
 from gpu_rfd.planning.design import Variant
 from gpu_rfd.planning.readouts import Readouts
 from gpu_rfd.planning.starts import Starts
@@ -31,7 +32,7 @@ class Group:
     members: tuple[Variant, ...]
     initial: Floats  # (row, variant)
     coefficients: Floats  # (coefficient, variant)
-    times: Floats  # of the outputs
+    times: Floats  # at which it records
     readouts: Readouts
     key: int  # of the random streams
     stepper: Stepper
@@ -40,6 +41,11 @@ class Group:
     # Present if runs start differently. `initial` and `coefficients` are then only typical.
     starts: Starts | None = None
     is_pilot: bool = False
+    controls: Controls | None = None  # if present, `times` is only typical
+
+    def times_for(self, runs: range) -> Floats:
+        """(run, time) at which it records, with a single row if that serves all runs."""
+        return self.controls.times_for(runs) if self.controls else self.times[None]
 
     def values_for(self, runs: range) -> tuple[Floats, Floats]:
         """`initial` and `coefficients` with a last axis for the run, of length 1 where the runs are all alike."""

@@ -1,5 +1,6 @@
 """Observables, split into the sums of counts that a kernel records and the formulas on top of those."""
 
+import copy
 import functools
 from collections.abc import Mapping, Sequence, Set
 from typing import Any
@@ -46,6 +47,13 @@ class Observables:
     @property
     def size(self) -> int:
         return len(self.labels) + (self.bins.size if self.bins else 0)
+
+    def as_readouts(self, readouts: Readouts, times: Floats) -> "Observables":
+        """A stand-in that observes each of some readouts as it is."""
+        raw = copy.copy(self)
+        raw.labels, raw.formulas = [""] * readouts.size, [element("readout", k) for k in range(readouts.size)]
+        raw.readouts, raw.times, raw.constants, raw.bins = readouts, times, {}, None
+        return raw
 
     @functools.cached_property
     def units(self) -> Floats:

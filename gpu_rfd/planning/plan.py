@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rfd.arrays import Floats
+from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.lowering.network import Network
 from gpu_rfd.planning.design import Variant
 from gpu_rfd.planning.group import Group
@@ -62,6 +62,17 @@ class Plan:
     keeps_spreads: bool  # the moments that the sensitivity of the variance needs
     trial_limit: float = math.inf  # a run that takes more trials fails
     points: range | None = None  # of a sweep, whose summaries have the point as a further first axis
+    stays_plain: Flags | None = None  # (contrast,): whether it may use no control. It is None if there are none
+
+    @property
+    def has_controls(self) -> bool:
+        """Whether its runs yield control variates."""
+        return self.groups[0].controls is not None
+
+    @property
+    def uses_controls(self) -> bool:
+        """Whether its estimates do, which may also be from saved runs alone."""
+        return self.stays_plain is not None
 
     @property
     def round_size(self) -> int:
@@ -94,7 +105,7 @@ class Plan:
 
     @property
     def times(self) -> Floats:
-        return self.groups[0].times
+        return self.observables.times
 
     @property
     def variants(self) -> list[Variant]:

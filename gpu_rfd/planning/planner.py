@@ -15,7 +15,7 @@ from gpu_rfd.expressions.tree import names_in
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.lowering.network import SMALL, Network
 from gpu_rfd.lowering.observed import Observed
-from gpu_rfd.lowering.trackers import Trackers
+from gpu_rfd.lowering.trackers import Trackers, dose_trackers
 from gpu_rfd.model import Model
 from gpu_rfd.model.scope import Values, at_start, table_at_start
 from gpu_rfd.options import Options
@@ -43,10 +43,12 @@ def make_plan(
     points: Points | None = None,
     bins: Bins | None = None,
     like: Design | None = None,
+    tracks_doses: bool = False,
 ) -> Plan:
     """Each value of `pilot` has random streams of its own. `points` make it a sweep, and `bins` a distribution.
 
-    A pilot is planned `like` the design that it serves, so that one kernel does for both.
+    A pilot is planned `like` the design that it serves, so that one kernel does for both. Control variates need it to
+    track the doses that events give.
     """
     stepper, layout = _stepper_and_layout(lower(model), like or design, options)
     members, contrasts = _grouping(design, layout, options, like)
@@ -59,7 +61,8 @@ def make_plan(
         starts = [Starts(model, group, key, points) for group, key in zip(members, keys, strict=True)]
     values = _typical_values(model, variants, starts if points else ())
     observed = Observed.of(model, options.observables or model.default_observables)
-    network = _signed_network(model, observed.trackers, values, starts)
+    dosed = [name for name in model.counted if name in model.assigned and tracks_doses]
+    network = _signed_network(model, observed.trackers + dose_trackers(dosed), values, starts)
     observables = Observables(observed, network, values, times, model.scope.random, bins)
 
     ends = np.cumsum([len(group) for group in members[:-1]], dtype=int)

@@ -1,11 +1,12 @@
 """What a back end records of the state at each output time."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rfd.arrays import Floats
+from gpu_rfd.arrays import Floats, Positions
 from gpu_rfd.lowering.network import Ragged
 from gpu_rfd.lowering.sums import Terms
 
@@ -25,6 +26,14 @@ class Readouts(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.rows.starts) - 1
+
+    def after_rows(self, rows: int) -> tuple["Readouts", Positions]:
+        """Each of the first rows by itself, and then those of these that are something else. Also where these lie."""
+        positions: dict[tuple[tuple[int, float], ...], int] = {((row, 1.0),): row for row in range(rows)}
+        terms = list(zip(self.rows.entries.tolist(), self.weights.tolist(), strict=True))
+        sums = [tuple(terms[start:stop]) for start, stop in itertools.pairwise(self.rows.starts)]
+        places = [positions.setdefault(each, len(positions)) for each in sums]
+        return Readouts.summing([list(each) for each in positions]), np.array(places, np.intp)
 
     def of(self, x: Floats) -> Floats:
         """From states (row, variant, run) to (readout, variant, run)."""

@@ -16,10 +16,12 @@ from gpu_rfd.steps.automatic import Choice, derivatives
 from gpu_rfd.steps.given import differences_text
 from gpu_rfd.steps.pilot import pilot_runs
 from gpu_rfd.steps.rule import standard_errors
-from gpu_rfd.summaries.statistics import NOMINAL_TAILS
+from gpu_rfd.summaries.statistics import CONTRAST_TAILS, NOMINAL_TAILS
 from gpu_rfd.summaries.summary import Summary
 
 _HEADROOM = 2  # steps serve this many times the runs that they were chosen for
+_FAR_LARGER = 3  # than the differences that the controls have been seen to explain
+_MOST_BIAS = 0.6  # of a controlled standard error, at which a 95% interval covers 91% of the time
 
 
 class Derivatives:
@@ -49,14 +51,27 @@ class Derivatives:
         if self.trust is None:
             return found
         steady, large = self._is_steady(summary, found), self._large_differences(summary, plan, found)
-        met = runs_met(found.stderr, summary.runs, large)
+        met = runs_met(found.plain_stderr, summary.runs, large)
+        plain_stderr = np.where(steady, self.trust.steady_error, with_unseen(found.plain_stderr, summary.runs, large))
+        stderr = plain_stderr
+        if plan.uses_controls:
+            stderr = np.where(found.is_controlled & ~steady, self._controlled_stderr(summary, found, large), stderr)
         return found._replace(
             value=np.where(steady, self.trust.steady_value, found.value),
-            stderr=np.where(steady, self.trust.steady_error, with_unseen(found.stderr, summary.runs, large)),
+            stderr=stderr,
             unresolved=found.unresolved | (met < FEW),
             large=large,
             met=met,
+            plain_stderr=plain_stderr,
         )
+
+    def _controlled_stderr(self, summary: Summary, found: Estimates, large: Floats) -> Floats:
+        """With room for what the plain noise would have covered: the step's bias, and differences that no run met."""
+        assert self.trust is not None
+        variance = summary.contrasts.covariance[0, 0]
+        met_so_far = picked(np.sqrt(variance * kurtosis(summary, CONTRAST_TAILS, variance.shape)), self.positions)
+        stderr = with_unseen(found.stderr, summary.runs, np.where(large > _FAR_LARGER * met_so_far, large, 0))
+        return np.asarray(np.fmax(stderr, np.minimum(self.trust.likely_bias / _MOST_BIAS, found.plain_stderr)))
 
     def _large_differences(self, summary: Summary, plan: Plan, found: Estimates) -> Floats:
         """The estimate in a run with a rare, large difference, by the ensemble, the pilot and the nominal outliers.

@@ -17,7 +17,7 @@ from gpu_rfd.options import Keywords
 from gpu_rfd.planning.design import Design
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.sensitivity import sensitivity
-from gpu_rfd.questions.simulate import simulate
+from gpu_rfd.questions.simulate import nominal_behaviour
 from gpu_rfd.results.result import Result
 from gpu_rfd.steps.given import Differences, RelativeSteps, StepSizes, Wishes, adjustable_id, asked_steps
 
@@ -67,7 +67,9 @@ def differentiable(
         return int(np.random.SeedSequence([*np.ravel(words).tolist(), stream]).generate_state(1, np.uint64)[0])
 
     def means(values: Array, words: Array) -> Array:
-        return simulate(at(values), times, seed=seed(words, 0), **options)["expectation"]
+        of_means = Request(at(values), times, cast(Keywords, {**options, "seed": seed(words, 0)}))
+        of_means.policy.reduces_means = True
+        return nominal_behaviour(of_means, None)["expectation"]
 
     def slopes(values: Array, words: Array) -> Array:
         steps = wishes._replace(parameters=names)._asdict()

@@ -11,16 +11,16 @@ import numpy as np
 from gpu_rfd.arguments import name_list
 from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.checkpoint import DESIGN
+from gpu_rfd.errors import FAILURES
 from gpu_rfd.lowering.influence import may_influence
 from gpu_rfd.planning.design import Design, Step
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.derivatives import Derivatives
-from gpu_rfd.questions.request import Request
+from gpu_rfd.questions.request import SEARCH_GROWTH, Request
 from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.result import Result
-from gpu_rfd.steps.automatic import Choice, Chooser
+from gpu_rfd.steps.automatic import Choice, Chooser, Gains
 from gpu_rfd.steps.given import Wishes, asked_steps, in_whole_units
-from gpu_rfd.steps.pilot import FAILURES
 from gpu_rfd.steps.trust import Trust
 from gpu_rfd.steps.whole_units import Amounts, find_amounts
 from gpu_rfd.summaries.summary import Summary
@@ -67,7 +67,22 @@ class Differentiation:
 
     def _chooser(self, wishes: Wishes) -> tuple[list[Step], Choosing]:
         asked, amounts = sized_steps(self.request, wishes, automatic=True)
-        return asked, Chooser(self.request, asked, amounts, self.order, self.variance)
+        return asked, Chooser(self.request, asked, amounts, self.order, self.variance, self._gains_at(0))
+
+    def _gains_at(self, point: int) -> Gains:
+        def gains(design: Design, runs: int, name: str) -> Floats | None:
+            found = self.request.expected_gains(design, runs) if self.is_final(runs) else None
+            return None if found is None or self.request.controller.switches.are_moved_by(name) else found[point]
+
+        return gains
+
+    def is_final(self, runs: int) -> bool:
+        """Whether so many runs are all that were asked for. With a time limit, fewer come first."""
+        return runs >= self._least_runs
+
+    @property
+    def _least_runs(self) -> int:
+        return min(self.request.options.runs, self.tolerance.max_runs) if self.tolerance else self.request.options.runs
 
     def _given(self, wishes: Wishes) -> Derivatives:
         return Derivatives(sized_steps(self.request, wishes, automatic=False)[0], self.order, self.variance)
@@ -104,8 +119,8 @@ class Differentiation:
 
     def _with_automatic_steps(self, chooser: Choosing, choice: Choice | None) -> None:
         """Steps suit a number of runs. Where that is not known from the start, they are chosen again as it grows."""
-        request, tolerance = self.request, self.tolerance
-        least = min(request.options.runs, tolerance.max_runs) if tolerance else request.options.runs
+        request, least = self.request, self._least_runs
+        request.foreseen_growth = SEARCH_GROWTH if self.tolerance else 1
         # With a time limit, small ensembles come first, so that there is an answer whenever it falls.
         stages = [least]
         while request.options.max_seconds and stages[0] >= _MOST_GROWTH * _FEWEST_RUNS:
@@ -119,7 +134,8 @@ class Differentiation:
                 request.checkpoint.adopt(chosen.design, choice.as_notes(), afresh=True)
             describe = functools.partial(self.describe, chosen, search)
             try:
-                summary, plan = request.grow(chosen.design, describe, goal, None if choice.is_provisional else search)
+                rule = None if choice.is_provisional else search
+                summary, plan = request.grow(chosen.design, describe, goal, rule, is_final=not choice.is_provisional)
             except FAILURES as failure:
                 chooser.retreat(choice, search.max_runs if search else goal, failure)
                 choice = chooser.choose(choice.runs)._replace(is_provisional=choice.is_provisional)

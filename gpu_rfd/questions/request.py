@@ -14,6 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_rfd.arguments import checked_times
+from gpu_rfd.arrays import Floats
+from gpu_rfd.controls.controller import Controller
+from gpu_rfd.controls.policy import Policy, RuledOutError
 from gpu_rfd.diagnosis.feasibility import check_feasible
 from gpu_rfd.diagnosis.surprises import warn_of_surprises
 from gpu_rfd.ensemble.checkpoint import Checkpoint
@@ -30,10 +33,15 @@ from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.planning.starts import Points
 from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
+from gpu_rfd.results.estimates import expectations
 from gpu_rfd.results.result import FORMAT_VERSION, Result
 from gpu_rfd.summaries.mosaic import Mosaic
 from gpu_rfd.summaries.summary import Summary
 from gpu_rfd.version import __version__
+
+_FIRST_RUNS = 16  # that are plain, so that there is an answer if time runs out while control variates are planned
+SEARCH_GROWTH = 8  # a search for precision is taken to add so many times its first runs
+_OUT_OF_TIME = "max_seconds passed before they were ready"
 
 
 def check_model(model: object) -> None:
@@ -48,6 +56,7 @@ class Request:
     """The checked arguments of one question, and the ensembles that are run to answer it."""
 
     is_binned = False
+    foreseen_growth = 1  # of the runs, by a search for precision
 
     def __init__(self, model: Model, times: ArrayLike, keywords: Keywords, points: Points | None = None) -> None:
         check_model(model)
@@ -67,11 +76,15 @@ class Request:
             }
             self.checkpoint = Checkpoint(options.checkpoint, request, options.seed)
             self.seed = self.checkpoint.resumable.seed if self.checkpoint.resumable else self.seed
+            if not self.checkpoint.resumable or options.variance_reduction is False:
+                self.checkpoint.left_controls_open = options.variance_reduction == "auto"
             if self.checkpoint.version == 1 and any(s not in model.counted for s in model.species.keys() - model.fixed):
                 self.model = model.with_origin(model.origin._replace(rounds_all=True))
         self.parameter_labels: list[str] = []  # as the user wrote them, who may have used titles
         self.watch = Watch(options)
+        self.controller, self.policy = Controller(self), Policy(options, self.checkpoint, self.is_binned)
         self._ensembles: list[tuple[Ensemble, Describe]] = []
+        self._why_plain: dict[Plan, str] = {}
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -95,13 +108,49 @@ class Request:
         check_feasible(plan, runs)
         return plan
 
+    def expected_gains(self, design: Design, runs: int) -> Floats | None:
+        """(point, time, observable): by how much control variates will reduce the variances, if there will be any."""
+        try:
+            is_demanded = self.policy.demands_controls(design)
+        except RuledOutError:
+            return None
+        return self.controller.expected_gains(design, runs * self.foreseen_growth, is_demanded)
+
     def grow(
-        self, design: Design, describe: Describe, runs: int, rule: StoppingRule | None = None
+        self, design: Design, describe: Describe, runs: int, rule: StoppingRule | None = None, is_final: bool = True
     ) -> tuple[Summary, Plan]:
-        """Run the ensemble of a design that answers the question."""
-        ensemble = Ensemble(self.plan(design, rule.max_runs if rule else runs), self.options, runs, self.checkpoint)
+        """Run the ensemble of a design that answers the question, or that will if time runs out before a final one."""
+        plan = self.plan(design, rule.max_runs if rule else runs)
         if not self._ensembles:
-            warn_of_surprises(self.model, ensemble.plan.network)
+            warn_of_surprises(self.model, plan.network)
+        try:
+            if not is_final:
+                raise RuledOutError(_OUT_OF_TIME)
+            is_demanded = self.policy.demands_controls(design)
+            stand_in = self._stand_in(plan, describe, runs)
+            if stand_in and stand_in.plan.uses_controls and stand_in.is_complete(rule):
+                return self._grown(stand_in, describe, rule)
+            plan = self.controller.controlled_plan(design, runs * self.foreseen_growth, is_demanded)
+            if self.checkpoint and self.policy.replaces_saved_runs:
+                self.checkpoint.resumable = None
+        except RuledOutError as reason:
+            self._why_plain[plan] = str(reason)
+        return self._grown(Ensemble(plan, self.options, runs, self.checkpoint), describe, rule)
+
+    def _stand_in(self, plan: Plan, describe: Describe, runs: int) -> Ensemble | None:
+        """What answers if time runs out while control variates are planned: saved runs, or a few new ones."""
+        self._why_plain[plan] = _OUT_OF_TIME
+        if self.checkpoint and self.checkpoint.resumable:
+            plan = self.controller.using_controls(plan) if self.policy.uses_saved_controls else plan
+            saved = Ensemble(plan, self.options, runs, self.checkpoint)
+            self._ensembles.append((saved, describe))
+            self.watch.saved_runs = saved.runs
+            return saved
+        if self.options.max_seconds and not self._ensembles:
+            self._grown(Ensemble(plan, self.options, min(runs, _FIRST_RUNS)), describe)
+        return None
+
+    def _grown(self, ensemble: Ensemble, describe: Describe, rule: StoppingRule | None = None) -> tuple[Summary, Plan]:
         self._ensembles.append((ensemble, describe))
         return ensemble.grow(self.watch, rule).summary, ensemble.plan
 
@@ -110,6 +159,7 @@ class Request:
         if self.checkpoint:
             self.checkpoint.adopt(design)
         runs = min(self.options.runs, rule.max_runs) if rule else self.options.runs
+        self.foreseen_growth = SEARCH_GROWTH if rule else 1
         return self.answer(lambda: self.grow(design, describe, runs, rule))
 
     def answer(self, work: Callable[[], object]) -> Result:
@@ -146,7 +196,8 @@ class Request:
                 a[..., : len(labels)] for a in (summary.nominal.mean[0], summary.nominal.covariance[0, 0])
             )
             sd = np.sqrt(variance)
-            result.add(("time", "observable"), expectation=mean, sd=sd, expectation_stderr=sd / np.sqrt(summary.runs))
+            expectation, stderr = (array[..., : len(labels), 0] for array in expectations(summary, plan)[:2])
+            result.add(("time", "observable"), expectation=expectation, sd=sd, expectation_stderr=stderr)
             describe(summary, plan, result)
         self._add_titles(result)
         if mosaic.paths:
@@ -176,6 +227,7 @@ class Request:
             "runs": max(1, mosaic.runs // plan.round_size),
             "seed": plan.seed,
             "method": self.options.method,
+            "variance_reduction": "on" if plan.uses_controls else f"off: {self._why_plain[plan]}",
             "fluctuation": first.stepper.fluctuation,
             "group_size": max(group.variants for group in plan.groups),
             "groups": len(plan.groups),

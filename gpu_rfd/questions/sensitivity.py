@@ -54,7 +54,7 @@ def describe_gradient(chosen: Derivatives, search: Search | None, summary: Summa
     found = chosen.estimate(summary, plan)
     found.add_to(result, _DIMS, "sensitivity")
     chosen.add_steps(result)
-    elasticity, error = scaled(summary, found, chosen.positions, chosen.values)
+    elasticity, error = scaled(summary, plan, found, chosen.positions, chosen.values)
     result.add(_DIMS, scaled=elasticity, scaled_stderr=error)
     if SPREADS in summary:
         slope, error = (picked(array, chosen.positions) for array in variance_sensitivity(summary))

@@ -37,6 +37,8 @@ def nominal_behaviour(request: Request, tolerance: Tolerance | None) -> Result:
     search = tolerance and Search(tolerance, expectations, tolerance.max_runs)
 
     def describe(summary: Summary, plan: Plan, result: Result) -> None:
+        if request.options.variance_reduction not in ("auto", False):
+            result.add(("time", "observable"), variance_ratio=expectations(summary, plan).variance_ratio[..., 0])
         if search:
             search.add_verdict(summary, plan, result)
 

@@ -108,8 +108,9 @@ class SweptDifferentiation(Differentiation):
         trust = Trust._make(
             np.where(is_anchor, known[nearest], none) for known, none in zip(choice.trust, unknown, strict=True)
         )
-        # A bias is known only where it was measured, but the rare differences of an anchor are its neighbours' too.
-        trust = trust._replace(large=choice.trust.large[nearest], widest=choice.trust.widest[nearest])
+        # A bias is known only where it was measured, but what widens the bars of an anchor does so for its neighbours.
+        shared = {name: getattr(choice.trust, name)[nearest] for name in ("large", "widest", "likely_bias")}
+        trust = trust._replace(**shared)
         return _SweptDerivatives(table, self.variance, choice._replace(trust=trust))
 
     def choose(self, runs: int) -> Choice:
@@ -126,7 +127,8 @@ class SweptDifferentiation(Differentiation):
     def _chooser_at(self, point: int) -> Chooser:
         if point not in self._choosers:
             request = self.request.at_point(point)
-            self._choosers[point] = Chooser(request, *sized_steps(request, self.wishes, True), 1, self.variance)
+            asked, amounts = sized_steps(request, self.wishes, automatic=True)
+            self._choosers[point] = Chooser(request, asked, amounts, 1, self.variance, self._gains_at(point))
         return self._choosers[point]
 
     def _misfit(self, chosen: Derivatives) -> int | None:

@@ -7,13 +7,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.results.rare import FEW, large_difference, runs_met
+from gpu_rfd.results.controlled import controlled_estimates
+from gpu_rfd.results.rare import FEW, large_difference, runs_met, with_unseen
 from gpu_rfd.results.result import Result
-from gpu_rfd.summaries.statistics import CONTRAST_TAILS, SPREADS
+from gpu_rfd.summaries.statistics import CONTRAST_HALVES, CONTRAST_TAILS, NOMINAL_HALVES, SPREADS
 from gpu_rfd.summaries.summary import Summary
 from gpu_rfd.summaries.tails import Tails, TailsOf
 
 RESOLVED_RUNS = 10  # that must differ before a standard error means much
+_ROUNDING = {"double": 1e-11, "single": 1e-6}  # of a waiting time, which the kernels' logarithm limits
 
 
 def picked(array: NDArray[Any], positions: ArrayLike, missing: float = np.nan) -> NDArray[Any]:
@@ -32,6 +34,16 @@ class Estimates(NamedTuple):
     unresolved: NDArray[np.bool_]
     large: Floats  # the contrast in the few runs that carry its variance, or 0 if many do
     met: Floats  # how many such runs there were, or infinity
+    plain_stderr: Floats  # as it would be without control variates
+
+    @property
+    def is_controlled(self) -> Flags:
+        return np.asarray((self.stderr != self.plain_stderr) & np.isfinite(self.stderr))
+
+    @property
+    @np.errstate(all="ignore")
+    def variance_ratio(self) -> Floats:
+        return np.where(self.is_controlled, (self.plain_stderr / self.stderr) ** 2, 1)
 
     @property
     def rests_on_few(self) -> Flags:
@@ -40,11 +52,12 @@ class Estimates(NamedTuple):
 
     def at(self, positions: ArrayLike) -> "Estimates":
         """Some of the contrasts. At the position -1 there is none, so the value is NaN."""
-        missing = (np.nan, np.nan, 0, True, 0, np.inf)
+        missing = (np.nan, np.nan, 0, True, 0, np.inf, np.nan)
         return Estimates._make(picked(array, positions, fill) for array, fill in zip(self, missing, strict=True))
 
     def add_to(self, result: Result, dims: tuple[str, ...], name: str) -> None:
         result.add(dims, **{name: self.value}, stderr=self.stderr, unresolved=self.unresolved, differed=self.differed)
+        result.add(dims, variance_ratio=self.variance_ratio)
 
 
 def resolution(plan: Plan) -> Floats:
@@ -76,7 +89,32 @@ def estimates(summary: Summary, plan: Plan) -> Estimates:
     large = large_difference(summary.contrasts.covariance[0, 0], kurtosis(summary, CONTRAST_TAILS, stderr.shape))
     met = runs_met(stderr, summary.runs, large)
     unresolved = ((summary.differed < RESOLVED_RUNS) & ~exact) | (met < FEW)
-    return Estimates(summary.contrasts.mean[0], stderr, summary.differed, unresolved, large, met)
+    plain = Estimates(summary.contrasts.mean[0], stderr, summary.differed, unresolved, large, met, stderr)
+    if not (plan.uses_controls and CONTRAST_HALVES in summary and plan.contrasts.size):
+        return plain
+    assert plan.stays_plain is not None
+    weight = np.abs(plan.contrasts.spread_weight).sum(axis=0)
+    rounding = _rounding(summary, plan) * weight
+    return _with_controls(plain, summary[CONTRAST_HALVES], summary.runs, rounding, plan.stays_plain)
+
+
+def _rounding(summary: Summary, plan: Plan) -> Floats:
+    """(time, observable, 1): how far rounding may keep the mean of one variant's corrections from 0."""
+    size = np.sqrt(summary.nominal.mean[0] ** 2 + summary.nominal.covariance[0, 0])
+    return np.asarray(_ROUNDING[plan.groups[0].precision] * size[..., None])
+
+
+def _with_controls(
+    plain: Estimates, halves: Floats, all_runs: int, rounding: Floats, stays_plain: Flags | bool = False
+) -> Estimates:
+    """What the controls leave may rest on a few runs. The plain bar then holds the estimate at the least."""
+    found, runs = controlled_estimates(halves, stays_plain), halves[0].sum(axis=0)
+    stderr = np.hypot(with_unseen(found.stderr, runs, found.large), rounding)
+    stderr = np.where(runs_met(found.stderr, runs, found.large) < FEW, np.fmax(stderr, plain.stderr), stderr)
+    # A checkpoint's first runs may lack controls, and be worth more than the later ones.
+    is_used = found.is_used & ((runs >= all_runs) | (stderr < plain.stderr))
+    value, stderr = np.where(is_used, found.value, plain.value), np.where(is_used, stderr, plain.stderr)
+    return plain._replace(value=value, stderr=stderr)
 
 
 def expectations(summary: Summary, plan: Plan) -> Estimates:
@@ -85,17 +123,27 @@ def expectations(summary: Summary, plan: Plan) -> Estimates:
     stderr = np.sqrt(summary.nominal.covariance[0, 0] / summary.runs)
     rare = (scatter < RESOLVED_RUNS * plan.observables.units**2) & (mean**2 <= RESOLVED_RUNS * stderr**2)
     zeros = np.zeros(mean.shape)
-    arrays = (mean, stderr, zeros.astype(int), rare & plan.observables.is_random, zeros, zeros + np.inf)
-    return Estimates._make(array[..., None] for array in arrays)
+    arrays = (mean, stderr, zeros.astype(int), rare & plan.observables.is_random, zeros, zeros + np.inf, stderr)
+    plain = Estimates._make(array[..., None] for array in arrays)
+    if not (plan.uses_controls and NOMINAL_HALVES in summary):
+        return plain
+    return _with_controls(plain, summary[NOMINAL_HALVES][..., None], summary.runs, _rounding(summary, plan))
 
 
-def scaled(summary: Summary, found: Estimates, positions: ArrayLike, values: Floats) -> tuple[Floats, Floats]:
+def scaled(
+    summary: Summary, plan: Plan, found: Estimates, positions: ArrayLike, values: Floats
+) -> tuple[Floats, Floats]:
     """d ln E / d ln c, with the delta method's standard error, which counts the noise in E too."""
     mean = np.where(summary.nominal.mean[0] == 0, np.nan, summary.nominal.mean[0])[..., None]
     error = picked(summary.contrasts.stderr(1 / mean, -summary.contrasts.mean[0] / mean**2), positions)
     of_the_sample = picked(np.sqrt(summary.contrasts.covariance[0, 0] / summary.runs), positions)
     widening = np.sqrt(np.maximum(found.stderr**2 - of_the_sample**2, 0))  # for what no run has met
     error = np.where(error == 0, found.stderr / np.abs(mean), np.hypot(error, widening / mean))
+    # With control variates, what is left of the two noises is taken as independent.
+    nominal = expectations(summary, plan)
+    mean = np.where(nominal.is_controlled, nominal.value, mean)
+    apart = np.hypot(found.stderr, found.value / mean * nominal.stderr) / np.abs(mean)
+    error = np.where(found.is_controlled | nominal.is_controlled, apart, error)
     return values * found.value / mean, np.abs(values) * error
 
 

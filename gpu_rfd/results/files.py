@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import xarray
 
 _CSV, _NETCDF = (".csv",), (".nc", ".nc4", ".netcdf")
-_FIRST_COLUMNS = ("stderr", "sd")
+_FIRST_COLUMNS, _LAST_COLUMNS = ("stderr", "sd"), ("variance_ratio",)
 _OF_BINS = ("probability", "probability_stderr", "lower_edge", "upper_edge")
 
 
@@ -30,7 +30,7 @@ def csv_text(result: Result) -> str:
     """One row for each entry of the main variable, with every variable that has the same dimensions."""
     dims = result.variables[result.main][0]
     names = [name for name, (its_dims, _) in result.variables.items() if its_dims == dims]
-    names.sort(key=lambda name: (name != result.main, name not in _FIRST_COLUMNS))
+    names.sort(key=lambda name: (name != result.main, name not in _FIRST_COLUMNS, name in _LAST_COLUMNS))
     columns = {name: result[name] for name in names}
     if "probability" in result.variables:
         columns |= {name: result[name][(..., *[None] * (len(dims) - 2))] for name in _OF_BINS}

@@ -24,7 +24,7 @@ def large_difference(variance: Floats, kurtosis: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def runs_met(stderr: Floats, runs: int, large: Floats) -> Floats:
+def runs_met(stderr: Floats, runs: Floats | int, large: Floats) -> Floats:
     """How many runs with a large difference it would take to explain a standard error. Infinite if there are none."""
     return np.where(large > 0, (stderr * runs / large) ** 2, np.inf)
 
@@ -35,7 +35,7 @@ def runs_to_resolve(met: Floats, runs: int) -> int:
     return int(float(f"{wanted:.1g}"))
 
 
-def with_unseen(stderr: Floats, runs: int, large: Floats) -> Floats:
+def with_unseen(stderr: Floats, runs: Floats | int, large: Floats) -> Floats:
     """A standard error as it would be had the ensemble met a few more runs with a large difference."""
     widened = np.hypot(stderr, np.sqrt(UNSEEN) * large / runs)
     return np.where(runs_met(stderr, runs, large) < PLENTY, widened, stderr)

@@ -40,11 +40,11 @@ def _time_course(result: Result) -> Iterator[list[str]]:
     yield ["observable", "time", "expectation", "stderr", "sd", ""]
     for o, observable in enumerate(result.captions("observable")):
         for t in np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)):
-            mean, sd = result["expectation"][t, o], result["sd"][t, o]
+            mean, stderr, sd = (result[name][t, o] for name in ("expectation", "expectation_stderr", "sd"))
             yield [
                 observable,
                 f"{times[t]:g}",
-                *_measured(mean, sd / math.sqrt(result.attrs["runs"])),
+                *_measured(mean, stderr),
                 f"{sd:.4g}",
                 notes[t, o],
             ]

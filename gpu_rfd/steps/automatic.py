@@ -2,12 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.checkpoint import Notes
+from gpu_rfd.ensemble.question import Question
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning import costs
 from gpu_rfd.planning.design import Design, Step, derivative
@@ -16,7 +18,6 @@ from gpu_rfd.steps.attempts import Attempts
 from gpu_rfd.steps.ladder import RATIOS, Evidence, Ladder, Readings
 from gpu_rfd.steps.leeway import Leeway
 from gpu_rfd.steps.pilot import Pilot
-from gpu_rfd.steps.question import Question
 from gpu_rfd.steps.roles import Roles
 from gpu_rfd.steps.trust import Trust, trust_in
 from gpu_rfd.steps.whole_units import Amounts, whole_units
@@ -24,6 +25,9 @@ from gpu_rfd.steps.whole_units import Amounts, whole_units
 _HEIGHT = 4  # rungs of a first ladder, whose lowest is then 3% of an ordinary rate constant
 _EXTENSION = 3  # rungs that are added at a time below it
 _MOST_EXTENSIONS = {"double": 4, "single": 1}  # to 7e-8 or 1e-3 of the top, near where rounding would show
+
+# From a design, its runs and a parameter to the factors (time, observable) by which control variates reduce variances.
+Gains = Callable[[Design, int, str], Floats | None]
 
 
 class Choice(NamedTuple):
@@ -52,9 +56,10 @@ def derivatives(count: int, order: int) -> list[tuple[int, ...]]:
 class _Finding:
     """A ladder as far down as it has been measured, and the rule's verdict on it. One of a single rung needs none."""
 
-    def __init__(self, ladder: Ladder, readings: Readings, pilot: Pilot) -> None:
+    def __init__(self, ladder: Ladder, readings: Readings, pilot: Pilot, gains: Floats | None) -> None:
         self.ladder, self.pilot, self.evidence = ladder, pilot, Evidence.of(ladder, readings, pilot.runs)
-        self.verdict = rule.judge(self.evidence, pilot.main_runs) if len(ladder.rungs) > 1 else None
+        self.gains = gains
+        self.verdict = rule.judge(self.evidence, pilot.main_runs, gains) if len(ladder.rungs) > 1 else None
 
     @property
     def needs_lower(self) -> bool:
@@ -62,7 +67,7 @@ class _Finding:
 
     def extended(self, extension: Ladder, readings: Readings) -> "_Finding":
         ladder = self.ladder._replace(rungs=[*extension.rungs, *self.ladder.rungs])
-        return _Finding(ladder, readings.under(self.evidence.readings), self.pilot)
+        return _Finding(ladder, readings.under(self.evidence.readings), self.pilot, self.gains)
 
     @property
     def step(self) -> Step:
@@ -83,10 +88,13 @@ class _Finding:
 class Chooser:
     """For the derivatives of one order. It remembers which ways to move a parameter have failed."""
 
-    def __init__(self, question: Question, asked: list[Step], amounts: Amounts, order: int, variance: bool) -> None:
+    def __init__(
+        self, question: Question, asked: list[Step], amounts: Amounts, order: int, variance: bool, gains: Gains
+    ) -> None:
         self.question, self.asked, self.amounts, self.order = question, asked, amounts, order
         self._attempts: dict[int, Attempts] | None = None
         self._obstacles = {i: "it is infinite" for i, step in enumerate(asked) if math.isinf(step.nominal)}
+        self._gains = gains
         self._roles = Roles(question.model, question.labels)
         movable = [step for i, step in enumerate(asked) if not step.obstacle and i not in self._obstacles]
         stand_ins = [step._replace(size=1, difference=step.difference or "central") for step in movable]
@@ -164,9 +172,12 @@ class Chooser:
     def _measure(self, pilot: Pilot, tops: dict[int, Step], height: int) -> dict[int, _Finding | Exception]:
         ladders = [self._ladder(top, height) for top in tops.values()]
         return {
-            i: _Finding(ladder, outcome, pilot) if isinstance(outcome, Readings) else outcome
+            i: self._finding(ladder, outcome, pilot) if isinstance(outcome, Readings) else outcome
             for i, ladder, outcome in zip(tops, ladders, pilot.measure(ladders), strict=True)
         }
+
+    def _finding(self, ladder: Ladder, readings: Readings, pilot: Pilot) -> _Finding:
+        return _Finding(ladder, readings, pilot, self._gains(self._like, pilot.main_runs, ladder.lowest.name))
 
     def _ladder(self, top: Step, height: int) -> Ladder:
         is_coupled = self.question.options.method in ("rfd", "cfd")
@@ -206,7 +217,7 @@ class Chooser:
             if i in free or j in free
         }
         measured = {
-            pair: _Finding(ladders[pair], outcome, pilot)
+            pair: self._finding(ladders[pair], outcome, pilot)
             for pair, outcome in zip(ladders, pilot.measure(list(ladders.values())), strict=True)
             if isinstance(outcome, Readings)
         }

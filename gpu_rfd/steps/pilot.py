@@ -13,18 +13,17 @@ import numpy as np
 from gpu_rfd.arrays import Floats
 from gpu_rfd.diagnosis.feasibility import check_feasible
 from gpu_rfd.ensemble.ensemble import Ensemble
-from gpu_rfd.errors import SimulationError, TrialLimitError, VariantError
+from gpu_rfd.ensemble.question import Question
+from gpu_rfd.errors import FAILURES, TrialLimitError
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.steps.ladder import Ladder, Readings
 from gpu_rfd.steps.leeway import Visits
-from gpu_rfd.steps.question import Question
 from gpu_rfd.steps.readings import Survey
 from gpu_rfd.summaries.mosaic import Mosaic
 
-FAILURES = (VariantError, SimulationError)  # of a variant whose values are invalid, and of one whose run fails
 _SCOUTS, _VISITS = 4, 32  # nominal runs, and the times at which each is looked at
 _ENTRIES = 2**18  # times × observables × ladders in one ensemble, which bounds the memory
 _MOST_WORK, _FEW_TRIALS = 8, 2_000  # a pilot's run may take this many times the trials of a long nominal one

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.arrays import Flags, Floats, Positions
-from gpu_rfd.results.rare import HEAVY, UNSEEN, large_difference
+from gpu_rfd.results.rare import HEAVY, PLENTY, UNSEEN, large_difference
 from gpu_rfd.steps.ladder import Evidence
 
 BIAS_SHARE = 0.35  # of the standard error. It lowers the coverage of a 95% interval by 1.4 points
@@ -32,18 +32,27 @@ class Verdict(NamedTuple):
 
     allowed: Floats  # the largest step. It is infinite where the entry has no say
     rung: Positions  # the highest whose gap is trusted
+    unit_bias: Floats  # the likely bias, as it would be at a step of 1
     needs_lower: Flags  # the lowest rung is not yet in the linear range
     is_kinked: Flags
 
 
 @np.errstate(all="ignore")
-def judge(evidence: Evidence, runs: int) -> Verdict:
-    """For a main ensemble of so many runs. The ladder must have two rungs or more."""
+def judge(evidence: Evidence, runs: int, gains: Floats | None = None) -> Verdict:
+    """For a main ensemble of so many runs, whose control variates may divide the variances by `gains`.
+
+    The ladder must have two rungs or more.
+    """
     readings, gaps, bends = evidence.readings, gaps_of(evidence), kinked_rungs(evidence)
     is_trusted = trusted_gaps(gaps.is_evident, is_misleading=(gaps.share > FAR_OFF) | bends)
-    supported = np.where(is_trusted, supported_steps(evidence, gaps, runs), 0)
-    coupled = coupled_steps(evidence)
-    allowed = np.minimum(supported.max(axis=0), coupled)
+    biases, stderrs, coupled = likely_biases(evidence, gaps), main_stderrs(evidence, runs), coupled_steps(evidence)
+    supported = np.where(is_trusted, supported_steps(evidence, biases, stderrs), 0).max(axis=0)
+    if gains is not None:
+        gains = np.pad(gains, [(0, 0), (0, supported.shape[1] - gains.shape[1])], constant_values=1)
+        reduced = np.where(is_trusted, supported_steps(evidence, biases, stderrs / np.sqrt(gains)), 0).max(axis=0)
+        supported = np.clip(least_for_controls(evidence, runs), reduced, supported)
+    allowed = np.minimum(supported, coupled)
+    unit_bias = np.where(is_trusted, biases / evidence.heights[:-1] ** evidence.accuracy, np.inf).min(axis=0)
 
     is_steady, is_undefined = readings.is_steady.all(axis=0), ~np.isfinite(readings.value).all(axis=0)
     stands_too_high = (gaps.share[0] > LINEAR_RANGE) | bends[0] | (coupled == 0)
@@ -51,7 +60,7 @@ def judge(evidence: Evidence, runs: int) -> Verdict:
     is_kinked = ~is_steady & stays_kinked(evidence, bends)
     has_no_say = is_steady | is_undefined | needs_lower | is_kinked | (readings.differed == 0).all(axis=0)
     highest_trusted = len(is_trusted) - 1 - is_trusted[::-1].argmax(axis=0)
-    return Verdict(np.where(has_no_say, np.inf, allowed), highest_trusted, needs_lower, is_kinked)
+    return Verdict(np.where(has_no_say, np.inf, allowed), highest_trusted, unit_bias, needs_lower, is_kinked)
 
 
 def entries_with_noise(evidence: Evidence) -> int:
@@ -129,13 +138,19 @@ def trusted_gaps(is_evident: Flags, is_misleading: Flags) -> Flags:
     return np.asarray(trusted)
 
 
-def supported_steps(evidence: Evidence, gaps: Gaps, runs: int) -> Floats:
+def supported_steps(evidence: Evidence, bias: Floats, stderr: Floats) -> Floats:
     """For each gap, the step at which the bias that it leaves room for is BIAS_SHARE of the standard error."""
-    sizes, stderr, bias = evidence.heights[:-1], main_stderrs(evidence, runs), likely_biases(evidence, gaps)
+    sizes = evidence.heights[:-1]
     noise_power = np.clip(np.log(stderr[:-1] / stderr[1:]) / math.log(evidence.ratio), 0, evidence.order)
     supported = sizes * (BIAS_SHARE * stderr[:-1] / bias) ** (1 / (evidence.accuracy + noise_power))
     # Below a rung at which no run differed, there would be nothing to measure.
     return np.where(evidence.readings.differed[:-1] == 0, np.maximum(supported, sizes), supported)
+
+
+def least_for_controls(evidence: Evidence, runs: int) -> Floats:
+    """Control variates are not trusted with rare differences. So a step shrinks only while many runs differ."""
+    wanted_share = min(2 * PLENTY / runs, 3 / HEAVY)
+    return np.asarray(wanted_share * (evidence.heights / evidence.readings.differed).min(axis=0))
 
 
 def likely_biases(evidence: Evidence, gaps: Gaps) -> Floats:

@@ -22,11 +22,12 @@ class Trust(NamedTuple):
     # These two are the estimate in one run, times the product of the derivative's steps.
     large: Floats  # in a run with a rare, large difference; 0 if none was seen
     widest: Floats  # its root mean square at the rung where that is largest
+    likely_bias: Floats  # its size, with what the pilot's noise may hide, or 0 if nothing is known
 
     @classmethod
     def unknown(cls, shape: tuple[int, ...]) -> "Trust":
         nothing, zeros = np.full(shape, np.nan), np.zeros(shape)
-        return cls(nothing, nothing, np.zeros(shape, dtype=bool), nothing, nothing, zeros, zeros)
+        return cls(nothing, nothing, np.zeros(shape, dtype=bool), nothing, nothing, zeros, zeros, zeros)
 
     @classmethod
     def exact(cls, shape: tuple[int, ...]) -> "Trust":
@@ -62,4 +63,5 @@ def trust_in(size: float, evidence: Evidence, verdict: Verdict) -> Trust:
         steady_error=np.where(is_settled, error, np.nan),
         large=large_differences(evidence)[rung_below],
         widest=np.nan_to_num(root_mean_square.max(axis=0)),
+        likely_bias=np.nan_to_num(verdict.unit_bias * max(0, size**power - evidence.unit**power), posinf=0),
     )

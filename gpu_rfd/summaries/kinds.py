@@ -25,6 +25,7 @@ class Statistic(abc.ABC, Generic[Value]):
 
     name: str  # in a summary and in a checkpoint
     is_of_contrasts = True
+    may_start_late = False  # whether it is still of use if it lacks the first runs of an ensemble
 
     def is_kept(self, plan: Plan) -> bool:
         """Whether to gather it for the plan's observables."""

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from gpu_rfd.arrays import Array, Floats
 from gpu_rfd.backends.base import Backend
+from gpu_rfd.planning.group import Group
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.summaries.histograms import Histogram, histogram
 from gpu_rfd.summaries.mosaic import Mosaic, Tile
@@ -22,15 +23,21 @@ from gpu_rfd.summaries.summary import Summary, rearranged
 
 def summarise(records: Sequence[Array], tallies: Array, runs: range, done: int, plan: Plan, backend: Backend) -> Mosaic:
     """Of the first `done` runs of a batch. Each group's records are (run, time, readout, variant)."""
-    constants, mosaic = plan.constants_for(runs), None
+    constants, mosaic, corrections = plan.constants_for(runs), None, []
+    if plan.has_controls:
+        pairs = list(zip(plan.groups, records, strict=True))
+        corrections = [backend.corrections(group, runs[:done], its, plan.round_size) for group, its in pairs]
+        records = [_at_outputs(group, its[:done], backend) for group, its in pairs]
     for part in _rounds(runs[:done], plan.round_size):
         in_batch = slice(part.start - runs.start, part.stop - runs.start)
         first_point = part.start % plan.round_size
         points = range(first_point, first_point + min(len(part), plan.round_size))
         reduction = _Reduction(
             [of_group[in_batch] for of_group in records],
+            [of_group[in_batch] for of_group in corrections],
             {name: value[in_batch] if value.ndim > 1 else value for name, value in constants.items()},
             part,
+            part.start // plan.round_size,
             plan.at(points),
             backend,
         )
@@ -39,6 +46,13 @@ def summarise(records: Sequence[Array], tallies: Array, runs: range, done: int, 
         mosaic = Mosaic(len(part), counted, (Tile(points, summary),), paths).after(mosaic, plan)
     assert mosaic is not None
     return mosaic
+
+
+def _at_outputs(group: Group, records: Array, backend: Backend) -> Array:
+    """The records that the group would have made without control variates."""
+    assert group.controls is not None
+    stops, readouts = map(backend.xp.asarray, (group.controls.schedule.output_stops, group.controls.readouts))
+    return records[:, stops[:, None], readouts]
 
 
 def _rounds(runs: range, points: int) -> list[range]:
@@ -53,9 +67,17 @@ class _Reduction:
     """Of a part of a batch in which each of the plan's points has equally many runs."""
 
     def __init__(
-        self, records: Sequence[Array], constants: Mapping[str, Floats], part: range, plan: Plan, backend: Backend
+        self,
+        records: Sequence[Array],
+        corrections: Sequence[Array],
+        constants: Mapping[str, Floats],
+        part: range,
+        first_round: int,
+        plan: Plan,
+        backend: Backend,
     ) -> None:
         self.records, self.constants, self.part, self.plan, self.backend = records, constants, part, plan, backend
+        self.corrections, self.first_round = corrections, first_round
         self.runs = len(part) // plan.round_size  # of each point
         self.point_axis = (plan.round_size,) if plan.points else ()
         self.differencer = Differencer(plan, backend)
@@ -73,7 +95,7 @@ class _Reduction:
         plan, backend, observables = self.plan, self.backend, self.plan.observables
         paths, histograms = [], []
         for times in self._blocks(len(plan.times), len(observables.labels)):
-            recorded = self._recorded(times)
+            recorded = self._side_by_side(self.records, times, slice(None))
             if plan.keeps_paths or observables.bins:
                 observed = backend.to_host(observables.of(recorded, self.constants, times, slice(None), backend.xp))
                 if plan.keeps_paths:
@@ -93,14 +115,17 @@ class _Reduction:
         length = max(1, self.backend.slab_size // (per_entry * entries_each))
         return (slice(start, start + length) for start in range(0, count, length))
 
-    def _recorded(self, times: slice) -> Array:
-        """With the variants of all groups side by side."""
-        if len(self.records) == 1:
-            return self.records[0][:, times]
-        return self.backend.xp.concatenate([of_group[:, times] for of_group in self.records], axis=3)
+    def _side_by_side(self, of_groups: Sequence[Array], times: slice, which: slice) -> Array:
+        """With the variants of all groups on one axis."""
+        if len(of_groups) == 1:
+            return of_groups[0][:, times, which]
+        return self.backend.xp.concatenate([of_group[:, times, which] for of_group in of_groups], axis=3)
 
     def _gather(self, values: Array, times: slice, observables: slice) -> None:
-        slab = Slab(values.reshape(self.runs, *self.point_axis, *values.shape[1:]), self.differencer)
+        shape = (self.runs, *self.point_axis, *values.shape[1:])
+        slab = Slab(values.reshape(shape), self.differencer, self.first_round)
+        if self.corrections:
+            slab.corrections = self._side_by_side(self.corrections, times, observables).reshape(shape)
         place = (*(slice(None) for _ in self.point_axis), times, observables)
         for statistic in self.statistics:
             if self.plan.contrasts.size or not statistic.is_of_contrasts:

@@ -29,6 +29,16 @@ def _picker(positions: Positions, backend: Backend) -> Array:
     return slice(int(positions[0]), int(positions[-1]) + 1, int(strides.max(initial=1)))
 
 
+def centred(feature: Array, backend: Backend) -> tuple[Array, Array]:
+    """Its mean over the runs, and each run's deviation from that."""
+    # Measuring from the first run keeps a constant feature's mean exact and its deviations at 0.
+    first = feature[0] + 0
+    deviation = feature - first
+    offset = backend.sum_over_runs(deviation) / len(feature)
+    deviation -= offset
+    return first + offset, deviation
+
+
 @dataclass
 class Slab:
     """All runs, at some times, of some observables. Each array is (run, time, observable, ...) on the back end.
@@ -38,6 +48,8 @@ class Slab:
 
     values: Array  # (..., variant)
     differencer: Differencer
+    first_run: int = 0  # its number, among the runs of its point
+    corrections: Array = None  # like `values`, if there are control variates
     _centred: dict[int, tuple[Array, Array, Array]] = field(default_factory=dict)
 
     @property
@@ -49,15 +61,13 @@ class Slab:
         return self.values[..., 0]
 
     def centred(self, feature: Array) -> tuple[Array, Array]:
-        """Its mean over the runs, and each run's deviation from that."""
         if id(feature) not in self._centred:
-            # Measuring from the first run keeps a constant feature's mean exact and its deviations at 0.
-            first = feature[0] + 0
-            deviation = feature - first
-            offset = self.backend.sum_over_runs(deviation) / len(feature)
-            deviation -= offset
-            self._centred[id(feature)] = feature, first + offset, deviation  # holding it keeps its id its own
+            self._centred[id(feature)] = feature, *centred(feature, self.backend)  # holding it keeps its id its own
         return self._centred[id(feature)][1:]
+
+    @functools.cached_property
+    def of_corrections(self) -> "Slab":
+        return Slab(self.corrections, self.differencer)
 
     @functools.cached_property
     def is_unmoved(self) -> bool:

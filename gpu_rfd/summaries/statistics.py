@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from gpu_rfd.arrays import Array, Floats
 from gpu_rfd.planning.plan import Contrasts, Plan
+from gpu_rfd.summaries.halves import HalvesOf
 from gpu_rfd.summaries.histograms import Histogram
 from gpu_rfd.summaries.kinds import MomentsOf, Statistic, TotalOf
 from gpu_rfd.summaries.moments import Moments
@@ -99,6 +100,24 @@ class NominalTails(TailsOf):
         return slab.nominal
 
 
+class ContrastHalves(HalvesOf):
+    name = "contrast_halves"
+
+    def feature(self, slab: Slab) -> Array:
+        return slab.contrasts
+
+    def numbers_per_run(self, plan: Plan) -> int:
+        return plan.contrasts.size * (plan.contrasts.terms + _TEMPORARIES)
+
+
+class NominalHalves(HalvesOf):
+    name = "nominal_halves"
+    is_of_contrasts = False
+
+    def feature(self, slab: Slab) -> Array:
+        return slab.nominal
+
+
 class FirstTerms(MomentsOf):
     """Of the first two variants of each contrast, whose covariance tells a pilot how well they stay coupled."""
 
@@ -167,9 +186,11 @@ class Folds(TotalOf):
 
 NOMINAL, CONTRASTS, DIFFERED = NominalMoments(), ContrastMoments(), Differed()
 CONTRAST_TAILS, NOMINAL_TAILS, FIRST_TERMS = ContrastTails(), NominalTails(), FirstTerms()
+CONTRAST_HALVES, NOMINAL_HALVES = ContrastHalves(), NominalHalves()
 SPREADS, FOLD_SUMS = Spreads(), Folds()
 STATISTICS: list[Statistic[Any]] = [
     *(NOMINAL, CONTRASTS, DIFFERED),
     *(CONTRAST_TAILS, NOMINAL_TAILS, FIRST_TERMS),
+    *(CONTRAST_HALVES, NOMINAL_HALVES),
     *(SPREADS, FOLD_SUMS),
 ]

@@ -46,8 +46,9 @@ class Summary:
 
     @np.errstate(invalid="ignore", over="ignore")
     def merged(self, later: "Summary", contrasts: Contrasts) -> "Summary":
-        """Of both ranges of runs. A statistic that one of them lacks, as an older checkpoint may, is dropped."""
-        return Summary({s.name: s.merged(self[s], later[s], contrasts) for s in _held_by([self, later])})
+        """Of both ranges of runs. A statistic that one of them lacks, as an older checkpoint may, is mostly dropped."""
+        late = {s.name: later[s] for s in _held_by([later]) if s.may_start_late}
+        return Summary(late | {s.name: s.merged(self[s], later[s], contrasts) for s in _held_by([self, later])})
 
     def as_of(self, runs: int) -> "Summary":
         """The same means and covariances, with the standard errors of fewer runs."""

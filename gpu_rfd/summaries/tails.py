@@ -30,7 +30,7 @@ class Tails(NamedTuple):
     def merged(self, other: "Tails") -> "Tails":
         """Of both sets of runs. Each one's powers are expanded about the common mean."""
         runs = self.runs + other.runs
-        mean = self.mean + (other.mean - self.mean) * (other.runs / runs)
+        mean = self.mean + (other.mean - self.mean) * (other.runs / np.maximum(runs, 1))
         sums = [ours + theirs for ours, theirs in zip(self._about(mean), other._about(mean), strict=True)]
         return Tails(runs, mean, *sums)
 
@@ -43,6 +43,12 @@ class Tails(NamedTuple):
         return second, third, fourth
 
 
+def power_sums(mean: Array, deviation: Array, backend: Backend) -> list[Array]:
+    """The fields of `Tails`."""
+    total, square = backend.sum_over_runs, deviation * deviation
+    return [len(deviation), mean, total(square), total(square, deviation), total(square, square)]
+
+
 class TailsOf(TotalOf):
     """The fields of `Tails` for one feature of a run, along a first axis."""
 
@@ -52,9 +58,7 @@ class TailsOf(TotalOf):
     def feature(self, slab: Slab) -> Array: ...
 
     def total(self, slab: Slab) -> list[Array]:
-        total, (mean, deviation) = slab.backend.sum_over_runs, slab.centred(self.feature(slab))
-        square = deviation * deviation
-        return [len(deviation), mean, total(square), total(square, deviation), total(square, square)]
+        return power_sums(*slab.centred(self.feature(slab)), slab.backend)
 
     def empty(self, runs: int, shape: tuple[int, ...], plan: Plan, backend: Backend) -> Array:
         return super().empty(runs, (len(Tails._fields), *shape), plan, backend)

@@ -53,14 +53,14 @@ def test_batches_shrink_when_memory_runs_out(verified, shortage):
 
 
 def test_only_moments_cross_to_the_host(verified):
-    options = {"runs": 5000, "seed": 1, "variance": True, "observables": ["S^2 + c1", "S > 100"], **FORWARD}
+    options = {"runs": 8000, "seed": 1, "variance": True, "observables": ["S^2 + c1", "S > 100"], **FORWARD}
     ours, theirs = (
-        rfd.sensitivity(MODEL, np.linspace(0, 0.1, 21), backend=name, batch_size=1000, **options)
+        rfd.sensitivity(MODEL, np.linspace(0, 0.1, 21), backend=name, batch_size=2000, **options)
         for name in ("cupy", "cpu")
     )
     for name in ("sensitivity", "stderr", "variance_sensitivity", "sd"):
         np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-12)
-    assert verified.downloaded_bytes < 5000 * 21 * 3 * 8 / 10
+    assert verified.downloaded_bytes < 8000 * 21 * 3 * 8 / 10
 
 
 def test_launches_grow_cautiously_towards_their_time():

@@ -11,7 +11,7 @@ from tests.emulated_gpu.full_size import FullSize
 from tests.emulated_gpu.stand_in import A100, RTX_4090
 
 MODEL = rfd.load("birth-death")
-PAIR = {"parameters": ["c2"], "difference": "forward", "seed": 1, "backend": "cupy"}
+PAIR = {"parameters": ["c2"], "difference": "forward", "seed": 1, "backend": "cupy", "variance_reduction": False}
 on_both_cards = pytest.mark.parametrize("card", [A100, RTX_4090], ids=["A100", "RTX 4090"])
 
 

@@ -97,7 +97,7 @@ def test_groups_change_neither_mean_nor_variance():
     ask = functools.partial(
         rfd.sensitivity, rfd.load("gene-expression"), [20], observables="P", runs=20_000, difference="forward"
     )
-    whole, pairs = ask(seed=1), ask(seed=2, group_size=2, paths=True)
+    whole, pairs = ask(seed=1, variance_reduction=False), ask(seed=2, group_size=2, paths=True)
     assert (whole.groups, pairs.groups) == (1, 4)
     assert list(pairs.variant[:4]) == ["nominal", "a+", "nominal (2)", "b+"]
     assert_within(whole.sensitivity, pairs.sensitivity, np.hypot(whole.stderr, pairs.stderr))

@@ -135,7 +135,11 @@ static const void* const* arguments;
 extern "C" bool launch(unsigned blocks, unsigned threads, const void* const* given) {
     arguments = given, blockDim.x = threads;
     warp::kernel = [] {
+#ifdef BLOCK_RUNS
+        correct_grid(*(const Task*)arguments[0], *(const i64*)arguments[1], *(const i64*)arguments[2]);
+#else
         advance_grid(*(const Job*)arguments[0], *(const Inlined*)arguments[1], *(const i64*)arguments[2]);
+#endif
     };
     for (blockIdx.x = blocks; blockIdx.x-- > 0;)  // no order of blocks is promised
         for (unsigned thread = 0; thread < threads; thread += LANES)

@@ -79,8 +79,8 @@ class DeviceArray(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 @functools.cache
-def _host_library(source, fields, flags):
-    layout = "".join(f"static_assert(offsetof(Job, {name}) == {offset});\n" for name, offset in fields)
+def _host_library(source, struct, dtype, flags):
+    layout = "".join(f"static_assert(offsetof({struct}, {name}) == {at});\n" for name, (_, at) in dtype.fields.items())
     with tempfile.TemporaryDirectory() as folder:
         text = Path(__file__).with_name("cuda.hpp").read_text().replace(_MARK, source + layout)
         command = ["g++", "-std=c++17", "-Og", "-w", "-shared", "-fPIC", "-ffp-contract=off", *flags]
@@ -177,7 +177,8 @@ class StandIn:
         assert isinstance(options, tuple)
 
         def get_function(name):
-            function = functools.partial(self._launch, code, self.checks_ptx and nvrtc.signature(code, options, name))
+            launch = self._correct if name == "correct_grid" else self._launch
+            function = functools.partial(launch, code, self.checks_ptx and nvrtc.signature(code, options, name))
             function.kernel = SimpleNamespace(ptr=code)
             return function
 
@@ -187,6 +188,22 @@ class StandIn:
         """The threads of a kernel that a multiprocessor holds."""
         return self.card.threads
 
+    def _pointed_to(self, struct):
+        own = [array for array in self.arrays.values() if array.device == self.current]
+        allocated = {array.data.ptr: array for array in reversed(own) if array.values.flags.c_contiguous}
+        pointers = {name: int(struct[name][0]) for name in struct.dtype.names[struct.dtype.names.index("times") :]}
+        assert all(pointer in allocated for pointer in pointers.values()), "a pointer is not to this device's memory"
+        return {name: allocated[pointer] for name, pointer in pointers.items()}
+
+    def _correct(self, code, signature, grid, block, args):
+        task, *ends = args
+        assert task.size == 1 and all(type(end) is np.int64 for end in ends)
+        assert not signature or signature[0] == [("b", task.nbytes), ("u", 8), ("u", 8)]
+        self.unwrap(list(self._pointed_to(task).values()))  # no other kernel may still be using them
+        values = [task, *map(np.array, ends)]
+        arguments = (ctypes.c_void_p * 3)(*(value.ctypes.data for value in values))
+        assert _host_library(code, "Task", task.dtype, self.flags).launch(grid[0], block[0], arguments)
+
     def _launch(self, code, signature, grid, block, args):
         job, inlined, trials = args
         assert job.size == inlined.size == 1, "CuPy passes only arrays of one element by value"
@@ -194,11 +211,7 @@ class StandIn:
         assert not signature or signature[0] == [("b", job.nbytes), ("b", inlined.nbytes), ("u", trials.nbytes)]
         assert not signature or block[0] <= signature[1]
         assert 1 <= grid[0] < 2**31 and block[0] % 32 == 0
-        own = [array for array in self.arrays.values() if array.device == self.current]
-        allocated = {array.data.ptr: array for array in reversed(own) if array.values.flags.c_contiguous}
-        pointers = {name: int(job[name][0]) for name in job.dtype.names[job.dtype.names.index("times") :]}
-        assert all(pointer in allocated for pointer in pointers.values()), "a pointer is not to this device's memory"
-        arrays = {name: allocated[pointer] for name, pointer in pointers.items()}
+        arrays = self._pointed_to(job)
 
         share = grid[0] * block[0] / (self.resident(code) * self.card.multiprocessors)
         taken = self.execute(code, grid[0], block[0], args, {name: array.values for name, array in arrays.items()})
@@ -211,8 +224,7 @@ class StandIn:
     def execute(self, code, blocks, threads, args, arrays):
         """Returns the most trials that a thread took."""
         job, inlined, trials = args[0], args[1], np.array(args[2])
-        fields = tuple((name, offset) for name, (_, offset) in job.dtype.fields.items())
         arguments = (ctypes.c_void_p * 3)(job.ctypes.data, inlined.ctypes.data, trials.ctypes.data)
-        converged = _host_library(code, fields, self.flags).launch(blocks, threads, arguments)
+        converged = _host_library(code, "Job", job.dtype, self.flags).launch(blocks, threads, arguments)
         assert converged, "the threads of a team disagree on a warp operation"
         return int(trials)

@@ -39,13 +39,14 @@ def test_extends_repeats_and_remembers_its_seed(path):
 def test_automatic_steps_are_kept_when_more_runs_are_asked_for(path):
     first, more = ask(checkpoint=path), ask(checkpoint=path, runs=500, seed=None)
     given = ask(runs=500, absolute_step=json.loads(first.absolute_step))
-    assert_same(more[list(given.data_vars)], given)
+    same = [name for name in given.data_vars if name not in ("stderr", "scaled_stderr", "variance_ratio")]
+    assert_same(more[same], given[same])  # a pilot may widen the bars
     assert_same(ask(checkpoint=path, runs=500, progress=pytest.fail), more)
     with pytest.raises(rfd.StorageError, match="parameters, steps"):
         ask(checkpoint=path, runs=500, parameters="c1")
 
 
-@pytest.mark.parametrize("options", [{"runs": 3000}, {"rtol": 0.01}], ids=["runs", "rtol"])
+@pytest.mark.parametrize("options", [{"runs": 3000}, {"rtol": 0.0001}], ids=["runs", "rtol"])
 def test_an_interrupt_keeps_what_is_finished(path, options):
     def interrupt(done, planned):
         if done > 1000:

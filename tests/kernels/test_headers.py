@@ -6,8 +6,10 @@ import pytest
 from benchmarks.cuda import Flavour
 from gpu_rfd import kernels
 from gpu_rfd.examples.bundled import pulsed_enzyme
+from gpu_rfd.kernels.controls.source import Tiling, flow_headers
 from gpu_rfd.kernels.layouts import shape_for
 from gpu_rfd.kernels.source import generated_headers, joined
+from gpu_rfd.lowering.drift import Drift
 
 FOLDER = Path(kernels.__file__).parent
 HEADERS = sorted(path.relative_to(FOLDER).as_posix() for path in FOLDER.rglob("*.hpp"))
@@ -17,6 +19,9 @@ HEADERS = sorted(path.relative_to(FOLDER).as_posix() for path in FOLDER.rglob("*
 def test_each_header_includes_what_it_uses(header):
     fluctuation = 0 if header.startswith("runs") else 0.1
     shape = shape_for(Flavour(pulsed_enzyme, fluctuation=fluctuation).shape.group, lanes=2)
-    source = joined([header], generated_headers(shape))
+    generated = generated_headers(shape)
+    if header.startswith("controls"):
+        generated = flow_headers(Drift(shape.group.network), variants=3, tiling=Tiling(lanes=2, runs=2))
+    source = joined([header], generated)
     compiler = subprocess.run(["g++", "-std=c++17", "-fsyntax-only", "-w", "-xc++", "-"], input=source, text=True)
     assert compiler.returncode == 0

@@ -12,7 +12,7 @@ from gpu_rfd.backends.base import Backend
 from gpu_rfd.backends.cpu.backend import cpu_shape, vector_bytes
 from gpu_rfd.backends.cpu.compiler import find_compiler
 from gpu_rfd.backends.cpu.libraries import cache_folder, cached_library
-from gpu_rfd.backends.kernel_batch import KernelBatch
+from gpu_rfd.backends.kernel_batch import KernelBatch, Memory
 from gpu_rfd.kernels.job import FIELDS
 from gpu_rfd.kernels.source import cpu_sources
 
@@ -43,12 +43,12 @@ APPLE_SILICON = Platform("aarch64-macos", "darwin", "arm64")
 ARM_WINDOWS = Platform("aarch64-windows-gnu", "win32", "arm64")
 
 
-class _Batch(KernelBatch):
+class _Batch(KernelBatch, Memory):
     """All its arrays lie in one block, after room for the Job."""
 
     def __init__(self, backend, shape, runs):
         self.backend, self.block, self.used = backend, np.zeros(2**24, np.uint8), 1024
-        super().__init__(shape, runs, shape.slots_per_team)
+        super().__init__(shape, runs, shape.slots_per_team, memory=self)
 
     def zeros(self, shape, dtype):
         start, size = self.used, math.prod(shape) * np.dtype(dtype).itemsize

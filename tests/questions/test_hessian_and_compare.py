@@ -7,7 +7,8 @@ BIRTH_DEATH = rfd.load("birth-death")
 def test_the_hessian_of_birth_death():
     result = rfd.hessian(BIRTH_DEATH, [100], step=0.05, runs=6000, seed=1)
     assert result.hessian.dims == ("time", "observable", "parameter", "parameter2")
-    assert_within(result.hessian.squeeze(), [[0, -1], [-1, 200]], result.stderr.squeeze())
+    mixed = -1 / (1 - 0.05**2)  # the differences of c1/c2 at this step, which the bars are narrow enough to tell
+    assert_within(result.hessian.squeeze(), [[0, mixed], [mixed, -200 * mixed]], result.stderr.squeeze())
     assert result.stderr.max() < 5
 
 

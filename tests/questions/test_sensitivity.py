@@ -45,7 +45,7 @@ def test_reported_statistics_equal_those_of_the_paths():
 def test_richardson_removes_the_bias_and_reports_it():
     ask = {"parameters": "c2", "step": 0.1, "runs": 8000, "seed": 1}
     result = rfd.sensitivity(BIRTH_DEATH, [100], difference="richardson", **ask)
-    assert_within(result.sensitivity, -100, result.stderr)
+    assert_within(result.sensitivity, (-400 / 0.99 + 100 / 0.96) / 3, result.stderr)  # -99.95, where central has -101
     assert_within(result.bias, -100 / 0.99 - (-400 / 0.99 + 100 / 0.96) / 3, result.bias_stderr)
     assert abs(result.bias) > 10 * result.bias_stderr
     with pytest.warns(rfd.RfdWarning, match="too coarse for 'c2'"):

@@ -129,7 +129,7 @@ def test_a_time_limit_leaves_unreached_points_undefined(batch_size, monkeypatch)
 
 
 def test_a_precision_holds_at_every_point():
-    result = rfd.sweep(MODEL, [2], POINTS, "c1", rtol=0.02, runs=100, seed=1)
+    result = rfd.sweep(MODEL, [2], POINTS, "c1", rtol=0.002, runs=100, seed=1)
     assert result.converged.all() and result.runs > 100
     assert_within(result.sensitivity.squeeze(), slopes(C1, C2, START, 2)[:, 0, 0], result.stderr.squeeze())
 

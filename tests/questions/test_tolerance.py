@@ -15,9 +15,9 @@ def test_rtol_is_met_and_entries_near_zero_do_not_hold_it_up():
     assert near_zero.converged.values.tolist() == [True, False]
     assert near_zero.unresolved.values.tolist() == [False, True]
 
-    real = rfd.sensitivity(SMALL, [1], rtol=0.01, seed=1)
+    real = rfd.sensitivity(SMALL, [1], rtol=0.001, seed=1)
     assert real.runs > 1000 and real.converged.all()
-    assert (1.96 * real.stderr <= 0.01 * abs(real.sensitivity)).all()
+    assert (1.96 * real.stderr <= 0.001 * abs(real.sensitivity)).all()
 
 
 @pytest.mark.parametrize("limit", [{"max_runs": 1500}, {"max_seconds": 0.3}])
@@ -29,8 +29,8 @@ def test_limits_end_a_search_for_precision(limit):
 
 
 def test_atol_alone():
-    result = rfd.sensitivity(SMALL, [1], "c2", atol=0.2, seed=1)
-    assert result.converged.all() and 0.1 < 1.96 * result.stderr.item() <= 0.2
+    result = rfd.sensitivity(SMALL, [1], "c2", atol=0.002, seed=1)
+    assert result.converged.all() and 0.001 < 1.96 * result.stderr.item() <= 0.002
 
 
 def test_simulate_and_compare_run_to_a_precision():
@@ -38,7 +38,7 @@ def test_simulate_and_compare_run_to_a_precision():
     simulated = rfd.simulate(SMALL, [0, 1], rtol=0.005, seed=1).squeeze()
     assert simulated.converged.all() and 0.004 * mean < 1.96 * simulated.expectation_stderr[1] <= 0.005 * mean * 1.01
     assert_within(simulated.expectation, [0, mean], simulated.expectation_stderr)
-    compared = rfd.compare(SMALL, [1], {"up": {"c1": 22}}, atol=0.02, seed=1)
+    compared = rfd.compare(SMALL, [1], {"up": {"c1": 22}}, atol=0.02, seed=1, variance_reduction=False)
     assert compared.converged.all() and 0.015 < 1.96 * compared.stderr <= 0.02
     assert_within(compared.difference, mean / 10, compared.stderr)
     assert compared.expectation_stderr == compared.sd / np.sqrt(compared.runs)

@@ -60,7 +60,7 @@ def test_steps_shrink_with_the_runs_and_grow_for_a_weak_effect():
 def test_the_bias_that_is_reported_is_the_steps_own(tmp_path):
     """A checkpoint keeps its steps, so a hundred times the runs bring their bias to light."""
     case, path = CASES["Temperature"], tmp_path / "saved"
-    first = case.ask(seed=1, checkpoint=path)
+    first = case.ask(seed=1, checkpoint=path, variance_reduction=False)
     with pytest.warns(rfd.RfdWarning, match="For 'T', the bias of 1 entries.*fewer runs"):
         later = case.ask(runs=200_000, checkpoint=path)
     [step] = later["step"]
@@ -106,9 +106,11 @@ def test_the_result_says_how_to_repeat_it():
     first = rfd.sensitivity(model, [1, 2], ["f", "k", "A"], runs=200)
     steps = {"absolute_step": json.loads(first.absolute_step), "difference": first.attrs["difference"]}
     again = rfd.sensitivity(model, [1, 2], ["f", "k", "A"], runs=200, seed=first.seed, **steps)
-    same = [name for name in again.data_vars if not name.endswith("stderr")]
+    same = [name for name in again.data_vars if not name.endswith(("stderr", "ratio"))]
     xarray.testing.assert_equal(again[same], first[same])
-    assert (again.stderr <= first.stderr).all()  # a pilot may widen a bar for differences that no run has met
+    assert (
+        again.stderr <= first.stderr
+    ).all()  # a pilot may widen a bar, for a bias or for differences that no run has met
 
 
 def test_the_same_steps_and_paths_everywhere(backend):

@@ -41,7 +41,8 @@ def test_a_dose_is_divided_by_the_change_that_the_count_gets(dose, options):
 def test_a_dose_that_is_computed_from_parameters(options):
     model = rfd.from_antimony("U =>; 0.5*U; U = 0; mg = 5; n = 2*mg; V = 0.5; at time >= 1: U = max(0, U + n/V)")
     result = rfd.sensitivity(model, [2], ["mg", "V"], runs=4000, seed=1, **options)
-    assert_within(result.sensitivity.squeeze(), np.exp(-0.5) * np.array([4, -40]), result.stderr.squeeze())
+    by_volume = -20 / (0.5**2 - result["step"].item(1) ** 2) / 2 if options else -40
+    assert_within(result.sensitivity.squeeze(), np.exp(-0.5) * np.array([4, by_volume]), result.stderr.squeeze())
 
 
 @pytest.mark.parametrize("options", [{}, {"step": 0.05}], ids=str)

@@ -4,16 +4,20 @@ import ctypes
 import math
 import os
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from gpu_rfd.arrays import Floats
 from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Pace, Status
 from gpu_rfd.backends.cpu.compiler import Compiler, cpu_features, find_compiler
 from gpu_rfd.backends.cpu.libraries import load_library
-from gpu_rfd.backends.kernel_batch import KernelBatch
+from gpu_rfd.backends.kernel_batch import KernelBatch, Memory
+from gpu_rfd.backends.kernel_task import KernelTask
+from gpu_rfd.kernels.controls.source import Tiling, controls_source
 from gpu_rfd.kernels.layouts import shape_for
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.kernels.source import cpu_sources
@@ -22,6 +26,7 @@ from gpu_rfd.planning.group import Group
 _ALIGNMENT = 128  # bytes, as two registers of AVX-512 need
 _SHORTEST_CALL, _LONGEST_CALL = 0.001, 0.04  # seconds
 _FIRST_TURN = 0.01  # seconds; so that a pilot's run that explodes is given up early
+_BLOCK_RUNS = 8  # whose sums stay in registers while a row of weights passes
 _TINY = 12  # propensities over all variants, of which twice as many still fit in the registers
 
 
@@ -47,17 +52,7 @@ def cpu_shape(group: Group, register_bytes: int, compiler: Compiler) -> Shape:
     return shape_for(group, lanes)
 
 
-class _CpuBatch(KernelBatch):
-    """Each thread has a team of slots, and calls the kernel on it until the turn is over."""
-
-    def __init__(self, shape: Shape, runs: range, threads: int, compiler: Compiler) -> None:
-        self.advance_team = load_library(cpu_sources(shape, usable_cores()), compiler).advance_team
-        self.advance_team.argtypes = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
-        teams = min(threads, math.ceil(len(runs) / shape.slots_per_team))
-        self.paces = [Pace(_LONGEST_CALL, trials=1024) for _ in range(teams)]
-        self.turn = _FIRST_TURN / 2
-        super().__init__(shape, runs, teams * shape.slots_per_team)
-
+class _AlignedMemory(Memory):
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         raw = np.zeros(size + _ALIGNMENT, dtype=np.uint8)
@@ -75,6 +70,27 @@ class _CpuBatch(KernelBatch):
     def address(self, array: NDArray[Any]) -> int:
         return array.ctypes.data
 
+
+def _on_threads(work: Callable[[int], object], count: int) -> None:
+    """Call it with each number below `count` at once. This thread takes the first."""
+    with ThreadPoolExecutor(count) as pool:
+        others = [pool.submit(work, number) for number in range(1, count)]
+        work(0)
+        for other in others:
+            other.result()
+
+
+class _CpuBatch(KernelBatch):
+    """Each thread has a team of slots, and calls the kernel on it until the turn is over."""
+
+    def __init__(self, shape: Shape, runs: range, threads: int, compiler: Compiler) -> None:
+        self.advance_team = load_library(cpu_sources(shape, usable_cores()), compiler).advance_team
+        self.advance_team.argtypes = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+        teams = min(threads, math.ceil(len(runs) / shape.slots_per_team))
+        self.paces = [Pace(_LONGEST_CALL, trials=1024) for _ in range(teams)]
+        self.turn = _FIRST_TURN / 2
+        super().__init__(shape, runs, teams * shape.slots_per_team, _AlignedMemory())
+
     def wait(self) -> Status:
         self.turn = min(2 * self.turn, 2 * TURN_SECONDS)
         deadline = time.perf_counter() + self.turn
@@ -90,11 +106,7 @@ class _CpuBatch(KernelBatch):
                     break
                 started = now
 
-        with ThreadPoolExecutor(len(self.paces)) as pool:
-            others = [pool.submit(work, team) for team in range(1, len(self.paces))]
-            work(0)
-            for other in others:
-                other.result()
+        _on_threads(work, len(self.paces))
         return self.status()
 
 
@@ -108,6 +120,15 @@ class CpuBackend(Backend):
 
     def start(self, group: Group, runs: range) -> Batch:
         return _CpuBatch(cpu_shape(group, vector_bytes(), self.compiler), runs, self.threads, self.compiler)
+
+    def corrections(self, group: Group, runs: range, records: Floats, points: int) -> Floats:
+        assert group.controls is not None
+        tiling = Tiling(lanes=vector_bytes() // 8, runs=_BLOCK_RUNS)
+        library = load_library([controls_source(group.controls.drift, group.variants, tiling)], self.compiler)
+        library.correct_share.argtypes = (ctypes.c_void_p, *[ctypes.c_int64] * 3)
+        task = KernelTask(group, runs, records, points, _AlignedMemory(), tiling, self.threads)
+        _on_threads(lambda worker: library.correct_share(task.packed.ctypes.data, worker, 0, task.blocks), task.workers)
+        return np.asarray(task.corrections)
 
     def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
         # It does not follow `threads`, so the sums come out the same to the last bit for any number of them.

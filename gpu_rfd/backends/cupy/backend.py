@@ -11,9 +11,11 @@ from numpy.typing import DTypeLike, NDArray
 from gpu_rfd.arrays import Array, Floats
 from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Pace, Status
 from gpu_rfd.backends.cupy.device import Device
-from gpu_rfd.backends.kernel_batch import KernelBatch
+from gpu_rfd.backends.kernel_batch import KernelBatch, Memory
+from gpu_rfd.backends.kernel_task import KernelTask
 from gpu_rfd.backends.verification import verify_kernel
 from gpu_rfd.errors import warn
+from gpu_rfd.kernels.controls.source import Tiling, controls_source
 from gpu_rfd.kernels.layouts import cuda_shape
 from gpu_rfd.kernels.runs_across_lanes.shape import RunsShape
 from gpu_rfd.kernels.shape import WARP, Shape
@@ -21,6 +23,7 @@ from gpu_rfd.kernels.source import kernel_source
 from gpu_rfd.planning.group import Group
 
 BLOCK = 128  # threads, where there are enough for two such blocks on every multiprocessor
+TILING = Tiling(lanes=1, runs=1)  # a thread takes the control variates of one run, variant by variant
 _INLINED_BYTES = 3072  # of the 4 kB that a kernel's parameters may take, which leaves room for the Job
 _MOST_RUNS = 2**21  # of a batch
 _SLOW_DOUBLES = 16  # times slower than single precision
@@ -39,17 +42,9 @@ def cuda_source(shape: Shape) -> str:
     return kernel_source(shape, LARGEST_BLOCK=BLOCK, INLINED_COEFFICIENTS=len(_inlined_coefficients(shape)))
 
 
-class _CupyBatch(KernelBatch):
-    """Each has a stream of its own, so that the groups of a plan run side by side."""
-
-    def __init__(self, device: Device, shape: Shape, runs: range, slots: int) -> None:
-        self.xp, self.kernel = device.cupy, device.function(cuda_source(shape), "advance_grid")
-        super().__init__(shape, runs, slots)
-        self.block = BLOCK if slots * shape.lanes >= 2 * BLOCK * device.multiprocessors else WARP
-        values = np.append(_inlined_coefficients(shape), 0)  # C++ has no empty arrays
-        self.inlined = np.array([(values,)], dtype=[("values", shape.real, values.shape)])
-        self.stream, self.pace = self.xp.cuda.Stream(non_blocking=True), Pace(TURN_SECONDS)
-        self.began, self.ended = self.xp.cuda.Event(), self.xp.cuda.Event(block=True)
+class _DeviceMemory(Memory):
+    def __init__(self, device: Device) -> None:
+        self.xp, self.place = device.cupy, device
 
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return self.xp.zeros(shape, dtype=dtype)
@@ -62,6 +57,19 @@ class _CupyBatch(KernelBatch):
 
     def address(self, array: Array) -> int:
         return int(array.data.ptr)
+
+
+class _CupyBatch(KernelBatch):
+    """Each has a stream of its own, so that the groups of a plan run side by side."""
+
+    def __init__(self, device: Device, shape: Shape, runs: range, slots: int) -> None:
+        self.xp, self.kernel = device.cupy, device.function(cuda_source(shape), "advance_grid")
+        super().__init__(shape, runs, slots, _DeviceMemory(device))
+        self.block = BLOCK if slots * shape.lanes >= 2 * BLOCK * device.multiprocessors else WARP
+        values = np.append(_inlined_coefficients(shape), 0)  # C++ has no empty arrays
+        self.inlined = np.array([(values,)], dtype=[("values", shape.real, values.shape)])
+        self.stream, self.pace = self.xp.cuda.Stream(non_blocking=True), Pace(TURN_SECONDS)
+        self.began, self.ended = self.xp.cuda.Event(), self.xp.cuda.Event(block=True)
 
     def launch(self) -> None:
         self.stream.wait_event(self.xp.cuda.get_current_stream().record())  # where the arrays are filled and read
@@ -127,6 +135,17 @@ class CupyBackend(Backend):
         workspace = sum(shape.workspace * shape.real.itemsize for shape in map(cuda_shape, groups))
         runs = max(room // (bytes_per_run + workspace), (room - slots * workspace) // bytes_per_run)
         return int(max(1, min(_MOST_RUNS, runs)))
+
+    def corrections(self, group: Group, runs: range, records: Array, points: int) -> Array:
+        assert group.controls is not None
+        kernel = self.device.function(controls_source(group.controls.drift, group.variants, TILING), "correct_grid")
+        threads = self.device.resident_threads(kernel, BLOCK)
+        task = KernelTask(group, runs, records, points, _DeviceMemory(self.device), TILING, threads)
+        for first in range(0, task.blocks, task.workers):  # short launches, which no watchdog ends
+            last = min(first + task.workers, task.blocks)
+            kernel((math.ceil(task.workers / BLOCK),), (BLOCK,), (task.packed, np.int64(first), np.int64(last)))
+        self.xp.cuda.get_current_stream().synchronize()  # before the task's arrays are freed
+        return task.corrections
 
     def sum_over_runs(self, *factors: Array) -> Array:
         return functools.reduce(self.xp.multiply, factors).sum(axis=0)  # CuPy's einsum would need cuBLAS

@@ -81,7 +81,7 @@ class _JaxBatch(Batch):
 
     def __init__(self, group: Group, runs: range) -> None:
         self.group, self.runs, self.width = group, runs, _width(group)
-        self.count = _lane_count(group, self.width)
+        self.count, self.times = _lane_count(group, self.width), group.times_for(runs)
         self.records = np.zeros((len(runs), len(group.times), group.readouts.size, group.variants))
         self.tallies = np.zeros((len(runs), len(TALLIES)), np.int64)
         self.finished, self.output = 0, 0
@@ -96,8 +96,10 @@ class _JaxBatch(Batch):
         _widths_compiled_for(self.group).add(self.width)
 
     def _next_output(self) -> Clock:
-        exact, real = self.group.times[self.output], self.group.real.type
-        return Clock(real(exact), real(exact - real(exact)))
+        """For each lane of the present block."""
+        exact = np.take(self.times[:, self.output], self.finished + np.arange(self.count), mode="clip")
+        rounded = exact.astype(self.group.real)
+        return Clock(rounded, (exact - rounded).astype(self.group.real))
 
     def wait(self) -> Status:
         deadline = time.perf_counter() + TURN_SECONDS

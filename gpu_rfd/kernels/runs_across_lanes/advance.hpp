@@ -52,13 +52,13 @@ INLINE Stretch take_trials(Slot first, Mask running) {
             arrival_time(runs.now, runs.window, waiting_time(runs.stream.exponential(), total), total);
         if constexpr (TIMED_LAWS) invalid = invalid | ((total == infinity()) & !runs.window.can_shrink(runs.now.high));
         if constexpr (TIMED_TRIGGERS) {
-            const Real horizon = smaller(arrival.time.high, splat(first.output_time(job.outputs - 1).high));
+            const Real horizon = smaller(arrival.time.high, splat(first.last_time()));
             EACH_VARIANT arrival.stop_at(
                 earliest_in_run(first_flip(runs.x[variant], VariantCoefficients{coefficients, variant}, runs.now.high,
                                            running ? horizon : runs.now.high, stretch.failure)));
         }
         if (TIMED_LAWS && any(running & !is_safe)) {
-            const Real horizon = smaller(arrival.time.high, splat(first.output_time(job.outputs - 1).high));
+            const Real horizon = smaller(arrival.time.high, splat(first.last_time()));
             Real when = splat(infinity());
             EACH_VARIANT when = smaller(when, first_invalid(runs.x[variant], VariantCoefficients{coefficients, variant},
                                                             runs.now.high, running ? horizon : runs.now.high));

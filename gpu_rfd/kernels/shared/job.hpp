@@ -20,12 +20,13 @@ struct Job {
     i64 readouts;
     i64 initial_stride;  // from one run's table to the next, or 0 if all share one
     i64 coefficient_stride;
+    i64 time_stride;
     double fluctuation;
     double is_self_sizing;  // 1 or 0
     double cushion;
     double window_patience;
     double count_limit;
-    const real* times;         // [output][high, low]
+    const real* times;         // [run][output][high, low]
     const real* initial;       // [run][row][variant]
     const real* coefficients;  // [run][coefficient][variant]
     const i32* readout_starts;
@@ -70,7 +71,12 @@ struct Slot {
     INLINE i64& tally(Tally field) const { return job.tallies[entry(RUN) * TALLIES + field]; }
     INLINE const real* initial() const { return job.initial + entry(RUN) * job.initial_stride; }
     INLINE const real* coefficients() const { return job.coefficients + entry(RUN) * job.coefficient_stride; }
-    INLINE Clock<real> output_time(i64 output) const { return {job.times[2 * output], job.times[2 * output + 1]}; }
+    INLINE real last_time() const { return job.times[2 * (job.outputs - 1)]; }  // which all runs share
+
+    INLINE Clock<real> output_time(i64 output) const {
+        const real* time = job.times + entry(RUN) * job.time_stride + 2 * output;
+        return {time[0], time[1]};
+    }
 
     INLINE void await_output(i64 output) const {
         entry(OUTPUT) = output;

@@ -29,7 +29,7 @@ INLINE int take_trials(Slot slot, bool is_new) {
     draws.position = Lookahead::SIZE;
     Clock<real> now = {slot.dial(NOW_HIGH), slot.dial(NOW_LOW)};
     const Clock<real> next_output = {slot.dial(OUTPUT_HIGH), slot.dial(OUTPUT_LOW)};
-    const real end = slot.output_time(job.outputs - 1).high;
+    const real end = slot.last_time();
     if (is_new) renew_intervals(state, {Upkeep::START});
     if (TRACKERS > 0 && is_new) track_all(state.tables, 0);
 

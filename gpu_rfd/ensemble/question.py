@@ -1,4 +1,4 @@
-"""What the choice of steps needs to know of the question that it serves."""
+"""What a pilot needs to know of the question that it serves."""
 
 from typing import Protocol
 
@@ -7,6 +7,7 @@ from gpu_rfd.ensemble.progress import Watch
 from gpu_rfd.model import Model
 from gpu_rfd.options import Options
 from gpu_rfd.planning.bins import Bins
+from gpu_rfd.planning.starts import Points
 
 
 class Question(Protocol):
@@ -16,6 +17,7 @@ class Question(Protocol):
     times: Floats
     labels: list[str]  # of the observables
     bins: Bins | None
+    points: Points | None
     options: Options
     seed: int
     watch: Watch
