@@ -22,35 +22,48 @@ _tables: weakref.WeakKeyDictionary[Controls, dict[Hashable, dict[str, Array]]] =
 
 
 def _in_chunks(weights: Floats, variants: int, lanes: int) -> Floats:
-    """From (point × variant, ...) to (point, chunk, ..., lane), with the variants that `correct_block` takes."""
+    """From (point × variant, ...) to (point, chunk, ..., lane), with the variants that a `Filter` takes."""
     used = min(variants, lanes)
     firsts = np.minimum(np.arange(0, variants, lanes), variants - used)
     of_lanes = firsts[:, None] + np.minimum(np.arange(lanes), used - 1)
     return np.moveaxis(weights.reshape(len(weights) // variants, variants, -1)[:, of_lanes], 2, -1)
 
 
+def _sparse(name: str, matrices: Floats) -> tuple[Floats, dict[str, NDArray[Any]]]:
+    """The entries in which any of some matrices (variant, place, row, column) is not 0, and the tables of those."""
+    rows, columns = np.nonzero(matrices.any(axis=(0, 1)))
+    starts = np.searchsorted(rows, np.arange(matrices.shape[2] + 1))
+    return matrices[..., rows, columns], {f"{name}_starts": starts, f"{name}_columns": columns}
+
+
 def _fixed_tables(controls: Controls, variants: int, lanes: int) -> dict[str, NDArray[Any]]:
-    drift, network = controls.drift, controls.drift.network
+    drift, network, weights = controls.drift, controls.drift.network, controls.weights
     rate_constants = np.resize(network.rate_constant, drift.flows)
     rate_constants[list(drift.laws)] = ~np.arange(len(drift.laws))
+    is_factor = (network.factor_rows != network.rows.constant) & (rate_constants[: len(network.reactions), None] >= 0)
+    matrices, of_matrices = _sparse("matrix", weights.matrices)
+    gradients, of_gradients = _sparse("gradient", weights.gradients)
     return {
         "edges": controls.schedule.edges,
         "output_of_stop": controls.schedule.output_of_stop,
         "quantity_rows": drift.rows,
         "rate_constants": rate_constants,
-        "factor_rows": network.factor_rows,
-        "factor_offsets": network.factor_offsets,
+        "factor_starts": np.searchsorted(np.nonzero(is_factor)[0], np.arange(drift.flows + 1)),
+        "factor_rows": network.factor_rows[is_factor],
+        "factor_offsets": network.factor_offsets[is_factor],
         "change_starts": drift.change_starts,
         "changed": drift.changed,
         "changes": drift.changes,
-        "matrices": _in_chunks(controls.weights.matrices, variants, lanes),
-        "gradients": _in_chunks(controls.weights.gradients, variants, lanes),
-        "trends": _in_chunks(controls.weights.trends, variants, lanes),
+        "matrices": _in_chunks(matrices, variants, lanes),
+        "gradients": _in_chunks(gradients, variants, lanes),
+        "trends": _in_chunks(weights.trends, variants, lanes),
+        **of_matrices,
+        **of_gradients,
     }
 
 
 class KernelTask:
-    """The `corrections` of some runs are filled in once up to `most_workers` have shared out all `blocks`."""
+    """The `corrections` of some runs are filled in once up to `most_workers` have shared out all `items`."""
 
     def __init__(
         self, group: Group, runs: range, records: Array, points: int, memory: Memory, tiling: Tiling, most_workers: int
@@ -58,14 +71,18 @@ class KernelTask:
         controls, variants = group.controls, group.variants
         assert controls is not None
         _, outputs, observables, quantities = controls.weights.gradients.shape
-        effects, rows = controls.weights.matrices.shape[2], group.network.rows.size
+        effects, chunks = controls.weights.matrices.shape[2], math.ceil(variants / tiling.lanes)
+        carried = 0 if controls.weights.is_forward else effects
         coefficients = np.moveaxis(simulated_coefficients(group, runs), 2, 0)
-        scratch = rows + 2 * quantities + tiling.runs * (coefficients.shape[1] + 2 * quantities + effects)
-        self.blocks = points * math.ceil(len(runs) / points / tiling.runs)
-        self.workers = min(most_workers, self.blocks)
+        scratch = 2 * quantities + len(controls.drift.laws) + min(chunks, tiling.chunks) * (quantities + carried)
+        self.items = points * math.ceil(len(runs) / points / tiling.runs) * math.ceil(chunks / tiling.chunks)
+        self.workers = min(most_workers, self.items)
 
         def uploaded(arrays: dict[str, NDArray[Any]]) -> dict[str, Array]:
-            return {k: memory.upload(a.astype(TASK_FIELDS[k].dtype(_DOUBLE), copy=False)) for k, a in arrays.items()}
+            filled = {
+                name: array if array.size else np.zeros(1) for name, array in arrays.items()
+            }  # to have an address
+            return {k: memory.upload(a.astype(TASK_FIELDS[k].dtype(_DOUBLE), copy=False)) for k, a in filled.items()}
 
         tables = _tables.setdefault(controls, {})
         if (memory.place, tiling.lanes) not in tables:
@@ -75,7 +92,7 @@ class KernelTask:
             **tables[memory.place, tiling.lanes],
             **uploaded({"times": controls.times_for(runs), "coefficients": coefficients}),
             "records": records,
-            "scratch": memory.zeros((self.workers, scratch, tiling.lanes), float),
+            "scratch": memory.zeros((self.workers, scratch, tiling.runs, tiling.lanes), float),
             "corrections": self.corrections,
         }
         numbers = {
@@ -83,20 +100,17 @@ class KernelTask:
             "runs": len(runs),
             "points": points,
             "variants": variants,
-            "chunks": math.ceil(variants / tiling.lanes),
+            "chunks": chunks,
             "stops": len(group.times),
             "readouts": group.readouts.size,
-            "rows": rows,
-            "coefficient_count": coefficients.shape[1],
             "coefficient_stride": coefficients[0].size * (len(coefficients) > 1),
             "quantities": quantities,
             "flows": controls.drift.flows,
-            "order": group.network.factor_rows.shape[1],
             "intervals": controls.schedule.intervals,
             "outputs": outputs,
             "observables": observables,
             "effects": effects,
-            "is_forward": controls.weights.is_forward,
+            "carried": carried,
             "workers": self.workers,
             "scratch_size": scratch,
         }

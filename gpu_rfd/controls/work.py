@@ -1,13 +1,11 @@
-"""What control variates cost beside the plain runs, counted from the sizes of a plan and the trials of a few runs.
-
-The unit is about a nanosecond of one core. The constants are fitted to timings, and no clock is read.
-"""
+"""What control variates cost beside the plain runs, in the units of `planning/work.py`."""
 
 from typing import NamedTuple
 
 from gpu_rfd.lowering.drift import Drift
 from gpu_rfd.planning import costs
 from gpu_rfd.planning.plan import Plan
+from gpu_rfd.planning.work import RunWork
 
 SURVEY_RUNS = 8  # whose noise adds about a tenth to what the controls leave
 _DENSE = 32  # quantities, up to which going forward is cheap for any observables
@@ -32,21 +30,15 @@ class Work(NamedTuple):
         is_forward = size <= max(_DENSE, entries)
         matrix = size * (size if is_forward else entries)
         operations = costs.operations(drift.laws.values()) + 3 * drift.flows + len(drift.changes)
-        statistics = entries * (3 * variants + 8 * plan.contrasts.size)
-        if plan.groups[0].layout == "runs":
-            trial = 2 * len(plan.groups) + 0.12 * costs.tight_trial(network, variants)
-            stop = 4 * trial + 2 * variants * network.rows.size
-        else:
-            trial = len(plan.groups) * 40 + 0.6 * variants
-            stop = 100 + variants * network.rows.size
+        plain = RunWork.of(network, plan.groups[0].layout, variants, len(plan.groups), plan.contrasts.size)
         sample = max(variants, 4) * (0.06 * matrix + 0.2 * operations + size)
         solving = 2000 + 10 * size**2 + size**3 / 2 if is_forward else 400 * len(drift.changes) + 60 * matrix
-        surveying = 3 * SURVEY_RUNS * (stop + variants * (6 * network.rows.size + 1.5 * operations))
+        surveying = 3 * SURVEY_RUNS * (plain.stop + variants * (6 * network.rows.size + 1.5 * operations))
         return cls(
-            plain_run=trials * trial + len(plan.times) * stop + statistics,
-            run=2 * statistics + 0.06 * variants * entries * size,
-            interval=stop + sample,
-            interval_setup=variants * solving + surveying,
+            plain_run=plain.total(trials, len(plan.times), len(plan.observables.labels)),
+            run=entries * (2 * plain.entry + 0.06 * variants * size),
+            interval=plain.stop + sample,
+            interval_setup=1.5 * (variants * solving + surveying),
             interval_numbers=variants * (matrix + 4 * size + 3 * SURVEY_RUNS * network.rows.size),
             output_numbers=variants * entries * size,
             is_forward=is_forward,

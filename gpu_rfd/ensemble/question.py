@@ -21,6 +21,7 @@ class Question(Protocol):
     options: Options
     seed: int
     watch: Watch
+    free_work: float  # that a pilot may spend on further runs, in the units of `planning/work.py`
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -55,7 +55,8 @@ class Derivatives:
         plain_stderr = np.where(steady, self.trust.steady_error, with_unseen(found.plain_stderr, summary.runs, large))
         stderr = plain_stderr
         if plan.uses_controls:
-            stderr = np.where(found.is_controlled & ~steady, self._controlled_stderr(summary, found, large), stderr)
+            controlled = self._controlled_stderr(summary, found, large, plain_stderr)
+            stderr = np.where(found.is_controlled & ~steady, controlled, plain_stderr)
         return found._replace(
             value=np.where(steady, self.trust.steady_value, found.value),
             stderr=stderr,
@@ -65,13 +66,14 @@ class Derivatives:
             plain_stderr=plain_stderr,
         )
 
-    def _controlled_stderr(self, summary: Summary, found: Estimates, large: Floats) -> Floats:
+    def _controlled_stderr(self, summary: Summary, found: Estimates, large: Floats, plain_stderr: Floats) -> Floats:
         """With room for what the plain noise would have covered: the step's bias, and differences that no run met."""
         assert self.trust is not None
         variance = summary.contrasts.covariance[0, 0]
         met_so_far = picked(np.sqrt(variance * kurtosis(summary, CONTRAST_TAILS, variance.shape)), self.positions)
         stderr = with_unseen(found.stderr, summary.runs, np.where(large > _FAR_LARGER * met_so_far, large, 0))
-        return np.asarray(np.fmax(stderr, np.minimum(self.trust.likely_bias / _MOST_BIAS, found.plain_stderr)))
+        widened = np.fmax(stderr, self.trust.likely_bias / _MOST_BIAS)
+        return np.asarray(np.fmax(found.stderr, np.minimum(widened, plain_stderr)))
 
     def _large_differences(self, summary: Summary, plan: Plan, found: Estimates) -> Floats:
         """The estimate in a run with a rare, large difference, by the ensemble, the pilot and the nominal outliers.

@@ -40,6 +40,7 @@ from gpu_rfd.summaries.summary import Summary
 from gpu_rfd.version import __version__
 
 _FIRST_RUNS = 16  # that are plain, so that there is an answer if time runs out while control variates are planned
+_SHARING_PILOTS = 8  # of a sweep, at most, that share the work which one pilot has for free
 SEARCH_GROWTH = 8  # a search for precision is taken to add so many times its first runs
 _OUT_OF_TIME = "max_seconds passed before they were ready"
 
@@ -56,6 +57,7 @@ class Request:
     """The checked arguments of one question, and the ensembles that are run to answer it."""
 
     is_binned = False
+    free_work = 1e7
     foreseen_growth = 1  # of the runs, by a search for precision
 
     def __init__(self, model: Model, times: ArrayLike, keywords: Keywords, points: Points | None = None) -> None:
@@ -99,6 +101,7 @@ class Request:
         with warnings.catch_warnings(action="ignore", category=RfdWarning):
             single.model = self.model.replace(parameters=values, species=species)
         single.points = single.checkpoint = None
+        single.free_work = self.free_work / min(self.points.size, _SHARING_PILOTS)
         return single
 
     def plan(self, design: Design, runs: int = 1) -> Plan:

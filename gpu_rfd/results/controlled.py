@@ -36,7 +36,9 @@ def best_share(half: Paired) -> Floats:
     shrunk = share * (1 - _EVIDENT**2 * np.maximum(plain.second - explained, 0) / (explained * (runs - 2))).clip(0)
     is_plausible = ((controlled.mean - plain.mean) * runs) ** 2 <= _IMPLAUSIBLE**2 * scatter * (1 + 12 / runs) ** 2
     is_rare = plain.second < _ENOUGH_RARE * large_difference(plain.second / runs, plain.kurtosis()) ** 2
-    is_sound = (runs >= _FEWEST_RUNS) & is_plausible & ~is_rare & np.isfinite(shrunk)
+    # The samples may all have missed a brief state from which rare differences come. The controls then leave nothing.
+    is_cancelled = is_rare & (np.abs(controlled.mean) < np.abs(controlled.mean - plain.mean))
+    is_sound = (runs >= _FEWEST_RUNS) & is_plausible & ~is_cancelled & np.isfinite(shrunk)
     return np.where(is_sound, shrunk.clip(0, 2), 0)
 
 

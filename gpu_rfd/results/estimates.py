@@ -107,10 +107,11 @@ def _rounding(summary: Summary, plan: Plan) -> Floats:
 def _with_controls(
     plain: Estimates, halves: Floats, all_runs: int, rounding: Floats, stays_plain: Flags | bool = False
 ) -> Estimates:
-    """What the controls leave may rest on a few runs. The plain bar then holds the estimate at the least."""
+    """What the controls leave may rest on a few runs. Its bar is then widened, as far as the plain one."""
     found, runs = controlled_estimates(halves, stays_plain), halves[0].sum(axis=0)
-    stderr = np.hypot(with_unseen(found.stderr, runs, found.large), rounding)
-    stderr = np.where(runs_met(found.stderr, runs, found.large) < FEW, np.fmax(stderr, plain.stderr), stderr)
+    widened = np.minimum(with_unseen(found.stderr, runs, found.large), plain.stderr)
+    widened = np.where(runs_met(found.stderr, runs, found.large) < FEW, plain.stderr, widened)
+    stderr = np.hypot(np.fmax(found.stderr, widened), rounding)
     # A checkpoint's first runs may lack controls, and be worth more than the later ones.
     is_used = found.is_used & ((runs >= all_runs) | (stderr < plain.stderr))
     value, stderr = np.where(is_used, found.value, plain.value), np.where(is_used, stderr, plain.stderr)

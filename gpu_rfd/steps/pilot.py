@@ -19,6 +19,7 @@ from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.planner import make_plan
+from gpu_rfd.planning.work import RunWork
 from gpu_rfd.steps.ladder import Ladder, Readings
 from gpu_rfd.steps.leeway import Visits
 from gpu_rfd.steps.readings import Survey
@@ -26,6 +27,7 @@ from gpu_rfd.summaries.mosaic import Mosaic
 
 _SCOUTS, _VISITS = 4, 32  # nominal runs, and the times at which each is looked at
 _ENTRIES = 2**18  # times × observables × ladders in one ensemble, which bounds the memory
+_RUNGS, _MOST_FREE_RUNS = 4, 500
 _MOST_WORK, _FEW_TRIALS = 8, 2_000  # a pilot's run may take this many times the trials of a long nominal one
 
 
@@ -67,10 +69,20 @@ class Pilot:
         names, golden = lower(self.question.model).row_names, (math.sqrt(5) - 1) / 2
         times = np.unique(self.question.times[-1] * np.append(np.arange(_VISITS - 1) * golden % 1, 1))
         runs = min(_SCOUTS, self.runs)
-        mosaic, _ = self._run(Design(), runs, times, paths=True, observables=names or ["0"])
+        mosaic, plan = self._run(Design(), runs, times, paths=True, observables=names or ["0"])
+        self.runs = max(self.runs, self._runs_for_free(plan, mosaic.tallies[0] / runs))
         self._long_run = max(2 * mosaic.tallies[0] / runs, self._long_run)
         states = np.concatenate(mosaic.paths)[:, :, : len(names), 0]
         return Visits(np.tile(times, runs), states.reshape(runs * len(times), len(names)).T)
+
+    def _runs_for_free(self, scouted: Plan, trials: float) -> int:
+        """That take less time than the rest of a call. They show rare outcomes which a small ensemble would miss."""
+        assert self.like is not None
+        group = scouted.groups[0]
+        variants, contrasts = len(self.like.variants), len(self.like.contrasts)
+        work = RunWork.of(group.network, group.layout, variants, groups=1, contrasts=contrasts)
+        on_all_rungs = _RUNGS * work.total(trials, *self.question.shape)
+        return int(min(_MOST_FREE_RUNS, self.question.free_work / on_all_rungs))
 
     def observed(self, runs: int) -> Floats:
         """The values of the observables in some nominal runs."""

@@ -51,8 +51,9 @@ def summarise(records: Sequence[Array], tallies: Array, runs: range, done: int, 
 def _at_outputs(group: Group, records: Array, backend: Backend) -> Array:
     """The records that the group would have made without control variates."""
     assert group.controls is not None
-    stops, readouts = map(backend.xp.asarray, (group.controls.schedule.output_stops, group.controls.readouts))
-    return records[:, stops[:, None], readouts]
+    runs, stops, readouts, variants = records.shape
+    places = backend.xp.asarray(readouts * group.controls.schedule.output_stops[:, None] + group.controls.readouts)
+    return backend.xp.take(records.reshape(runs, stops * readouts, variants), places, axis=1)
 
 
 def _rounds(runs: range, points: int) -> list[range]:

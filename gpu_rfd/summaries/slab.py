@@ -74,7 +74,8 @@ class Slab:
         """Whether all variants are known to agree in every run, as much of a large model does. It is a shortcut."""
         if self.backend.xp is not np or self.differencer.plan.keeps_spreads:  # a GPU would have to wait for the answer
             return False
-        return not (self.values != self.values[..., :1]).any()
+        first_few = self.values[:8]  # which mostly settle it
+        return not any((values != values[..., :1]).any() for values in (first_few, self.values))
 
     @functools.cached_property
     def terms(self) -> list[Array]:

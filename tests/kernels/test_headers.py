@@ -21,7 +21,7 @@ def test_each_header_includes_what_it_uses(header):
     shape = shape_for(Flavour(pulsed_enzyme, fluctuation=fluctuation).shape.group, lanes=2)
     generated = generated_headers(shape)
     if header.startswith("controls"):
-        generated = flow_headers(Drift(shape.group.network), variants=3, tiling=Tiling(lanes=2, runs=2))
+        generated = flow_headers(Drift(shape.group.network), variants=3, tiling=Tiling(lanes=2, runs=2, chunks=2))
     source = joined([header], generated)
     compiler = subprocess.run(["g++", "-std=c++17", "-fsyntax-only", "-w", "-xc++", "-"], input=source, text=True)
     assert compiler.returncode == 0

@@ -27,6 +27,7 @@ _ALIGNMENT = 128  # bytes, as two registers of AVX-512 need
 _SHORTEST_CALL, _LONGEST_CALL = 0.001, 0.04  # seconds
 _FIRST_TURN = 0.01  # seconds; so that a pilot's run that explodes is given up early
 _BLOCK_RUNS = 8  # whose sums stay in registers while a row of weights passes
+_ITEM_CHUNKS = 32  # whose deviations stay in the cache from one stop to the next
 _TINY = 12  # propensities over all variants, of which twice as many still fit in the registers
 
 
@@ -123,11 +124,11 @@ class CpuBackend(Backend):
 
     def corrections(self, group: Group, runs: range, records: Floats, points: int) -> Floats:
         assert group.controls is not None
-        tiling = Tiling(lanes=vector_bytes() // 8, runs=_BLOCK_RUNS)
+        tiling = Tiling(lanes=vector_bytes() // 8, runs=_BLOCK_RUNS, chunks=_ITEM_CHUNKS)
         library = load_library([controls_source(group.controls.drift, group.variants, tiling)], self.compiler)
         library.correct_share.argtypes = (ctypes.c_void_p, *[ctypes.c_int64] * 3)
         task = KernelTask(group, runs, records, points, _AlignedMemory(), tiling, self.threads)
-        _on_threads(lambda worker: library.correct_share(task.packed.ctypes.data, worker, 0, task.blocks), task.workers)
+        _on_threads(lambda worker: library.correct_share(task.packed.ctypes.data, worker, 0, task.items), task.workers)
         return np.asarray(task.corrections)
 
     def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:

@@ -23,7 +23,7 @@ from gpu_rfd.kernels.source import kernel_source
 from gpu_rfd.planning.group import Group
 
 BLOCK = 128  # threads, where there are enough for two such blocks on every multiprocessor
-TILING = Tiling(lanes=1, runs=1)  # a thread takes the control variates of one run, variant by variant
+TILING = Tiling(lanes=1, runs=1, chunks=1)  # a thread takes the control variates of one variant in one run
 _INLINED_BYTES = 3072  # of the 4 kB that a kernel's parameters may take, which leaves room for the Job
 _MOST_RUNS = 2**21  # of a batch
 _SLOW_DOUBLES = 16  # times slower than single precision
@@ -141,8 +141,8 @@ class CupyBackend(Backend):
         kernel = self.device.function(controls_source(group.controls.drift, group.variants, TILING), "correct_grid")
         threads = self.device.resident_threads(kernel, BLOCK)
         task = KernelTask(group, runs, records, points, _DeviceMemory(self.device), TILING, threads)
-        for first in range(0, task.blocks, task.workers):  # short launches, which no watchdog ends
-            last = min(first + task.workers, task.blocks)
+        for first in range(0, task.items, task.workers):  # short launches, which no watchdog ends
+            last = min(first + task.workers, task.items)
             kernel((math.ceil(task.workers / BLOCK),), (BLOCK,), (task.packed, np.int64(first), np.int64(last)))
         self.xp.cuda.get_current_stream().synchronize()  # before the task's arrays are freed
         return task.corrections

@@ -1,6 +1,6 @@
-// `corrections` of `cpu_reference/controls.py`, for one chunk of variants in a block of runs.
+// `corrections` of `cpu_reference/controls.py`, for a few chunks of variants in a block of runs.
 //
-// The matrices are far larger than any cache. The runs of a block share them, so each entry is fetched once for all.
+// The runs of a block share each weight and each entry of a table, so those are fetched once for all of them.
 
 #pragma once
 
@@ -9,153 +9,193 @@
 #include "shared/lanes.hpp"
 
 #define EACH_RUN UNROLL for (int run = 0; run < BLOCK_RUNS; ++run)
+#define EACH_RUN_IN_TURN NO_UNROLL for (int run = 0; run < BLOCK_RUNS; ++run)  // for the formulas, which may be long
 
-// Neighbouring variants, which need not be aligned. If there are fewer than lanes, the last one is repeated.
-INLINE Real variants_at(const double* first) {
-    alignas(Real) double values[LANES];
-    UNROLL for (int index = 0; index < LANES; ++index) values[index] = first[smaller(index, USED_LANES - 1)];
-    return *(Real*)values;
-}
+using Block = Real[BLOCK_RUNS];
+
+// One chunk's view of a table [row][variant]. If there are fewer variants than lanes, the last one is repeated.
+struct Columns {
+    const double* first;
+    i64 variants;
+
+    INLINE Real operator[](i64 row) const {
+        alignas(Real) double values[LANES];
+        UNROLL for (int k = 0; k < LANES; ++k) values[k] = first[row * variants + smaller(k, USED_LANES - 1)];
+        return *(Real*)values;
+    }
+};
 
 INLINE void store_variants(double* first, Real values) {
     UNROLL for (int index = 0; index < USED_LANES; ++index) first[index] = ((const double*)&values)[index];
 }
 
-using Block = Real[BLOCK_RUNS];
+// A matrix of which only the entries are stored that can differ from 0.
+struct SparseMatrix {
+    const Real* entries;
+    const i32 *starts, *columns;
 
-// Adds one row of a matrix, times a vector for each run.
-INLINE void add_product(Block& sums, const Real* row, const Block* vectors, i64 size) {
-    Block held;
-    EACH_RUN held[run] = sums[run];
-    NO_UNROLL for (i64 column = 0; column < size; ++column) {
-        const Real weight = row[column];
-        EACH_RUN held[run] = multiply_add(weight, vectors[column][run], held[run]);
+    // Adds one of its rows, times a vector for each run.
+    INLINE void add_product(Block& sums, i64 row, const Block* vectors) const {
+        Block held;
+        EACH_RUN held[run] = sums[run];
+        NO_UNROLL for (i32 k = starts[row]; k < starts[row + 1]; ++k) {
+            const Block& vector = vectors[columns[k]];
+            EACH_RUN held[run] = multiply_add(entries[k], vector[run], held[run]);
+        }
+        EACH_RUN sums[run] = held[run];
     }
-    EACH_RUN sums[run] = held[run];
-}
+};
 
-// A worker's memory, and what it knows of its runs.
+// One chunk of variants in a block of runs.
 struct Filter {
     const Task& task;
+    const i64* runs;
     i64 first_variant;
-    i64 runs[BLOCK_RUNS];
-    Real *x, *amounts, *drifts, *coefficients;
-    Block *expected, *deviations, *carried;
+    i64 table;                       // of the weights, for this chunk and point
+    Block *expected, *carried;       // from stop to stop
+    Block *amounts, *drifts, *laws;  // of one stop, so that all chunks can use the same room
 
-    INLINE Filter(const Task& task, i64 worker)
+    INLINE Filter(const Task& task, const i64* runs, i64 chunk, Block* scratch)
         : task(task),
-          x((Real*)task.scratch + worker * task.scratch_size),
-          amounts(x + task.rows),
+          runs(runs),
+          first_variant(smaller(chunk * LANES, task.variants - USED_LANES)),
+          table((task.first_run + runs[0]) % task.points * task.chunks + chunk),
+          expected(scratch + 2 * task.quantities + LAWS + chunk % ITEM_CHUNKS * (task.quantities + task.carried)),
+          carried(expected + task.quantities),
+          amounts(scratch),
           drifts(amounts + task.quantities),
-          coefficients(drifts + task.quantities),
-          expected((Block*)(coefficients + BLOCK_RUNS * task.coefficient_count)),
-          deviations(expected + task.quantities),
-          carried(deviations + task.quantities) {}
+          laws(drifts + task.quantities) {}
 
-    INLINE const Real* coefficients_of(int run) const { return coefficients + run * task.coefficient_count; }
     INLINE double time_of(int run, i64 stop) const { return task.times[runs[run] * task.stops + stop]; }
 
-    INLINE void begin() {
-        NO_UNROLL for (int run = 0; run < BLOCK_RUNS; ++run) {
-            const double* given = task.coefficients + runs[run] * task.coefficient_stride + first_variant;
-            NO_UNROLL for (i64 c = 0; c < task.coefficient_count; ++c) coefficients[run * task.coefficient_count + c] =
-                variants_at(given + c * task.variants);
-            find_amounts(run, 0);
-            NO_UNROLL for (i64 q = 0; q < task.quantities; ++q) expected[q][run] = amounts[q];
-            NO_UNROLL for (i64 effect = 0; effect < task.effects; ++effect) carried[effect][run] = Real{};
+    INLINE Columns state_of(int run, i64 stop) const {
+        const i64 record = (runs[run] * task.stops + stop) * task.readouts * task.variants;
+        return {task.records + record + first_variant, task.variants};
+    }
+
+    INLINE Columns coefficients_of(int run) const {
+        return {task.coefficients + runs[run] * task.coefficient_stride + first_variant, task.variants};
+    }
+
+    INLINE void find_amounts(i64 stop) const {
+        Columns x[BLOCK_RUNS];
+        EACH_RUN x[run] = state_of(run, stop);
+        NO_UNROLL for (i64 q = 0; q < task.quantities; ++q) {
+            const i64 row = task.quantity_rows[q];
+            EACH_RUN amounts[q][run] = x[run][row];
         }
+        if constexpr (OFFSETS > 0) EACH_RUN_IN_TURN {
+                Real offsets[OFFSETS + 1];
+                all_offsets(offsets, x[run], coefficients_of(run), splat(time_of(run, stop)));
+                UNROLL for (int k = 0; k < OFFSETS; ++k) amounts[offset_quantity(k)][run] += offsets[k];
+            }
     }
 
-    INLINE void find_amounts(int run, i64 stop) {
-        const double* record = task.records + (runs[run] * task.stops + stop) * task.readouts * task.variants;
-        NO_UNROLL for (i64 row = 0; row < task.rows - 1; ++row) x[row] =
-            variants_at(record + row * task.variants + first_variant);
-        x[task.rows - 1] = splat(1);
-        NO_UNROLL for (i64 q = 0; q < task.quantities; ++q) amounts[q] = x[task.quantity_rows[q]], drifts[q] = Real{};
-        Real offsets[OFFSETS + 1];
-        all_offsets(offsets, x, coefficients_of(run), splat(time_of(run, stop)));
-        UNROLL for (int k = 0; k < OFFSETS; ++k) amounts[offset_quantity(k)] += offsets[k];
-    }
-
-    // Of the state that `find_amounts` has read.
-    INLINE void find_drifts(int run, i64 stop) {
-        const Real* c = coefficients_of(run);
-        Real laws[LAWS + 1];
-        all_laws(laws, x, c, splat(time_of(run, stop)));
+    INLINE void find_drifts(i64 stop) const {
+        Columns x[BLOCK_RUNS], c[BLOCK_RUNS];
+        EACH_RUN x[run] = state_of(run, stop), c[run] = coefficients_of(run);
+        if constexpr (LAWS > 0) EACH_RUN_IN_TURN {
+                Real values[LAWS + 1];
+                all_laws(values, x[run], c[run], splat(time_of(run, stop)));
+                UNROLL for (int k = 0; k < LAWS; ++k) laws[k][run] = values[k];
+            }
+        NO_UNROLL for (i64 q = 0; q < task.quantities; ++q) EACH_RUN drifts[q][run] = Real{};
         NO_UNROLL for (i64 flow = 0; flow < task.flows; ++flow) {
-            const i32 constant = task.rate_constants[flow];
-            Real rate = constant < 0 ? laws[~constant] : c[constant];
-            NO_UNROLL for (i64 k = flow * task.order; constant >= 0 && k < (flow + 1) * task.order; ++k) rate *=
-                x[task.factor_rows[k]] - task.factor_offsets[k];
-            NO_UNROLL for (i32 k = task.change_starts[flow]; k < task.change_starts[flow + 1]; ++k)
-                drifts[task.changed[k]] = multiply_add(rate, splat(task.changes[k]), drifts[task.changed[k]]);
+            const i64 constant = task.rate_constants[flow];
+            Block rate;
+            if (constant < 0) {
+                EACH_RUN rate[run] = laws[~constant][run];
+            } else {
+                EACH_RUN rate[run] = c[run][constant];
+            }
+            NO_UNROLL for (i32 k = task.factor_starts[flow]; k < task.factor_starts[flow + 1]; ++k) {
+                const i64 row = task.factor_rows[k];
+                const double offset = task.factor_offsets[k];
+                EACH_RUN rate[run] *= x[run][row] - offset;
+            }
+            NO_UNROLL for (i32 k = task.change_starts[flow]; k < task.change_starts[flow + 1]; ++k) {
+                Block& drift = drifts[task.changed[k]];
+                const Real change = splat(task.changes[k]);
+                EACH_RUN drift[run] = multiply_add(rate[run], change, drift[run]);
+            }
         }
     }
 
-    INLINE void take_sample(i64 stop, i64 interval, const Real* matrix, const Real* trends, i64 first_effect) {
-        const i64 size = task.quantities;
+    // After `find_amounts` at time 0.
+    INLINE void begin() const {
+        NO_UNROLL for (i64 q = 0; q < task.quantities; ++q) EACH_RUN expected[q][run] = amounts[q][run];
+        NO_UNROLL for (i64 effect = 0; effect < task.carried; ++effect) EACH_RUN carried[effect][run] = Real{};
+    }
+
+    // After `find_amounts`, as is the next. Both leave deviations in the place of the amounts.
+    INLINE void take_sample(i64 stop, i64 interval, i64 first_effect) const {
+        find_drifts(stop);
+        const i64 size = task.quantities, place = table * task.intervals + interval;
+        const Real* trends = (const Real*)task.trends + place * 4 * size;
         const double start = task.edges[interval], length = task.edges[interval + 1] - start;
         NO_UNROLL for (int run = 0; run < BLOCK_RUNS; ++run) {
-            find_amounts(run, stop);
-            find_drifts(run, stop);
             const double share = (time_of(run, stop) - start) / length;
             const double line = 2 * share - 1, parabola = 6 * share * (share - 1) + 1;
             NO_UNROLL for (i64 q = 0; q < size; ++q) {
-                const Real at_start = (1 - share) * length * drifts[q] - amounts[q];
-                const Real at_end = amounts[q] + share * length * drifts[q];
-                deviations[q][run] = expected[q][run] + at_start - (line * trends[q] + parabola * trends[size + q]);
+                const Real at_start = (1 - share) * length * drifts[q][run] - amounts[q][run];
+                const Real at_end = amounts[q][run] + share * length * drifts[q][run];
+                amounts[q][run] = expected[q][run] + at_start - (line * trends[q] + parabola * trends[size + q]);
                 expected[q][run] = at_end - (line * trends[2 * size + q] + parabola * trends[3 * size + q]);
             }
         }
-        Block* sums = task.is_forward ? expected : carried;
+        const Real* entries = (const Real*)task.matrices + place * task.matrix_starts[task.effects];
+        const SparseMatrix matrix = {entries, task.matrix_starts, task.matrix_columns};
+        Block* sums = task.carried ? carried : expected;
         NO_UNROLL for (i64 effect = first_effect; effect < task.effects; ++effect)
-            add_product(sums[effect], matrix + effect * size, deviations, size);
+            matrix.add_product(sums[effect], effect, amounts);
     }
 
-    INLINE void take_output(i64 stop, i64 output, const Real* gradients) {
-        NO_UNROLL for (int run = 0; run < BLOCK_RUNS; ++run) {
-            find_amounts(run, stop);
-            NO_UNROLL for (i64 q = 0; q < task.quantities; ++q) deviations[q][run] = expected[q][run] - amounts[q];
-        }
+    INLINE void take_output(i64 output) const {
+        NO_UNROLL for (i64 q = 0; q < task.quantities; ++q) EACH_RUN amounts[q][run] =
+            expected[q][run] - amounts[q][run];
+        const i64 place = table * task.outputs + output, all_entries = task.outputs * task.observables;
+        const Real* entries = (const Real*)task.gradients + place * task.gradient_starts[task.observables];
+        const SparseMatrix gradients = {entries, task.gradient_starts, task.gradient_columns};
         NO_UNROLL for (i64 observable = 0; observable < task.observables; ++observable) {
-            const i64 entry = output * task.observables + observable, entries = task.outputs * task.observables;
+            const i64 entry = output * task.observables + observable;
             Block sums;
-            EACH_RUN sums[run] = task.is_forward ? Real{} : carried[entry][run];
-            add_product(sums, gradients + observable * task.quantities, deviations, task.quantities);
-            EACH_RUN store_variants(task.corrections + (runs[run] * entries + entry) * task.variants + first_variant,
-                                    sums[run]);
+            EACH_RUN sums[run] = task.carried ? carried[entry][run] : Real{};
+            gradients.add_product(sums, observable, amounts);
+            double* first = task.corrections + entry * task.variants + first_variant;
+            EACH_RUN store_variants(first + runs[run] * all_entries * task.variants, sums[run]);
         }
     }
 };
 
-// A block has runs of one point. The last block and the last chunk repeat some runs and variants, to be whole.
-INLINE void correct_block(Filter& filter, i64 block, i64 chunk) {
-    const Task& task = filter.task;
-    const i64 offset = block % task.points, first = offset + block / task.points * BLOCK_RUNS * task.points;
-    if (first >= task.runs) return;
-    EACH_RUN filter.runs[run] = first + run * task.points < task.runs ? first + run * task.points : first;
-    filter.first_variant = smaller(chunk * LANES, task.variants - USED_LANES);
-    filter.begin();
+// An item is a block of runs of one point, and up to ITEM_CHUNKS chunks. The last block and the last chunk repeat some
+// runs and variants, to be whole. Taking the chunks stop by stop reads the records in their order.
+INLINE void correct_item(const Task& task, i64 item, Block* scratch) {
+    const i64 items_of_a_block = (task.chunks + ITEM_CHUNKS - 1) / ITEM_CHUNKS, block = item / items_of_a_block;
+    const i64 first_chunk = item % items_of_a_block * ITEM_CHUNKS;
+    const i64 first_run = block % task.points + block / task.points * BLOCK_RUNS * task.points;
+    if (first_run >= task.runs) return;
+    i64 runs[BLOCK_RUNS];
+    EACH_RUN runs[run] = first_run + run * task.points < task.runs ? first_run + run * task.points : first_run;
 
-    const i64 table = (task.first_run + offset) % task.points * task.chunks + chunk, size = task.quantities;
-    const Real* matrix = (const Real*)task.matrices + table * task.intervals * task.effects * size;
-    const Real* gradients = (const Real*)task.gradients + table * task.outputs * task.observables * size;
-    const Real* trends = (const Real*)task.trends + table * task.intervals * 4 * size;
-    NO_UNROLL for (i64 stop = 1, interval = 0, output = 0; stop < task.stops; ++stop) {
-        if (task.output_of_stop[stop - 1] >= 0) {
-            filter.take_output(stop, output++, gradients);
-            gradients += task.observables * size;
-        } else {
-            filter.take_sample(stop, interval++, matrix, trends, task.is_forward ? 0 : output * task.observables);
-            matrix += task.effects * size, trends += 4 * size;
+    NO_UNROLL for (i64 stop = 0, interval = 0, output = 0; stop < task.stops; ++stop) {
+        const bool is_output = stop > 0 && task.output_of_stop[stop - 1] >= 0;
+        NO_UNROLL for (i64 chunk = first_chunk; chunk < smaller(first_chunk + ITEM_CHUNKS, task.chunks); ++chunk) {
+            const Filter filter(task, runs, chunk, scratch);
+            filter.find_amounts(stop);
+            if (stop == 0) {
+                filter.begin();
+            } else if (is_output) {
+                filter.take_output(output);
+            } else {
+                filter.take_sample(stop, interval, task.carried ? output * task.observables : 0);
+            }
         }
+        output += is_output, interval += stop > 0 && !is_output;
     }
 }
 
-// One worker's share of the blocks from `first` up to `last`.
+// One worker's share of the items from `first` up to `last`.
 INLINE void correct(const Task& task, i64 worker, i64 first, i64 last) {
-    Filter filter(task, worker);
-    NO_UNROLL for (i64 block = first + worker; block < last; block += task.workers) {
-        NO_UNROLL for (i64 chunk = 0; chunk < task.chunks; ++chunk) correct_block(filter, block, chunk);
-    }
+    Block* scratch = (Block*)task.scratch + worker * task.scratch_size;
+    NO_UNROLL for (i64 item = first + worker; item < last; item += task.workers) correct_item(task, item, scratch);
 }

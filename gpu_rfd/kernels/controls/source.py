@@ -13,13 +13,15 @@ from gpu_rfd.lowering.drift import Drift
 class Tiling(NamedTuple):
     """How much a worker takes on at a time."""
 
-    lanes: int  # variants
-    runs: int
+    lanes: int  # the variants of a chunk
+    runs: int  # of a block
+    chunks: int  # of an item
 
 
 def flow_headers(drift: Drift, variants: int, tiling: Tiling) -> dict[str, str]:
     sizes = {"DOUBLE_PRECISION": 1, "LANES": tiling.lanes, "USED_LANES": min(variants, tiling.lanes)}
-    sizes |= {"BLOCK_RUNS": tiling.runs, "LAWS": len(drift.laws), "OFFSETS": len(drift.offsets)}
+    sizes |= {"BLOCK_RUNS": tiling.runs, "ITEM_CHUNKS": tiling.chunks}
+    sizes |= {"LAWS": len(drift.laws), "OFFSETS": len(drift.offsets)}
     flows = _flows(tuple(drift.laws.values()), tuple(drift.offsets.values()), tuple(drift.offsets))
     return {"generated/sizes.hpp": sizes_header(sizes), "generated/flows.hpp": flows}
 

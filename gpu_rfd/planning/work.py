@@ -1,0 +1,29 @@
+"""The work of a plain run, counted from the sizes of a plan and the trials that a few runs took.
+
+The unit is about a nanosecond of one core. The constants are fitted to timings, and no clock is read.
+"""
+
+from typing import NamedTuple
+
+from gpu_rfd.lowering.network import Network
+from gpu_rfd.planning import costs
+from gpu_rfd.planning.group import Layout
+
+
+class RunWork(NamedTuple):
+    """Of all variants together."""
+
+    trial: float
+    stop: float  # to record the state
+    entry: float  # for the statistics of one observable at one time
+
+    @classmethod
+    def of(cls, network: Network, layout: Layout, variants: int, groups: int, contrasts: int) -> "RunWork":
+        entry = 3 * variants + 8 * contrasts
+        if layout == "runs":
+            trial = 2 * groups + 0.12 * costs.tight_trial(network, variants)
+            return cls(trial, 4 * trial + 2 * variants * network.rows.size, entry)
+        return cls(40 * groups + 0.6 * variants, 100 + variants * network.rows.size, entry)
+
+    def total(self, trials: float, times: int, observables: int) -> float:
+        return trials * self.trial + times * (self.stop + observables * self.entry)
