@@ -35,7 +35,7 @@ class Controller:
 
     @functools.cached_property
     def switches(self) -> Switches:
-        return Switches(self.question.model)
+        return Switches(self.question.model, self.question.labels)
 
     def plan(self, design: Design, pilot: Sequence[int] = (), like: Design | None = None) -> Plan:
         question = self.question

@@ -1,13 +1,16 @@
 """What a sample at a random time could miss: a switch that one variant makes a little later, and a brief pulse."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cpu_reference.controls import Schedule
 from gpu_rfd.arrays import Floats
 from gpu_rfd.controls.survey import Survey
 from gpu_rfd.expressions.operators import LOGICAL
-from gpu_rfd.expressions.tree import TIME, names_in, uses_time, walk
+from gpu_rfd.expressions.tree import TIME, apply, names_in, uses_time, walk
 from gpu_rfd.lowering.lower import lower
+from gpu_rfd.lowering.observed import Observed
 from gpu_rfd.model import Model
 from gpu_rfd.model.scope import at_start
 
@@ -19,13 +22,15 @@ _SLIGHT = 1e-3  # of a law's integral: a pulse that is too small to matter
 
 
 class Switches:
-    """The triggers of a model's events, and the abrupt functions of time in its laws."""
+    """The triggers of a model's events, the abrupt functions of time in its laws, and the starts of averages."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, observables: Sequence[str]) -> None:
         network, scope, self.model = lower(model), model.scope, model
         in_laws = walk(network.jumps[j].propensity for j in network.timed_laws)
         self.formulas = [scope.resolve(event.trigger, "an event") for event in model.events]
         self.formulas += [node for node in in_laws if node.op in _ABRUPT and uses_time(node)]
+        in_observables = walk(Observed.of(model, observables).formulas)
+        self.formulas += [apply("less", TIME, node.args[1]) for node in in_observables if node.op == "average"]
         self._read = set(names_in(*self.formulas)) - set(model.counted)
         assignments = [pair for event in model.events for pair in event.assignments.items()]
         for _ in assignments:  # what events assign may pass from one value to another

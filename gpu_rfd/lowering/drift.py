@@ -63,15 +63,16 @@ class Drift:
             rates[flow] = rate
         return rates
 
-    @functools.cached_property
-    def _stoichiometry(self) -> Floats:
-        matrix = np.zeros((self.size, self.flows))
-        matrix[self.changed, np.repeat(np.arange(self.flows), np.diff(self.change_starts))] = self.changes
-        return matrix
-
     def drifts(self, rates: Floats) -> Floats:
         """From (flow, ...) to (quantity, ...)."""
-        return (self._stoichiometry @ rates.reshape(self.flows, -1)).reshape(self.size, *rates.shape[1:])
+        order = np.argsort(self.changed, kind="stable")
+        quantities, firsts = np.unique(self.changed[order], return_index=True)
+        flows = np.repeat(np.arange(self.flows), np.diff(self.change_starts))
+        terms = rates.reshape(self.flows, -1)[flows[order]] * self.changes[order, None]
+        drifts = np.zeros((self.size, terms.shape[1]))
+        if len(firsts):
+            drifts[quantities] = np.add.reduceat(terms, firsts)
+        return drifts.reshape(self.size, *rates.shape[1:])
 
     @functools.cached_property
     def readers(self) -> dict[int, list[int]]:
