@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rfd.arrays import Array, Floats
+from gpu_rfd.arrays import Array, Flags, Floats
 from gpu_rfd.backends.corrections import simulated_coefficients
 from gpu_rfd.backends.kernel_batch import Memory
 from gpu_rfd.kernels.controls.source import Tiling
@@ -21,19 +21,27 @@ _DOUBLE = np.dtype(float)
 _tables: weakref.WeakKeyDictionary[Controls, dict[Hashable, dict[str, Array]]] = weakref.WeakKeyDictionary()
 
 
-def _in_chunks(weights: Floats, variants: int, lanes: int) -> Floats:
-    """From (point × variant, ...) to (point, chunk, ..., lane), with the variants that a `Filter` takes."""
+def _in_chunks(weights: Floats, variants: int, lanes: int, is_kept: Flags | slice = slice(None)) -> Floats:
+    """From (point × variant, place, ...) to (point, chunk, place, entry, lane), with the variants of each `Filter`."""
     used = min(variants, lanes)
     firsts = np.minimum(np.arange(0, variants, lanes), variants - used)
-    of_lanes = firsts[:, None] + np.minimum(np.arange(lanes), used - 1)
-    return np.moveaxis(weights.reshape(len(weights) // variants, variants, -1)[:, of_lanes], 2, -1)
+    weights = weights.reshape(len(weights) // variants, variants, weights.shape[1], -1)
+    table = np.empty((len(weights), len(firsts), *weights[0, 0][:, is_kept].shape, lanes))
+    for chunk, first in enumerate(firsts):  # one at a time, since they may be large
+        of_lanes = weights[:, first + np.minimum(np.arange(lanes), used - 1)]
+        table[:, chunk] = np.moveaxis(of_lanes[..., is_kept], 1, -1)
+    return table
 
 
-def _sparse(name: str, matrices: Floats) -> tuple[Floats, dict[str, NDArray[Any]]]:
-    """The entries in which any of some matrices (variant, place, row, column) is not 0, and the tables of those."""
-    rows, columns = np.nonzero(matrices.any(axis=(0, 1)))
-    starts = np.searchsorted(rows, np.arange(matrices.shape[2] + 1))
-    return matrices[..., rows, columns], {f"{name}_starts": starts, f"{name}_columns": columns}
+def _sparse(name: str, matrices: Floats, variants: int, lanes: int) -> dict[str, NDArray[Any]]:
+    """The tables of a `SparseMatrix`, for matrices (point × variant, place, row, column)."""
+    is_kept = np.asarray(matrices.any(axis=(0, 1)))
+    rows, columns = np.nonzero(is_kept)
+    return {
+        f"{name}_entries": _in_chunks(matrices, variants, lanes, is_kept.ravel()),
+        f"{name}_starts": np.searchsorted(rows, np.arange(len(is_kept) + 1)),
+        f"{name}_columns": columns,
+    }
 
 
 def _fixed_tables(controls: Controls, variants: int, lanes: int) -> dict[str, NDArray[Any]]:
@@ -41,8 +49,6 @@ def _fixed_tables(controls: Controls, variants: int, lanes: int) -> dict[str, ND
     rate_constants = np.resize(network.rate_constant, drift.flows)
     rate_constants[list(drift.laws)] = ~np.arange(len(drift.laws))
     is_factor = (network.factor_rows != network.rows.constant) & (rate_constants[: len(network.reactions), None] >= 0)
-    matrices, of_matrices = _sparse("matrix", weights.matrices)
-    gradients, of_gradients = _sparse("gradient", weights.gradients)
     return {
         "edges": controls.schedule.edges,
         "output_of_stop": controls.schedule.output_of_stop,
@@ -54,11 +60,9 @@ def _fixed_tables(controls: Controls, variants: int, lanes: int) -> dict[str, ND
         "change_starts": drift.change_starts,
         "changed": drift.changed,
         "changes": drift.changes,
-        "matrices": _in_chunks(matrices, variants, lanes),
-        "gradients": _in_chunks(gradients, variants, lanes),
         "trends": _in_chunks(weights.trends, variants, lanes),
-        **of_matrices,
-        **of_gradients,
+        **_sparse("matrix", weights.matrices, variants, lanes),
+        **_sparse("gradient", weights.gradients, variants, lanes),
     }
 
 

@@ -49,7 +49,7 @@ class Controller:
         if variants not in self._outlooks:
             nominal = self.plan(Design(), (_STREAM, 0), like=design)
             try:
-                self._outlooks[variants] = Outlook(self.question, nominal, self.plan(design), self.switches)
+                self._outlooks[variants] = Outlook(self.question, design, nominal, self.switches)
             except RuledOutError as reason:
                 self._outlooks[variants] = reason
         if isinstance(outlook := self._outlooks[variants], RuledOutError):

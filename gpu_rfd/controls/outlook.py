@@ -15,27 +15,30 @@ from gpu_rfd.controls.weights import survey_times
 from gpu_rfd.controls.work import Work
 from gpu_rfd.ensemble.question import Question
 from gpu_rfd.lowering.drift import Drift
+from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.plan import Plan
 
 _SCOUTS, _LOOKS, _PROBES = 2, 9, 16  # nominal runs and the times at which each is looked at, and those of the probe
 _FINENESSES = (6, 4, 3, 2, 1.5, 1)
-_RUN_BUDGET = 1.8  # of a plain run. The finest grid within it is taken
+# The finest grid is taken whose run costs at most so many plain runs, or runs on the coarsest grid, or so much work.
+_OF_PLAIN, _OF_COARSEST, _SLIGHT_RUN = 1.8, 1.25, 3e4
 _MODEST_GAIN, _MODEST_FINENESS = 256, 1.5  # below this gain the network's curvature is the limit, and not the grid
 _MOST_COST = 10  # of the plain ensemble, with the setting up, unless it is all very little
 _LITTLE = 2e8  # work
 _WORTHWHILE = 8  # the gain beyond the cost that the probe must promise. Differences gain less than nominal runs
-_MOST_NUMBERS = 2**26  # in the weights and their survey
+_MANY_NUMBERS, _MOST_NUMBERS = 2**26, 2**28  # in the weights and their survey: unasked, and at all
+_TOO_LARGE = "the weights would take too much memory. Ask for fewer observables, times or points"
 
 
 class Outlook:
-    """For any design with as many variants as `plan` has. `nominal` is the plan of the runs that are looked at."""
+    """For any design with as many variants as this one. `nominal` is the plan of the runs that are looked at."""
 
-    def __init__(self, question: Question, nominal: Plan, plan: Plan, switches: Switches) -> None:
+    def __init__(self, question: Question, design: Design, nominal: Plan, switches: Switches) -> None:
         self.question, self.nominal, self.drift = question, nominal, Drift(nominal.network)
         if not (question.times[-1] and self.drift.size):
             raise RuledOutError("no reaction has any time or anything to change")
         [scout] = survey(question, nominal, np.linspace(0, question.times[-1], _LOOKS), _SCOUTS, only_nominal=True)
-        self.work = Work.of(plan, self.drift, scout.trials)
+        self.work = Work.of(design, question.options, nominal, self.drift, scout.trials)
         fastest, busiest = self._paces(scout)
         # What relaxes faster than reactions fire is nearly always absent.
         self._spans = Spans(question.times, switches.times(), fastest=float(f"{np.fmin(fastest, busiest):.2g}"))
@@ -51,13 +54,16 @@ class Outlook:
         firing = scout.mean(rates[: len(scout.network.reactions)].sum(axis=0))
         return np.abs(slopes.values[slopes.changed == slopes.read]).max(initial=0), firing.max()
 
+    def _numbers(self, fineness: float) -> int:
+        return self.work.numbers(self._spans.intervals(fineness)) * self.nominal.round_size
+
     def _affordable_fineness(self) -> float:
-        work, intervals = self.work, self._spans.intervals
-        fitting = [f for f in _FINENESSES if work.numbers(intervals(f)) * self.nominal.round_size <= _MOST_NUMBERS]
-        if not fitting:
-            raise RuledOutError("the weights would take too much memory. Ask for fewer observables, times or points")
-        cheap = [f for f in fitting if work.of_a_run(intervals(f)) <= _RUN_BUDGET * work.plain_run]
-        return max(cheap, default=min(fitting))
+        if self._numbers(min(_FINENESSES)) > _MOST_NUMBERS:
+            raise RuledOutError(_TOO_LARGE)
+        work = {f: self.work.of_a_run(self._spans.intervals(f)) for f in _FINENESSES}
+        budget = max(_OF_PLAIN * self.work.plain_run, _OF_COARSEST * min(work.values()), _SLIGHT_RUN)
+        affordable = (f for f in _FINENESSES if work[f] <= budget and self._numbers(f) <= _MANY_NUMBERS)
+        return max(affordable, default=min(_FINENESSES))
 
     def _grid(self, fineness: float) -> Grid:
         return Grid(self._spans.schedule(fineness), self.work.is_forward, self._misses_the_fastest)
@@ -87,6 +93,8 @@ class Outlook:
         return cost if total * self.nominal.round_size > _LITTLE else min(cost, 2)
 
     def require_worth(self, runs: int) -> None:
+        if self._numbers(self._fineness) > _MANY_NUMBERS:
+            raise RuledOutError(_TOO_LARGE)
         if (cost := self._cost(runs, self._spans.intervals(self._fineness))) > _MOST_COST:
             raise RuledOutError(f"they would take about {cost:.0f} times as long as the plain runs")
         if self._typical_gain < _WORTHWHILE * self._cost(runs, self.grid.schedule.intervals):

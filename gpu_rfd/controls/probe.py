@@ -11,7 +11,7 @@ from gpu_rfd.controls.weights import SHARES, share_times, weights_for
 from gpu_rfd.lowering.drift import Drift
 from gpu_rfd.planning.observables import Observables
 
-_MOST_GAIN = 2**13  # that steps are chosen for
+MOST_GAIN = 2**13  # that steps are chosen for
 
 
 @np.errstate(all="ignore")
@@ -38,5 +38,5 @@ def probed_gains(drift: Drift, survey: Survey, observables: Observables, grid: G
     added = corrections(amounts, drifts, times, schedule, weights)
     plain, added = (array - array.mean(axis=3, keepdims=True) for array in (plain, added))
     explained = np.nan_to_num((plain * added).sum(axis=3) ** 2 / (plain**2).sum(axis=3) / (added**2).sum(axis=3))
-    gains = 2 ** np.round(np.log2(1 / np.maximum(1 - explained, 1 / _MOST_GAIN)))
+    gains = 2 ** np.round(np.log2(1 / np.maximum(1 - explained, 1 / MOST_GAIN)))
     return np.where(np.ptp(plain, axis=3) > 0, gains, np.nan)

@@ -4,6 +4,7 @@ They follow exp(J t), by a rule that damps fast reactions at any length of step 
 variance, and no bias.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -52,8 +53,8 @@ def weights_for(drift: Drift, survey: Survey, observables: Observables, grid: Gr
             gradients[:, output] = 2 * once - solve(once)
     matrices = _forward(steps, drift.size) if grid.is_forward else _backward(steps, gradients, last_intervals)
     arrays = (matrices, gradients, _trends(drift, survey, schedule))
-    for array in arrays:
-        array[~(np.abs(array) > _NEGLIGIBLE)] = 0
+    for of_variant in itertools.chain(*arrays):
+        of_variant[~(np.abs(of_variant) > _NEGLIGIBLE)] = 0
     return Weights(*arrays, grid.is_forward)
 
 

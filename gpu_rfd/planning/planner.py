@@ -131,6 +131,10 @@ def _grouping(design: Design, layout: Layout, options: Options, like: Design | N
     return grouping.evenly(design, options.group_size or _LAZY_GROUP)
 
 
+def group_count(design: Design, layout: Layout, options: Options) -> int:
+    return len(_grouping(design, layout, options, None).members)
+
+
 def stream_key(seed: int, *stream: int) -> int:
     """Different streams of one seed are independent."""
     return int(np.random.SeedSequence(seed, spawn_key=stream).generate_state(1, np.uint64)[0])

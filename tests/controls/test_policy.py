@@ -70,7 +70,8 @@ def test_a_parameter_that_moves_a_switch_stays_plain():
 
 
 def test_the_pilot_takes_smaller_steps_against_less_noise():
-    on, off = (rfd.sensitivity(MODEL, [5], "c2", seed=1, variance_reduction=wish) for wish in (True, False))
+    model = MODEL.replace(parameters={"c2": 0.5})
+    on, off = (rfd.sensitivity(model, [5], seed=1, variance_reduction=w).sel(parameter="c2") for w in ("auto", False))
     assert on["step"] < off["step"] / 2 and on.stderr < off.stderr / 10
 
 

@@ -143,7 +143,7 @@ struct Filter {
                 expected[q][run] = at_end - (line * trends[2 * size + q] + parabola * trends[3 * size + q]);
             }
         }
-        const Real* entries = (const Real*)task.matrices + place * task.matrix_starts[task.effects];
+        const Real* entries = (const Real*)task.matrix_entries + place * task.matrix_starts[task.effects];
         const SparseMatrix matrix = {entries, task.matrix_starts, task.matrix_columns};
         Block* sums = task.carried ? carried : expected;
         NO_UNROLL for (i64 effect = first_effect; effect < task.effects; ++effect)
@@ -154,7 +154,7 @@ struct Filter {
         NO_UNROLL for (i64 q = 0; q < task.quantities; ++q) EACH_RUN amounts[q][run] =
             expected[q][run] - amounts[q][run];
         const i64 place = table * task.outputs + output, all_entries = task.outputs * task.observables;
-        const Real* entries = (const Real*)task.gradients + place * task.gradient_starts[task.observables];
+        const Real* entries = (const Real*)task.gradient_entries + place * task.gradient_starts[task.observables];
         const SparseMatrix gradients = {entries, task.gradient_starts, task.gradient_columns};
         NO_UNROLL for (i64 observable = 0; observable < task.observables; ++observable) {
             const i64 entry = output * task.observables + observable;

@@ -36,11 +36,11 @@ struct Task {
     const i32* change_starts;  // [flow]
     const i32* changed;
     const double* changes;
-    const double* matrices;      // [point][chunk][interval][entry][lane]
-    const i32* matrix_starts;    // [effect]
-    const i32* matrix_columns;   // [entry]
-    const double* gradients;     // [point][chunk][output][entry][lane]
-    const i32* gradient_starts;  // [observable]
+    const double* matrix_entries;    // [point][chunk][interval][entry][lane]
+    const i32* matrix_starts;        // [effect]
+    const i32* matrix_columns;       // [entry]
+    const double* gradient_entries;  // [point][chunk][output][entry][lane]
+    const i32* gradient_starts;      // [observable]
     const i32* gradient_columns;
     const double* trends;  // [point][chunk][interval][end][degree][quantity][lane]
     double* scratch;
