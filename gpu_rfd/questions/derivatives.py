@@ -21,7 +21,7 @@ from gpu_rfd.summaries.summary import Summary
 
 _HEADROOM = 2  # steps serve this many times the runs that they were chosen for
 _FAR_LARGER = 3  # than the differences that the controls have been seen to explain
-_MOST_BIAS = 0.6  # of a controlled standard error, at which a 95% interval covers 91% of the time
+_MOST_BIAS = 0.6  # of a standard error, at which a 95% interval covers 91% of the time
 
 
 class Derivatives:
@@ -57,6 +57,9 @@ class Derivatives:
         if plan.uses_controls:
             controlled = self._controlled_stderr(summary, found, large, plain_stderr)
             stderr = np.where(found.is_controlled & ~steady, controlled, plain_stderr)
+        # A step that was chosen for a tolerance may have more bias than the noise of these runs would cover.
+        stderr = np.where(steady, stderr, np.maximum(stderr, np.minimum(self.bias_floor, self.trust.enough)))
+        plain_stderr = np.where(found.is_controlled, plain_stderr, stderr)
         return found._replace(
             value=np.where(steady, self.trust.steady_value, found.value),
             stderr=stderr,
@@ -66,13 +69,18 @@ class Derivatives:
             plain_stderr=plain_stderr,
         )
 
+    @property
+    def bias_floor(self) -> Floats:
+        """The least standard error that holds the step's bias."""
+        return self.trust.likely_bias / _MOST_BIAS if self.trust else np.zeros(1)
+
     def _controlled_stderr(self, summary: Summary, found: Estimates, large: Floats, plain_stderr: Floats) -> Floats:
         """With room for what the plain noise would have covered: the step's bias, and differences that no run met."""
         assert self.trust is not None
         variance = summary.contrasts.covariance[0, 0]
         met_so_far = picked(np.sqrt(variance * kurtosis(summary, CONTRAST_TAILS, variance.shape)), self.positions)
         stderr = with_unseen(found.stderr, summary.runs, np.where(large > _FAR_LARGER * met_so_far, large, 0))
-        widened = np.fmax(stderr, self.trust.likely_bias / _MOST_BIAS)
+        widened = np.fmax(stderr, self.bias_floor)
         return np.asarray(np.fmax(found.stderr, np.minimum(widened, plain_stderr)))
 
     def _large_differences(self, summary: Summary, plan: Plan, found: Estimates) -> Floats:

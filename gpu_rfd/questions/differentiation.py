@@ -15,24 +15,25 @@ from gpu_rfd.errors import FAILURES
 from gpu_rfd.lowering.influence import may_influence
 from gpu_rfd.planning.design import Design, Step
 from gpu_rfd.planning.plan import Plan
+from gpu_rfd.questions.aiming import MOST_GROWTH, Aiming, runs_needed
 from gpu_rfd.questions.derivatives import Derivatives
 from gpu_rfd.questions.request import SEARCH_GROWTH, Request
 from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.result import Result
-from gpu_rfd.steps.automatic import Choice, Chooser, Gains
+from gpu_rfd.steps.automatic import Choice, Chooser
 from gpu_rfd.steps.given import Wishes, asked_steps, in_whole_units
+from gpu_rfd.steps.rule import without_noise
 from gpu_rfd.steps.trust import Trust
 from gpu_rfd.steps.whole_units import Amounts, find_amounts
 from gpu_rfd.summaries.summary import Summary
 
-_MOST_GROWTH = 16  # of the runs, from one choice of steps to the next
 _FEWEST_RUNS = 16
 
 Describe = Callable[[Derivatives, Search | None, Summary, Plan, Result], None]
 
 
 class Choosing(Protocol):
-    def choose(self, runs: int) -> Choice: ...
+    def choose(self, runs: int, is_a_guess: bool = False) -> Choice: ...
 
     def retreat(self, choice: Choice, runs: int, failure: Exception) -> None: ...
 
@@ -67,18 +68,13 @@ class Differentiation:
 
     def _chooser(self, wishes: Wishes) -> tuple[list[Step], Choosing]:
         asked, amounts = sized_steps(self.request, wishes, automatic=True)
-        return asked, Chooser(self.request, asked, amounts, self.order, self.variance, self._gains_at(0))
+        return asked, Chooser(
+            self.request, asked, amounts, self.order, self.variance, functools.partial(self.aiming.aim, 0)
+        )
 
-    def _gains_at(self, point: int) -> Gains:
-        def gains(design: Design, runs: int, name: str) -> Floats | None:
-            found = self.request.expected_gains(design, runs) if self.is_final(runs) else None
-            return None if found is None or self.request.controller.switches.are_moved_by(name) else found[point]
-
-        return gains
-
-    def is_final(self, runs: int) -> bool:
-        """Whether so many runs are all that were asked for. With a time limit, fewer come first."""
-        return runs >= self._least_runs
+    @functools.cached_property
+    def aiming(self) -> Aiming:
+        return Aiming(self.request, self._least_runs)
 
     @property
     def _least_runs(self) -> int:
@@ -110,7 +106,8 @@ class Differentiation:
         request, steps, bias = self.request, chosen.steps, np.zeros(1)
         scales = np.where(chosen.values == 0, chosen.sizes, np.abs(chosen.values))
         if chosen.trust:
-            scales = np.fmax(scales, 3 * chosen.sizes)  # for one that is near 0
+            # For one that is near 0. A checkpoint of format version 2 knows only the step.
+            scales = np.fmax(scales, np.where(chosen.trust.scale > 0, chosen.trust.scale, 3 * chosen.sizes))
             bias = _bias_to_allow_for(chosen.trust)
         responds = functools.cache(lambda: may_influence(request.model, [s.name for s in steps], request.labels))
         return Search(
@@ -123,8 +120,8 @@ class Differentiation:
         request.foreseen_growth = SEARCH_GROWTH if self.tolerance else 1
         # With a time limit, small ensembles come first, so that there is an answer whenever it falls.
         stages = [least]
-        while request.options.max_seconds and stages[0] >= _MOST_GROWTH * _FEWEST_RUNS:
-            stages.insert(0, stages[0] // _MOST_GROWTH)
+        while request.options.max_seconds and stages[0] >= MOST_GROWTH * _FEWEST_RUNS:
+            stages.insert(0, stages[0] // MOST_GROWTH)
         choice = choice or chooser.choose(stages[0])._replace(is_provisional=stages[0] < least)
         while True:
             chosen = self._chosen(choice)
@@ -143,14 +140,10 @@ class Differentiation:
             if choice.is_provisional:
                 runs = next((stage for stage in stages if stage > choice.runs), least)
                 choice = chooser.choose(runs)._replace(is_provisional=runs < least)
-            elif (
-                search
-                and summary.runs < search.tolerance.max_runs
-                and (worst := search.worst_excess(summary, plan)) > 1
-            ):
-                # With the step shrinking too, the error falls as the 2/5 power of the runs.
-                wanted = summary.runs * min(_MOST_GROWTH, max(1.5, min(worst, 10) ** 2.5))
-                choice = chooser.choose(min(search.tolerance.max_runs, math.ceil(wanted)))
+            elif search and summary.runs < search.tolerance.max_runs and search.worst_excess(summary, plan) > 1:
+                self.aiming.learn_from(chosen, search, summary, plan)
+                wanted = max(runs_needed(chosen, search, summary, plan), math.ceil(1.5 * choice.runs))
+                choice = chooser.choose(min(search.tolerance.max_runs, wanted), is_a_guess=True)
             else:
                 return
 
@@ -165,5 +158,5 @@ def _fulfils(step: Step, asked: Step) -> bool:
 
 def _bias_to_allow_for(trust: Trust) -> Floats:
     """Without the part that is the pilot's own noise. NaN where no step would help."""
-    shown = np.sqrt(np.maximum(np.nan_to_num(trust.bias**2 - trust.bias_stderr**2), 0))
+    shown = np.nan_to_num(without_noise(trust.bias, trust.bias_stderr))
     return np.where(trust.is_rough, np.nan, np.where(np.isfinite(trust.steady_value), 0, shown))

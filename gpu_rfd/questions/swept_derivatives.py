@@ -109,15 +109,17 @@ class SweptDifferentiation(Differentiation):
             np.where(is_anchor, known[nearest], none) for known, none in zip(choice.trust, unknown, strict=True)
         )
         # A bias is known only where it was measured, but what widens the bars of an anchor does so for its neighbours.
-        shared = {name: getattr(choice.trust, name)[nearest] for name in ("large", "widest", "likely_bias")}
+        shared = {
+            name: getattr(choice.trust, name)[nearest] for name in ("large", "widest", "likely_bias", "enough", "scale")
+        }
         trust = trust._replace(**shared)
         return _SweptDerivatives(table, self.variance, choice._replace(trust=trust))
 
-    def choose(self, runs: int) -> Choice:
+    def choose(self, runs: int, is_a_guess: bool = False) -> Choice:
         around, choices = Neighbourhoods(self.points), list[Choice]()
         around.spread(max(_FEWEST_PILOTS, self.points.size * runs // _RUNS_FOR_A_PILOT))
         while True:
-            choices += [self._chooser_at(point).choose(runs) for point in around.anchors[len(choices) :]]
+            choices += [self._chooser_at(point).choose(runs, is_a_guess) for point in around.anchors[len(choices) :]]
             trust = Trust._make(map(np.stack, zip(*(each.trust for each in choices), strict=True)))
             choice = Choice([step for each in choices for step in each.steps], trust, runs, anchors=around.anchors)
             if (point := self._misfit(self._chosen(choice))) is None or not around.distance[point]:
@@ -128,7 +130,8 @@ class SweptDifferentiation(Differentiation):
         if point not in self._choosers:
             request = self.request.at_point(point)
             asked, amounts = sized_steps(request, self.wishes, automatic=True)
-            self._choosers[point] = Chooser(request, asked, amounts, 1, self.variance, self._gains_at(point))
+            aims = functools.partial(self.aiming.aim, point)
+            self._choosers[point] = Chooser(request, asked, amounts, 1, self.variance, aims)
         return self._choosers[point]
 
     def _misfit(self, chosen: Derivatives) -> int | None:

@@ -13,11 +13,12 @@ from gpu_rfd.arrays import Floats
 from gpu_rfd.errors import RequestError, warn
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.results.estimates import RESOLVED_RUNS, Estimates
-from gpu_rfd.results.rare import FEW
+from gpu_rfd.results.rare import growth_to_resolve
 from gpu_rfd.results.result import Z_95, Result
 from gpu_rfd.summaries.summary import Summary
 
 _DEFAULT_MAX_RUNS = 1_000_000
+_FORESIGHT = 8  # the growth of the runs over which their error can be foreseen
 _SMALL_EFFECT = 0.1  # a scaled sensitivity; smaller ones get the absolute tolerance of one this large
 
 
@@ -53,8 +54,8 @@ class Search:
     may_respond: Callable[[], NDArray[np.bool_] | bool] = lambda: True  # false where the true value is surely 0
 
     @np.errstate(all="ignore")
-    def _excess(self, summary: Summary, plan: Plan, found: Estimates) -> Floats:
-        """How far each interval extends from the true value, as a multiple of what is allowed."""
+    def _allowed(self, summary: Summary, plan: Plan, least: Floats, most: Floats) -> Floats:
+        """How far each interval may extend from the true value, if the size of that lies in a range."""
         rtol, units = self.tolerance.rtol, plan.observables.units
         atol: Floats | float | None = self.tolerance.atol
         if atol is None:
@@ -64,17 +65,28 @@ class Search:
             size = np.where((mean <= 4 * sd / math.sqrt(summary.runs)) & (sd > units / 2), sd, mean)
             negligible = rtol * size[..., None] / self.scales
             # It is enough to know that the whole interval is negligible.
-            atol = np.maximum(_SMALL_EFFECT * negligible, negligible - np.abs(found.value))
-        half_width = Z_95 * found.stderr + np.abs(self.bias)
-        return np.asarray(np.where(half_width == 0, 0, half_width / np.maximum(atol, rtol * np.abs(found.value))))
+            atol = np.maximum(_SMALL_EFFECT * negligible, negligible - most)
+        return np.asarray(np.maximum(atol, rtol * least))
+
+    def surely_allowed(self, summary: Summary, plan: Plan) -> Floats:
+        """That half-width, wherever further runs may take the estimates."""
+        found = self.estimate(summary, plan)
+        size, doubt = np.abs(found.value), 3 * found.stderr
+        return self._allowed(summary, plan, size - doubt, size + doubt)
+
+    @np.errstate(all="ignore")
+    def _excess(self, summary: Summary, plan: Plan, found: Estimates) -> Floats:
+        """How far each interval extends from the true value, as a multiple of what is allowed."""
+        half_width, size = Z_95 * found.stderr + np.abs(self.bias), np.abs(found.value)
+        return np.asarray(np.where(half_width == 0, 0, half_width / self._allowed(summary, plan, size, size)))
 
     def worst_excess(self, summary: Summary, plan: Plan) -> float:
         if summary.runs < RESOLVED_RUNS:
             return math.inf
         found = self.estimate(summary, plan)
         excess = self._excess(summary, plan, found)
-        with np.errstate(divide="ignore"):  # an entry that rests on a few large differences needs more of them
-            excess = np.where(found.rests_on_few, np.fmax(excess, np.sqrt(2 * FEW / found.met)), excess)
+        # An entry that rests on a few large differences needs more of them.
+        excess = np.where(found.rests_on_few, np.fmax(excess, np.sqrt(growth_to_resolve(found.met))), excess)
         # What no run has met may never happen, and is pursued only if there is nothing else to report.
         unmet = found.unresolved & (found.value == 0) & (summary.nominal.mean[0] == 0)[..., None]
         if unmet.any():
@@ -83,8 +95,12 @@ class Search:
         return float(np.nan_to_num(excess, posinf=math.inf).max(initial=0))
 
     def runs_wanted(self, summary: Summary, plan: Plan) -> int:
-        worst = self.worst_excess(summary, plan)
-        return summary.runs if worst <= 1 else math.ceil(summary.runs * min(4.0, max(1.2, 1.1 * min(worst, 2) ** 2)))
+        worst, room = self.worst_excess(summary, plan), self.max_runs / summary.runs
+        # Once it is clear that these steps will not do, the runs are better spent on the next ones.
+        has_next = self.max_runs < self.tolerance.max_runs and summary.runs >= RESOLVED_RUNS
+        if worst <= 1 or (has_next and room <= _FORESIGHT and worst > 2 * math.sqrt(room)):
+            return summary.runs
+        return math.ceil(summary.runs * min(4.0, max(1.2, 1.1 * min(worst, 2) ** 2)))
 
     def add_verdict(self, summary: Summary, plan: Plan, result: Result) -> None:
         found, (rtol, atol, max_runs) = self.estimate(summary, plan), self.tolerance

@@ -29,10 +29,14 @@ def runs_met(stderr: Floats, runs: Floats | int, large: Floats) -> Floats:
     return np.where(large > 0, (stderr * runs / large) ** 2, np.inf)
 
 
+def growth_to_resolve(met: Floats) -> Floats:
+    """Of the runs, for them to meet twice as many large differences as are needed."""
+    return np.asarray(2 * FEW / np.maximum(met, FEW / _MOST_GROWTH))
+
+
 def runs_to_resolve(met: Floats, runs: int) -> int:
-    """That would meet twice as many large differences as are needed, in the entry that has met the fewest."""
-    wanted = 2 * FEW * runs / max(float(met.min()), FEW / _MOST_GROWTH)
-    return int(float(f"{wanted:.1g}"))
+    """All of the entries, to one digit."""
+    return int(float(f"{runs * growth_to_resolve(met).max():.1g}"))
 
 
 def with_unseen(stderr: Floats, runs: Floats | int, large: Floats) -> Floats:

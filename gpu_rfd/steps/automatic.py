@@ -7,27 +7,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.checkpoint import Notes
 from gpu_rfd.ensemble.question import Question
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning import costs
 from gpu_rfd.planning.design import Design, Step, derivative
 from gpu_rfd.steps import rule
+from gpu_rfd.steps.aims import Aim
 from gpu_rfd.steps.attempts import Attempts
 from gpu_rfd.steps.ladder import RATIOS, Evidence, Ladder, Readings
 from gpu_rfd.steps.leeway import Leeway
-from gpu_rfd.steps.pilot import Pilot
+from gpu_rfd.steps.pilot import Pilot, pilot_runs
 from gpu_rfd.steps.roles import Roles
 from gpu_rfd.steps.trust import Trust, trust_in
 from gpu_rfd.steps.whole_units import Amounts, whole_units
 
 _HEIGHT = 4  # rungs of a first ladder, whose lowest is then 3% of an ordinary rate constant
 _EXTENSION = 3  # rungs that are added at a time below it
+_OVERESTIMATE = 3  # that a guess of the runs for a tolerance often is
 _MOST_EXTENSIONS = {"double": 4, "single": 1}  # to 7e-8 or 1e-3 of the top, near where rounding would show
 
-# From a design, its runs and a parameter to the factors (time, observable) by which control variates reduce variances.
-Gains = Callable[[Design, int, str], Floats | None]
+Aims = Callable[[Design, int, str], Aim]  # from a design, its runs and a parameter
 
 
 class Choice(NamedTuple):
@@ -56,10 +56,10 @@ def derivatives(count: int, order: int) -> list[tuple[int, ...]]:
 class _Finding:
     """A ladder as far down as it has been measured, and the rule's verdict on it. One of a single rung needs none."""
 
-    def __init__(self, ladder: Ladder, readings: Readings, pilot: Pilot, gains: Floats | None) -> None:
+    def __init__(self, ladder: Ladder, readings: Readings, pilot: Pilot, aim: Aim) -> None:
         self.ladder, self.pilot, self.evidence = ladder, pilot, Evidence.of(ladder, readings, pilot.runs)
-        self.gains = gains
-        self.verdict = rule.judge(self.evidence, pilot.main_runs, gains) if len(ladder.rungs) > 1 else None
+        self.aim = aim
+        self.verdict = rule.judge(self.evidence, pilot.main_runs, aim) if len(ladder.rungs) > 1 else None
 
     @property
     def needs_lower(self) -> bool:
@@ -67,7 +67,7 @@ class _Finding:
 
     def extended(self, extension: Ladder, readings: Readings) -> "_Finding":
         ladder = self.ladder._replace(rungs=[*extension.rungs, *self.ladder.rungs])
-        return _Finding(ladder, readings.under(self.evidence.readings), self.pilot, self.gains)
+        return _Finding(ladder, readings.under(self.evidence.readings), self.pilot, self.aim)
 
     @property
     def step(self) -> Step:
@@ -82,26 +82,28 @@ class _Finding:
         if not self.verdict:
             return Trust.exact(self.evidence.readings.value.shape[1:])
         shares = [step.size / a.size for step, a, b in zip(steps, *self.ladder.rungs[:2], strict=True) if a != b]
-        return trust_in(self.ladder.lowest.size * max(shares), self.evidence, self.verdict)
+        return trust_in(self.ladder.lowest.size * max(shares), self.evidence, self.verdict, self.aim)
 
 
 class Chooser:
     """For the derivatives of one order. It remembers which ways to move a parameter have failed."""
 
     def __init__(
-        self, question: Question, asked: list[Step], amounts: Amounts, order: int, variance: bool, gains: Gains
+        self, question: Question, asked: list[Step], amounts: Amounts, order: int, variance: bool, aims: Aims
     ) -> None:
         self.question, self.asked, self.amounts, self.order = question, asked, amounts, order
         self._attempts: dict[int, Attempts] | None = None
         self._obstacles = {i: "it is infinite" for i, step in enumerate(asked) if math.isinf(step.nominal)}
-        self._gains = gains
+        self._aims = aims
         self._roles = Roles(question.model, question.labels)
         movable = [step for i, step in enumerate(asked) if not step.obstacle and i not in self._obstacles]
         stand_ins = [step._replace(size=1, difference=step.difference or "central") for step in movable]
         self._like = self._design(stand_ins, variance)
 
-    def choose(self, runs: int) -> Choice:
+    def choose(self, runs: int, is_a_guess: bool = False) -> Choice:
+        """If the runs are a guess, the search may well end sooner, and so the pilot is smaller."""
         pilot, shape = Pilot(self.question, runs, self._like), self.question.shape
+        pilot.runs = pilot_runs(math.ceil(runs / _OVERESTIMATE)) if is_a_guess else pilot.runs
         single = self._single_findings(pilot)
         steps = [self._step(i, single.get(i)) for i in range(len(self.asked))]
         findings = {(i,) * self.order: finding for i, finding in single.items()}
@@ -177,7 +179,7 @@ class Chooser:
         }
 
     def _finding(self, ladder: Ladder, readings: Readings, pilot: Pilot) -> _Finding:
-        return _Finding(ladder, readings, pilot, self._gains(self._like, pilot.main_runs, ladder.lowest.name))
+        return _Finding(ladder, readings, pilot, self._aims(self._like, pilot.main_runs, ladder.lowest.name))
 
     def _ladder(self, top: Step, height: int) -> Ladder:
         is_coupled = self.question.options.method in ("rfd", "cfd")

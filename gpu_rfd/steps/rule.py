@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.arrays import Flags, Floats, Positions
-from gpu_rfd.results.rare import HEAVY, PLENTY, UNSEEN, large_difference
+from gpu_rfd.results.estimates import RESOLVED_RUNS
+from gpu_rfd.results.rare import FEW, HEAVY, PLENTY, UNSEEN, large_difference
+from gpu_rfd.steps.aims import Aim
 from gpu_rfd.steps.ladder import Evidence
 
 BIAS_SHARE = 0.35  # of the standard error. It lowers the coverage of a 95% interval by 1.4 points
@@ -24,6 +26,7 @@ ONE_SIDED = 3  # the factor by which the gap of a one-sided difference may under
 MOST_BENT = 0.9  # a curve's share of the slope, which is 1 once the response is flat on one side
 SETTLED = 0.05  # the relative gap from which an entry without noise is extrapolated
 NEARBY = 2  # rungs above a step whose large differences it may meet too
+KEPT_RESOLVED = 0.9  # the share of the well-resolved entries that stay so when control variates shrink a step
 _DEEPEST = 4  # rungs below the top gap, from which false alarms are rare enough
 
 
@@ -38,20 +41,11 @@ class Verdict(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def judge(evidence: Evidence, runs: int, gains: Floats | None = None) -> Verdict:
-    """For a main ensemble of so many runs, whose control variates may divide the variances by `gains`.
-
-    The ladder must have two rungs or more.
-    """
+def judge(evidence: Evidence, runs: int, aim: Aim | None = None) -> Verdict:
+    """For a main ensemble of so many runs. The ladder must have two rungs or more."""
     readings, gaps, bends = evidence.readings, gaps_of(evidence), kinked_rungs(evidence)
     is_trusted = trusted_gaps(gaps.is_evident, is_misleading=(gaps.share > FAR_OFF) | bends)
     biases, stderrs, coupled = likely_biases(evidence, gaps), main_stderrs(evidence, runs), coupled_steps(evidence)
-    supported = np.where(is_trusted, supported_steps(evidence, biases, stderrs), 0).max(axis=0)
-    if gains is not None:
-        gains = np.pad(gains, [(0, 0), (0, supported.shape[1] - gains.shape[1])], constant_values=1)
-        reduced = np.where(is_trusted, supported_steps(evidence, biases, stderrs / np.sqrt(gains)), 0).max(axis=0)
-        supported = np.clip(least_for_controls(evidence, runs), reduced, supported)
-    allowed = np.minimum(supported, coupled)
     unit_bias = np.where(is_trusted, biases / evidence.heights[:-1] ** evidence.accuracy, np.inf).min(axis=0)
 
     is_steady, is_undefined = readings.is_steady.all(axis=0), ~np.isfinite(readings.value).all(axis=0)
@@ -59,8 +53,19 @@ def judge(evidence: Evidence, runs: int, gains: Floats | None = None) -> Verdict
     needs_lower = np.where(is_steady, is_unsettled(evidence), stands_too_high)
     is_kinked = ~is_steady & stays_kinked(evidence, bends)
     has_no_say = is_steady | is_undefined | needs_lower | is_kinked | (readings.differed == 0).all(axis=0)
+
+    def largest_step(stderrs: Floats) -> Floats:
+        supported = np.where(is_trusted, supported_steps(evidence, biases, stderrs), 0).max(axis=0)
+        return np.where(has_no_say, np.inf, np.minimum(supported, coupled))
+
+    allowed = largest_step(stderrs)
+    if aim is not None:
+        gain, enough = aim.for_entries(allowed.shape[1])
+        least = least_for_controls(evidence, runs, plain_step=min(allowed.min(), evidence.sizes[-1]))
+        allowed = np.clip(least, largest_step(stderrs / np.sqrt(gain)), allowed)
+        allowed = np.where(enough > 0, np.fmax(allowed, largest_step(np.broadcast_to(enough, stderrs.shape))), allowed)
     highest_trusted = len(is_trusted) - 1 - is_trusted[::-1].argmax(axis=0)
-    return Verdict(np.where(has_no_say, np.inf, allowed), highest_trusted, unit_bias, needs_lower, is_kinked)
+    return Verdict(allowed, highest_trusted, unit_bias, needs_lower, is_kinked)
 
 
 def entries_with_noise(evidence: Evidence) -> int:
@@ -147,16 +152,26 @@ def supported_steps(evidence: Evidence, bias: Floats, stderr: Floats) -> Floats:
     return np.where(evidence.readings.differed[:-1] == 0, np.maximum(supported, sizes), supported)
 
 
-def least_for_controls(evidence: Evidence, runs: int) -> Floats:
-    """Control variates are not trusted with rare differences. So a step shrinks only while many runs differ."""
-    wanted_share = min(2 * PLENTY / runs, 3 / HEAVY)
-    return np.asarray(wanted_share * (evidence.heights / evidence.readings.differed).min(axis=0))
+def least_for_controls(evidence: Evidence, runs: int, plain_step: float) -> Floats:
+    """How far control variates may shrink a step. Fewer runs then differ, in proportion to it.
+
+    An entry needs many such runs for its controls to be trusted, and the other entries need some to stay resolved.
+    """
+    step_for_all = (evidence.heights / evidence.readings.differed).min(axis=0)  # at which every run would differ
+    least = min(2 * PLENTY / runs, 3 / HEAVY) * step_for_all
+
+    met = runs * variances(evidence) * (evidence.divisors / large_differences(evidence)) ** 2
+    to_meet_some = np.where(met > 0, 2 * FEW * evidence.heights / met, 0).max(axis=0)
+    to_resolve = np.maximum(to_meet_some, 2 * RESOLVED_RUNS / runs * step_for_all)
+    if (is_well_resolved := to_resolve <= plain_step / 2).any():
+        least = np.maximum(least, np.quantile(to_resolve[is_well_resolved], KEPT_RESOLVED, method="higher"))
+    return np.asarray(least)
 
 
 def likely_biases(evidence: Evidence, gaps: Gaps) -> Floats:
     """At each rung below the top. A response that saturates has less gap for its bias, so its signs count too."""
     growth = evidence.ratio**evidence.accuracy
-    shown = _without_noise(gaps.value, largest_by_chance(evidence) / math.sqrt(2) * gaps.stderr)
+    shown = without_noise(gaps.value, largest_by_chance(evidence) / math.sqrt(2) * gaps.stderr)
     bias = np.hypot(shown, DOUBT * gaps.stderr) / (growth - 1)
     if evidence.is_two_sided:
         bias *= (1 + 2 * np.minimum(gaps.share, FAR_OFF)) ** 2
@@ -170,12 +185,13 @@ def likely_biases(evidence: Evidence, gaps: Gaps) -> Floats:
 def bias_from_curve(evidence: Evidence) -> Floats:
     """At the top rung, which has no gap. A response that bends much there is far from a parabola as well."""
     readings = evidence.readings
-    curve = _without_noise(readings.curve[-1], math.hypot(1, largest_by_chance(evidence)) * readings.curve_stderr[-1])
+    curve = without_noise(readings.curve[-1], math.hypot(1, largest_by_chance(evidence)) * readings.curve_stderr[-1])
     slope = np.maximum(np.abs(readings.value[-1]), curve / MOST_BENT)
     return np.asarray(slope * np.arctanh(curve / slope) ** 2)
 
 
-def _without_noise(value: Floats, noise: Floats) -> Floats:
+def without_noise(value: Floats, noise: Floats) -> Floats:
+    """The size of a value, less what noise adds to its square on average."""
     return np.asarray(np.sqrt(np.maximum(value**2 - noise**2, 0)))
 
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.arrays import Flags, Floats
+from gpu_rfd.steps.aims import Aim
 from gpu_rfd.steps.ladder import Evidence
-from gpu_rfd.steps.rule import Verdict, gaps_of, large_differences
+from gpu_rfd.steps.rule import Verdict, gaps_of, large_differences, without_noise
 
 _ROUNDING = 1e-9  # of an estimate; a smaller gap is no truncation error
 
@@ -23,11 +24,13 @@ class Trust(NamedTuple):
     large: Floats  # in a run with a rare, large difference; 0 if none was seen
     widest: Floats  # its root mean square at the rung where that is largest
     likely_bias: Floats  # its size, with what the pilot's noise may hide, or 0 if nothing is known
+    enough: Floats  # the standard error that the step was chosen for in a search for precision, or else 0
+    scale: Floats  # the highest rung but one, which stands for the size of a parameter near 0; or else 0
 
     @classmethod
     def unknown(cls, shape: tuple[int, ...]) -> "Trust":
         nothing, zeros = np.full(shape, np.nan), np.zeros(shape)
-        return cls(nothing, nothing, np.zeros(shape, dtype=bool), nothing, nothing, zeros, zeros, zeros)
+        return cls(nothing, nothing, np.zeros(shape, dtype=bool), nothing, nothing, *[zeros] * 5)
 
     @classmethod
     def exact(cls, shape: tuple[int, ...]) -> "Trust":
@@ -36,7 +39,7 @@ class Trust(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def trust_in(size: float, evidence: Evidence, verdict: Verdict) -> Trust:
+def trust_in(size: float, evidence: Evidence, verdict: Verdict, aim: Aim) -> Trust:
     """Each entry's bias is scaled from its highest trusted gap, which has the least noise."""
     readings, gaps, power = evidence.readings, gaps_of(evidence), evidence.accuracy
 
@@ -54,6 +57,9 @@ def trust_in(size: float, evidence: Evidence, verdict: Verdict) -> Trust:
     is_settled = readings.is_steady.all(axis=0) & ~verdict.needs_lower
 
     rung_below = max(0, int(np.searchsorted(evidence.sizes, 1.001 * size)) - 1)
+    # The lower gaps may show too little by chance, where the highest one leaves no doubt.
+    shown_bias = without_noise(gap * share, 2 * gap_stderr * share)
+    likely_bias = np.fmax(verdict.unit_bias * max(0, size**power - evidence.unit**power), shown_bias)
     root_mean_square = np.sqrt(readings.variance + readings.value**2) * evidence.divisors
     return Trust(
         bias=gap * share,
@@ -63,5 +69,7 @@ def trust_in(size: float, evidence: Evidence, verdict: Verdict) -> Trust:
         steady_error=np.where(is_settled, error, np.nan),
         large=large_differences(evidence)[rung_below],
         widest=np.nan_to_num(root_mean_square.max(axis=0)),
-        likely_bias=np.nan_to_num(verdict.unit_bias * max(0, size**power - evidence.unit**power), posinf=0),
+        likely_bias=np.nan_to_num(likely_bias, posinf=0),
+        enough=aim.for_entries(gap.shape[1]).enough,
+        scale=np.full(gap.shape, evidence.sizes[-2]),
     )

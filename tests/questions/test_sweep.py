@@ -39,7 +39,11 @@ def test_points_use_independent_runs():
 def test_sensitivities_at_each_point(steps):
     result = rfd.sweep(MODEL, TIMES, POINTS, ["c1", "c2", "S"], seed=1, variance=True, **steps)
     assert result.sensitivity.dims == ("point", "time", "observable", "parameter")
-    assert_within(result.sensitivity[:, :, 0], slopes(C1, C2, START, TIMES), result.stderr[:, :, 0])
+    expected = slopes(C1, C2, START, TIMES)
+    if steps:  # the bars of given steps are for the finite difference
+        above, below = (birth_death_mean(TIMES, C1, factor * C2, START) for factor in (1.02, 0.98))
+        expected[..., 1] = (above - below) / (0.04 * C2)
+    assert_within(result.sensitivity[:, :, 0], expected, result.stderr[:, :, 0])
     # Births add a Poisson number of molecules.
     assert_within(
         result.variance_sensitivity[:, :, 0, 0],
@@ -129,7 +133,7 @@ def test_a_time_limit_leaves_unreached_points_undefined(batch_size, monkeypatch)
 
 
 def test_a_precision_holds_at_every_point():
-    result = rfd.sweep(MODEL, [2], POINTS, "c1", rtol=0.002, runs=100, seed=1)
+    result = rfd.sweep(MODEL, [2], POINTS, "c1", rtol=0.0005, runs=100, seed=1)
     assert result.converged.all() and result.runs > 100
     assert_within(result.sensitivity.squeeze(), slopes(C1, C2, START, 2)[:, 0, 0], result.stderr.squeeze())
 

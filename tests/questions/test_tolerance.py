@@ -15,9 +15,9 @@ def test_rtol_is_met_and_entries_near_zero_do_not_hold_it_up():
     assert near_zero.converged.values.tolist() == [True, False]
     assert near_zero.unresolved.values.tolist() == [False, True]
 
-    real = rfd.sensitivity(SMALL, [1], rtol=0.001, seed=1)
+    real = rfd.sensitivity(SMALL, [1], rtol=0.0001, seed=1)
     assert real.runs > 1000 and real.converged.all()
-    assert (1.96 * real.stderr <= 0.001 * abs(real.sensitivity)).all()
+    assert (1.96 * real.stderr <= 0.0001 * abs(real.sensitivity)).all()
 
 
 @pytest.mark.parametrize("limit", [{"max_runs": 1500}, {"max_seconds": 0.3}])

@@ -6,7 +6,7 @@ from matplotlib import pyplot
 
 import gpu_rfd as rfd
 
-MODEL, TIMES = rfd.load("gene-expression"), np.linspace(0, 5, 6)
+MODEL, TIMES = rfd.load("gene-expression"), np.linspace(0, 25, 6)
 
 
 @pytest.fixture(autouse=True)

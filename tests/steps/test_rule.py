@@ -5,13 +5,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gpu_rfd.results.estimates import RESOLVED_RUNS
+from gpu_rfd.results.rare import PLENTY
 from gpu_rfd.steps import rule
+from gpu_rfd.steps.aims import Aim
 from gpu_rfd.steps.ladder import Evidence, Readings
 from gpu_rfd.steps.readings import lost_correlation
 from gpu_rfd.steps.trust import trust_in
 
 SIZES = np.array([0.03, 0.09, 0.27, 0.81])
-RUNS, PILOT_RUNS = 1000, 143
+RUNS, PILOT_RUNS, PLAIN = 1000, 143, Aim.plain((1, 1))
 
 
 def ladder(value, noise=1.0, sizes=SIZES, **fields):
@@ -23,8 +26,8 @@ def ladder(value, noise=1.0, sizes=SIZES, **fields):
     return Evidence(Readings(**{k: np.asarray(v)[:, None, None] for k, v in readings.items()}), PILOT_RUNS, sizes)
 
 
-def step_for(evidence, runs=RUNS):
-    return rule.chosen_size(evidence, rule.judge(evidence, runs))
+def step_for(evidence, runs=RUNS, aim=None):
+    return rule.chosen_size(evidence, rule.judge(evidence, runs, aim))
 
 
 def test_a_line_gets_a_step_near_the_highest_that_a_gap_vouches_for():
@@ -45,6 +48,34 @@ def test_a_clear_bias_is_given_nearly_all_its_share():
 def test_the_step_falls_as_the_fifth_root_of_the_runs():
     evidence = ladder(10_000 + 1000 * SIZES**2)
     assert step_for(evidence, 1000) / step_for(evidence, 32_000) == pytest.approx(2)
+
+
+def test_control_variates_shrink_the_step_as_more_runs_would():
+    evidence = ladder(10_000 + 1000 * SIZES**2)
+    assert step_for(evidence, aim=PLAIN._replace(gain=np.full((1, 1), 8))) == pytest.approx(step_for(evidence, 8000))
+
+
+def test_control_variates_do_not_shrink_a_step_until_few_runs_differ():
+    evidence = ladder(10_000 + 1000 * SIZES**2, differed=np.minimum(20 * SIZES, 1))
+    step = step_for(evidence, aim=PLAIN._replace(gain=np.full((1, 1), 10**4)))
+    assert 20 * step * RUNS == pytest.approx(2 * PLENTY) and step < step_for(evidence)
+
+
+def test_control_variates_leave_another_entry_enough_runs_that_differ():
+    curved, rare = ladder(10_000 + 1000 * SIZES**2), ladder(1.0, differed=2 * SIZES)
+    both = curved._replace(readings=Readings._make(map(np.dstack, zip(curved.readings, rare.readings, strict=True))))
+    step = step_for(both, runs=10_000, aim=Aim(gain=np.array([[10**6, 1]]), enough=np.zeros((1, 2))))
+    assert 2 * step * 10_000 == pytest.approx(2 * RESOLVED_RUNS)
+
+
+def test_a_step_need_have_no_less_bias_than_a_tolerance_asks_for():
+    step = step_for(ladder(10_000 + 1000 * SIZES**2), aim=PLAIN._replace(enough=np.full((1, 1), 30.0)))
+    assert 1000 * step**2 == pytest.approx(rule.BIAS_SHARE * 30, rel=0.05)
+
+
+def test_a_bias_that_the_highest_gap_shows_is_not_overruled_by_a_quiet_lower_one():
+    evidence = ladder(100 + 8 * np.array([0, 0, 0, SIZES[3] ** 2 - SIZES[2] ** 2]))
+    assert trust_in(0.1, evidence, rule.judge(evidence, RUNS), PLAIN).likely_bias >= 0.99 * 8 * 0.1**2
 
 
 def test_two_high_rungs_that_agree_do_not_overrule_the_low_ones():
@@ -93,7 +124,7 @@ def test_a_rare_difference_on_a_rung_is_expected_on_those_below_it():
 
 def test_an_entry_without_noise_is_extrapolated():
     evidence = ladder(2 + SIZES**2, noise=0, is_steady=np.ones(4, bool))
-    trust = trust_in(step_for(evidence), evidence, rule.judge(evidence, RUNS))
+    trust = trust_in(step_for(evidence), evidence, rule.judge(evidence, RUNS), PLAIN)
     assert trust.steady_value == pytest.approx(2, abs=1e-12)
 
 
