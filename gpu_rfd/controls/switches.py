@@ -8,13 +8,13 @@ from cpu_reference.controls import Schedule
 from gpu_rfd.arrays import Floats
 from gpu_rfd.controls.survey import Survey
 from gpu_rfd.expressions.operators import LOGICAL
-from gpu_rfd.expressions.tree import TIME, apply, names_in, uses_time, walk
+from gpu_rfd.expressions.tree import TIME, apply, evaluate, names_in, uses_time, walk
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.lowering.observed import Observed
 from gpu_rfd.model import Model
-from gpu_rfd.model.scope import at_start
 
 _ABRUPT = (*LOGICAL, "floor", "ceil")
+_TURNS = ("less", "less_equal", "min", "max", "abs")
 _MOST_SWITCHES = 64  # that get an edge of their own
 _LOOKS = 16  # at a law of time in each interval
 _BRIEF = 1 / 20  # of an interval: a pulse that so few samples would meet
@@ -26,9 +26,9 @@ class Switches:
 
     def __init__(self, model: Model, observables: Sequence[str]) -> None:
         network, scope, self.model = lower(model), model.scope, model
-        in_laws = walk(network.jumps[j].propensity for j in network.timed_laws)
+        self._laws = [network.jumps[j].propensity for j in network.timed_laws]
         self.formulas = [scope.resolve(event.trigger, "an event") for event in model.events]
-        self.formulas += [node for node in in_laws if node.op in _ABRUPT and uses_time(node)]
+        self.formulas += [node for node in walk(self._laws) if node.op in _ABRUPT and uses_time(node)]
         in_observables = walk(Observed.of(model, observables).formulas)
         self.formulas += [apply("less", TIME, node.args[1]) for node in in_observables if node.op == "average"]
         self._read = set(names_in(*self.formulas)) - set(model.counted)
@@ -40,13 +40,19 @@ class Switches:
     def are_moved_by(self, name: str) -> bool:
         return not self._read.isdisjoint(self.model.scope.dependents(name))
 
+    @np.errstate(all="ignore")
     def times(self) -> Floats:
-        """Those with which the time is compared, as far as they are known from the start."""
-        tests = [node for node in walk(self.formulas) if node.op in ("less", "less_equal") and TIME in node.args]
-        others = [other for test in tests for other in test.args if not uses_time(other)]
+        """At which a test flips or a law has a corner, as far as the time alone decides that, and does so as a line."""
+        turns = [node for node in walk([*self.formulas, *self._laws]) if node.op in _TURNS and len(node.args) <= 2]
+        gaps = [node.args[0] - node.args[1] if node.args[1:] else node.args[0] for node in turns]
         changing = {*self.model.counted, *self.model.assigned, *self.model.scope.random}
-        constants = [other for other in others if changing.isdisjoint(names_in(other))]
-        times = np.unique([np.ravel(value)[0] for value in at_start(constants, self.model.scope.initial_values([{}]))])
+        gaps = [gap for gap in gaps if uses_time(gap) and changing.isdisjoint(names_in(gap))]
+        values = self.model.scope.initial_values([{}])
+        looks = evaluate(gaps, lambda leaf: np.arange(3.0) if leaf is TIME else values[leaf.value])
+        at_0, at_1, at_2 = np.reshape(looks, (-1, 3)).T
+        roots = at_0 / (at_0 - at_1)
+        is_line = np.isclose(at_2 - at_1, at_1 - at_0, atol=0) & np.isfinite(roots)
+        times = np.unique([float(f"{root:.12g}") for root in roots[is_line]])
         return times if len(times) <= _MOST_SWITCHES else times[:0]
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.results.controlled import controlled_estimates
-from gpu_rfd.results.rare import FEW, large_difference, runs_met, with_unseen
+from gpu_rfd.results.rare import FEW, UNSEEN, large_difference, runs_met, with_unseen
 from gpu_rfd.results.result import Result
 from gpu_rfd.summaries.statistics import CONTRAST_HALVES, CONTRAST_TAILS, NOMINAL_HALVES, SPREADS
 from gpu_rfd.summaries.summary import Summary
@@ -95,7 +95,11 @@ def estimates(summary: Summary, plan: Plan) -> Estimates:
     assert plan.stays_plain is not None
     weight = np.abs(plan.contrasts.spread_weight).sum(axis=0)
     rounding = _rounding(summary, plan) * weight
-    return _with_controls(plain, summary[CONTRAST_HALVES], summary.runs, rounding, plan.stays_plain)
+    # Rare differences may so far all have met a formula at one count, where a line fits it exactly.
+    is_formula = np.array([bool(formula.args) for formula in plan.observables.formulas])[:, None]
+    unexplained = np.where(is_formula, np.minimum(np.sqrt(UNSEEN) * large / summary.runs, stderr), 0)
+    least = np.maximum(rounding, unexplained)
+    return _with_controls(plain, summary[CONTRAST_HALVES], summary.runs, least, plan.stays_plain)
 
 
 def _rounding(summary: Summary, plan: Plan) -> Floats:
@@ -105,13 +109,13 @@ def _rounding(summary: Summary, plan: Plan) -> Floats:
 
 
 def _with_controls(
-    plain: Estimates, halves: Floats, all_runs: int, rounding: Floats, stays_plain: Flags | bool = False
+    plain: Estimates, halves: Floats, all_runs: int, least_stderr: Floats, stays_plain: Flags | bool = False
 ) -> Estimates:
     """What the controls leave may rest on a few runs. Its bar is then widened, as far as the plain one."""
     found, runs = controlled_estimates(halves, stays_plain), halves[0].sum(axis=0)
     widened = np.minimum(with_unseen(found.stderr, runs, found.large), plain.stderr)
     widened = np.where(runs_met(found.stderr, runs, found.large) < FEW, plain.stderr, widened)
-    stderr = np.hypot(np.fmax(found.stderr, widened), rounding)
+    stderr = np.fmax(np.fmax(found.stderr, widened), least_stderr)
     # A checkpoint's first runs may lack controls, and be worth more than the later ones.
     is_used = found.is_used & ((runs >= all_runs) | (stderr < plain.stderr))
     value, stderr = np.where(is_used, found.value, plain.value), np.where(is_used, stderr, plain.stderr)

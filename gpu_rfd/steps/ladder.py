@@ -119,6 +119,7 @@ class Evidence(NamedTuple):
     is_two_sided: bool = True
     unit: float = 0  # the least step, for a parameter that acts in whole units
     other_sizes: Floats | None = None  # (rung,): those of the second parameter, in a second derivative
+    may_kink: bool = False
 
     @classmethod
     def of(cls, ladder: Ladder, readings: Readings, pilot_runs: int) -> "Evidence":
@@ -126,7 +127,9 @@ class Evidence(NamedTuple):
         accuracy = min(DIFFERENCES[each.difference].accuracy for each in ladder.rungs[0])
         order = len(ladder.rungs[0])
         others = np.array([rung[1 - ladder.measure].size for rung in ladder.rungs]) if order == 2 else None
-        return cls(readings, pilot_runs, sizes, order, accuracy, ladder.is_two_sided, step.unit, others)
+        return cls(
+            readings, pilot_runs, sizes, order, accuracy, ladder.is_two_sided, step.unit, others, ladder.may_kink
+        )
 
     @property
     def ratio(self) -> int:

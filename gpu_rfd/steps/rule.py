@@ -157,12 +157,13 @@ def least_for_controls(evidence: Evidence, runs: int, plain_step: float) -> Floa
 
     An entry needs many such runs for its controls to be trusted, and the other entries need some to stay resolved.
     """
-    step_for_all = (evidence.heights / evidence.readings.differed).min(axis=0)  # at which every run would differ
-    least = min(2 * PLENTY / runs, 3 / HEAVY) * step_for_all
+    # The steps at which every run would differ, and at which every run would have a large difference.
+    all_differ = (evidence.heights / evidence.readings.differed).min(axis=0)
+    share_large = variances(evidence) * (evidence.divisors / large_differences(evidence)) ** 2
+    all_large = np.where(share_large > 0, evidence.heights / share_large, 0).max(axis=0)
 
-    met = runs * variances(evidence) * (evidence.divisors / large_differences(evidence)) ** 2
-    to_meet_some = np.where(met > 0, 2 * FEW * evidence.heights / met, 0).max(axis=0)
-    to_resolve = np.maximum(to_meet_some, 2 * RESOLVED_RUNS / runs * step_for_all)
+    least = min(2 * PLENTY / runs, 3 / HEAVY) * np.maximum(all_differ, all_large)
+    to_resolve = 2 * np.maximum(RESOLVED_RUNS * all_differ, FEW * all_large) / runs
     if (is_well_resolved := to_resolve <= plain_step / 2).any():
         least = np.maximum(least, np.quantile(to_resolve[is_well_resolved], KEPT_RESOLVED, method="higher"))
     return np.asarray(least)

@@ -60,6 +60,8 @@ def trust_in(size: float, evidence: Evidence, verdict: Verdict, aim: Aim) -> Tru
     # The lower gaps may show too little by chance, where the highest one leaves no doubt.
     shown_bias = without_noise(gap * share, 2 * gap_stderr * share)
     likely_bias = np.fmax(verdict.unit_bias * max(0, size**power - evidence.unit**power), shown_bias)
+    if evidence.may_kink:  # a kink within the step, too slight for the pilot to see, has a bias of the first order
+        likely_bias *= np.maximum(evidence.sizes[verdict.rung] / size, 1) ** (power - 1)
     root_mean_square = np.sqrt(readings.variance + readings.value**2) * evidence.divisors
     return Trust(
         bias=gap * share,

@@ -2,6 +2,7 @@
 
 import shutil
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import xarray
 
 import gpu_rfd as rfd
+from gpu_rfd.controls.switches import Switches
 from gpu_rfd.examples.bundled import ring
 from tests.support import assert_within, run_command
 
@@ -73,6 +75,19 @@ def test_the_pilot_takes_smaller_steps_against_less_noise():
     model = MODEL.replace(parameters={"c2": 0.5})
     on, off = (rfd.sensitivity(model, [5], seed=1, variance_reduction=w).sel(parameter="c2") for w in ("auto", False))
     assert on["step"] < off["step"] / 2 and on.stderr < off.stderr / 10
+
+
+def test_a_switch_that_the_probe_misses_keeps_its_wide_steps():
+    """Few runs switch, so the controls seem to explain the rest. A smaller step would meet even fewer."""
+    model = rfd.from_antimony("=> X; b + 57*X^3/(22^3 + X^3); X =>; X; X = 2; b = 2.2")
+    with warnings.catch_warnings(action="ignore", category=rfd.RfdWarning):
+        on, off = (rfd.sensitivity(model, [8], runs=10_000, seed=1, variance_reduction=w) for w in (True, False))
+    assert on["step"] == off["step"]
+
+
+def test_a_corner_in_time_gets_an_edge_of_the_grid():
+    text = "=> X; max(2*time - onset, 0) + abs(time - 3) + min(time^2, 2) + max(time, X); X = 0; onset = 1"
+    assert Switches(rfd.from_antimony(text), ["X"]).times().tolist() == [0.5, 3]
 
 
 @pytest.mark.parametrize("wish", ["yes", 2, None])

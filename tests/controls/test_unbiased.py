@@ -148,3 +148,12 @@ def test_differences_from_a_state_too_brief_to_sample_are_not_cancelled():
     text = "=> I + J; k; I =>; 1e5*I; J =>; 1e5*J; I + J => B; 1e5*I*J; I = 0; J = 0; B = 0; k = 0.6"
     result = rfd.sensitivity(rfd.from_antimony(text), [1], observables="B", step=0.05, variance_reduction=True)
     assert_within(result.sensitivity, 1 / 3, result.stderr)
+
+
+def test_rare_differences_that_all_start_from_one_count_leave_a_bar_for_the_others():
+    """Some 20 runs differ, and in most ensembles all of them by a first molecule, for which X² is X."""
+    model, exact = rfd.from_antimony("=> X; k; X = 0; k = 0.05"), 1 + 2 * 0.05
+    for seed in range(10):
+        options = {"observables": "X^2", "step": 0.05, "runs": 4000, "seed": seed, "variance_reduction": True}
+        result = rfd.sensitivity(model, [1], **options)
+        assert_within(result.sensitivity, exact, result.stderr)

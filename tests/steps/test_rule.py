@@ -78,6 +78,12 @@ def test_a_bias_that_the_highest_gap_shows_is_not_overruled_by_a_quiet_lower_one
     assert trust_in(0.1, evidence, rule.judge(evidence, RUNS), PLAIN).likely_bias >= 0.99 * 8 * 0.1**2
 
 
+def test_where_a_kink_may_hide_the_likely_bias_falls_only_as_the_step():
+    evidence = ladder(10.0)._replace(may_kink=True)
+    wide, narrow = (trust_in(size, evidence, rule.judge(evidence, RUNS), PLAIN).likely_bias for size in (0.1, 0.01))
+    assert wide == pytest.approx(10 * narrow)
+
+
 def test_two_high_rungs_that_agree_do_not_overrule_the_low_ones():
     assert step_for(ladder(np.array([10, 9.5, 0.1, 0.1]))) < SIZES[1]
 
