@@ -6,8 +6,9 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 
 from cpu_reference import RunError
-from gpu_rfd.arrays import Floats
+from gpu_rfd.arrays import Array, Floats
 from gpu_rfd.backends.base import Backend, Batch
+from gpu_rfd.backends.corrections import reference_corrections
 from gpu_rfd.backends.cpu.backend import CpuBackend
 from gpu_rfd.backends.reference import ReferenceBackend, reference_runs
 from gpu_rfd.errors import BackendError, WrongResultError
@@ -37,6 +38,20 @@ def verify_kernel(backend: Backend, group: Group, kernel: Hashable) -> None:
         _compare(backend, short, runs, "this model")
     except RunError:
         return  # the model fails in the reference too, and the job itself will say how
+    _verified.add(kernel)
+
+
+def verify_corrections(
+    backend: Backend, group: Group, runs: range, records: Array, found: Array, points: int, kernel: Hashable
+) -> None:
+    """And its kernel of the control variates must agree on the first two runs that it is given."""
+    if kernel in _verified:
+        return
+    first = backend.to_host(records[:2]).astype(float)
+    expected = reference_corrections(group, runs[:2], first, points)
+    scale = np.abs(np.nan_to_num(first)).max(initial=0) + np.abs(np.nan_to_num(expected)).max(initial=0)
+    if not np.allclose(backend.to_host(found[:2]), expected, rtol=1e-6, atol=1e-8 * scale, equal_nan=True):
+        raise _disagreement(backend, "the control variates of this model")
     _verified.add(kernel)
 
 
@@ -123,8 +138,12 @@ def _compare(backend: Backend, group: Group, runs: int, name: str) -> None:
     except RunError:
         equal = 0
     if equal < (1 if is_double else 0.5):
-        raise WrongResultError(
-            f"The {backend.name!r} back end disagrees with the reference on {name}, so its results cannot be "
-            "trusted. Please report this, with the output of `gpu-rfd check --report`. "
-            "Until then, choose another back end."
-        )
+        raise _disagreement(backend, name)
+
+
+def _disagreement(backend: Backend, subject: str) -> WrongResultError:
+    return WrongResultError(
+        f"The {backend.name!r} back end disagrees with the reference on {subject}, so its results cannot be "
+        "trusted. Please report this, with the output of `gpu-rfd check --report`. "
+        "Until then, choose another back end."
+    )

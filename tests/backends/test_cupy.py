@@ -71,6 +71,13 @@ def test_launches_grow_cautiously_towards_their_time():
     assert pace.trials == pytest.approx(100_000, rel=0.01)
 
 
+def test_the_kernel_of_the_control_variates_is_checked(stand_in, monkeypatch):
+    source = cupy_backend.controls_source
+    monkeypatch.setattr(cupy_backend, "controls_source", lambda *a: source(*a).replace("(1 - share)", "(2 - share)"))
+    with pytest.raises(rfd.BackendError, match="disagrees with the reference on the control variates"):
+        rfd.simulate(MODEL, [1], runs=16, backend="cupy", variance_reduction=True)
+
+
 def test_the_kernel_that_is_about_to_run_is_checked(stand_in, monkeypatch):
     """The fault is in the sum tree, which the first model's kernel lacks."""
     source = cupy_backend.cuda_source

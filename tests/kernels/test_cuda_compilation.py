@@ -6,10 +6,13 @@ import pytest
 import gpu_rfd as rfd
 from benchmarks import sass
 from benchmarks.cuda import ARCHITECTURES, FLAVOURS, Flavour, binary_of, egfr, trial_of
-from gpu_rfd.backends.cupy.backend import cuda_source
+from gpu_rfd.backends.cupy.backend import TILING, cuda_source
 from gpu_rfd.backends.cupy.device import NVRTC_OPTIONS
 from gpu_rfd.examples.bundled import EXAMPLES, pulsed_enzyme
+from gpu_rfd.kernels.controls.source import controls_source
 from gpu_rfd.kernels.layouts import cuda_shape
+from gpu_rfd.lowering.drift import Drift
+from gpu_rfd.lowering.lower import lower
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.planner import make_plan
@@ -53,6 +56,13 @@ def test_draws_and_trackers_compile(version, fluctuation):
     options = Options(observables=["average(X)", "highest(y)"], fluctuation=fluctuation)
     [group] = make_plan(model, np.ones(1), Design(), options, seed=1).groups
     assert binary_of(cuda_shape(group), 80, version).spilled_bytes == 0
+
+
+@pytest.mark.parametrize(("version", "architecture"), [(12, 80), (12, 120), (13, 75)])
+@pytest.mark.slow_in("120|75")
+def test_the_kernel_of_the_control_variates_stays_in_registers(version, architecture):
+    source = controls_source(Drift(lower(pulsed_enzyme())), 5, TILING)
+    assert nvrtc.binary(source, NVRTC_OPTIONS, architecture, version).spilled_bytes == 0
 
 
 def test_the_central_difference_of_one_rate_does_not_spill():

@@ -13,7 +13,7 @@ from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Pace, Status
 from gpu_rfd.backends.cupy.device import Device
 from gpu_rfd.backends.kernel_batch import KernelBatch, Memory
 from gpu_rfd.backends.kernel_task import KernelTask
-from gpu_rfd.backends.verification import verify_kernel
+from gpu_rfd.backends.verification import verify_corrections, verify_kernel
 from gpu_rfd.errors import warn
 from gpu_rfd.kernels.controls.source import Tiling, controls_source
 from gpu_rfd.kernels.layouts import cuda_shape
@@ -138,13 +138,15 @@ class CupyBackend(Backend):
 
     def corrections(self, group: Group, runs: range, records: Array, points: int) -> Array:
         assert group.controls is not None
-        kernel = self.device.function(controls_source(group.controls.drift, group.variants, TILING), "correct_grid")
+        source = controls_source(group.controls.drift, group.variants, TILING)
+        kernel = self.device.function(source, "correct_grid")
         threads = self.device.resident_threads(kernel, BLOCK)
         task = KernelTask(group, runs, records, points, _DeviceMemory(self.device), TILING, threads)
         for first in range(0, task.items, task.workers):  # short launches, which no watchdog ends
             last = min(first + task.workers, task.items)
             kernel((math.ceil(task.workers / BLOCK),), (BLOCK,), (task.packed, np.int64(first), np.int64(last)))
         self.xp.cuda.get_current_stream().synchronize()  # before the task's arrays are freed
+        verify_corrections(self, group, runs, records, task.corrections, points, (self.device, source))
         return task.corrections
 
     def sum_over_runs(self, *factors: Array) -> Array:
