@@ -71,3 +71,10 @@ def test_each_question_repeats_its_stored_result_and_goes_on_from_it(name, tmp_p
     assert (longer["step"] == stored["step"]).all()
     # Most runs are shared, so the mean cannot move by more than a few of its standard errors.
     assert (abs(longer.expectation - stored.expectation) < 4 * stored.expectation_stderr).all()
+
+
+def test_the_version_3_sample_opens_whole(tmp_path):
+    """It holds control variates, and its result was stored beside it."""
+    stored, path = rfd.open_result(SAMPLES / "version-3-checkpoint.nc"), copy_of("version-3", tmp_path)
+    assert_holds(gradient(checkpoint=path, progress=pytest.fail), stored)
+    assert (stored.variance_ratio > 100).all() and (gradient(checkpoint=path, runs=400).variance_ratio > 100).all()
