@@ -2,12 +2,13 @@
 
 import sys
 
-from benchmarks import cuda, ensembles, growth, headline, published, questions
+from benchmarks import cuda, ensembles, growth, headline, precision, published, questions
 from benchmarks.measuring import report
 
 if __name__ == "__main__":
     report(
         [
+            *(precision.time_to_precision, precision.gains, precision.published_gains),
             *(published.published, published.plans),
             *(headline.ratios, headline.forcing, headline.threads, headline.start_up, headline.jax),
             *(questions.sweeps, questions.steady_states),

@@ -179,7 +179,8 @@ def cost():
     for workload in workloads.available(workloads.BIRTH_DEATH, workloads.RHO, workloads.EGFR):
         cells = []
         for runs in (100, 1000):
-            ask = functools.partial(workload.sensitivity, parameters=None, difference=None, runs=runs, threads=None)
+            defaults = {"parameters": None, "difference": None, "threads": None, "variance_reduction": "auto"}
+            ask = functools.partial(workload.sensitivity, runs=runs, **defaults)
             automatic, fixed = alternately(ask, functools.partial(ask, step=0.05), rounds=1)
             cells.append(f"{automatic / fixed:.1f}")
         rows.append([workload.source, *cells])

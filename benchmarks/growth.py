@@ -76,7 +76,7 @@ def parameter_count():
     if not workloads.available(workloads.EGFR):
         return ""
     model, counts = _with_own_rates(workloads.EGFR.model, 200), np.array([1, 2, 5, 10, 20, 50, 100, 200])
-    options = {"difference": "forward", "threads": 1, "seed": 1, "backend": "cpu"}
+    options = {"difference": "forward", "threads": 1, "seed": 1, "backend": "cpu", "variance_reduction": False}
     requests = [
         functools.partial(rfd.sensitivity, model, workloads.EGFR.times, [f"f{j}" for j in range(count)], **options)
         for count in counts

@@ -20,7 +20,7 @@ METHODS = {
 }
 TIMED = METHODS | {"RFD, automatic": {}}
 COLOURS = dict(zip(METHODS, PALETTE[2::-1], strict=True)) | {"independent": "grey"}
-COMMON = {"runs": 1000, "seed": 1, "backend": "cpu"}
+COMMON = {"runs": 1000, "seed": 1, "backend": "cpu", "variance_reduction": False}
 
 birth_death = functools.partial(rfd.sensitivity, BIRTH_DEATH, parameters="c2", difference="forward", step=0.1, **COMMON)
 rho = functools.partial(rfd.sensitivity, RHO, parameters="c1", difference="forward", step=0.2, **COMMON)

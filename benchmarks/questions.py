@@ -7,7 +7,7 @@ import numpy as np
 import gpu_rfd as rfd
 from benchmarks.measuring import alternately, figure, table
 
-_ONE_THREAD = {"backend": "cpu", "threads": 1, "seed": 1}
+_ONE_THREAD = {"backend": "cpu", "threads": 1, "seed": 1, "variance_reduction": False}
 
 
 def sweeps():

@@ -60,6 +60,7 @@ class Workload:
             "seed": 1,
             "backend": "cpu",
             "threads": 1,
+            "variance_reduction": False,
         }
         return rfd.sensitivity(self.model, self.times, **{"difference": "forward", **defaults, **options})
 
