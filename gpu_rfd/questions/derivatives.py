@@ -58,15 +58,14 @@ class Derivatives:
             controlled = self._controlled_stderr(summary, found, large, plain_stderr)
             stderr = np.where(found.is_controlled & ~steady, controlled, plain_stderr)
         # A step that was chosen for a tolerance may have more bias than the noise of these runs would cover.
-        stderr = np.where(steady, stderr, np.maximum(stderr, np.minimum(self.bias_floor, self.trust.enough)))
-        plain_stderr = np.where(found.is_controlled, plain_stderr, stderr)
+        least = np.where(steady, 0, np.minimum(self.bias_floor, self.trust.enough))
         return found._replace(
             value=np.where(steady, self.trust.steady_value, found.value),
-            stderr=stderr,
+            stderr=np.maximum(stderr, least),
             unresolved=found.unresolved | (met < FEW),
             large=large,
             met=met,
-            plain_stderr=plain_stderr,
+            plain_stderr=np.maximum(plain_stderr, least),
         )
 
     @property
