@@ -14,14 +14,13 @@ import numpy as np
 
 import gpu_rfd as rfd
 from benchmarks import workloads
-from benchmarks.measuring import Baseline, alternately, figure, peers, seconds, table
-from benchmarks.peers import Bngsim
+from benchmarks.measuring import alternately, figure, peers, seconds, table
 from benchmarks.workloads import Workload, corpus_cases
 
 _EXACT = 10_000  # the most that a ratio of variances counts for
 _SECONDS, _FEWEST_RUNS, _MOST_RUNS = 2, 64, 1000  # of a published model's plain ensemble
 _STEP = {"step": 0.05, "difference": "central"}
-_RTOL, _WIDE_STEPS = 0.01, np.geomspace(0.02, 0.64, 11)
+_PATIENCE, _WIDE_STEPS = 300, np.geomspace(0.01, 0.64, 13)
 _NAMED = {  # with the observable whose gradient is wanted to a precision
     Workload("Birth–death, both rates, t = 100", "birth-death", 100, 1000): "S",
     Workload("Gene expression, 4 rates, t = 100", "gene-expression", 100, 1000): "P",
@@ -38,11 +37,13 @@ def _gain(workload):
     before, after = plain(), automatic()
     is_resolved = (~before.unresolved & (before.stderr > 0)).values
     ratios = np.minimum(after.variance_ratio.values[is_resolved], _EXACT)
-    doubled = [functools.partial(ask, runs=2 * workload.runs) for ask in (plain, automatic)]
-    times = alternately(plain, automatic, *doubled, rounds=3)
-    per_run = (times[3] - times[1]) / (times[2] - times[0])
-    is_on = after.attrs["variance_reduction"] == "on"
-    return np.median(ratios) if ratios.size else math.nan, times[1] / times[0], per_run if is_on else math.nan
+    # Those two calls were the warm-up. The least of a few times is the least disturbed.
+    rounds = 2 if seconds(plain) > 0.2 else 5
+    without, with_them = np.min([[seconds(plain), seconds(automatic)] for _ in range(rounds)], axis=0)
+    per_run = math.nan
+    if after.attrs["variance_reduction"] == "on":
+        per_run = (seconds(lambda: automatic(runs=2 * workload.runs)) - with_them) / without
+    return np.median(ratios) if ratios.size else math.nan, with_them / without, per_run
 
 
 def gains():
@@ -98,7 +99,7 @@ def _independent_seconds(workload, truth, trajectory_seconds):
     coupled ensemble, and the variance is taken as the nominal one.
     """
     slope, scale = truth.sensitivity.values[-1], np.abs(truth.expectation.values[-1, :, None] / truth["value"].values)
-    allowed = np.maximum(_RTOL * np.abs(slope), np.maximum(0.1 * _RTOL * scale, _RTOL * scale - np.abs(slope)))
+    allowed = np.max([truth.rtol * np.abs(slope), 0.1 * truth.rtol * scale, truth.rtol * scale - np.abs(slope)], axis=0)
     needed = []
     for step in _WIDE_STEPS:
         options = {"observables": _NAMED[workload], "variance_reduction": "auto", "threads": None}
@@ -110,21 +111,28 @@ def _independent_seconds(workload, truth, trajectory_seconds):
     return 2 * np.min(needed, axis=0)[truth.converged.values[-1]].sum() * trajectory_seconds
 
 
+def _times_to(workload, rtol):
+    """The seconds of the default, of the plain estimator and of the peer, as the cells of a row."""
+    options = {"observables": _NAMED[workload], "rtol": rtol, "seed": 1, "threads": 1}
+    ask = functools.partial(rfd.sensitivity, workload.model, [workload.t_end], workload.parameters, **options)
+    truth = ask()
+    baselines = peers(workload)
+    ours, *theirs = alternately(ask, *baselines, rounds=3)
+    trajectory = min(time / baseline.count for time, baseline in zip(theirs, baselines, strict=True))
+    independent = _independent_seconds(workload, truth, trajectory)
+
+    ask(variance_reduction=False, rtol=None, runs=8)  # which compiles
+    plain = seconds(lambda: ask(variance_reduction=False, max_runs=10**9, max_seconds=_PATIENCE))
+    cells = [f"{figure(time)} ({time / ours:,.0f}×)" for time in (plain, independent)]
+    return [figure(ours), ("over " if plain >= _PATIENCE else "") + cells[0], cells[1]]
+
+
 def time_to_precision():
-    """The time to a whole gradient within 1%"""
+    """The time to a whole gradient at a stated precision"""
     warnings.simplefilter("ignore", rfd.RfdWarning)
-    rows = []
-    for workload in workloads.available(*_NAMED):
-        options = {"observables": _NAMED[workload], "rtol": _RTOL, "seed": 1, "threads": 1}
-        ask = functools.partial(rfd.sensitivity, workload.model, [workload.t_end], workload.parameters, **options)
-        truth, plain = ask(), []
-        baselines = peers(workload) if len(workload.model.reactions) < 1000 else [Baseline(Bngsim(workload), workload)]
-        ours, *theirs = alternately(ask, *baselines, rounds=3)
-        ask(variance_reduction=False, rtol=None, runs=8)  # which compiles
-        without = seconds(lambda: plain.append(ask(variance_reduction=False)))  # noqa: B023
-        assert truth.converged.any() and not (truth.partial or plain[0].partial)
-        trajectory = min(time / baseline.count for time, baseline in zip(theirs, baselines, strict=True))
-        independent = _independent_seconds(workload, truth, trajectory)
-        cells = [f"{figure(time)} ({time / ours:,.0f}×)" for time in (without, independent)]
-        rows.append([workload.title, _NAMED[workload], figure(ours), *cells])
-    return table(["Workload", "Of", "Seconds", "Without control variates", "Independent runs on the fastest peer"], rows)
+    rows = [
+        [workload.title, _NAMED[workload], f"{100 * rtol:g}%", *_times_to(workload, rtol)]
+        for workload in workloads.available(*_NAMED)
+        for rtol in ((0.01,) if workload.source == "rho-gtpase" else (0.01, 0.001))  # Rho's would take hours
+    ]
+    return table(["Workload", "Of", "Within", "Seconds", "Without control variates", "Independent runs"], rows)
