@@ -16,9 +16,9 @@ SAMPLE = -1  # in `Schedule.output_of_stop`
 
 
 class Schedule(NamedTuple):
-    """When a run's state is looked at. Its *stops* are time 0, and then the outputs and one sample in each interval."""
+    """When a run's state is looked at. Its *stops* are the start, and then the outputs and one sample in each interval."""
 
-    edges: Floats  # (interval + 1,), from 0. Each output time is among them
+    edges: Floats  # (interval + 1,), from the start. Each output time is among them
     output_of_stop: Indices  # for each stop after the first: the number of its output, or SAMPLE
 
     @classmethod
@@ -40,7 +40,7 @@ class Schedule(NamedTuple):
 
     def times(self, shares: Floats) -> Floats:
         """(run, stop), from how far through each interval a run's sample lies, as (run, interval)."""
-        times = np.zeros((len(shares), 1 + len(self.output_of_stop)))
+        times = np.full((len(shares), 1 + len(self.output_of_stop)), self.edges[0])
         times[:, 1:] = self.edges[np.cumsum(self.output_of_stop == SAMPLE)]
         times[:, self.sample_stops] -= (1 - shares) * np.diff(self.edges)
         return times

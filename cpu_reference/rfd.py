@@ -33,6 +33,7 @@ class Rfd:
     """All the runs of `streams`, advanced in lockstep. With `fluctuation=0` the bounds are tight.
 
     Times are (run,), and states (row, variant, run). The kernels' functions have the names of the methods here.
+    The clock begins at `start`, which is negative for a burn-in.
     """
 
     def __init__(
@@ -42,13 +43,14 @@ class Rfd:
         streams: Streams,
         fluctuation: float = 0.1,
         read: Callable[[Floats], Floats] = np.asarray,
+        start: float = 0,
     ) -> None:
         self.network, self.streams, self.fluctuation = network, streams, fluctuation
-        self.t = np.zeros(len(streams))
+        self.t = np.full(len(streams), float(start))
         self.x = network.start(len(streams))
         self.widths = widths_for(network, fluctuation, len(streams))
         self.lower, self.upper = self.fluctuation_interval()
-        self.window_start, self.window_waste = np.zeros((2, len(streams)))
+        self.window_start, self.window_waste = self.t.copy(), np.zeros(len(streams))
         self.window_width = np.ones_like(self.t)
         self.streak = np.zeros(len(streams), dtype=int)
         self.recorder = Recorder(times, self.x, read)

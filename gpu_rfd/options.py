@@ -1,5 +1,6 @@
 """The options that every question shares, and the checks on them."""
 
+import math
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
@@ -21,6 +22,7 @@ class Keywords(TypedDict, total=False):
     runs: int
     seed: int | None
     paths: bool
+    burn_in: float
     method: str
     variance_reduction: bool | Literal["auto"]
     fluctuation: float | Literal["auto"]
@@ -44,6 +46,7 @@ class Options:
     runs: int = 1000
     seed: int | None = None
     paths: bool = False
+    burn_in: float = 0
     method: str = "rfd"
     variance_reduction: bool | Literal["auto"] = "auto"
     fluctuation: float | Literal["auto"] = "auto"
@@ -81,6 +84,9 @@ class Options:
                 raise RequestError(f"devices must list one or more GPUs, each once, but got {devices}.")
         if options.max_seconds is not None:
             positive_number(options.max_seconds, "max_seconds")
+        if not (is_number(options.burn_in) and 0 <= options.burn_in < math.inf):
+            raise RequestError(f"burn_in must be a time of 0 or more, but got {options.burn_in!r}.")
+        options.burn_in = float(options.burn_in)
         if options.fluctuation != "auto" and not (is_number(options.fluctuation) and 0 <= options.fluctuation <= 1):
             raise RequestError(f'fluctuation must be "auto" or a number from 0 to 1, but got {options.fluctuation!r}.')
         if options.variance_reduction not in ("auto", True, False):

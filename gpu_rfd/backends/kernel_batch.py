@@ -96,6 +96,7 @@ class KernelBatch(Batch):
             "initial_stride": _stride(inputs["initial"]),
             "coefficient_stride": _stride(inputs["coefficients"]),
             "time_stride": _stride(inputs["times"]),
+            "start": group.start,
             "fluctuation": group.stepper.fluctuation,
             "is_self_sizing": isinstance(group.stepper, SelfSizingIntervals),
             "cushion": group.intervals.cushion,
@@ -124,7 +125,7 @@ class KernelBatch(Batch):
         if found["failure"]:
             raise self._failure(found["failure"], found["failed_slot"])
         claimed, now = min(found["claimed"], runs), self.arrays["clocks"][DIAL["NOW_HIGH"]]
-        covered = float(self.memory.download(xp.where(is_busy, now, 0).sum())) / (self.shape.group.times[-1] or 1)
+        covered = float(self.memory.download(xp.where(is_busy, self.shape.group.share_done(now), 0).sum()))
         progress = claimed - found["busy"] + covered
         return Status(min(found["first_busy"], claimed), progress, found["trials"], found["longest"])
 

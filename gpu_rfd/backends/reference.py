@@ -62,13 +62,13 @@ def reference_network(group: Group, runs: range) -> cpu_reference.Network:
 def reference_runs(group: Group, runs: range) -> cpu_reference.Rfd:
     """Ready for their first trial."""
     network, streams = reference_network(group, runs), cpu_reference.Streams(group.key, runs)
-    return cpu_reference.Rfd(network, group.times_for(runs), streams, group.stepper.fluctuation, group.readouts.of)
+    times, fluctuation = group.times_for(runs), group.stepper.fluctuation
+    return cpu_reference.Rfd(network, times, streams, fluctuation, group.readouts.of, group.start)
 
 
 class _ReferenceBatch(Batch):
     def __init__(self, group: Group, runs: range) -> None:
-        self.t_end = float(group.times[-1])
-        self.rfd = reference_runs(group, runs)
+        self.group, self.rfd = group, reference_runs(group, runs)
         self.records = self.rfd.recorder.paths
 
     def wait(self) -> Status:
@@ -78,7 +78,7 @@ class _ReferenceBatch(Batch):
         self.tallies = np.column_stack([rfd.steps, rfd.accepted, rfd.renewals])
         return Status(
             finished=int(np.append(running, True).argmax()),
-            progress=float(np.where(running, rfd.t / (self.t_end or 1), 1).sum()),
+            progress=float(np.where(running, self.group.share_done(rfd.t), 1).sum()),
             trials=int(rfd.steps.sum()),
             longest=int(rfd.steps.max()),
         )

@@ -94,7 +94,8 @@ def _shortened(group: Group, trials: int) -> Group:
     end = np.where(scout.recorder.running, scout.t, group.times[-1]).min()
     rows = [*group.network.rows.named, *group.network.rows.trackers]
     readouts = Readouts.summing([[(row, 1.0)] for row in rows])
-    return dataclasses.replace(group, times=end * np.array([0.31, 0.62, 0.93]), readouts=readouts)
+    times = group.start + (end - group.start) * np.array([0.31, 0.62, 0.93])
+    return dataclasses.replace(group, times=times, readouts=readouts)
 
 
 def completed(group: Group, backend: Backend, runs: int) -> Batch:

@@ -27,15 +27,16 @@ class Grid(NamedTuple):
 class Spans:
     """The stretches between the start, the switches and the outputs. `fastest` is a rate of relaxation."""
 
-    def __init__(self, outputs: Floats, switches: Floats, fastest: float) -> None:
-        self.outputs, starts = outputs, np.append(0, switches[(switches > 0) & (switches < outputs[-1])])
-        marks, shortest = np.unique([*starts, *outputs]), 1 / max(fastest, 1 / outputs[-1])
+    def __init__(self, start: float, outputs: Floats, switches: Floats, fastest: float) -> None:
+        starts = np.unique([start, 0, *switches[(switches > 0) & (switches < outputs[-1])]])
+        self.outputs, duration = outputs, outputs[-1] - start
+        marks, shortest = np.unique([*starts, *outputs]), 1 / max(fastest, 1 / duration)
         begins, ends = marks[:-1, None], marks[1:, None]
         self.times = begins + (ends - begins) * np.concatenate([[0], _DISTANCES, 1 - _DISTANCES[-2::-1], [1]])
         self.times[:, -1] = marks[1:]
-        since = self.times - np.sort(starts)[np.searchsorted(np.sort(starts), begins, side="right") - 1]
+        since = self.times - starts[np.searchsorted(starts, begins, side="right") - 1]
         until = outputs[np.searchsorted(outputs, ends)] - self.times
-        counts = _AFTER_A_START * np.log(since + shortest) - np.log(until + shortest) + _EVEN * self.times / outputs[-1]
+        counts = _AFTER_A_START * np.log(since + shortest) - np.log(until + shortest) + _EVEN * self.times / duration
         self.counts = counts - counts[:, :1]  # (span, time): the intervals up to there, at the fineness 1
 
     def intervals(self, fineness: float) -> int:

@@ -35,13 +35,14 @@ class Outlook:
 
     def __init__(self, question: Question, design: Design, nominal: Plan, switches: Switches) -> None:
         self.question, self.nominal, self.drift = question, nominal, Drift(nominal.network)
-        if not (question.times[-1] and self.drift.size):
+        start, end = nominal.groups[0].start, question.times[-1]
+        if not (end > start and self.drift.size):
             raise RuledOutError("no reaction has any time or anything to change")
-        [scout] = survey(question, nominal, np.linspace(0, question.times[-1], _LOOKS), _SCOUTS, only_nominal=True)
+        [scout] = survey(question, nominal, np.linspace(start, end, _LOOKS), _SCOUTS, only_nominal=True)
         self.work = Work.of(design, question.options, nominal, self.drift, scout.trials)
         fastest, busiest = self._paces(scout)
         # What relaxes faster than reactions fire is nearly always absent.
-        self._spans = Spans(question.times, switches.times(), fastest=float(f"{np.fmin(fastest, busiest):.2g}"))
+        self._spans = Spans(start, question.times, switches.times(), fastest=float(f"{np.fmin(fastest, busiest):.2g}"))
         self._misses_the_fastest = bool(fastest > busiest)
         self._fineness = self._affordable_fineness()
         if has_brief_pulse(scout, self._spans.schedule(min(self._fineness, _MODEST_FINENESS))):

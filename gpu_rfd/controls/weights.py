@@ -34,7 +34,7 @@ def share_times(schedule: Schedule) -> Floats:
 
 
 def survey_times(schedule: Schedule, outputs: Floats) -> Floats:
-    return np.concatenate([[0], outputs, share_times(schedule).ravel()])
+    return np.concatenate([schedule.edges[:1], outputs, share_times(schedule).ravel()])
 
 
 @np.errstate(all="ignore")

@@ -118,6 +118,8 @@ class _FailedRun:
 
     def _when(self, variant: int) -> str:
         text, label = f"at time {self.time:.6g}", self.group.members[variant].label
+        if self.time < 0:
+            text += " of the burn-in"
         if self.group.starts:
             text += f" of {self.group.starts.place(self.run)}"
         if label != NOMINAL.label:

@@ -49,7 +49,7 @@ def _check_single(group: Group, coefficients: Floats) -> None:
         raise RequestError('precision="single" does not support observables of the whole path. Use "double".')
     if np.abs(network.stoichiometry).max() > _SINGLE_STOICHIOMETRY:
         raise RequestError('A stoichiometry above 2^20 is beyond precision="single". Use "double".')
-    sizes, single = np.abs(np.append(coefficients, group.times)), np.finfo(np.float32)
+    sizes, single = np.abs(np.append(coefficients, [*group.times, group.start])), np.finfo(np.float32)
     is_outside = np.isfinite(sizes) & (sizes > 0) & ((sizes < single.tiny) | (sizes > single.max))
     if is_outside.any():
         value = sizes[is_outside][0]
@@ -85,7 +85,7 @@ def _check_growth(group: Group) -> None:
     is_present = group.initial[:, 0] > 0  # or will be. A species that never appears cannot explode
     for _ in range(size):
         is_present |= (drift[:, is_present] > 0).any(axis=1)
-    exponent = (drift * group.times[-1])[np.ix_(is_present, is_present)]
+    exponent = (drift * group.duration)[np.ix_(is_present, is_present)]
     if not np.isfinite(exponent).all() or np.linalg.eigvals(exponent).real.max() < 1:
         return
     mean = _saturated_exponential(exponent) @ group.initial[is_present, 0]

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from cpu_reference.rows import StateRows
-from gpu_rfd.expressions.intervals import enclose
+from gpu_rfd.expressions.intervals import Interval, enclose
 from gpu_rfd.expressions.tree import (
     ONE,
     TIME,
@@ -42,12 +42,19 @@ class Indexer:
     """It numbers the coefficients as it meets them.
 
     `row_of` has the row of each name that changes. `any_sign` has the constants whose sign differs between variants.
+    With `holds_time`, formulas see the time 0 for as long as the clock is negative.
     """
 
     def __init__(
-        self, model: Model, rows: StateRows, row_of: Mapping[str, int], any_sign: frozenset[Expression]
+        self,
+        model: Model,
+        rows: StateRows,
+        row_of: Mapping[str, int],
+        any_sign: frozenset[Expression],
+        holds_time: bool,
     ) -> None:
         self.model, self.rows, self.row_of, self.any_sign = model, rows, row_of, any_sign
+        self._held = {clock: apply("max", clock, 0) for clock in (TIME, *WINDOW) if holds_time}
         self.is_constant = constancy(row_of)
         self.coefficients = {ZERO: 0}
         self.not_negative_coefficients: set[int] = set()
@@ -58,8 +65,14 @@ class Indexer:
     def coefficient(self, constant: Expression) -> int:
         return self.coefficients.setdefault(constant, len(self.coefficients))
 
-    def formula(self, formula: Expression, is_law: bool = False) -> Expression:
+    def formula(self, formula: Expression) -> Expression:
         """A resolved formula, in elements of "x" and "c"."""
+        return self._with_held_time(self._indexed(formula, is_law=False))[0]
+
+    def _with_held_time(self, *formulas: Expression) -> list[Expression]:
+        return substitute(formulas, self._held) if self._held else list(formulas)
+
+    def _indexed(self, formula: Expression, is_law: bool) -> Expression:
         if self.is_constant(formula):
             return self._hoisted(formula, is_law)
 
@@ -81,11 +94,12 @@ class Indexer:
         return fold([formula], visit)[0]
 
     def law(self, law: Expression) -> BoundedLaw:
-        propensity = self.formula(law, is_law=True)
+        propensity = self._indexed(law, is_law=True)
         [(floor, highest)] = enclose([propensity], {TIME: WINDOW}, self._is_not_negative)
         ceiling = apply("if", apply("less_equal", 0, highest), highest, math.inf)
         [bounds] = enclose([propensity], {**self._count_intervals, TIME: WINDOW}, self._is_not_negative)
-        return BoundedLaw(propensity, floor, ceiling, bounds, uses_time(propensity))
+        propensity, floor, ceiling, *ends = self._with_held_time(propensity, floor, ceiling, *bounds)
+        return BoundedLaw(propensity, floor, ceiling, Interval(*ends), uses_time(propensity))
 
     def event(self, event: Event, trigger_row: int) -> IndexedEvent:
         """A variant counts its own draws. So the n-th firing shares its uniforms, whenever each variant has it."""

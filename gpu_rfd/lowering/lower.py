@@ -35,15 +35,20 @@ class _Channel(NamedTuple):
 
 @functools.lru_cache(maxsize=8)
 @collection_paused()
-def lower(model: Model, any_sign: frozenset[Expression] = frozenset(), trackers: Trackers = ()) -> Network:
-    """`any_sign` are coefficients that some variant gives another sign than the model does."""
+def lower(
+    model: Model, any_sign: frozenset[Expression] = frozenset(), trackers: Trackers = (), holds_time: bool = False
+) -> Network:
+    """`any_sign` are coefficients that some variant gives another sign than the model does.
+
+    A burn-in needs `holds_time`.
+    """
     rows, row_names, draw_counters = _state_rows(model, trackers)
     row_of = {
         **dict(zip(row_names, rows.named, strict=True)),
         **dict(zip(draw_counters, rows.draw_counters, strict=True)),
         **{tracker.name: row for tracker, row in zip(trackers, rows.trackers, strict=True)},
     }
-    indexer = Indexer(model, rows, row_of, any_sign)
+    indexer = Indexer(model, rows, row_of, any_sign, holds_time)
     channels = list(_channels(model, indexer))
     if len(channels) > SMALL:
         channels = _by_rarest_reactant(channels, rows)

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from gpu_rfd import limits
-from gpu_rfd.arrays import Floats
+from gpu_rfd.arrays import Array, Floats
 from gpu_rfd.expressions.tree import names_in
 from gpu_rfd.lowering.network import Network
 from gpu_rfd.model.scope import at_start
@@ -42,6 +42,15 @@ class Group:
     starts: Starts | None = None
     is_pilot: bool = False
     controls: Controls | None = None  # if present, `times` is only typical
+    start: float = 0  # of the clock. Before 0 lies a burn-in, in which the network's formulas hold the time at 0
+
+    @property
+    def duration(self) -> float:
+        return float(self.times[-1] - self.start)
+
+    def share_done(self, clocks: Array) -> Array:
+        """Of runs whose clocks stand at these times."""
+        return (clocks - self.start) / (self.duration or 1)
 
     def times_for(self, runs: range) -> Floats:
         """(run, time) at which it records, with a single row if that serves all runs."""

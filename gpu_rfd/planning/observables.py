@@ -27,7 +27,14 @@ class Observables:
     """
 
     def __init__(
-        self, observed: Observed, network: Network, values: Values, times: Floats, drawn: Set[str], bins: Bins | None
+        self,
+        observed: Observed,
+        network: Network,
+        values: Values,
+        times: Floats,
+        drawn: Set[str],
+        bins: Bins | None,
+        burn_in: float,
     ) -> None:
         self.labels, self.times, self.bins = observed.labels, times, bins
         self._as_meant, self._row_of = observed.formulas, network.row_of
@@ -38,7 +45,7 @@ class Observables:
         self._nominal = {name: values[name][0] for name in names_in(*observed.formulas)}
 
         reads_the_state = np.array([bool(indices_read([formula], "readout")) for formula in self.formulas])
-        self.is_random = (times > 0)[:, None] & reads_the_state  # (time, observable): whether runs may differ
+        self.is_random = (times + burn_in > 0)[:, None] & reads_the_state  # (time, observable): whether runs may differ
         if drawn:
             self.is_random |= [not drawn.isdisjoint(names_in(formula)) for formula in observed.formulas]
         if bins:

@@ -62,8 +62,8 @@ def make_plan(
     values = _typical_values(model, variants, starts if points else ())
     observed = Observed.of(model, options.observables or model.default_observables)
     dosed = [name for name in model.counted if name in model.assigned and tracks_doses]
-    network = _signed_network(model, observed.trackers + dose_trackers(dosed), values, starts)
-    observables = Observables(observed, network, values, times, model.scope.random, bins)
+    network = _signed_network(model, observed.trackers + dose_trackers(dosed), values, starts, options.burn_in > 0)
+    observables = Observables(observed, network, values, times, model.scope.random, bins, options.burn_in)
 
     ends = np.cumsum([len(group) for group in members[:-1]], dtype=int)
     initial = np.split(network.initial_state(values, len(variants)), ends, axis=1)
@@ -82,6 +82,7 @@ def make_plan(
             precision=options.precision,
             starts=starts[index] if starts else None,
             is_pilot=bool(pilot),
+            start=0 - options.burn_in,
         )
         for index, group in enumerate(members)
     ]
@@ -158,9 +159,13 @@ def _typical_values(model: Model, variants: Sequence[Variant], swept: Sequence[S
         raise VariantError(str(error)) from None
 
 
-def _signed_network(model: Model, trackers: Trackers, values: Values, starts: Sequence[Starts]) -> Network:
+def _signed_network(
+    model: Model, trackers: Trackers, values: Values, starts: Sequence[Starts], holds_time: bool
+) -> Network:
     """With bounds that rely on no sign which some variant, point or draw may change."""
-    network = lower(model, trackers=trackers) if trackers else lower(model)  # the second is in the cache
+    network = lower(model)  # which is in the cache
+    if trackers or (holds_time and (network.timed or network.events)):
+        network = lower(model, trackers=trackers, holds_time=holds_time)
     relied_on = [network.coefficients[c] for c in network.not_negative]
     if not relied_on:
         return network
@@ -171,5 +176,5 @@ def _signed_network(model: Model, trackers: Trackers, values: Values, starts: Se
             if np.any(value < 0):
                 any_sign.add(formula)
     if any_sign:
-        return lower(model, frozenset(any_sign), trackers)
+        return lower(model, frozenset(any_sign), trackers, holds_time)
     return network

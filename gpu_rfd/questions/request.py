@@ -73,6 +73,7 @@ class Request:
                 "times": self.times.tolist(),
                 "observables": self.labels,
                 "points": points and points.digest,
+                "burn_in": options.burn_in or None,
                 "distribution": self.is_binned or None,
                 **{name: getattr(options, name) for name in ("method", "fluctuation", "group_size", "precision")},
             }
@@ -230,6 +231,7 @@ class Request:
             "runs": max(1, mosaic.runs // plan.round_size),
             "seed": plan.seed,
             "method": self.options.method,
+            "burn_in": self.options.burn_in,
             "variance_reduction": "on" if plan.uses_controls else f"off: {self._why_plain[plan]}",
             "fluctuation": first.stepper.fluctuation,
             "group_size": max(group.variants for group in plan.groups),

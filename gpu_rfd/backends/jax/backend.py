@@ -67,8 +67,8 @@ def initial_lanes(group: Group, runs: range, count: int, width: int) -> tuple[In
     return inputs, Lanes(
         x=x,
         intervals=first_intervals(group.network, inputs, x),
-        now=Clock(zeros, zeros),
-        window=Window(start=zeros, width=zeros + 1, waste=zeros),
+        now=Clock(zeros + real(group.start), zeros),
+        window=Window(start=zeros + real(group.start), width=zeros + 1, waste=zeros),
         stream=(s0, s1, s2, s3),
         tallies=Tallies(none, none, none),
         streak=none,
@@ -109,7 +109,7 @@ class _JaxBatch(Batch):
         progress = float(self.finished)
         if self.block:
             times = np.asarray(self.block[1].now.high)[: len(self.runs) - self.finished]
-            progress += times.sum(dtype=float) / (self.group.times[-1] or 1)
+            progress += self.group.share_done(times).sum(dtype=float)
         trials = self.tallies[:, TALLIES.index("TRIALS")]
         return Status(self.finished, progress, int(trials.sum()), int(trials.max()))
 

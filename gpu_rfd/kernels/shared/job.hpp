@@ -21,6 +21,7 @@ struct Job {
     i64 initial_stride;  // from one run's table to the next, or 0 if all share one
     i64 coefficient_stride;
     i64 time_stride;
+    double start;  // of the clock, which is negative in a burn-in
     double fluctuation;
     double is_self_sizing;  // 1 or 0
     double cushion;
@@ -91,7 +92,8 @@ struct Slot {
     INLINE void begin(i64 run) const {
         entry(RUN) = run;
         entry(STREAK) = 0;
-        dial(NOW_HIGH) = dial(NOW_LOW) = dial(WINDOW_START) = dial(WINDOW_WASTE) = 0;
+        dial(NOW_HIGH) = dial(WINDOW_START) = real(job.start);
+        dial(NOW_LOW) = dial(WINDOW_WASTE) = 0;
         dial(WINDOW_WIDTH) = 1;
         for (int field = 0; field < 4; ++field) stream(field) = seed_word(job.key, job.first_run + run, field);
         await_output(0);

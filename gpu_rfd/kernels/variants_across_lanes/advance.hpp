@@ -57,7 +57,7 @@ INLINE int take_trials(Slot slot, bool is_new) {
         if (EVENTS > 0 && !(now.high < state.quiet_until)) {
             const bool looks_ahead = trials >= next_look;
             if (attend_to_events(state, now.high, end, draws.stream().tie_breaker(), looks_ahead)) take_total();
-            if (looks_ahead && state.quiet_until < 0) next_look = trials + 8;
+            if (looks_ahead && state.quiet_until == -infinity()) next_look = trials + 8;
         }
         arrival = arrival_time(now, state.window, draws.exponential[draws.at()] * mean_wait, total);
         if (!(total < infinity()) && !(TIMED_LAWS && state.window.can_shrink(now.high))) state.fail(BAD_PROPENSITY);

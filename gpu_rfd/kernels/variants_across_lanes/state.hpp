@@ -24,7 +24,7 @@ struct State {
     Tables tables;
     Window<real> window;
     i64 renewals = 0;
-    real quiet_until = -1;            // no trigger changes before this, while the intervals hold
+    real quiet_until = -infinity();   // no trigger changes before this, while the intervals hold
     u64 stale[STALE_WORDS + 1] = {};  // in a small network, the reactions whose bounds are yet to be renewed
     Failure failure = NONE;
 
@@ -95,7 +95,7 @@ struct State {
         }
         shared.top = most + width;
         shared.slack = width > 0 ? width / shared.top : 0;
-        if (EVENTS > 0 && is_watched(row)) quiet_until = -1;
+        if (EVENTS > 0 && is_watched(row)) quiet_until = -infinity();
     }
 
     // A row that a narrowed reaction reads has no room, so that every change of it is looked at.

@@ -65,7 +65,7 @@ OUTLINE bool attend_to_events(State& state, real now, real end, real tie_breaker
         tables.x(chunk), tables.c(chunk), splat(now), [tie_breaker] { return splat(tie_breaker); },
         real(state.job.count_limit), all_lanes(), failures);
     state.fail_as(failures);
-    state.quiet_until = -1;
+    state.quiet_until = -infinity();
     if (TRACKERS > 0 && executed) track_all(tables, now);
     if (executed) {
         renew_intervals(state, {Upkeep::EVENT});

@@ -1,0 +1,91 @@
+"""A burn-in runs the model before time 0, with the time held there."""
+
+import numpy as np
+import pytest
+
+import gpu_rfd as rfd
+from tests.support import assert_within, run_command
+
+EMPTY = rfd.load("birth-death").replace(species={"S": 0})
+STIMULATED = rfd.from_antimony(
+    "=> X; k*(1 + time); X =>; X; X = 0; k = 10; dosed = 0; at time >= 0.1: dosed = 1; at time > 0: X = X + 5"
+)
+
+
+def stimulated_mean(t, burn_in):
+    return 10 * (1 - np.exp(-burn_in)) * np.exp(-t) + 10 * t + 5 * np.exp(-t) * (t > 0)
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_runs_start_from_the_steady_state(precision):
+    result = rfd.simulate(EMPTY, [0, 1], burn_in=20, precision=precision, seed=1).squeeze()
+    assert_within(result.expectation, 100, result.expectation_stderr)
+    assert_within(result.sd, 10, 10 / np.sqrt(2 * result.runs))
+    assert result.burn_in == 20
+
+
+def test_the_time_is_held_at_0(fluctuation):
+    times = np.array([0, 0.1, 2])
+    result = rfd.simulate(STIMULATED, times, observables=["X", "dosed"], burn_in=100.3, fluctuation=fluctuation, seed=1)
+    assert_within(result.expectation[:, 0], stimulated_mean(times, 100.3), result.expectation_stderr[:, 0])
+    assert result.expectation[:, 1].values.tolist() == [0, 1, 1]
+
+
+def test_every_back_end_takes_the_same_paths(backend, fluctuation):
+    options = {"observables": ["X", "integral(X)"], "fluctuation": fluctuation, "runs": 5, "paths": True, "seed": 1}
+    ours, reference = (
+        rfd.simulate(STIMULATED, [0, 0.5], burn_in=2, backend=name, **options) for name in (backend, "reference")
+    )
+    np.testing.assert_allclose(ours.paths, reference.paths, rtol=1e-9)
+    assert ours.paths[:, 0, 0].any()
+
+
+def test_observables_of_the_path_start_at_time_0():
+    observables = ["S", "lowest(S)", "integral(S)", "average(S)", "first_time(S > 20)"]
+    result = rfd.simulate(EMPTY, [0, 2], observables=observables, burn_in=20, paths=True, seed=1)
+    count, lowest, integral, _, first_time = result.paths.values[:, 0].T
+    assert (lowest == count).all() and not integral.any() and not first_time.any()
+    assert_within(result.expectation[1, 2:4], [200, 100], result.expectation_stderr[1, 2:4])
+
+
+def test_a_gradient_holds_the_shift_of_the_steady_state_and_has_control_variates():
+    result = rfd.sensitivity(EMPTY, [0, 1], observables=["S", "average(S)"], burn_in=20, seed=1)
+    assert_within(result.sensitivity, [1, -100], result.stderr)
+    assert (result.variance_ratio[:, 0] > 30).all()
+
+    times = np.array([0, 1.0])
+    result = rfd.sensitivity(STIMULATED, times, "k", observables="X", burn_in=1, seed=1).squeeze()
+    assert_within(result.sensitivity, (1 - np.exp(-1)) * np.exp(-times) + times, result.stderr)
+    assert (result.variance_ratio > 30).all()
+
+
+def test_the_other_questions_take_it():
+    options = {"burn_in": 20, "runs": 200, "seed": 1}
+    results = [
+        rfd.hessian(EMPTY, [0], **options),
+        rfd.compare(EMPTY, [0], {"up": {"c1": 110}}, **options),
+        rfd.sweep(EMPTY, [0], {"c1": [100]}, **options),
+        rfd.distribution(EMPTY, [0], "S", **options),
+    ]
+    for result in results:
+        assert_within(result.expectation, 100, result.expectation_stderr)
+
+
+def test_the_flag_and_the_checkpoint(tmp_path):
+    path = tmp_path / "saved"
+    line = "simulate birth-death --set S=0 --times 0 --burn-in 20 --seed 1 --out - --checkpoint"
+    printed = run_command(*line.split(), path).stdout
+    assert_within(float(printed.splitlines()[1].split(",")[2]), 100, 10 / np.sqrt(1000))
+    with pytest.raises(rfd.StorageError, match="burn_in"):
+        rfd.simulate(EMPTY, [0], checkpoint=path)
+
+
+@pytest.mark.parametrize("burn_in", [-1, np.inf, np.nan, "long", None])
+def test_other_values_are_refused(burn_in):
+    with pytest.raises(rfd.RequestError, match="burn_in must be a time"):
+        rfd.simulate(EMPTY, [0], burn_in=burn_in)
+
+
+def test_an_explosion_in_the_burn_in_is_foreseen():
+    with pytest.raises(rfd.SimulationError, match="grows exponentially"):
+        rfd.simulate(rfd.from_antimony("X => 2 X; X; X = 1"), [0], burn_in=100)
