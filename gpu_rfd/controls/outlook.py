@@ -21,7 +21,7 @@ from gpu_rfd.planning.plan import Plan
 _SCOUTS, _LOOKS, _PROBES = 2, 9, 16  # nominal runs and the times at which each is looked at, and those of the probe
 _FINENESSES = (6, 4, 3, 2, 1.5, 1)
 # The finest grid is taken whose run costs at most so many plain runs, or runs on the coarsest grid, or so much work.
-_OF_PLAIN, _OF_COARSEST, _SLIGHT_RUN = 1.8, 1.25, 3e4
+_OF_PLAIN, _OF_COARSEST, _SLIGHT_RUN = 1.5, 1.25, 2e4
 _MODEST_GAIN, _MODEST_FINENESS = 256, 1.5  # below this gain the network's curvature is the limit, and not the grid
 _MOST_COST = 10  # of the plain ensemble, with the setting up, unless it is all very little
 _LITTLE = 2e8  # work
@@ -80,7 +80,8 @@ class Outlook:
     @functools.cached_property
     def _typical_gain(self) -> float:
         noisy = self.gains[np.isfinite(self.gains)]
-        return float(np.sqrt(np.quantile(noisy, [0.25, 0.5]).prod())) if noisy.size else 1
+        lower, median = np.quantile(noisy, [0.25, 0.5]) if noisy.size else (1, 1)
+        return float(np.cbrt(lower**2 * median))  # an entry that gains nothing still pays
 
     @functools.cached_property
     def grid(self) -> Grid:
