@@ -8,6 +8,7 @@ import contextlib
 import functools
 import math
 import statistics
+import time
 import warnings
 
 import numpy as np
@@ -29,6 +30,13 @@ _NAMED = {  # with the observable whose gradient is wanted to a precision
 }
 
 
+def _cpu_seconds(function):
+    """Which other work on the machine disturbs less than the time on the clock."""
+    started = time.process_time()
+    function()
+    return time.process_time() - started
+
+
 def _gain(workload):
     """The ratio of the variances, that of the times, and that of the times for further runs."""
     plain, automatic = (
@@ -39,10 +47,10 @@ def _gain(workload):
     ratios = np.minimum(after.variance_ratio.values[is_resolved], _EXACT)
     # Those two calls were the warm-up. The least of a few times is the least disturbed.
     rounds = 2 if seconds(plain) > 0.2 else 5
-    without, with_them = np.min([[seconds(plain), seconds(automatic)] for _ in range(rounds)], axis=0)
+    without, with_them = np.min([[_cpu_seconds(plain), _cpu_seconds(automatic)] for _ in range(rounds)], axis=0)
     per_run = math.nan
     if after.attrs["variance_reduction"] == "on":
-        per_run = (seconds(lambda: automatic(runs=2 * workload.runs)) - with_them) / without
+        per_run = (_cpu_seconds(lambda: automatic(runs=2 * workload.runs)) - with_them) / without
     return np.median(ratios) if ratios.size else math.nan, with_them / without, per_run
 
 
@@ -118,12 +126,12 @@ def _times_to(workload, rtol):
     truth = ask()
     baselines = peers(workload)
     ours, *theirs = alternately(ask, *baselines, rounds=3)
-    trajectory = min(time / baseline.count for time, baseline in zip(theirs, baselines, strict=True))
+    trajectory = min(its / baseline.count for its, baseline in zip(theirs, baselines, strict=True))
     independent = _independent_seconds(workload, truth, trajectory)
 
     ask(variance_reduction=False, rtol=None, runs=8)  # which compiles
     plain = seconds(lambda: ask(variance_reduction=False, max_runs=10**9, max_seconds=_PATIENCE))
-    cells = [f"{figure(time)} ({time / ours:,.0f}×)" for time in (plain, independent)]
+    cells = [f"{figure(its)} ({its / ours:,.0f}×)" for its in (plain, independent)]
     return [figure(ours), ("over " if plain >= _PATIENCE else "") + cells[0], cells[1]]
 
 
