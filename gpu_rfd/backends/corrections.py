@@ -40,7 +40,7 @@ def reference_corrections(group: Group, runs: range, records: Floats, points: in
     for offset in range(min(points, len(runs))):
         weights = controls.weights_at((runs.start + offset) % points, variants)
         for first in range(offset, len(runs), at_once):
-            some = slice(first, first + at_once, points)
+            some = slice(first, min(first + at_once, len(runs)), points)  # later records may be unfinished
             theirs = coefficients[..., some] if coefficients.shape[2] > 1 else coefficients
             formulas = ArrayFormulas(group.network, at_each_stop(theirs, stops))
             x, t = states_in(records[some], group.network.rows.size), times[some].T

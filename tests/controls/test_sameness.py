@@ -5,6 +5,7 @@ import pytest
 import xarray
 
 import gpu_rfd as rfd
+from gpu_rfd.backends.base import Backend
 from gpu_rfd.examples.bundled import pulsed_enzyme, ring
 
 GENE = rfd.load("gene-expression")
@@ -71,3 +72,13 @@ def test_the_paths_and_their_spread_stay_as_they_are(name, fluctuation):
     xarray.testing.assert_allclose(on[["paths", "sd", "differed"]], off[["paths", "sd", "differed"]], rtol=1e-12)
     assert (off.variance_ratio == 1).all()
     np.testing.assert_allclose(on.variance_ratio * on.stderr**2, off.stderr**2, rtol=1e-9)
+
+
+def test_the_finished_part_of_a_batch_gets_its_corrections(monkeypatch):
+    """As after an interrupt, when the later runs' records are still being filled."""
+    seen, corrections = [], Backend.corrections
+    monkeypatch.setattr(Backend, "corrections", lambda *arguments: seen.append(arguments) or corrections(*arguments))
+    rfd.simulate(rfd.load("birth-death"), [0.1], runs=6, variance_reduction=True, backend="reference")
+    backend, group, runs, records, points = seen[0]
+    whole, part = (corrections(backend, group, some, records, points) for some in (runs, runs[:4]))
+    np.testing.assert_allclose(part, whole[:4])
