@@ -16,7 +16,7 @@ SAMPLE = -1  # in `Schedule.output_of_stop`
 
 
 class Schedule(NamedTuple):
-    """When a run's state is looked at. Its *stops* are the start, and then the outputs and one sample in each interval."""
+    """When a run's state is looked at. Its *stops* are the start, the outputs and one sample in each interval."""
 
     edges: Floats  # (interval + 1,), from the start. Each output time is among them
     output_of_stop: Indices  # for each stop after the first: the number of its output, or SAMPLE

@@ -11,7 +11,7 @@ from gpu_rfd.errors import (
 )
 from gpu_rfd.formats.loading import from_antimony, load
 from gpu_rfd.model import Event, Model, Reaction
-from gpu_rfd.questions.datasets import compare, distribution, hessian, sensitivity, simulate, sweep
+from gpu_rfd.questions.datasets import compare, distribution, fit, hessian, sensitivity, simulate, sweep
 from gpu_rfd.questions.differentiable import differentiable
 from gpu_rfd.results.files import open_result, save
 from gpu_rfd.results.plots import plot
@@ -32,6 +32,7 @@ __all__ = [
     "compare",
     "differentiable",
     "distribution",
+    "fit",
     "from_antimony",
     "hessian",
     "load",

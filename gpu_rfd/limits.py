@@ -15,3 +15,4 @@ COUNT = {"double": reference.COUNT, "single": 2**24}  # up to here, floating poi
 EVENT_CASCADE, TRIGGER_SEARCH, LAW_SEARCH = reference.EVENT_CASCADE, reference.TRIGGER_SEARCH, reference.LAW_SEARCH
 TRIALS = 1e13  # of one run; beyond it the clock no longer resolves a waiting time
 DRAWN_VARIANCE = 1e12  # of a binomial or Poisson draw in an event, whose cost grows with the standard deviation
+CONDITIONS = 500  # of a fit, each of which needs runs of its own

@@ -15,14 +15,12 @@ Precision: TypeAlias = Literal["double", "single"]
 Progress: TypeAlias = Callable[[float, int], None]  # called with the runs done and the runs planned
 
 
-class Keywords(TypedDict, total=False):
-    """See `Options`."""
+class EnsembleKeywords(TypedDict, total=False):
+    """See `Options`. A fit has the others as arguments of its own."""
 
-    observables: str | Sequence[str] | None
     runs: int
     seed: int | None
     paths: bool
-    burn_in: float
     method: str
     variance_reduction: bool | Literal["auto"]
     fluctuation: float | Literal["auto"]
@@ -36,6 +34,11 @@ class Keywords(TypedDict, total=False):
     checkpoint: str | os.PathLike[str] | None
     max_seconds: float | None
     progress: bool | Progress
+
+
+class Keywords(EnsembleKeywords, total=False):
+    observables: str | Sequence[str] | None
+    burn_in: float
 
 
 @dataclass

@@ -35,14 +35,26 @@ def _tuning(text: str) -> Any:
     return Option(help=text, rich_help_panel=_TUNING)
 
 
-def _answer(
+def _over_times(
     question: Callable[..., Result],
-    source: Source,
+    out: Path | None,
     t_end: Annotated[float | None, Option(help="The last output time. Runs start at 0.")] = None,
     points: Annotated[int, values.counting("How many evenly spaced output times.")] = 101,
     times: Annotated[str | None, Option(help="The output times, instead of --t-end: 1,5,100.")] = None,
     observables: Annotated[list[str] | None, Option(help='Names or formulas: "S,S^2". Default: all species.')] = None,
     runs: Annotated[int, values.counting("How many runs.")] = Options.runs,
+    paths: Annotated[bool, Option("--paths", help="Keep every trajectory in the .nc file.")] = False,
+) -> Callable[..., Result]:
+    """The flags of every question but a fit, whose data say what is observed and when."""
+    if paths and (out in (None, Path("-")) or str(out).lower().endswith(".csv")):
+        raise RequestError("--paths needs a NetCDF file to hold them. Add --out result.nc.")
+    grid = values.output_times(t_end, points, times)
+    return functools.partial(question, times=grid, observables=values.items(observables), runs=runs, paths=paths)
+
+
+def _answer(
+    question: Callable[..., Result],
+    source: Source,
     seed: Annotated[int | None, values.counting("Default: a new one, which is printed.")] = None,
     burn_in: Annotated[float, Option(help="Run for this long before time 0, to start from a steady state.")] = 0,
     changes: Changes = None,
@@ -50,7 +62,6 @@ def _answer(
     read_as: ReadAs = None,
     out: Annotated[Path | None, Option(help="Write all times to a .csv or .nc file, or - to print CSV.")] = None,
     plot: Annotated[Path | None, Option(help="Draw the result in a .png, .pdf or .svg file.")] = None,
-    paths: Annotated[bool, Option("--paths", help="Keep every trajectory in the .nc file.")] = False,
     checkpoint: Annotated[Path | None, Option(help="Save progress in this file, and resume from it.")] = None,
     max_seconds: Annotated[float | None, Option(help="Stop after this long, with the runs that are done.")] = None,
     method: Annotated[str, _tuning(f"One of {', '.join(METHODS)}.")] = Options.method,
@@ -68,19 +79,13 @@ def _answer(
 ) -> None:
     prints_csv = out == Path("-")
     _check_destinations(Path(source), None if prints_csv else out, plot, checkpoint)
-    if paths and (out is None or prints_csv or out.suffix.lower() == ".csv"):
-        raise RequestError("--paths needs a NetCDF file to hold them. Add --out result.nc.")
-    grid, model = values.output_times(t_end, points, times), values.model_from(source, system_size, read_as, changes)
+    model = values.model_from(source, system_size, read_as, changes)
     most = _ROWS_ON_A_TERMINAL if sys.stdout.isatty() else None
     try:
         with sigterm_interrupts(), _client(scheduler) as client:
             result = question(
                 model,
-                grid,
-                observables=values.items(observables),
-                runs=runs,
                 seed=seed,
-                paths=paths,
                 burn_in=burn_in,
                 checkpoint=checkpoint,
                 max_seconds=max_seconds,
@@ -136,19 +141,25 @@ def _client(address: str | None) -> contextlib.AbstractContextManager[Any]:
     return contextlib.closing(connect(address))
 
 
-def asks(bind: Callable[..., Callable[..., Result]]) -> Callable[..., None]:
+def asks(bind: Callable[..., Callable[..., Result]], has_times: bool = True) -> Callable[..., None]:
     """Make a command of a function that turns its own flags into a question. It gains the common flags."""
-    specific = inspect.signature(bind).parameters
+    specific = list(inspect.signature(bind).parameters.values())
     _, source, *common = inspect.signature(_answer).parameters.values()
+    of_times = list(inspect.signature(_over_times).parameters.values())[2:] if has_times else []
 
     @functools.wraps(bind)
     def command(**flags: Any) -> None:
-        inputs = [value.resolve() for name in specific if isinstance(value := flags[name], Path)]
+        inputs = [value.resolve() for flag in specific if isinstance(value := flags[flag.name], Path)]
         if any(flags[name] and flags[name].resolve() in inputs for name in ("out", "plot", "checkpoint")):
-            raise RequestError("The file of points would be overwritten. Give the output another name.")
-        _answer(bind(**{name: flags.pop(name) for name in specific}), **flags)
+            raise RequestError("The file of points or data would be overwritten. Give the output another name.")
+        question = bind(**{flag.name: flags.pop(flag.name) for flag in specific})
+        if has_times:
+            question = _over_times(question, flags["out"], **{flag.name: flags.pop(flag.name) for flag in of_times})
+        _answer(question, **flags)
 
-    flags = [flag.replace(kind=flag.KEYWORD_ONLY) for flag in (source, *common[:3], *specific.values(), *common[3:])]
+    flags = [
+        flag.replace(kind=flag.KEYWORD_ONLY) for flag in (source, *of_times[:3], *specific, *of_times[3:], *common)
+    ]
     vars(command)["__signature__"] = inspect.Signature(flags)
     command.__annotations__ = {flag.name: flag.annotation for flag in flags}
     return command

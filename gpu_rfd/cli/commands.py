@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 from gpu_rfd.backends.choice import check_backends
 from gpu_rfd.cli import points, values
@@ -16,6 +16,7 @@ from gpu_rfd.model import Model
 from gpu_rfd.planning.design import DIFFERENCES
 from gpu_rfd.questions.compare import compare
 from gpu_rfd.questions.distribution import distribution
+from gpu_rfd.questions.fit import fit
 from gpu_rfd.questions.hessian import hessian
 from gpu_rfd.questions.sensitivity import sensitivity
 from gpu_rfd.questions.simulate import simulate
@@ -129,7 +130,7 @@ def _sweep(
     """Expectations, and sensitivities if asked, at many parameter sets. --runs is for each."""
     if bool(grid) == bool(csv):
         raise RequestError("Give either --grid, as in --grid c1=50:150:11, or --csv with a file of points.")
-    chosen = points.table(csv) if csv else points.grid(grid or [])
+    chosen = csv or points.grid(grid or [])
     stepping = _stepping(parameters, difference, step, absolute_step)
     return functools.partial(
         sweep, points=chosen, variance=variance, rtol=rtol, atol=atol, max_runs=max_runs, **stepping
@@ -156,6 +157,28 @@ def _distribution(
         return distribution(model, times, named[0], **_stepping(parameters, difference, step, absolute_step), **options)
 
     return question
+
+
+@app.command("fit")
+@functools.partial(asks, has_times=False)
+def _fit(
+    data: Annotated[
+        Path, Argument(metavar="DATA", help="A CSV file with a column `time`, and a row for each cell or time.")
+    ],
+    parameters: Annotated[
+        list[str], Option(help="With bounds, as in k=0.1:100,g=0.01:10. Names alone start from the model's values.")
+    ],
+    observables: Annotated[
+        list[str] | None,
+        Option(help='What columns measure: "spots=binomial(M, p)". Default: those named in the model.'),
+    ] = None,
+    max_trajectories: Annotated[int | None, values.counting("The most trajectories to simulate.")] = None,
+    runs: Annotated[int | None, values.counting("The fewest runs behind the prediction.")] = None,
+) -> Question:
+    """The parameters that explain measured cells or means, with 95% intervals."""
+    arguments: dict[str, Any] = {"parameters": values.bounds(parameters), "observables": values.formulas(observables)}
+    arguments |= {"max_trajectories": max_trajectories} | ({} if runs is None else {"runs": runs})
+    return functools.partial(fit, data=data, **arguments)
 
 
 @app.command()

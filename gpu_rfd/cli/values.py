@@ -65,6 +65,24 @@ def assignments(flags: Sequence[str] | None, flag: str) -> dict[str, float]:
     return values
 
 
+def bounds(flags: Sequence[str]) -> dict[str, tuple[float, float] | None]:
+    """Each entry is `name=low:high`, or a name alone."""
+    found: dict[str, tuple[float, float] | None] = {}
+    for entry in items(flags) or []:
+        name, has_bounds, text = (part.strip() for part in entry.partition("="))
+        ends = [number(end, "--parameters") for end in text.split(":")] if has_bounds else []
+        if name in found or len(ends) not in (0, 2):
+            raise RequestError(f"--parameters needs NAME=LOW:HIGH or NAME, once for each name, but got {entry!r}.")
+        found[name] = (ends[0], ends[1]) if ends else None
+    return found
+
+
+def formulas(flags: Sequence[str] | None) -> dict[str, str] | None:
+    """Each entry is `column=formula`, or a column that is its own formula."""
+    pairs = (re.split(r"(?<![<>=!])=(?!=)", entry, maxsplit=1) for entry in items(flags) or [])
+    return {pair[0].strip(): pair[-1].strip() for pair in pairs} or None
+
+
 def step_sizes(text: str, flag: str) -> StepSizes:
     return assignments([text], flag) if "=" in text else number(text, flag)
 

@@ -145,6 +145,11 @@ class Model:
             arguments[kind] = {**arguments[kind], **formulas}
         return Model(**arguments)
 
+    def extended(self, parameters: Mapping[str, float]) -> "Model":
+        """With further parameters."""
+        arguments: dict[str, Any] = self._arguments | {"parameters": {**self._arguments["parameters"], **parameters}}
+        return Model(**arguments)
+
     def with_origin(self, origin: Origin) -> "Model":
         arguments: dict[str, Any] = self._arguments | {"origin": origin}
         return Model(**arguments)

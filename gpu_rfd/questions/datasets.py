@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, ParamSpec
 
 from gpu_rfd.questions import compare as compare_question
 from gpu_rfd.questions import distribution as distribution_question
+from gpu_rfd.questions import fit as fit_question
 from gpu_rfd.questions import hessian as hessian_question
 from gpu_rfd.questions import sensitivity as sensitivity_question
 from gpu_rfd.questions import simulate as simulate_question
@@ -42,3 +43,4 @@ hessian = _as_dataset(hessian_question.hessian)
 compare = _as_dataset(compare_question.compare)
 sweep = _as_dataset(sweep_question.sweep)
 distribution = _as_dataset(distribution_question.distribution)
+fit = _as_dataset(fit_question.fit)

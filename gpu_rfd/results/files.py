@@ -32,7 +32,7 @@ def csv_text(result: Result) -> str:
     names = [name for name, (its_dims, _) in result.variables.items() if its_dims == dims]
     names.sort(key=lambda name: (name != result.main, name not in _FIRST_COLUMNS, name in _LAST_COLUMNS))
     columns = {name: result[name] for name in names}
-    if "probability" in result.variables:
+    if "probability" in result.variables and not result.is_a_fit:
         columns |= {name: result[name][(..., *[None] * (len(dims) - 2))] for name in _OF_BINS}
     keys = [[_keys(result, dim, index) for index in range(len(result.coords[dim]))] for dim in dims]
     shape, swept = result[result.main].shape, [*map(_as_text, result.swept_names)]

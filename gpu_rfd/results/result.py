@@ -42,6 +42,8 @@ class Result:
             return result
         if "expectation" not in getattr(result, "data_vars", ()):
             raise RequestError(f"Expected a whole result of a question such as sensitivity, not {result!r:.80}.")
+        if "estimate" in result.data_vars:
+            return cls._of_fit(result)
         # Selecting one label drops its dimension, which is put back here.
         labelled = [dim for dim in _DIMENSIONS if dim in result.coords]
         whole = result.expand_dims([dim for dim in labelled if dim not in result.dims])
@@ -56,10 +58,23 @@ class Result:
         swept = {label: coords.pop(name) for name, label in names.items() if name in coords}
         return cls(coords, dict(result.attrs), variables, swept)
 
+    @classmethod
+    def _of_fit(cls, result: "xarray.Dataset") -> "Result":
+        if selected := [name for name in result.coords if name not in result.dims]:
+            raise RequestError(
+                f"Select from a fit with a list, as in .sel({selected[0]}=[...]), so that it stays whole."
+            )
+        variables = {str(name): (tuple(map(str, array.dims)), array.values) for name, array in result.data_vars.items()}
+        return cls({str(name): labels.values for name, labels in result.coords.items()}, dict(result.attrs), variables)
+
+    @property
+    def is_a_fit(self) -> bool:
+        return "estimate" in self.variables
+
     @property
     def main(self) -> str:
         """The variable that answers the question."""
-        candidates = ("sensitivity", "hessian", "difference", "probability", "expectation")
+        candidates = ("estimate", "sensitivity", "hessian", "difference", "probability", "expectation")
         return next(name for name in candidates if name in self.variables)
 
     def sweep_over(self, points: int, swept: dict[str, NDArray[Any]]) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpu_rfd.errors import listing
+from gpu_rfd.results import fits
 from gpu_rfd.results.findings import Finding, conclusions, findings_of
 from gpu_rfd.results.ranking import caveats
 from gpu_rfd.results.result import Result
@@ -109,6 +110,9 @@ def _information(result: Result) -> Iterator[list[str]]:
 def table_text(result: Result, most: int | None = None) -> str:
     """`most` limits the rows for each observable."""
     attrs, shape = result.attrs, result[result.main].shape
+    if result.is_a_fit:
+        partial = ["PARTIAL RESULT: it stopped before the search was done."] * int(attrs["partial"])
+        return "\n".join([*partial, fits.heading(result), "", _aligned(list(fits.by_parameter(result)), labels=1)])
     lines = [
         f"{attrs['model']}: {attrs['runs']:,} runs of {attrs['method']} on {attrs['backend']}, seed {attrs['seed']}"
     ]

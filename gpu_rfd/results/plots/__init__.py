@@ -12,6 +12,7 @@ from gpu_rfd.atomic import check_writable, write_atomically
 from gpu_rfd.errors import RequestError, StorageError, suggestion
 from gpu_rfd.results.plots.distributions import plot_distribution
 from gpu_rfd.results.plots.effects import Effects, plot_effects, plot_expectations
+from gpu_rfd.results.plots.fits import plot_fit
 from gpu_rfd.results.plots.sweeps import plot_sweep
 from gpu_rfd.results.result import Result
 
@@ -30,11 +31,11 @@ def plot(
 
     `kind` is "time", "bars", "heatmap", or "auto" for those that suit the result's size. Without
     `observables`, the few that respond most clearly get panels of their own. A sweep is drawn at
-    its last time, and a distribution at a few times.
+    its last time, and a distribution at a few times. A fit shows the data over the prediction.
     """
     result = Result.of(result)
     result = result.at_point(0) if len(result.coords.get("point", ())) == 1 else result
-    has_own_form = result.swept or "probability" in result.variables
+    has_own_form = result.is_a_fit or result.swept or "probability" in result.variables
     one_of(kind, KINDS[:1] if has_own_form else KINDS[:2] if result.main == "expectation" else KINDS, "kind")
     labels, chosen = list(result.coords["observable"]), None
     if observables is not None:
@@ -42,7 +43,9 @@ def plot(
             if name not in labels:
                 raise RequestError(f"The result has no observable {name!r}. {suggestion(name, labels)}")
         chosen = [labels.index(name) for name in names]
-    if has_own_form:
+    if result.is_a_fit:
+        figure = plot_fit(result, chosen)
+    elif has_own_form:
         figure = plot_sweep(result, chosen) if result.swept else plot_distribution(result)
     elif result.main == "expectation":
         most_variable = np.argsort(-np.nan_to_num(result["sd"]).max(axis=0), kind="stable")[:12]

@@ -1,0 +1,152 @@
+"""From the state of a search to its result, with all that the user should know of it."""
+
+from typing import Any
+
+import numpy as np
+
+from gpu_rfd.arrays import Floats
+from gpu_rfd.errors import listing
+from gpu_rfd.expressions.printing import number_text
+from gpu_rfd.fitting.descent import Candidate
+from gpu_rfd.fitting.search import Search, State, lie_apart
+from gpu_rfd.fitting.verdict import Verdict, determined_combinations
+from gpu_rfd.results.result import Result
+
+_MISFIT = 1e-3  # the chance of so large a chi-square, below which the model does not fit
+_NOISY = 1  # the runs' noise beside the data's, from which more trajectories are worth a word
+_ANOTHER = 4  # standard deviations by which a rival must differ in some determined parameter
+
+
+class Report:
+    """Of the best candidate so far."""
+
+    def __init__(self, search: Search, state: State) -> None:
+        from scipy import special
+
+        self.search, self.state, self.space, self.data = search, state, search.space, search.data
+        self.best = best = (state.candidates or state.waiting)[0]
+        self.freedom = best.fitness.terms - self.space.size
+        self.knows_its_noise = self.data.knows_its_noise
+        is_judged = self.knows_its_noise and self.freedom > 0 and state.candidates and not search.is_rough(state)
+        self.p_value = special.chdtrc(self.freedom, max(best.fitness.chi_square, 0)) if is_judged else np.nan
+        self.fits = not self.p_value < _MISFIT
+
+        # The data's noise is as stated, unless the residuals show that it must be larger.
+        is_as_stated = self.knows_its_noise and self.fits
+        self.dispersion = 1 if is_as_stated else search.descent(state).dispersion(best.fitness)
+        self.width = special.ndtri(0.975) if self.knows_its_noise else special.stdtrit(self.freedom, 0.975)
+        nothing = np.full((self.space.size,) * 2, np.nan)
+        self.verdict = Verdict(nothing, np.ones(self.space.size, bool), np.nan)
+        if best.quadratic and not search.is_rough(state):
+            self.verdict = Verdict.of(best.quadratic, self.dispersion)
+
+        space, self.sds = self.space, np.sqrt(np.diag(self.verdict.covariance))
+        below, above = (best.position + sign * self.width * self.sds for sign in (-1, 1))
+        self.is_determined = self.verdict.is_determined & ~((below <= space.low) & (above >= space.high))
+        self.lower = np.where(self.is_determined, space.unrounded(below), self._ends(0))
+        self.upper = np.where(self.is_determined, space.unrounded(above), self._ends(1))
+        self.is_on_bound = (space.unrounded(best.position) == space.limits).any(axis=0)
+        self.is_converged = bool(state.outcome and best.is_settled and np.isfinite(self.sds).all())
+        self.rivals = self._rivals()
+
+    def _ends(self, side: int) -> Floats:
+        """Of the intervals that the data leave open."""
+        unbounded = np.where(self.space.is_logarithmic, (0, np.inf)[side], (-np.inf, np.inf)[side])
+        return np.where(self.space.is_bounded, self.space.limits[side], unbounded)
+
+    def _rivals(self) -> list[Candidate]:
+        """Those that only lie elsewhere in an undetermined direction are left out."""
+        kept = [self.best]
+        for rival in self.state.rivals[::-1]:
+            is_another = np.abs(rival.position - self.best.position) > _ANOTHER * self.sds
+            if (is_another & self.is_determined).any() and all(lie_apart(c, rival, self.dispersion) for c in kept):
+                kept.append(rival)
+        return kept[1:]
+
+    def _labels(self, flags: Any) -> str:
+        return listing((self.space.labels[index] for index in np.flatnonzero(flags)), most=20)
+
+    def _values_text(self, position: Floats) -> str:
+        pairs = zip(self.space.labels, self.space.values(position), strict=True)
+        return ", ".join(f"{label} = {value:.3g}" for label, value in pairs)
+
+    def findings(self) -> list[str]:
+        """As sentences."""
+        best, found = self.best, []
+        if not self.is_converged:
+            found.append(
+                f"The fit has not converged after {self.search.sampler.spent.trajectories:,} trajectories. Allow "
+                "more with max_trajectories or max_seconds, or narrow the bounds."
+            )
+        elif self.verdict.noise_share > _NOISY:
+            found.append(
+                "The intervals hold more of the simulation's noise than of the data's. Raise max_trajectories."
+            )
+        if not self.fits:
+            found.append(
+                f"The model does not fit: its chi-square is {best.fitness.chi_square:,.0f}, where the data's noise "
+                f"would give about {self.freedom:,.0f}. The intervals are widened {np.sqrt(self.dispersion):.1f}-fold, "
+                "and may still be too narrow. Look at the plot."
+            )
+        if not self.knows_its_noise and self.freedom <= 0:
+            found.append("There are no more values than parameters, and so no intervals. Add rows, or columns X_SD.")
+        if not self.is_determined.all() and self.verdict.is_blurred:
+            found.append(
+                f"So far the data do not determine {self._labels(~self.is_determined)}. The simulation's noise may "
+                "hide what they say, so a higher max_trajectories could change that."
+            )
+        elif not self.is_determined.all():
+            combinations = determined_combinations(self.verdict, best.position, self.space)
+            only = f" Only {' and '.join(combinations)} {'is' if len(combinations) == 1 else 'are'} determined."
+            found.append(
+                f"The data do not determine {self._labels(~self.is_determined)}.{only if combinations else ''} Hold "
+                "some parameters at known values, or measure at other times or conditions."
+            )
+        if self.is_on_bound.any():
+            found.append(f"The estimate of {self._labels(self.is_on_bound)} ends on a bound. Widen it if you can.")
+        for rival in self.rivals:
+            found.append(f"A rival optimum fits about as well: {self._values_text(rival.position)}.")
+        return found
+
+    def result(self, attrs: dict[str, Any]) -> Result:
+        space, best, findings = self.space, self.best, self.findings()
+        coords = {"parameter": space.labels, "parameter2": space.labels, "rival": np.arange(len(self.rivals))}
+        described = {
+            "fitted": "cells" if self.data.is_of_cells else "means",
+            "objective_kind": "negative log-likelihood" if self.data.is_of_cells else "chi-square",
+            "runs": best.sample.folds.runs,
+            "findings": "\n".join(findings),
+        }
+        result, slopes = Result(coords, attrs | described), space.slopes(best.position)
+        result.add(("parameter",), estimate=space.values(best.position), lower=self.lower, upper=self.upper)
+        result.add(("parameter",), determined=self.is_determined, on_bound=self.is_on_bound)
+        result.add(("parameter", "parameter2"), covariance=self.verdict.covariance * np.outer(slopes, slopes))
+        is_exact = self.state.candidates and not self.search.is_rough(self.state)
+        result.add((), objective=best.fitness.reported if is_exact else np.nan, converged=self.is_converged)
+        result.add((), fits=self.fits, p_value=self.p_value)
+        positions = np.reshape([rival.position for rival in self.rivals], (-1, space.size))
+        result.add(("rival", "parameter"), rival_estimate=space.values(positions))
+        result.add(("rival",), rival_objective=np.array([rival.fitness.reported for rival in self.rivals], float))
+        self._add_predictions(result)
+        return result
+
+    @np.errstate(all="ignore")
+    def _add_predictions(self, result: Result) -> None:
+        data, tallier, runs = self.data, self.search.sampler.tallier, self.best.sample.tally
+        measured, dims = tallier.of_data(data.values), ("condition", "time", "observable")
+        result.coords |= {"time": data.times, "observable": data.labels}
+
+        def add(dims: tuple[str, ...], **arrays: Floats) -> None:
+            first = 0 if data.conditions else 1
+            result.add(dims[first:], **{name: array[0] if first else array for name, array in arrays.items()})
+
+        if data.conditions:
+            settings = [[f"{name}={number_text(v)}" for v in values] for name, values in data.conditions.items()]
+            result.coords["condition"] = [", ".join(parts) for parts in zip(*settings, strict=True)]
+        add(dims, expectation=runs.mean, sd=runs.sd, expectation_stderr=runs.sd / np.sqrt(runs.size))
+        spread = measured.sd if data.sds is None else tallier.of_data(data.sds).mean
+        add(dims, measured=measured.mean, measured_sd=spread, rows=measured.size.astype(int))
+        if data.is_of_cells:
+            result.coords["bin"] = np.arange(tallier.bins)
+            add((*dims, "bin"), probability=runs.histogram / runs.size[..., None], cells=measured.histogram.astype(int))
+            result.add(("observable", "bin"), lower_edge=tallier.edges[:, :-1], upper_edge=tallier.edges[:, 1:])

@@ -1,0 +1,126 @@
+"""Which values of the parameters explain some measurements."""
+
+import contextlib
+import secrets
+import signal
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
+
+from gpu_rfd.arguments import whole_number
+from gpu_rfd.ensemble.progress import OutOfTimeError
+from gpu_rfd.errors import RequestError, SimulationError, listing, warn
+from gpu_rfd.fitting.checkpoint import FitCheckpoint
+from gpu_rfd.fitting.data import read_data
+from gpu_rfd.fitting.detection import Detector, checked_formulas, with_detection_parameters
+from gpu_rfd.fitting.report import Report
+from gpu_rfd.fitting.sampler import Sampler
+from gpu_rfd.fitting.search import Search, State
+from gpu_rfd.fitting.space import Space, checked_bounds
+from gpu_rfd.model import Model
+from gpu_rfd.options import EnsembleKeywords, Options
+from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
+from gpu_rfd.questions.request import check_model
+from gpu_rfd.results.result import FORMAT_VERSION, Result
+from gpu_rfd.version import __version__
+
+_DECIDE_THE_PATHS = ("burn_in", "method", "fluctuation", "group_size", "precision")
+
+
+def fit(
+    model: Model,
+    data: Any,
+    parameters: Mapping[str, tuple[float, float] | None] | Sequence[str] | str,
+    *,
+    observables: Mapping[str, str] | Sequence[str] | str | None = None,
+    burn_in: float = 0,
+    max_trajectories: int | None = None,
+    **options: Unpack[EnsembleKeywords],
+) -> Result:
+    """The `estimate` of each parameter, with its 95% interval from `lower` to `upper`.
+
+    Args:
+        model: It gives the values of all that is not fitted.
+        data: A DataFrame or the path of a CSV file, with a column `time`. With a row for each cell, the likelihood of
+            the counts is maximised. With a row for each time, the means are fitted, weighted by any columns `X_SD`.
+            A column that names a parameter or an initial count is a condition of its rows.
+        parameters: A mapping from names to bounds (low, high), within which the search is global. Or a list of names,
+            which start from the model's values.
+        observables: A mapping from columns to formulas, which may be random, as in {"spots": "binomial(M, p)"}. By
+            default, the columns that name a species or an observable.
+        burn_in: How long the model runs before time 0, so that cells start from a steady state.
+        max_trajectories: The most trajectories to simulate, counting every variant of every run.
+        options: As for every question; `docs/api.md` lists them.
+    """
+    check_model(model)
+    checked = _checked_options({**options, "burn_in": burn_in})
+    most = None if max_trajectories is None else whole_number(max_trajectories, "max_trajectories")
+    bounds, formulas = checked_bounds(parameters), checked_formulas(observables)
+    measurements = read_data(data, model, formulas)
+    formulas = formulas or {label: label for label in measurements.labels}
+    whole_model = with_detection_parameters(model, formulas, bounds)
+    detector = Detector(whole_model, [formulas[label] for label in measurements.labels])
+    space = Space.of(whole_model, bounds, detector.observables)
+    if both := measurements.conditions.keys() & set(space.names):
+        raise RequestError(f"{listing(sorted(both))} cannot be both fitted and a column of the data. Leave one out.")
+
+    checkpoint, seed = None, checked.seed
+    if checked.checkpoint is not None:
+        request = {"model": model.fingerprint, "data": measurements.digest, "observables": detector.texts}
+        request |= {"parameters": [*bounds.items()], **{name: getattr(checked, name) for name in _DECIDE_THE_PATHS}}
+        checkpoint = FitCheckpoint(checked.checkpoint, request, seed)
+        seed = checkpoint.seed
+    sampler = Sampler(
+        whole_model, measurements, space, detector, checked, secrets.randbits(53) if seed is None else seed
+    )
+    return _answer(Search(sampler, most, least_runs=checked.runs if "runs" in options else 0), model, checkpoint)
+
+
+def _checked_options(keywords: Any) -> Options:
+    options = Options.checked(keywords)
+    if options.paths:
+        raise RequestError("A fit keeps no paths. Simulate the fitted model with paths=True instead.")
+    if options.variance_reduction not in ("auto", False):
+        raise RequestError("A fit has no control variates. Leave out variance_reduction.")
+    return options
+
+
+def _answer(search: Search, model: Model, checkpoint: FitCheckpoint | None) -> Result:
+    sampler, state = search.sampler, checkpoint.state if checkpoint else State()
+    try:
+        with sigterm_interrupts() if checkpoint else contextlib.nullcontext(), sampler.watch.displayed():
+            try:
+                while search.can_go_on(state):
+                    state = search.advanced(state)
+                    if checkpoint and checkpoint.is_due:
+                        checkpoint.save(state, sampler.seed)
+            finally:
+                if checkpoint and state.runs:
+                    checkpoint.save(state, sampler.seed)
+    except OutOfTimeError:
+        if not state.runs:
+            raise SimulationError(
+                f"The fit had no start within max_seconds={sampler.options.max_seconds}. Allow more time."
+            ) from None
+    except KeyboardInterrupt as interrupt:
+        number = interrupt.signal_number if isinstance(interrupt, Interrupted) else signal.SIGINT
+        raise Interrupted(number, _result(search, state, model) if state.runs else None) from None
+    result = _result(search, state, model)
+    for finding in result.attrs["findings"].splitlines():
+        warn(finding)
+    return result
+
+
+def _result(search: Search, state: State, model: Model) -> Result:
+    sampler = search.sampler
+    attrs = {
+        "model": model.name,
+        "model_fingerprint": model.fingerprint,
+        "trajectories": sampler.spent.trajectories,
+        "seed": sampler.seed,
+        **{name: getattr(sampler.options, name) for name in ("burn_in", "method", "precision")},
+        "backend": "+".join(sampler.spent.backends),
+        "partial": int(not state.outcome),
+        "gpu_rfd_version": __version__,
+        "format_version": FORMAT_VERSION,
+    }
+    return Report(search, state).result(attrs)

@@ -1,0 +1,87 @@
+"""A fit's data over its prediction: histograms by time for cells, and time courses for means."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rfd.results.plots.drawing import GREY, PALETTE, band, new_figure, plain
+from gpu_rfd.results.result import Z_95, Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_HISTOGRAMS, _MOST_COURSES, _MOST_BARS = 24, 12, 40
+_SHOWN = 0.998  # of the cells in a histogram. The last few would stretch its axis
+
+
+def plot_fit(result: Result, chosen: Sequence[int] | None) -> "Figure":
+    observables = list(chosen or range(len(result.coords["observable"])))
+    if "cells" in result.variables:
+        return _histograms(result, observables)
+    return _time_courses(result, observables[:_MOST_COURSES])
+
+
+def _by_condition(result: Result, name: str) -> NDArray[Any]:
+    """(condition, time, observable, ...), even if there is only the one condition."""
+    return result[name] if "condition" in result.coords else result[name][None]
+
+
+def _panels(count: int, width: float, height: float) -> tuple["Figure", list["Axes"]]:
+    columns = min(count, 4 if count > 4 else 2 + count % 2)
+    rows = math.ceil(count / columns)
+    figure = new_figure(max(5, width * columns), max(3.2, height * rows))
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def _histograms(result: Result, observables: list[int]) -> "Figure":
+    rows, cells, probability = (_by_condition(result, name) for name in ("rows", "cells", "probability"))
+    samples = itertools.product(observables, *map(range, rows.shape[:2]))
+    places = [
+        (condition, time, observable) for observable, condition, time in samples if rows[condition, time, observable]
+    ]
+    places = [
+        places[k] for k in np.linspace(0, len(places) - 1, min(len(places), _MOST_HISTOGRAMS)).round().astype(int)
+    ]
+    figure, panels = _panels(len(places), 2.9, 2.1)
+    for axes, place in zip(panels, places, strict=True):
+        condition, time, observable = place
+        shares = cells[place] / rows[place]
+        last = max(int(np.searchsorted(np.cumsum(each), _SHOWN * each.sum())) for each in (shares, probability[place]))
+        firsts = np.arange(0, min(last + 2, len(shares)), math.ceil((last + 2) / _MOST_BARS))
+        end = min(len(shares), firsts[-1] + (firsts[1] if len(firsts) > 1 else 1))
+        edges = np.append(result["lower_edge"][observable, firsts], result["upper_edge"][observable, end - 1])
+        axes.stairs(np.add.reduceat(shares[:end], firsts), edges, fill=True, color=GREY, label="cells")
+        axes.stairs(
+            np.add.reduceat(probability[place][:end], firsts), edges, color=PALETTE[0], linewidth=1.5, label="fit"
+        )
+        title = f"time {result.coords['time'][time]:g}"
+        if "condition" in result.coords:
+            title += f", {plain(result.coords['condition'][condition])}"
+        axes.set_title(title, fontsize="medium")
+        axes.set_xlabel(plain(result.coords["observable"][observable]))
+    figure.supylabel("share of cells")
+    panels[0].legend(frameon=False)
+    return figure
+
+
+def _time_courses(result: Result, observables: list[int]) -> "Figure":
+    """A band holds the simulation's noise, and a bar the data's standard deviation."""
+    names = ("expectation", "expectation_stderr", "measured", "measured_sd")
+    mean, stderr, measured, spread = (_by_condition(result, name) for name in names)
+    times, labels = result.coords["time"], result.coords.get("condition", [None])
+    figure, panels = _panels(len(observables), 4, 3)
+    for axes, observable in zip(panels, observables, strict=True):
+        for condition, (label, colour) in enumerate(zip(labels, itertools.cycle(PALETTE))):
+            place = (condition, slice(None), observable)
+            band(axes, times, mean[place], Z_95 * stderr[place], colour, plain(label) if label else "fit")
+            axes.plot(times, measured[place], "o", color=colour, markersize=3, label=None if label else "data ± sd")
+            axes.vlines(times, *(measured[place] + sign * spread[place] for sign in (-1, 1)), color=colour, alpha=0.25)
+        axes.set_ylabel(plain(result.coords["observable"][observable]))
+    if len(labels) <= len(PALETTE):
+        panels[0].legend(frameon=False)
+    return figure

@@ -1,0 +1,5 @@
+"""Tables of numbers as people save them: the data of a fit, and the points of a sweep.
+
+A file or a DataFrame enters `reading.py`. A `Table` leaves, whose cells are read as numbers once it is known which
+columns matter (`spelling.py`), and whose headings are matched to names (`headings.py`).
+"""

@@ -1,0 +1,97 @@
+"""The pure functions of a fit, on made-up numbers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gpu_rfd.fitting.data import read_data
+from gpu_rfd.fitting.likelihood import Likelihood
+from gpu_rfd.fitting.local import Quadratic, bounded_minimum, probes_around
+from gpu_rfd.fitting.objective import Folds
+from gpu_rfd.fitting.space import Space
+from gpu_rfd.fitting.squares import Means, haar_basis
+from tests.fitting.conftest import BOUNDS, IMMIGRATION, poisson_cells
+
+SEEDS = st.integers(0, 2**32)
+
+
+@given(st.lists(st.integers(1, 40), min_size=1, max_size=4))
+def test_the_wavelets_are_orthonormal(lengths):
+    basis = haar_basis(np.cumsum([0, *lengths]))[0].toarray()
+    np.testing.assert_allclose(basis @ basis.T, np.eye(sum(lengths)), atol=1e-12)
+
+
+def test_denoising_keeps_a_brief_transient_and_drops_the_noise():
+    times = np.arange(300.0)
+    objective = Means(read_data(pd.DataFrame({"time": times, "X": 1.5}), IMMIGRATION, None))
+    signal = 10 * np.exp(-times / 2)
+    slopes = signal + 4 * np.random.default_rng(1).standard_normal((16, 1, 300))
+    errors = [((each.mean(axis=0) - signal) ** 2).sum() for each in (slopes, objective.denoised(slopes))]
+    assert errors[1] < errors[0] / 5 and errors[1] < (signal**2).sum() / 5
+
+
+@given(SEEDS)
+def test_the_bounded_minimum_is_that_of_a_general_solver(seed):
+    random = np.random.default_rng(seed)
+    root, gradient, ends = (
+        random.standard_normal((5, 3)),
+        3 * random.standard_normal(3),
+        random.random((2, 3)) * [[-1], [1]],
+    )
+
+    def value(x):
+        return gradient @ x + (root @ x) @ (root @ x) / 2
+
+    theirs = scipy.optimize.minimize(value, np.zeros(3), bounds=ends.T)
+    ours = bounded_minimum(root.T @ root, gradient, *ends)
+    assert value(ours) <= theirs.fun + 1e-9 and (np.abs(ours - ours.clip(*ends)) < 1e-12).all()
+
+
+@given(SEEDS, st.floats(0.01, 3))
+def test_a_step_goes_downhill_and_keeps_to_its_radius(seed, radius):
+    random = np.random.default_rng(seed)
+    root, nothing = random.standard_normal((2, 3)) * 10 ** random.uniform(-2, 3, 3), np.zeros((3, 3))
+    quadratic = Quadratic(root.T @ random.standard_normal(2), root.T @ root, nothing, nothing)
+    step = quadratic.step(1, -random.random(3), random.random(3), radius)
+    assert np.linalg.norm(step) <= radius * (1 + 1e-9) and quadratic.gain(step) > 0
+
+
+@given(SEEDS, st.sampled_from([0, 0.01, 0.5, 1]), st.sampled_from([0, 0.5, 1]))
+def test_probes_stay_within_the_bounds_and_span_all_directions(seed, first, second):
+    space = Space.of(IMMIGRATION, BOUNDS, ["X"])
+    axes = scipy.stats.ortho_group.rvs(2, random_state=seed % 2**32) * [[0.7], [0.02]]
+    _, probes = probes_around(space.low + [first, second] * (space.high - space.low), axes, space)
+    np.testing.assert_allclose(probes[1::2] - probes[::2], 2 * axes, atol=1e-9)
+    assert ((space.low <= probes) & (probes <= space.high)).all()
+
+
+def likelihood_of_poisson_runs(objective, mean, runs, seed):
+    values = np.random.default_rng(seed).poisson(mean, (runs // 16, 16, 1, 1, 1)).astype(float)
+    return objective.fitness(Folds(objective.sums(values) * 16 / runs, runs))
+
+
+def test_with_many_runs_the_likelihood_is_the_exact_one():
+    cells = poisson_cells(500).query("time == 1")
+    objective = Likelihood(read_data(cells, IMMIGRATION, None), runs=2**20)
+    for mean in (12.6, 13.5):
+        exact = scipy.stats.poisson.logpmf(cells["X"], mean).sum()
+        found = likelihood_of_poisson_runs(objective, mean, 2**20, seed=1)
+        assert abs(found.reported + exact) < 4 * found.stderr + 1  # the tail's gaps are bridged
+
+
+def test_a_cell_that_no_run_reaches_does_not_decide_the_likelihood():
+    cells = pd.concat([poisson_cells(500).query("time == 1"), pd.DataFrame({"time": [1], "X": [400]})])
+    objective = Likelihood(read_data(cells, IMMIGRATION, None), runs=8192)
+    losses = [likelihood_of_poisson_runs(objective, mean, 8192, seed=1).loss for mean in (11, 12.6, 15)]
+    assert np.isfinite(losses).all() and np.argmin(losses) == 1
+
+
+@pytest.mark.parametrize("bounds", [{"k": (0, 10)}, {"k": (-5, 5)}, {"k": (1e-3, 10)}, {"k": None}])
+def test_positions_and_values_are_inverse(bounds):
+    space = Space.of(IMMIGRATION, bounds, ["X"])
+    assert space.values(space.position(np.array([2.5]))) == pytest.approx(2.5)
+    assert space.is_logarithmic[0] == (bounds["k"] is None or bounds["k"][0] > 0)
