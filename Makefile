@@ -4,7 +4,7 @@ INSTALL ?= $(BIN)/python -m pip install
 LONG_TESTS ?= slow
 SINCE ?= HEAD
 
-.PHONY: demo test test-all lint package bench paper coverage corpus unchanged
+.PHONY: demo test test-all lint package bench paper coverage fits corpus unchanged
 
 demo: .venv/installed
 	$(BIN)/gpu-rfd sensitivity rho-gtpase --t-end 10 --observables RD,RT --runs 256 --seed 1
@@ -33,6 +33,9 @@ paper: .venv/with-dev .venv/with-bench
 
 coverage: .venv/with-dev .venv/with-bench
 	$(BIN)/python -m benchmarks.coverage
+
+fits: .venv/with-dev .venv/with-bench
+	$(BIN)/python -m benchmarks.fits
 
 corpus: .venv/with-dev
 	$(BIN)/python -m benchmarks.corpus

@@ -4,7 +4,6 @@
 """
 
 import functools
-import multiprocessing
 import os
 import sys
 import warnings
@@ -14,7 +13,7 @@ from matplotlib.figure import Figure
 
 import gpu_rfd as rfd
 from benchmarks import workloads
-from benchmarks.measuring import alternately, report, save_figure, table
+from benchmarks.measuring import alternately, in_parallel, report, save_figure, table
 from benchmarks.scoring import Scores, width_beside_best
 from gpu_rfd.results.plots.drawing import PALETTE
 from tests.exact_cases import CASES, scores
@@ -30,12 +29,7 @@ _SETTINGS = {
     "`rtol=0.03`": {"rtol": 0.03, "max_runs": 50_000},
 }
 _COLUMNS = ["Flagged", "Covers", "With the flagged", "Beyond 4 standard errors"]
-_WORK = 3e8  # trials × variants for one cell of the table of simple cases
-
-
-def _in_parallel(function, items):
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        return pool.map(function, items, chunksize=1)
+_WORK = 6e8  # trials × variants for one cell of the table of simple cases
 
 
 def _scores(case, seeds, options, points=1):
@@ -59,7 +53,7 @@ def _fresh(index):
 
 def fresh():
     """Fresh cases"""
-    families, found, widths = zip(*_in_parallel(_fresh, range(_FRESH_CASES)), strict=True)
+    families, found, widths = zip(*in_parallel(_fresh, range(_FRESH_CASES)), strict=True)
     rows = [[name, *Scores.pooled([each[name] for each in found]).cells()] for name in _SETTINGS]
     for family in FAMILIES:
         members = [each for each, its in zip(found, families, strict=True) if its == family]
@@ -108,7 +102,7 @@ def _cell(found):
 def hard():
     """Hard cases"""
     names = [*HARD, *_WITHOUT_RTOL, "Kink"]
-    found, widths = zip(*_in_parallel(_hard, names), strict=True)
+    found, widths = zip(*in_parallel(_hard, names), strict=True)
     rows = [
         [name, *(_cell(each[s]) if s in each else "" for s in _SETTINGS), ", ".join(f"{w:.1f}" for w in width)]
         for name, each, width in zip(names, found, widths, strict=True)
@@ -128,7 +122,7 @@ _SIMPLE = {
 
 
 def _simple(name):
-    """Each setting gets as many seeds as the work allows, up to 100. The first two get 10 in any case."""
+    """Each setting gets as many seeds as the work allows, up to 40. The first two get 10 in any case."""
     case, found = CASES[name], {}
     with warnings.catch_warnings(action="ignore", category=rfd.RfdWarning):
         first = case.ask(seed=0)
@@ -137,15 +131,15 @@ def _simple(name):
         runs = options.get("runs", 1000)
         if "rtol" in options:
             runs *= max(1, np.max(1.96 * first["stderr"] / np.abs(case.exact()) / options["rtol"])) ** 2.5
-        seeds = int(min(100, _WORK / (runs * work)))
-        if seeds >= 10 or not options:
-            found[setting] = _scores(case, max(seeds, 10), options, points)
+        seeds = int(min(40, _WORK / (runs * work)))
+        if seeds >= 4 or not options:
+            found[setting] = _scores(case, max(seeds, 0 if options else 10), options, points)
     return found
 
 
 def simple():
     """Cases that a fixed step gets wrong"""
-    found, rows = _in_parallel(_simple, list(CASES)), []
+    found, rows = in_parallel(_simple, list(CASES)), []
     for setting in _SIMPLE:
         of_cases = [each[setting] for each in found if setting in each]
         rows.append([setting, len(of_cases), *Scores.pooled(of_cases).cells()])

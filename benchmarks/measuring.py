@@ -2,6 +2,7 @@
 
 import functools
 import math
+import multiprocessing
 import statistics
 import time
 from pathlib import Path
@@ -27,6 +28,11 @@ def alternately(*functions, rounds=ROUNDS):
         function()
     turns = [[seconds(function) for function in functions] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*turns, strict=True)]
+
+
+def in_parallel(function, items):
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        return pool.map(function, items, chunksize=1)
 
 
 class Baseline:
