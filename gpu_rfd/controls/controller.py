@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,8 +30,8 @@ _STREAM = 2**32  # beyond the numbers of runs that name the streams of the steps
 class Controller:
     """For one question. Unless controls are `demanded`, they must be worth their cost for some number of runs."""
 
-    def __init__(self, question: Question) -> None:
-        self.question = question
+    def __init__(self, question: Question, trial_limit: float = math.inf) -> None:
+        self.question, self.trial_limit = question, trial_limit
         self._outlooks: dict[int, Outlook | RuledOutError] = {}
 
     @functools.cached_property
@@ -40,7 +41,7 @@ class Controller:
     def plan(self, design: Design, pilot: Sequence[int] = (), like: Design | None = None) -> Plan:
         question = self.question
         arguments = (question.model, question.times, design, question.options, question.seed, pilot, question.points)
-        return make_plan(*arguments, like=like, tracks_doses=True)
+        return dataclasses.replace(make_plan(*arguments, like=like, tracks_doses=True), trial_limit=self.trial_limit)
 
     def _outlook(self, design: Design, runs: int, demanded: bool) -> Outlook:
         if runs < _FEWEST_RUNS and not demanded:
@@ -68,13 +69,20 @@ class Controller:
     def controlled_plan(self, design: Design, runs: int, demanded: bool) -> Plan:
         """Or else a `RuledOutError`. If the model fails, the plain ensemble is left to say how."""
         try:
-            return self._with_controls(design, self._outlook(design, runs, demanded).grid)
+            return self.plan_on_grid(design, self._outlook(design, runs, demanded).grid)
         except np.linalg.LinAlgError:
             raise RuledOutError("the linearised network is singular") from None
         except FAILURES:
             raise RuledOutError("a run failed while they were planned") from None
 
-    def _with_controls(self, design: Design, grid: Grid) -> Plan:
+    def worthwhile_grid(self, design: Design, runs: int, demanded: bool) -> Grid | None:
+        """For a caller that plans many like designs on one grid."""
+        try:
+            return self._outlook(design, runs, demanded).grid
+        except (RuledOutError, np.linalg.LinAlgError, *FAILURES):
+            return None
+
+    def plan_on_grid(self, design: Design, grid: Grid) -> Plan:
         question, plan, schedule = self.question, self.plan(design), grid.schedule
         times = survey_times(schedule, question.times)
         surveys = survey(question, self.plan(design, (_STREAM, 1)), times, SURVEY_RUNS)

@@ -19,6 +19,7 @@ from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.plan import Plan
 
 _SCOUTS, _LOOKS, _PROBES = 2, 9, 16  # nominal runs and the times at which each is looked at, and those of the probe
+OUTLOOK_RUNS = _SCOUTS + _PROBES
 _FINENESSES = (6, 4, 3, 2, 1.5, 1)
 # The finest grid is taken whose run costs at most so many plain runs, or runs on the coarsest grid, or so much work.
 _OF_PLAIN, _OF_COARSEST, _SLIGHT_RUN = 1.5, 1.25, 2e4

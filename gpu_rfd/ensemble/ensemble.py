@@ -45,7 +45,7 @@ class Ensemble:
     def grow(self, watch: Watch, rule: StoppingRule | None = None, purpose: str = "") -> Mosaic:
         """Add runs up to the goal, and then for as long as the rule asks for more. A pilot gives its `purpose`."""
         self._resume(rule)
-        watch.restart()
+        watch.begin(self.goal - self.runs, len(self.plan.variants))
         try:
             while self.runs < self.goal or (rule and self._raise_goal(rule)):
                 with contextlib.closing(self._reports(range(self.runs, self.goal))) as reports:

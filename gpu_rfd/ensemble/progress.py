@@ -43,6 +43,10 @@ class Watch:
                 self.display = stack.enter_context(bar())
             yield
 
+    def begin(self, runs: int, variants: int) -> None:
+        """An ensemble is about to simulate so many."""
+        self.restart()
+
     def restart(self) -> None:
         """The pace is taken from the next update on, which leaves out compiling."""
         self.mark = None

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from cpu_reference.controls import Schedule
+from gpu_rfd.controls.grid import Grid
 from gpu_rfd.ensemble.archive import Archive
 from gpu_rfd.fitting.descent import Candidate
 from gpu_rfd.fitting.local import Quadratic
@@ -14,7 +16,9 @@ from gpu_rfd.fitting.predictions import Tally
 from gpu_rfd.fitting.sampler import Sample, Spent
 from gpu_rfd.fitting.search import State
 
-_RECORDS = {kind.__name__: kind for kind in (State, Spent, Candidate, Sample, Folds, Tally, Fitness, Quadratic)}
+_RECORDS = {
+    kind.__name__: kind for kind in (State, Spent, Candidate, Sample, Folds, Tally, Fitness, Quadratic, Grid, Schedule)
+}
 
 
 class FitCheckpoint(Archive):

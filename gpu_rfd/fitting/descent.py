@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.arrays import Floats
+from gpu_rfd.controls.grid import Grid
+from gpu_rfd.controls.work import SURVEY_RUNS
 from gpu_rfd.errors import FAILURES, TrialLimitError
 from gpu_rfd.fitting.local import WIDEST, Quadratic, principal_axes, probes_around
 from gpu_rfd.fitting.objective import Fitness, Objective
-from gpu_rfd.fitting.sampler import Sample, Sampler
+from gpu_rfd.fitting.sampler import Sample, Sampler, Terms
 from gpu_rfd.fitting.space import Space
 
 FEW_TRIALS = 30_000  # that any run may take
@@ -17,6 +19,8 @@ _MORE_TRIALS = 8  # than an average run at a candidate, which one beside it may 
 _RADIUS, _MOST_RADIUS = 0.7, 1.4  # of a first step and of any, for each parameter
 _TRIES = 3  # of ever shorter steps
 _NEGLIGIBLE = 0.02  # of the loss, where the data's own noise moves it by a half for each parameter
+_SLIGHT = 0.5  # the same for the last step that the trajectories allow, which then stays within the intervals
+_OVERSTATED = 0.25  # the least share of their stated variance that the data are taken to have
 _LEAST_DISPERSION = {"given": 0.01, "unknown": 1e-5}  # by what is known of the data's standard deviations
 
 
@@ -31,6 +35,7 @@ class Candidate(NamedTuple):
     steps: int = 0  # in the present round
     quiet_steps: int = 0  # how many of the latest promised no more than noise would
     guiding_runs: int = 0  # whose residuals led to its position, which is as noisy as they are
+    grid: Grid | None = None  # of its control variates
 
     @classmethod
     def at(cls, position: Floats, sample: Sample, fitness: Fitness) -> "Candidate":
@@ -54,6 +59,7 @@ class Effort(NamedTuple):
     coupled: int  # for the slopes
     single: int  # for the residuals
     checking: int  # at the new position, if no further step will start from there
+    may_control: bool
 
 
 class Descent:
@@ -72,28 +78,35 @@ class Descent:
             return max(1, ratio)
         return max(_LEAST_DISPERSION["unknown" if data.sds is None else "given"], ratio)
 
-    def _affords(self, trajectories: int) -> bool:
-        return self.sampler.spent.trajectories + trajectories * self.sampler.data.shape[0] <= self.most_trajectories
+    def yardstick(self, fitness: Fitness) -> float:
+        """The same, for judging what is precise enough. Residuals far below the stated noise do not count."""
+        return max(self.dispersion(fitness), _OVERSTATED * (self.sampler.data.sds is not None))
+
+    def _affords(self, runs: int, variants: int = 1) -> bool:
+        trajectories = (runs + SURVEY_RUNS * self.effort.may_control) * variants * self.sampler.data.shape[0]
+        return self.sampler.spent.trajectories + trajectories <= self.most_trajectories
 
     def refreshed(self, candidate: Candidate) -> Candidate:
         """With new runs at the same position, as a new objective needs them."""
-        sample = self.sampler.sample(self.objective, candidate.position, self.effort.single, math.inf)
+        grid = self.sampler.grid_at(candidate.position, self.effort.single) if self.effort.may_control else None
+        sample = self.sampler.sample(self.objective, candidate.position, self.effort.single, Terms(grid=grid))
         fitness = self.objective.fitness(sample.folds)
         radius = max(candidate.radius, _RADIUS / 2 * math.sqrt(self.space.size))  # noise may have shrunk it
-        return candidate._replace(sample=sample, fitness=fitness, radius=radius, steps=0, quiet_steps=0)
+        return candidate._replace(sample=sample, fitness=fitness, radius=radius, steps=0, quiet_steps=0, grid=grid)
 
     def improved(self, candidate: Candidate, is_alone: bool, is_last: bool) -> Candidate:
         """After one step. If none can be made, it counts as settled."""
         candidate = candidate._replace(steps=candidate.steps + 1, quiet_steps=candidate.quiet_steps + 1)
         for _ in range(_TRIES):
-            if not self._affords(self.effort.coupled * self.sampler.coupled_variants):
+            if not self._affords(self.effort.coupled, self.sampler.coupled_variants):
                 break
             try:
                 candidate = self._with_quadratic(candidate)
             except FAILURES as failure:
                 candidate = _after(failure, candidate)._replace(axes=candidate.axes / 3)
                 continue
-            slope = _Slope(candidate, self.space, self.dispersion(candidate.fitness))
+            negligible = (_SLIGHT if is_last else _NEGLIGIBLE) * self.yardstick(candidate.fitness)
+            slope = _Slope(candidate, self.space, self.dispersion(candidate.fitness), negligible)
             if not slope.is_level:
                 candidate = candidate._replace(quiet_steps=0)
             is_final = is_last or (is_alone and slope.is_level and slope.is_within_intervals)
@@ -103,7 +116,7 @@ class Descent:
     def _with_quadratic(self, candidate: Candidate) -> Candidate:
         objective, folds, runs = self.objective, candidate.sample.folds, self.effort.coupled
         centre, probes = probes_around(candidate.position, candidate.axes, self.space)
-        probed = self.sampler.probed(objective, centre, probes, runs, 2 * candidate.trial_limit)
+        probed = self.sampler.probed(objective, centre, probes, runs, Terms(2 * candidate.trial_limit, candidate.grid))
         quadratic = Quadratic.of(objective, folds, probed, probes)
         axes = principal_axes(quadratic, objective.linear_range(folds), runs, self.space)
         return candidate._replace(quadratic=quadratic, axes=axes)
@@ -116,7 +129,7 @@ class Descent:
             if not (length and self._affords(runs)):
                 break
             try:
-                sample = self.sampler.sample(self.objective, target, runs, candidate.trial_limit)
+                sample = self.sampler.sample(self.objective, target, runs, Terms(candidate.trial_limit, candidate.grid))
             except FAILURES as failure:
                 candidate = _after(failure, candidate)._replace(radius=length / 3)
                 continue
@@ -144,14 +157,14 @@ class Descent:
 class _Slope:
     """What a candidate's quadratic promises, and what noise alone would."""
 
-    def __init__(self, candidate: Candidate, space: Space, dispersion: float) -> None:
+    def __init__(self, candidate: Candidate, space: Space, dispersion: float, negligible: float) -> None:
         assert candidate.quadratic is not None
         self.position, self.space, self.dispersion = candidate.position, space, dispersion
         self.quadratic = candidate.quadratic.drawn_inward(self.position, space, dispersion)
         # Noise moved the position off the optimum, and now blurs the way back.
         staleness = candidate.sample.folds.runs / (candidate.guiding_runs or math.inf)
         expected = (1 + max(1, staleness)) * candidate.quadratic.gain_by_chance(dispersion)
-        self.by_chance = 1.5 * expected + _NEGLIGIBLE * dispersion
+        self.by_chance = 1.5 * expected + negligible
         self.most_radius = _MOST_RADIUS * math.sqrt(space.size)
         self.is_level = self.promised_at(self.target(self.most_radius)) <= self.by_chance
         self.is_within_intervals = expected < dispersion * space.size

@@ -63,6 +63,10 @@ class Detector:
     def observables(self) -> list[str]:
         return list(self._parts)
 
+    @property
+    def is_random(self) -> bool:
+        return bool(self._uniforms)
+
     def _part(self, text: str) -> Expression:
         return self._parts.setdefault(text, element("part", len(self._parts)))
 

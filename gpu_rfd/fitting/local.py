@@ -98,7 +98,7 @@ def principal_axes(quadratic: Quadratic, linear_range: float, runs: int, space: 
     axes = np.eye(space.size)
     axes[np.ix_(is_free, is_free)] = np.linalg.eigh(quadratic.curvature[np.ix_(is_free, is_free)])[1].T
     curvatures = np.einsum("ap,pq,aq->a", axes, quadratic.curvature, axes)
-    lengths = np.clip(np.sqrt(linear_range / np.maximum(curvatures, 1e-300)), _NARROWEST / WIDEST, 1)
+    lengths = np.clip(np.sqrt(linear_range / np.maximum(curvatures, linear_range + 1e-300)), _NARROWEST / WIDEST, 1)
     return np.asarray(axes * WIDEST * lengths[:, None] * min(1, (_FEW_RUNS / runs) ** (1 / 12)))
 
 

@@ -1,13 +1,17 @@
 """Simulates for a fit, and keeps count of what that has cost."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_rfd.arrays import Floats
+from gpu_rfd.controls.controller import Controller
+from gpu_rfd.controls.grid import Grid
+from gpu_rfd.controls.switches import Switches
 from gpu_rfd.diagnosis.feasibility import check_feasible
 from gpu_rfd.ensemble.ensemble import Ensemble
 from gpu_rfd.ensemble.progress import Watch
@@ -19,9 +23,10 @@ from gpu_rfd.fitting.predictions import Tallier, Tally
 from gpu_rfd.fitting.space import Space
 from gpu_rfd.model import Model
 from gpu_rfd.options import Options
+from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import NOMINAL, Design, Variant
 from gpu_rfd.planning.plan import Contrasts, Plan
-from gpu_rfd.planning.planner import make_plan
+from gpu_rfd.planning.planner import make_plan, stream_key, variant_count
 from gpu_rfd.planning.starts import Points
 from gpu_rfd.planning.work import RunWork
 
@@ -45,93 +50,164 @@ class Sample(NamedTuple):
     trials: float  # of an average run
 
 
-class _FitWatch(Watch):
-    """Shows the trajectories of the whole fit, whichever ensemble is at work."""
+class Terms(NamedTuple):
+    """On which runs are made."""
 
-    before, each, planned = 0, 1, 1  # trajectories
+    trial_limit: float = math.inf
+    grid: Grid | None = None  # of the control variates, if there are any
+
+
+class _FitWatch(Watch):
+    """Counts and shows the trajectories of the whole fit. Those of an ensemble that fails are spent too."""
+
+    trajectories, planned = 0, 1
+    _variants = 1
+
+    def begin(self, runs: int, variants: int) -> None:
+        self._variants = variants
+        self.trajectories += runs * variants
 
     def update(self, done: float, planned: int, purpose: str = "") -> None:
-        so_far = self.before + done * self.each
-        super().update(so_far, max(self.planned, self.before + planned * self.each + 1))
+        super().update(self.trajectories - (planned - done) * self._variants, max(self.planned, self.trajectories + 1))
+
+
+@dataclasses.dataclass
+class _Question:
+    """One ensemble of a fit. Its conditions are the points of a sweep."""
+
+    model: Model
+    times: Floats
+    labels: list[str]
+    points: Points | None
+    options: Options
+    seed: int
+    watch: Watch
+    bins: Bins | None = None
+    free_work: float = 0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.times), len(self.labels)
 
 
 class Sampler:
-    """The conditions are the points of a sweep. All numbers of runs are for each condition."""
+    """All numbers of runs are for each condition."""
 
     def __init__(self, model: Model, data: Data, space: Space, detector: Detector, options: Options, seed: int) -> None:
         self.model, self.data, self.space, self.detector, self.seed = model, data, space, detector, seed
         self.options = dataclasses.replace(options, observables=detector.observables, paths=True)
-        self.watch, self.tallier, self.spent = _FitWatch(options), Tallier(data), Spent()
+        self.watch, self.tallier, self._spent = _FitWatch(options), Tallier(data), Spent()
         self.watch.forecasts = False  # the pace changes with the parameters
         self._variants = [Variant(f"probe {k + 1}") for k in range(2 * space.size)]
         pairs = zip(self._variants[::2], self._variants[1::2], strict=True)
-        self._design = Design([{below: -1, above: 1} for below, above in pairs])
-        self.coupled_variants = len(self.plan(space.given, np.tile(space.given, (2 * space.size, 1))).variants)
+        self._coupled = Design([{below: -1, above: 1} for below, above in pairs])
+        self.coupled_variants = variant_count(model, self._coupled, self.options)
 
-    def plan(self, values: Floats, probes: Floats | None = None) -> Plan:
-        """At some values of the parameters. With `probes`, there is a variant for each row of those too."""
-        conditions = self.data.shape[0]
+        switches = Switches(model, detector.observables)
+        moves_a_switch = any(map(switches.are_moved_by, space.names))
+        is_suited = not (data.is_of_cells or detector.is_random or moves_a_switch)
+        self.may_control = is_suited and bool(options.variance_reduction)
 
-        def columns(row: Floats) -> dict[str, Floats]:
-            return {name: np.full(conditions, value) for name, value in zip(self.space.names, row, strict=True)}
+    @property
+    def spent(self) -> Spent:
+        return self._spent._replace(trajectories=self.watch.trajectories)
 
-        everything, design = self.data.conditions | columns(values), Design()
-        if probes is not None:
-            moves = dict(zip(self._variants, map(columns, probes), strict=True))
-            design = dataclasses.replace(self._design, moves_by_point=moves)
-        streams, points = (self.spent.ensembles,), Points(everything, list(everything))
-        return make_plan(self.model, self.data.times, design, self.options, self.seed, streams, points)
+    @spent.setter
+    def spent(self, spent: Spent) -> None:
+        self._spent, self.watch.trajectories = spent, spent.trajectories
 
-    def sample(self, objective: Objective, position: Floats, runs: int, trial_limit: float) -> Sample:
+    def _columns(self, values: Floats) -> dict[str, Floats]:
+        return {name: np.full(self.data.shape[0], value) for name, value in zip(self.space.names, values, strict=True)}
+
+    def _question(self, position: Floats) -> _Question:
+        """With random streams that no other has."""
+        seed = stream_key(self.seed, self._spent.ensembles)
+        self._spent = self._spent._replace(ensembles=self._spent.ensembles + 1)
+        columns = self.data.conditions | self._columns(self.space.values(position))
+        points = Points(columns, list(columns))
+        return _Question(self.model, self.data.times, self.detector.observables, points, self.options, seed, self.watch)
+
+    def grid_at(self, position: Floats, runs: int) -> Grid | None:
+        """For control variates, if they pay for so many runs."""
+        if not self.may_control:
+            return None
+        is_demanded = self.options.variance_reduction != "auto"
+        return Controller(self._question(position)).worthwhile_grid(Design(), runs, is_demanded)
+
+    def sample(self, objective: Objective, position: Floats, runs: int, terms: Terms) -> Sample:
         sums, tally, trials = [], None, 0.0
-        for values, its_trials in self._chunks(self.space.values(position), None, runs, trial_limit):
-            sums.append(_sums_by_fold(objective, values, _folds(runs)))
-            tally, trials = self.tallier.of_runs(values[:, 0]).merged(tally), trials + its_trials
+        for chunk in self._chunks(position, Design(), runs, terms):
+            sums.append(_sums_by_fold(objective, chunk.controlled, _folds(runs)))
+            tally, trials = self.tallier.of_runs(chunk.plain[:, 0]).merged(tally), trials + chunk.trials
         assert tally is not None
         return Sample(Folds(np.sum(sums, axis=0)[:, 0] * _folds(runs) / runs, runs), tally, trials / runs)
 
-    def probed(self, objective: Objective, centre: Floats, probes: Floats, runs: int, trial_limit: float) -> Folds:
+    def probed(self, objective: Objective, centre: Floats, probes: Floats, runs: int, terms: Terms) -> Folds:
         """(fold, probe, feature), from coupled runs at some positions (probe, parameter) around a centre."""
-        chunks = self._chunks(self.space.values(centre), self.space.values(probes), runs, trial_limit)
-        sums = sum(_sums_by_fold(objective, values, _folds(runs)) for values, _ in chunks)
+        moves = dict(zip(self._variants, map(self._columns, self.space.values(probes)), strict=True))
+        chunks = self._chunks(centre, dataclasses.replace(self._coupled, moves_by_point=moves), runs, terms)
+        sums = sum(_sums_by_fold(objective, chunk.controlled, _folds(runs)) for chunk in chunks)
         return Folds(np.asarray(sums) * _folds(runs) / runs, runs)
 
-    def _chunks(
-        self, values: Floats, probes: Floats | None, runs: int, trial_limit: float
-    ) -> Iterator[tuple[Floats, float]]:
-        """The measurements (run, variant, condition, time, column) of some runs at a time, and all their trials."""
-        conditions, times, _ = self.data.shape
-        variants = 1 if probes is None else self.coupled_variants
-        each = variants * conditions * times * len(self.detector.observables)
-        most = _FOLDS * max(1, _MOST_NUMBERS // (_FOLDS * each))
+    def _chunks(self, position: Floats, design: Design, runs: int, terms: Terms) -> Iterator["_Chunk"]:
+        """Some runs at a time, so that memory does not grow with them."""
+        question, (conditions, times, _) = self._question(position), self.data.shape
+        plan, parts = _plan(question, design, terms), len(question.labels)
+        kept = [plan.variants.index(variant) for variant in (self._variants if design.contrasts else [NOMINAL])]
+        most = _FOLDS * max(1, _MOST_NUMBERS // (_FOLDS * len(plan.variants) * conditions * times * parts))
+        random = np.random.default_rng(question.seed)
+        ensemble = Ensemble(plan, self.options, 0)
         for first in range(0, runs, most):
-            count, random = min(most, runs - first), np.random.default_rng([self.seed, self.spent.ensembles])
-            plan = self.plan(values, probes)
-            check_feasible(plan)
-            kept = [plan.variants.index(variant) for variant in ([NOMINAL] if probes is None else self._variants)]
-            paths, trials = self._run(plan, count, trial_limit)
-            paths = np.moveaxis(paths.reshape(count, conditions, *paths.shape[1:])[..., kept], -1, 1)
-            measured = self.detector.measured(paths, random)
-            for column in np.flatnonzero(~np.isfinite(measured).all(axis=(0, 1, 2, 3))):
+            paths, trials = self._run(ensemble, min(most, runs - first))
+            paths = np.moveaxis(paths.reshape(-1, conditions, *paths.shape[1:])[..., kept], -1, 1)
+            plain = controlled = self.detector.measured(paths[..., :parts], random)
+            for column in np.flatnonzero(~np.isfinite(plain).all(axis=(0, 1, 2, 3))):
                 raise VariantError(f"The observable {self.detector.texts[column]!r} is undefined in some runs.")
-            yield measured, trials / conditions
+            if plan.keeps_corrections:
+                controlled = _controlled(plain, self.detector.measured(paths[..., parts:], random))
+            yield _Chunk(plain, controlled, trials / conditions)
 
-    def _run(self, plan: Plan, runs: int, trial_limit: float) -> tuple[Floats, float]:
-        """The paths (run, time, observable, variant), and all trials. Runs that fail count as spent too."""
-        plan = dataclasses.replace(plan, contrasts=Contrasts.of([]), trial_limit=trial_limit)
-        ensemble, variants, group = Ensemble(plan, self.options, runs), len(plan.variants), plan.groups[0]
-        work = RunWork.of(group.network, group.layout, variants, len(plan.groups), contrasts=0)
-        self.watch.before, self.watch.each = self.spent.trajectories, variants
-        self.spent = self.spent._replace(
-            ensembles=self.spent.ensembles + 1, trajectories=self.spent.trajectories + ensemble.goal * variants
-        )
+    def _run(self, ensemble: Ensemble, runs: int) -> tuple[Floats, float]:
+        """The paths (run, time, observable, variant) of some further runs, and all their trials."""
+        plan = ensemble.plan
+        variants, group = len(plan.variants), plan.groups[0]
+        ensemble.goal += runs * plan.round_size
         mosaic = ensemble.grow(self.watch)
-        trials, entries = float(mosaic.tallies[0]) / len(plan.groups), math.prod(self.data.shape[1:])
-        self.spent = self.spent._replace(
-            work=self.spent.work + trials * work.trial + ensemble.goal * variants * (_STARTING + _MEASURING * entries),
-            backends=tuple(sorted({*self.spent.backends, *ensemble.backends_used})),
-        )
+        ensemble.mosaic = dataclasses.replace(mosaic, paths=(), tallies=0 * mosaic.tallies)
+        trials, entries = float(mosaic.tallies[0]) / len(plan.groups), len(group.times) * self.data.shape[2]
+        work = trials * RunWork.of(group.network, group.layout, variants, len(plan.groups), contrasts=0).trial
+        work += runs * plan.round_size * variants * (_STARTING + _MEASURING * entries)
+        backends = tuple(sorted({*self._spent.backends, *ensemble.backends_used}))
+        self._spent = self._spent._replace(work=self._spent.work + work, backends=backends)
         return np.concatenate(mosaic.paths), trials
+
+
+class _Chunk(NamedTuple):
+    """Measurements as (run, variant, condition, time, column)."""
+
+    plain: Floats
+    controlled: Floats
+    trials: float  # of all its runs, for an average condition
+
+
+def _plan(question: _Question, design: Design, terms: Terms) -> Plan:
+    """It keeps the paths, and takes no differences."""
+    plan = make_plan(question.model, question.times, design, question.options, question.seed, points=question.points)
+    check_feasible(plan)
+    if terms.grid:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            plan = Controller(question, terms.trial_limit).plan_on_grid(design, terms.grid)
+    changes: dict[str, Any] = {"trial_limit": terms.trial_limit, "keeps_corrections": plan.has_controls}
+    return dataclasses.replace(plan, contrasts=Contrasts.of([]), **changes)
+
+
+@np.errstate(all="ignore")
+def _controlled(plain: Floats, corrections: Floats) -> Floats:
+    """With the share of its corrections that leaves each measurement the least noise, over all variants."""
+    corrections = np.nan_to_num(corrections, posinf=0, neginf=0)
+    deviations = corrections - corrections.mean(axis=0)
+    shares = -(plain * deviations).sum(axis=(0, 1)) / (deviations**2).sum(axis=(0, 1))
+    return np.asarray(plain + np.nan_to_num(shares).clip(0, 1) * corrections)
 
 
 def _folds(runs: int) -> int:

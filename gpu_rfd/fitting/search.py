@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_rfd.controls.outlook import OUTLOOK_RUNS
+from gpu_rfd.controls.work import SURVEY_RUNS
 from gpu_rfd.errors import FAILURES, RequestError, TrialLimitError
 from gpu_rfd.fitting.descent import FEW_TRIALS, Candidate, Descent, Effort
 from gpu_rfd.fitting.likelihood import Likelihood
 from gpu_rfd.fitting.objective import Objective
-from gpu_rfd.fitting.sampler import Sampler, Spent
+from gpu_rfd.fitting.sampler import Sampler, Spent, Terms
 from gpu_rfd.fitting.squares import CellSummaries, Means, RoughMeans
 from gpu_rfd.fitting.verdict import runs_factor_needed
 
@@ -23,7 +25,6 @@ _STARTS, _SCREENING_RUNS = 30, 4  # for each parameter with bounds, and at each 
 _SCREENING_SHARE, _LAST_SHARE = 0.06, 0.25  # of the trajectories, for the starts and for the last round
 _USUAL_STEPS, _MOST_STEPS = 5, 10  # of a candidate in one round. The last one that is left may take three times as many
 _MOST_SLACK = 10  # in the variance of the runs, where the model does not fit
-_OVERSTATED = 0.25  # the least share of their stated variance that the data are taken to have
 _LITTLE_WORK, _MOST_WORK = 1e10, 8e11  # without max_trajectories, in the units of `planning/work.py`
 _MOST_RUNS = 2**19  # coupled ones of a round
 RIVAL = 3  # the loss by which another optimum may be worse, and still fit as well
@@ -46,7 +47,7 @@ class Search:
         self.sampler, self.space, self.data = sampler, sampler.space, sampler.data
         self.most, self.least_runs = max_trajectories or math.inf, least_runs
         self._latest: tuple[tuple[int, bool], Descent] | None = None
-        if self.most < (least := 4 * self._cost(_FIRST_RUNS)):
+        if self.most < (least := 4 * self._cost(_FIRST_RUNS) + self._for_controls):
             raise RequestError(
                 f"max_trajectories={self.most:,} is too few for these parameters. Allow {least:,} or more."
             )
@@ -100,11 +101,17 @@ class Search:
     def _effort(self, runs: int, is_rough: bool = False) -> Effort:
         """In the end the residuals get as many trajectories as the slopes, and the last check only a few."""
         single = runs * (4 if is_rough else max(6, self.sampler.coupled_variants))
-        return Effort(runs, single, _in_folds(single / 4))
+        return Effort(runs, single, _in_folds(single / 4), self.sampler.may_control and not is_rough)
 
     def _cost(self, runs: int, is_rough: bool = False) -> int:
         """The trajectories of one step."""
         return (runs * self.sampler.coupled_variants + self._effort(runs, is_rough).single) * self.data.shape[0]
+
+    @property
+    def _for_controls(self) -> int:
+        """The trajectories that control variates may add to a round of one step."""
+        surveys = SURVEY_RUNS * (self.sampler.coupled_variants + 2)
+        return self.sampler.may_control * (OUTLOOK_RUNS + surveys) * self.data.shape[0]
 
     def _left(self) -> float:
         """The trajectories that can still be afforded."""
@@ -141,7 +148,7 @@ class Search:
             too_long = []
             for start in starts[: int(min(len(starts), self._left() / 2 / (_SCREENING_RUNS * conditions)))]:
                 try:
-                    sample = self.sampler.sample(self._rough, start, _SCREENING_RUNS, limit)
+                    sample = self.sampler.sample(self._rough, start, _SCREENING_RUNS, Terms(limit))
                     found.append(Candidate.at(start, sample, self._rough.fitness(sample.folds)))
                 except FAILURES as error:
                     failure = failure or error
@@ -171,17 +178,18 @@ class Search:
         contenders = self._contenders(state, dispersion)
         rivals = () if self.is_rough(state) else tuple(c for c in contenders[1:] if _fits_as_well(c, best, dispersion))
         has_runs = not self.is_rough(state) and descent.effort.checking >= self.least_runs
-        shortfall = self._shortfall(best, dispersion)
+        shortfall = self._shortfall(best, descent.yardstick(best.fitness))
         if has_runs and best.is_settled and shortfall <= 1:
             return state._replace(candidates=(best,), rivals=state.rivals + rivals, outcome="precise")
-        if state.is_last_round or left < 2 * self._cost(_FIRST_RUNS) or state.runs >= _MOST_RUNS:
+        if state.is_last_round or left < 2 * self._cost(_FIRST_RUNS) + self._for_controls or state.runs >= _MOST_RUNS:
             return state._replace(candidates=(best,), rivals=state.rivals + rivals, outcome="exhausted")
 
         runs = 2 * state.runs if state.runs == _FIRST_RUNS else _GROWTH * state.runs
         if has_runs and shortfall < 2 * _GROWTH:  # one more round should do
             runs = _in_folds(state.runs * max(1.5, 1.5 * shortfall))
         if left - self._reserve() < 2.5 * self._cost(runs):
-            runs = _in_folds(0.98 * left / (self._cost(1) + self._effort(1).single / 4 * self.data.shape[0]))
+            each_run = self._cost(1) + self._effort(1).single / 4 * self.data.shape[0]
+            runs = _in_folds((0.98 * left - self._for_controls) / each_run)
             return self._round(state._replace(rivals=state.rivals + rivals), runs, (best,), is_last=True)
         affordable = round(self._allowance(runs) / (2.5 * self._cost(runs, self.is_rough(State(runs)))))
         kept = contenders[: max(1, min(affordable, max(3, len(state.candidates) // 2)))]
@@ -192,8 +200,6 @@ class Search:
         """How many times the runs it would take to be precise. Without a budget, a long search settles for less."""
         if not best.quadratic:
             return math.inf
-        if self.data.sds is not None:
-            dispersion = max(dispersion, _OVERSTATED)
         impatience = 1 if self.most < math.inf else max(1, self.sampler.spent.work / _LITTLE_WORK)
         if self.data.knows_its_noise:  # a model that does not fit is worth less precision
             impatience = max(impatience, min(dispersion, _MOST_SLACK))

@@ -63,6 +63,7 @@ class Plan:
     trial_limit: float = math.inf  # a run that takes more trials fails
     points: range | None = None  # of a sweep, whose summaries have the point as a further first axis
     stays_plain: Flags | None = None  # (contrast,): whether it may use no control. It is None if there are none
+    keeps_corrections: bool = False  # in its paths, as further observables after the plain ones
 
     @property
     def has_controls(self) -> bool:

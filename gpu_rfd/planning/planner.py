@@ -136,6 +136,12 @@ def group_count(design: Design, layout: Layout, options: Options) -> int:
     return len(_grouping(design, layout, options, None).members)
 
 
+def variant_count(model: Model, design: Design, options: Options) -> int:
+    """That a run simulates, with those that several groups repeat."""
+    _, layout = _stepper_and_layout(lower(model), design, options)
+    return sum(map(len, _grouping(design, layout, options, None).members))
+
+
 def stream_key(seed: int, *stream: int) -> int:
     """Different streams of one seed are independent."""
     return int(np.random.SeedSequence(seed, spawn_key=stream).generate_state(1, np.uint64)[0])

@@ -79,8 +79,6 @@ def _checked_options(keywords: Any) -> Options:
     options = Options.checked(keywords)
     if options.paths:
         raise RequestError("A fit keeps no paths. Simulate the fitted model with paths=True instead.")
-    if options.variance_reduction not in ("auto", False):
-        raise RequestError("A fit has no control variates. Leave out variance_reduction.")
     return options
 
 

@@ -99,7 +99,10 @@ class _Reduction:
             recorded = self._side_by_side(self.records, times, slice(None))
             if plan.keeps_paths or observables.bins:
                 observed = backend.to_host(observables.of(recorded, self.constants, times, slice(None), backend.xp))
-                if plan.keeps_paths:
+                if plan.keeps_corrections:
+                    corrections = backend.to_host(self._side_by_side(self.corrections, times, slice(None)))
+                    paths.append(np.concatenate([observed, corrections], axis=2))
+                elif plan.keeps_paths:
                     paths.append(np.array(observed))
                 if observables.bins:
                     histograms.append(histogram(observed[:, :, 0], self.part, plan))

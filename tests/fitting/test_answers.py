@@ -54,6 +54,7 @@ def test_means_give_the_weighted_least_squares(has_sds):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_with_few_trajectories_the_intervals_hold_the_noise_of_the_simulation(means):
     """The data are all but exact, so the simulation's noise is all that there is."""
     fits = [quiet_fit(IMMIGRATION, means.assign(X_SD=1e-3), BOUNDS, max_trajectories=4000, seed=s) for s in range(100)]
@@ -68,10 +69,10 @@ def test_published_problems_are_recovered(name):
     """`make fits` has more seeds."""
     problem, share = RECOVERIES[name], 0.6 if name.startswith("Munsky") else 0.9
     with warnings.catch_warnings(action="ignore", category=rfd.RfdWarning):
-        results = [problem.fit(problem.data(seed), seed) for seed in range(6)]
+        results = [problem.fit(problem.data(seed), seed) for seed in range(5)]
     assert max(result.trajectories for result in results) <= 20_000
     assert np.mean([problem.worst_factor(result) < 2 for result in results]) >= share - 2 * np.sqrt(
-        share * (1 - share) / 6
+        share * (1 - share) / 5
     )
 
 

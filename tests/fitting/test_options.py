@@ -1,6 +1,7 @@
 """A fit takes the options of every question, and its result is kept and shown like any other."""
 
 import csv
+import functools
 import itertools
 import shlex
 import warnings
@@ -34,21 +35,22 @@ def interrupting(after):
     return progress
 
 
-@pytest.mark.parametrize(("most", "method"), [(500, "rfd"), (3000, "rfd"), (3000, "cfd"), (20_000, "independent")])
-def test_every_variant_of_every_run_counts_towards_the_limit(most, method, monkeypatch):
+@pytest.mark.parametrize("of_cells", [True, False])
+@pytest.mark.parametrize(("most", "method"), [(600, "rfd"), (3000, "rfd"), (3000, "cfd"), (20_000, "independent")])
+def test_every_variant_of_every_run_counts_towards_the_limit(most, method, of_cells, means, monkeypatch):
     counted, grow = [], Ensemble.grow
 
     def counting(ensemble, *args, **options):
-        counted.append(ensemble.goal * len(ensemble.plan.variants))
+        counted.append((ensemble.goal - ensemble.runs) * len(ensemble.plan.variants))
         return grow(ensemble, *args, **options)
 
     monkeypatch.setattr(Ensemble, "grow", counting)
-    result = fit(max_trajectories=most, method=method)
+    result = fit(CELLS if of_cells else means.assign(X_SD=1e-4), max_trajectories=most, method=method)
     assert most / 2 < result.trajectories == sum(counted) <= most
 
 
 def test_every_back_end_gives_the_same_fit(backend, means):
-    options = {"data": means[:2], "parameters": {"k": (5, 80)}, "max_trajectories": 400}
+    options = {"data": means[:2], "parameters": {"k": (5, 80)}, "max_trajectories": 500}
     xarray.testing.assert_allclose(fit(backend=backend, **options), fit(threads=1, batch_size=5, **options))
 
 
@@ -56,6 +58,12 @@ def test_every_back_end_gives_the_same_fit(backend, means):
 def test_a_cluster_gives_the_same_fit():
     with Client(n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None) as client:
         xarray.testing.assert_allclose(fit(client=client, max_trajectories=800), fit(max_trajectories=800))
+
+
+def test_control_variates_spare_trajectories(means):
+    with_them, without = (fit(means, max_trajectories=None, variance_reduction=wish) for wish in ("auto", False))
+    assert with_them.converged and without.converged and with_them.trajectories < without.trajectories / 5
+    assert_within(with_them.estimate, [20, 1], np.sqrt(np.diag(without.covariance)), limit=0.5)
 
 
 def test_progress_counts_the_trajectories():
@@ -69,15 +77,16 @@ def test_runs_are_the_fewest_behind_the_prediction(means):
     assert fit(means.assign(X_SD=5), runs=50_000, max_trajectories=None).runs >= 50_000
 
 
-def test_an_interrupted_fit_resumes_to_the_same_result(tmp_path):
-    path = tmp_path / "fit.checkpoint"
+@pytest.mark.parametrize("of_cells", [True, False])
+def test_an_interrupted_fit_resumes_to_the_same_result(of_cells, means, tmp_path):
+    path, ask = tmp_path / "fit.checkpoint", functools.partial(fit, CELLS if of_cells else means.assign(X_SD=1e-4))
     for after in (150, 30):
         with pytest.raises(KeyboardInterrupt):
-            fit(checkpoint=path, progress=interrupting(after))
-    whole = fit()
-    assert fit(checkpoint=path, seed=None).identical(whole)
-    assert fit(checkpoint=path, progress=pytest.fail).identical(whole)
-    longer = fit(checkpoint=path, max_trajectories=60_000)
+            ask(checkpoint=path, progress=interrupting(after))
+    whole = ask()
+    assert ask(checkpoint=path, seed=None).identical(whole)
+    assert ask(checkpoint=path, progress=pytest.fail).identical(whole)
+    longer = ask(checkpoint=path, max_trajectories=60_000)
     assert longer.trajectories > 30_000 and longer.runs > whole.runs
 
 
