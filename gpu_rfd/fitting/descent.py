@@ -1,6 +1,7 @@
 """One candidate for the best fit, and how it is improved."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,10 @@ class Candidate(NamedTuple):
         return self.quiet_steps > 0
 
 
+def ranked(candidates: Iterable[Candidate]) -> tuple[Candidate, ...]:
+    return tuple(sorted(candidates, key=lambda candidate: candidate.fitness.loss))
+
+
 def _limit_beside(sample: Sample) -> float:
     return FEW_TRIALS + _MORE_TRIALS * sample.trials
 
@@ -63,8 +68,10 @@ class Effort(NamedTuple):
 
 
 class Descent:
-    """Gauss–Newton steps on one objective. The slopes and the residuals come from different runs, so noise cannot
-    pull the optimum aside."""
+    """Gauss–Newton steps on one objective.
+
+    The slopes and the residuals come from different runs, so noise cannot pull the optimum aside.
+    """
 
     def __init__(self, sampler: Sampler, objective: Objective, effort: Effort, most_trajectories: float) -> None:
         self.sampler, self.objective, self.effort, self.space = sampler, objective, effort, sampler.space
@@ -95,14 +102,17 @@ class Descent:
         return candidate._replace(sample=sample, fitness=fitness, radius=radius, steps=0, quiet_steps=0, grid=grid)
 
     def improved(self, candidate: Candidate, is_alone: bool, is_last: bool) -> Candidate:
-        """After one step. If none can be made, it counts as settled."""
+        """After one step. Without slopes there is none: the candidate then rests, and has no intervals."""
         candidate = candidate._replace(steps=candidate.steps + 1, quiet_steps=candidate.quiet_steps + 1)
-        for _ in range(_TRIES):
+        for attempt in range(1, _TRIES + 1):
             if not self._affords(self.effort.coupled, self.sampler.coupled_variants):
                 break
             try:
                 candidate = self._with_quadratic(candidate)
             except FAILURES as failure:
+                if is_alone and attempt == _TRIES and not isinstance(failure, TrialLimitError):
+                    remedy = "Give bounds within which it runs."
+                    raise type(failure)(f"The model fails right beside the best values. {remedy} {failure}") from None
                 candidate = _after(failure, candidate)._replace(axes=candidate.axes / 3)
                 continue
             negligible = (_SLIGHT if is_last else _NEGLIGIBLE) * self.yardstick(candidate.fitness)
@@ -111,7 +121,7 @@ class Descent:
                 candidate = candidate._replace(quiet_steps=0)
             is_final = is_last or (is_alone and slope.is_level and slope.is_within_intervals)
             return self._moved(candidate, slope, self.effort.checking if is_final else self.effort.single)
-        return candidate
+        return candidate._replace(quadratic=None)
 
     def _with_quadratic(self, candidate: Candidate) -> Candidate:
         objective, folds, runs = self.objective, candidate.sample.folds, self.effort.coupled
@@ -143,10 +153,8 @@ class Descent:
                 radius = min(max(radius, 2 * length), slope.most_radius)
             elif gained + 2 * noise < promised / 4:
                 radius = length / 2
-            if (
-                runs == candidate.sample.folds.runs
-                and gained > 3 * math.hypot(before.stderr, after.stderr) + slope.dispersion
-            ):
+            is_evident = gained > 3 * math.hypot(before.stderr, after.stderr) + slope.dispersion
+            if is_evident and runs == candidate.sample.folds.runs:  # fewer runs would flatter a likelihood
                 candidate = candidate._replace(quiet_steps=0)
             guiding_runs = candidate.sample.folds.runs
             candidate = candidate._replace(position=target, sample=sample, fitness=after, radius=radius)

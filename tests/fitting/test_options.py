@@ -119,6 +119,12 @@ def test_a_time_limit_gives_the_best_so_far(after):
     assert np.isfinite(result.estimate).all() and np.isfinite(result.expectation).all()
 
 
+def test_a_start_on_the_edge_of_what_the_model_allows_asks_for_bounds():
+    model = rfd.from_antimony("=> X; 20; X =>; X; X = 0; p = 1")
+    with pytest.raises(rfd.RequestError, match="fails right beside the best values. Give bounds"):
+        rfd.fit(model, CELLS, ["p"], observables={"X": "binomial(X, p)"})
+
+
 def test_a_time_limit_before_any_start():
     with pytest.raises(rfd.SimulationError, match="no start within max_seconds"):
         fit(max_seconds=1e-9)
