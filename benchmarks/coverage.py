@@ -169,6 +169,7 @@ def errors():
 
 def cost():
     """The cost of a default call"""
+    warnings.simplefilter("ignore", rfd.RfdWarning)
     rows = []
     for workload in workloads.available(workloads.BIRTH_DEATH, workloads.RHO, workloads.EGFR):
         cells = []

@@ -99,7 +99,7 @@ warnings.simplefilter("ignore")
 started = time.perf_counter()
 model = rfd.load(sys.argv[1])
 loaded = time.perf_counter()
-result = rfd.sensitivity(model, range(11), seed=1)
+result = rfd.sensitivity(model, range(11), seed=1, variance_reduction=False)
 peak = open("/proc/self/status").read().split("VmHWM:")[1].split()[0]
 print(loaded - started, time.perf_counter() - loaded, result.sizes["parameter"], peak)
 """
