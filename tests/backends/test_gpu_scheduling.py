@@ -21,7 +21,7 @@ def install(nvrtc, monkeypatch):
         cupy = FullSize(*args, **options)
         monkeypatch.setattr("gpu_rfd.backends.cupy.device.import_cupy", lambda: cupy)
         monkeypatch.setattr(cupy_backend, "verify_kernel", lambda *kernel: None)
-        for module in ("progress", "checkpoint", "cluster"):
+        for module in ("progress", "archive", "cluster"):
             clock = SimpleNamespace(perf_counter=lambda: cupy.timeline.now)
             monkeypatch.setattr(f"gpu_rfd.ensemble.{module}.time", clock)
         return cupy
