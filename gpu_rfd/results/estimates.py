@@ -144,11 +144,11 @@ def scaled(
     of_the_sample = picked(np.sqrt(summary.contrasts.covariance[0, 0] / summary.runs), positions)
     widening = np.sqrt(np.maximum(found.stderr**2 - of_the_sample**2, 0))  # for what no run has met
     error = np.where(error == 0, found.stderr / np.abs(mean), np.hypot(error, widening / mean))
-    # With control variates, what is left of the two noises is taken as independent.
+    # With control variates, what is left of the two noises may be correlated, so the worst case is taken.
     nominal = expectations(summary, plan)
     mean = np.where(nominal.is_controlled, nominal.value, mean)
-    apart = np.hypot(found.stderr, found.value / mean * nominal.stderr) / np.abs(mean)
-    error = np.where(found.is_controlled | nominal.is_controlled, apart, error)
+    at_worst = (found.stderr + np.abs(found.value / mean) * nominal.stderr) / np.abs(mean)
+    error = np.where(found.is_controlled | nominal.is_controlled, at_worst, error)
     return values * found.value / mean, np.abs(values) * error
 
 
