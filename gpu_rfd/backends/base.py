@@ -41,6 +41,7 @@ class Batch(abc.ABC):
 
     records: Array  # (run, time, readout, variant), in double precision
     tallies: Array  # (run, tally)
+    reports_longest = True  # or else its status may give 0 for that, which spares a GPU a call
 
     def launch(self) -> None:  # noqa: B027 (only a device works in the background)
         """Begin a turn of work."""

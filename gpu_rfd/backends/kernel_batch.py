@@ -83,6 +83,11 @@ class KernelBatch(Batch):
         self.arrays |= {name: memory.zeros(sizes, types[name]) for name, sizes in written.items()}
         self.arrays["ledger"][ENTRY["RUN"]] = _IDLE
         self.records, self.tallies = self.arrays["records"], self.arrays["tallies"]
+        # Views that every turn reads. On a GPU each call costs the host time, in which other devices wait.
+        self._trials, self._now = self.tallies[:, TALLY["TRIALS"]], self.arrays["clocks"][DIAL["NOW_HIGH"]]
+        self._run_in_slot, self._failures = (self.arrays["ledger"][ENTRY[name]] for name in ("RUN", "FAILURE"))
+        self._run_or_beyond = self._run_in_slot.view(np.uint64)  # in which an idle slot has the largest number
+        self._claimed = self.arrays["claimed"].reshape(())
         numbers = {
             "key": group.key,
             "first_run": runs.start,
@@ -109,25 +114,24 @@ class KernelBatch(Batch):
 
     def status(self) -> Status:
         """Reduced where the arrays lie, so that only a few numbers cross from a device."""
-        xp, runs, trials = self.memory.xp, len(self.records), self.tallies[:, TALLY["TRIALS"]]
-        run_in_slot, failures = (self.arrays["ledger"][ENTRY[name]] for name in ("RUN", "FAILURE"))
-        is_busy = run_in_slot != _IDLE
+        xp, runs = self.memory.xp, len(self.records)
+        is_busy = self._run_in_slot != _IDLE
         on_device = {
-            "claimed": self.arrays["claimed"][0],
-            "first_busy": xp.where(is_busy, run_in_slot, runs).min(),
+            "claimed": self._claimed,
+            "first_busy": self._run_or_beyond.min(),
             "busy": is_busy.sum(),
-            "trials": trials.sum(),
-            "longest": trials.max(),
-            "failure": failures.max(),
-            "failed_slot": failures.argmax(),
+            "trials": self._trials.sum(),
+            **({"longest": self._trials.max()} if self.reports_longest else {}),
+            "failure": self._failures.max(),
+            "clocks": xp.where(is_busy, self._now, 0).sum(),
         }
-        found = dict(zip(on_device, self.memory.download(xp.stack(list(on_device.values()))).tolist(), strict=True))
+        *counts, clocks = self.memory.download(xp.stack(list(on_device.values()))).tolist()
+        found = dict(zip(on_device, map(int, counts), strict=False))
         if found["failure"]:
-            raise self._failure(found["failure"], found["failed_slot"])
-        claimed, now = min(found["claimed"], runs), self.arrays["clocks"][DIAL["NOW_HIGH"]]
-        covered = float(self.memory.download(xp.where(is_busy, self.shape.group.share_done(now), 0).sum()))
-        progress = claimed - found["busy"] + covered
-        return Status(min(found["first_busy"], claimed), progress, found["trials"], found["longest"])
+            raise self._failure(found["failure"], int(self.memory.download(self._failures.argmax())))
+        claimed, busy = min(found["claimed"], runs), found["busy"]
+        progress = claimed - busy + busy * self.shape.group.share_done(clocks / max(busy, 1))
+        return Status(min(found["first_busy"], claimed), progress, found["trials"], found.get("longest", 0))
 
     def _failure(self, code: int, slot: int) -> RunError:
         group = self.shape.group

@@ -40,6 +40,8 @@ class _Share:
         self.plan, self.backend, self.runs = plan, backend, runs
         with backend.activated():
             self.batches = backend.start_all(plan.groups, runs)
+        for batch in self.batches:
+            batch.reports_longest = plan.trial_limit < math.inf
         self.statuses = [Status(0, 0, 0, 0)] * len(self.batches)
         self.launched: list[int] = []
         self.hopeless_turns = 0
