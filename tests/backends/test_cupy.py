@@ -134,8 +134,8 @@ sensitivity(pulsed_enzyme(), [0.5, 1.1], runs=170, step=0.1, fluctuation=0, back
 sensitivity(pulsed_enzyme(), [0.5, 1.1], runs=20, step=0.1, backend="cupy")
 sensitivity(ring(40), [0.02, 0.05], runs=3, step=0.1, backend="cupy")
 print("clean", flush=True)
-zeros = cupy._CupyBatch.zeros
-cupy._CupyBatch.zeros = lambda self, shape, dtype: zeros(self, (shape[0] - 64,) if shape[0] > 999 else shape, dtype)
+zeros = cupy._DeviceMemory.zeros
+cupy._DeviceMemory.zeros = lambda self, shape, dtype: zeros(self, (shape[0] - 64,) if shape[0] > 999 else shape, dtype)
 sensitivity(ring(40), [0.02, 0.05], runs=3, step=0.1, backend="cupy")
 """
 

@@ -65,6 +65,7 @@ def test_with_few_trajectories_the_intervals_hold_the_noise_of_the_simulation(me
 
 @pytest.mark.parametrize("name", RECOVERIES)
 @pytest.mark.slow
+@pytest.mark.longest
 def test_published_problems_are_recovered(name):
     """`make fits` has more seeds."""
     problem, share = RECOVERIES[name], 0.6 if name.startswith("Munsky") else 0.9

@@ -37,7 +37,7 @@ def test_a_fixed_step_fails_the_same_check(name):
 @pytest.mark.parametrize(
     ("points", "options"),
     [
-        pytest.param(1, {}, id="runs"),
+        pytest.param(1, {}, id="runs", marks=pytest.mark.longest),
         pytest.param(11, {}, id="times", marks=pytest.mark.longest),
         pytest.param(1, {"rtol": 0.05}, id="rtol", marks=pytest.mark.longest),
     ],
@@ -139,8 +139,8 @@ def test_the_pilot_has_streams_of_its_own(monkeypatch):
 @pytest.mark.slow
 def test_a_search_for_precision_takes_smaller_steps_and_reaches_the_derivative():
     case = CASES["Temperature"]
-    result = case.ask(rtol=0.002, seed=1)
-    assert result["converged"].all() and result["step"] < 0.75 * case.ask(seed=1)["step"]
+    result, first = (case.ask(seed=1, variance_reduction=False, **options) for options in ({"rtol": 0.002}, {}))
+    assert result["converged"].all() and result["step"] < 0.75 * first["step"]
     assert_within(result["sensitivity"], case.exact(), result["stderr"])
     assert 1.96 * result["stderr"] <= 0.002 * result["sensitivity"]
 
