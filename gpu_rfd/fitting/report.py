@@ -10,7 +10,7 @@ from gpu_rfd.expressions.printing import number_text
 from gpu_rfd.fitting.descent import Candidate
 from gpu_rfd.fitting.search import Search, State, lie_apart
 from gpu_rfd.fitting.verdict import Verdict, determined_combinations
-from gpu_rfd.results.result import Result
+from gpu_rfd.results.result import Z_95, Result
 
 _MISFIT = 1e-3  # the chance of so large a chi-square, below which the model does not fit
 _NOISY = 1  # the runs' noise beside the data's, from which more trajectories are worth a word
@@ -26,15 +26,15 @@ class Report:
         self.search, self.state, self.space, self.data = search, state, search.space, search.data
         self.best = best = (state.candidates or state.waiting)[0]
         self.freedom = best.fitness.terms - self.space.size
-        self.knows_its_noise = self.data.knows_its_noise
-        is_judged = self.knows_its_noise and self.freedom > 0 and state.candidates and not search.is_rough(state)
+        self.is_exact = bool(state.candidates) and not search.is_rough(state)  # the objective that its sample is of
+        is_judged = self.data.knows_its_noise and self.freedom > 0 and self.is_exact
         self.p_value = special.chdtrc(self.freedom, max(best.fitness.chi_square, 0)) if is_judged else np.nan
         self.fits = not self.p_value < _MISFIT
 
         # The data's noise is as stated, unless the residuals show that it must be larger.
-        is_as_stated = self.knows_its_noise and self.fits
+        is_as_stated = self.data.knows_its_noise and self.fits
         self.dispersion = 1 if is_as_stated else search.descent(state).dispersion(best.fitness)
-        self.width = special.ndtri(0.975) if self.knows_its_noise else special.stdtrit(self.freedom, 0.975)
+        self.width = Z_95 if self.data.knows_its_noise else special.stdtrit(self.freedom, 0.975)
         nothing = np.full((self.space.size,) * 2, np.nan)
         self.verdict = Verdict(nothing, np.ones(self.space.size, bool), np.nan)
         if best.quadratic and not search.is_rough(state):
@@ -88,7 +88,7 @@ class Report:
                 f"would give about {self.freedom:,.0f}. The intervals are widened {np.sqrt(self.dispersion):.1f}-fold, "
                 "and may still be too narrow. Look at the plot."
             )
-        if not self.knows_its_noise and self.freedom <= 0:
+        if not self.data.knows_its_noise and self.freedom <= 0:
             found.append("There are no more values than parameters, and so no intervals. Add rows, or columns X_SD.")
         if not self.is_determined.all() and self.verdict.is_blurred:
             found.append(
@@ -121,8 +121,7 @@ class Report:
         result.add(("parameter",), estimate=space.values(best.position), lower=self.lower, upper=self.upper)
         result.add(("parameter",), determined=self.is_determined, on_bound=self.is_on_bound)
         result.add(("parameter", "parameter2"), covariance=self.verdict.covariance * np.outer(slopes, slopes))
-        is_exact = self.state.candidates and not self.search.is_rough(self.state)
-        result.add((), objective=best.fitness.reported if is_exact else np.nan, converged=self.is_converged)
+        result.add((), objective=best.fitness.reported if self.is_exact else np.nan, converged=self.is_converged)
         result.add((), fits=self.fits, p_value=self.p_value)
         positions = np.reshape([rival.position for rival in self.rivals], (-1, space.size))
         result.add(("rival", "parameter"), rival_estimate=space.values(positions))
