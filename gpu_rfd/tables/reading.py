@@ -107,7 +107,8 @@ def _header(lines: list[str], names: Names) -> _Header | None:
     """The line that has the most names. Among equals it is the last above the numbers, since titles come first."""
     # Quotation marks in a single column are there because a number holds the delimiter.
     delimiters = "," + _DELIMITERS if any(re.match(r'"[-+]?\d+,', line) for line in lines) else _DELIMITERS
-    for choices in (delimiters, " "):
+    stated = "".join(found[1] for line in lines if (found := re.match(r'"?sep=([^"])', line)))  # as Excel writes it
+    for choices in (stated + delimiters, " "):
         best: _Header | None = None
         for number, line in enumerate(lines):
             # A header may itself look like a comment, as in PyBNF's files.
@@ -115,10 +116,10 @@ def _header(lines: list[str], names: Names) -> _Header | None:
             splits = [
                 (mark, _cells(next(csv.reader([text], delimiter=mark, skipinitialspace=True)))) for mark in choices
             ]
-            found = [
+            headers = [
                 _Header(sum(bool(names.meant_by(c)) for c in cells), number, mark, cells) for mark, cells in splits
             ]
-            top = max(found, key=lambda header: header.known)
+            top = max(headers, key=lambda header: header.known)
             if top.known >= (best.known if best else 1):
                 best = top
             elif best and _is_numbers(line, best):

@@ -34,6 +34,7 @@ def test_encodings(tmp_path, encoding):
 SPELLINGS = {
     "quotes and empty rows": '"a","µ"\r\n"1.5","2"\r\n\r\n"3","4000"\r\n,\r\n',
     "decimal commas": "sep=;\na;µ;\n1,5;2;\n3;4E+03;\n",
+    "a stated delimiter": "sep=:\na:µ\n1.5:2\n3:4000",
     "comments": "# a note, of sorts\na\tµ\n 1.5\t2 \n# another\n3\t4000\n",
     "index of pandas": ",a,µ\n0,1.5,2\n1,3,4000\n",
     "spaces": "a  µ\n1.5 2\n3   4000\n",
