@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-import nbclient
-import nbformat
 import pytest
 
 import gpu_rfd as rfd
+
+nbclient, nbformat = map(pytest.importorskip, ["nbclient", "nbformat"])
 
 DOCS = Path(__file__).parents[1] / "docs"
 

@@ -9,7 +9,6 @@ import warnings
 import numpy as np
 import pytest
 import xarray
-from dask.distributed import Client
 from matplotlib import pyplot
 
 import gpu_rfd as rfd
@@ -57,7 +56,8 @@ def test_every_back_end_gives_the_same_fit(backend, means):
 
 @pytest.mark.slow
 def test_a_cluster_gives_the_same_fit():
-    with Client(n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None) as client:
+    distributed = pytest.importorskip("distributed")
+    with distributed.Client(n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None) as client:
         xarray.testing.assert_allclose(fit(client=client, max_trajectories=800), fit(max_trajectories=800))
 
 
