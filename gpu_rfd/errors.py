@@ -27,6 +27,10 @@ class BackendError(RfdError):
     """A back end cannot run here."""
 
 
+class UnsupportedError(BackendError):
+    """A back end works, but lacks a feature that the question needs."""
+
+
 class WrongResultError(BackendError):
     """A back end ran, but disagrees with the reference."""
 

@@ -14,7 +14,7 @@ JOB = """
 import sys
 sys.modules.update(antimony=None, jax=None, jaxlib=None)
 import pandas, pytest, gpu_rfd as rfd
-from gpu_rfd.backends.choice import check_backends
+from gpu_rfd.checks.comparison import check_backends
 
 model = rfd.load(sys.argv[1])
 gradient = rfd.sensitivity(model, [10], "v", observables="protein", seed=1)
@@ -31,7 +31,7 @@ for remedy, ask in [
 ]:
     with pytest.raises(rfd.RfdError, match=remedy):
         ask()
-works = {verdict.backend: verdict.works for verdict in check_backends()}
+works = {verdict.subject: verdict.works for verdict in check_backends()}
 assert works["cpu"] and works["jax"] is None
 """
 

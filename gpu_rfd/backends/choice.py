@@ -1,4 +1,4 @@
-"""Which back end runs, and whether each works here."""
+"""Opens the back end that was asked for, or the fastest one that works here."""
 
 import contextlib
 import ctypes
@@ -6,29 +6,16 @@ import functools
 import importlib.util
 import math
 import sys
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 from gpu_rfd.backends.base import Backend
 from gpu_rfd.backends.cpu.backend import CpuBackend, usable_cores
 from gpu_rfd.backends.reference import ReferenceBackend
-from gpu_rfd.backends.verification import verify_thoroughly
 from gpu_rfd.errors import BackendError, warn
-from gpu_rfd.options import BACKENDS
 from gpu_rfd.planning.group import Group
 
 _RUNS_FOR_A_CORE = 32  # with so few no GPU can win, and CuPy is not even imported
 _passed_over: set[int] = set()  # the GPUs of which that has been said
-
-
-class Verdict(NamedTuple):
-    backend: str
-    works: bool | None  # None if it cannot run here
-    detail: str
-
-    @property
-    def status(self) -> str:
-        return {True: "ok", False: "FAILED", None: "unavailable"}[self.works]
 
 
 def open_backend(
@@ -56,22 +43,6 @@ def open_backend(
     if name == "reference":
         return [ReferenceBackend()]
     return _fastest_that_works(threads, runs, groups or [])
-
-
-def check_backends() -> Iterator[Verdict]:
-    for name in BACKENDS:
-        try:
-            [backend] = open_backend(name)
-        except BackendError as error:
-            yield Verdict(name, None, str(error))
-            continue
-        if name == "reference":
-            yield Verdict(name, True, "the definition that the others must equal")
-            continue
-        try:
-            yield Verdict(name, True, verify_thoroughly(backend))
-        except BackendError as error:
-            yield Verdict(name, False, str(error))
 
 
 def require_jax(feature: str) -> None:

@@ -4,7 +4,7 @@ import enum
 from collections.abc import Iterable, Iterator
 from typing import TypeAlias
 
-from gpu_rfd.errors import BackendError
+from gpu_rfd.errors import UnsupportedError
 from gpu_rfd.planning.group import Group
 from gpu_rfd.planning.steppers import FixedIntervals, Leaps, SelfSizingIntervals, Stepper, TightBounds
 
@@ -39,7 +39,7 @@ SUPPORT: dict[str, Support] = {
 }
 
 
-def _needs(group: Group) -> Iterator[type[Stepper] | Feature]:
+def needs_of(group: Group) -> Iterator[type[Stepper] | Feature]:
     network = group.network
     is_needed = {
         Feature.EVENTS: bool(network.events),
@@ -56,11 +56,11 @@ def _needs(group: Group) -> Iterator[type[Stepper] | Feature]:
 
 def require_support(backend: str, groups: Iterable[Group]) -> None:
     """Refuse, by its name, the first thing that a back end lacks, and name those that have all that is needed."""
-    needs = list(dict.fromkeys(need for group in groups for need in _needs(group)))
+    needs = list(dict.fromkeys(need for group in groups for need in needs_of(group)))
     for need in needs:
         if need not in SUPPORT[backend]:
             what = need.value if isinstance(need, Feature) else need.name
-            raise BackendError(f'The "{backend}" back end has no {what}. {_alternatives(needs)}')
+            raise UnsupportedError(f'The "{backend}" back end has no {what}. {_alternatives(needs)}')
 
 
 def _alternatives(needs: list[type[Stepper] | Feature]) -> str:

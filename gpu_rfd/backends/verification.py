@@ -1,7 +1,7 @@
-"""Compares a back end with the reference, path for path."""
+"""Compares a GPU's kernel with the reference before its first use, on the user's own model."""
 
 import dataclasses
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -12,11 +12,7 @@ from gpu_rfd.backends.corrections import reference_corrections
 from gpu_rfd.backends.cpu.backend import CpuBackend
 from gpu_rfd.backends.reference import ReferenceBackend, reference_runs
 from gpu_rfd.errors import BackendError, WrongResultError
-from gpu_rfd.examples.bundled import birth_death, pulsed_enzyme, rho_gtpase, ring
-from gpu_rfd.options import Options
-from gpu_rfd.planning.design import Design, Step, gradient
 from gpu_rfd.planning.group import Group
-from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.planning.readouts import Readouts
 
 _RUNS = 35  # more than a warp, and not a whole number of vectors
@@ -53,37 +49,6 @@ def verify_corrections(
     if not np.allclose(backend.to_host(found[:2]), expected, rtol=1e-6, atol=1e-8 * scale, equal_nan=True):
         raise _disagreement(backend, "the control variates of this model")
     _verified.add(kernel)
-
-
-def verify_thoroughly(backend: Backend) -> str:
-    """Returns what was compared."""
-    has_peer = backend.name != "jax" and _peer_in_single_precision(backend)
-    cases = [(name, group) for name, group in _cases() if group.precision == "double" or has_peer]
-    for name, group in cases:
-        _compare(backend, group, _RUNS, name)
-    doubles = sum(group.precision == "double" for _, group in cases)
-    report = f"paths equal the reference's in {doubles} cases of {_RUNS} runs"
-    if singles := len(cases) - doubles:
-        report += f", and agree with another back end's in {singles} in single precision"
-    return report
-
-
-def _cases() -> Iterator[tuple[str, Group]]:
-    """With one thread to a run, parts of warps, full warps, and several chunks of variants."""
-    for model, count, difference, precision in [
-        (birth_death(), 1, "forward", "double"),
-        (pulsed_enzyme(), 2, "central", "double"),
-        (rho_gtpase(), 15, "central", "double"),
-        (rho_gtpase(), 23, "central", "single"),
-        (ring(40), 35, "central", "double"),
-    ]:
-        values = [*model.parameters.items(), *((name, 10) for name in model.species)][:count]
-        design: Design = gradient([Step(name, value, 0.1 * value, difference) for name, value in values])
-        for bounds, fluctuation in [("tight", 0), ("lazy", 0.001)]:
-            options = Options(fluctuation=fluctuation, precision=precision)  # type: ignore[arg-type]
-            group = make_plan(model, np.array([2.0]), design, options, seed=1).groups[0]
-            name = f"{model.name} with {bounds} bounds, {group.variants} variants and {precision} precision"
-            yield name, _shortened(group, _TRIALS[precision])
 
 
 def _shortened(group: Group, trials: int) -> Group:
@@ -135,10 +100,10 @@ def _compare(backend: Backend, group: Group, runs: int, name: str) -> None:
     expected = _records(group, peer, runs)
     try:
         found = _records(group, backend, runs)
-        # What events compute need not be whole, and each back end rounds it in its own way.
-        is_count = group.network.rows.is_count[: found.shape[2], None]
+        # What events compute need not be whole, nor need the counts of twins, and each back end rounds in its own way.
+        is_whole = group.network.rows.is_count[: found.shape[2], None] & (not group.halved)
         is_same = np.where(
-            is_count, found == expected, np.isclose(found, expected, rtol=1e-8, atol=1e-10, equal_nan=True)
+            is_whole, found == expected, np.isclose(found, expected, rtol=1e-8, atol=1e-10, equal_nan=True)
         )
         equal = is_same.all(axis=(1, 2, 3)).mean()
     except RunError:

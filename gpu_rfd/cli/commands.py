@@ -8,10 +8,9 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from gpu_rfd.backends.choice import check_backends
 from gpu_rfd.cli import points, values
 from gpu_rfd.cli.asking import Changes, ReadAs, Source, SystemSize, asks
-from gpu_rfd.cli.wording import Command, Group, in_flags
+from gpu_rfd.cli.wording import Command, Group
 from gpu_rfd.errors import RequestError, listing
 from gpu_rfd.model import Model
 from gpu_rfd.planning.design import DIFFERENCES
@@ -194,16 +193,7 @@ def check(
         bool, Option("--report", help="Also describe the machine and time it, as Markdown to paste into an issue.")
     ] = False,
 ) -> None:
-    """Which back ends work here, each compared with the reference."""
+    """Which back ends work here, each compared with the reference. It exits with 1 if any disagrees."""
     from gpu_rfd.cli import report
 
-    works = {}
-    for line in report.machine() if as_report else ():
-        print(line, flush=True)
-    for verdict in check_backends():
-        plain = f"{verdict.backend:10} {verdict.status:12} {in_flags(verdict.detail)}"
-        print(report.verdict_row(verdict) if as_report else plain, flush=True)
-        works[verdict.backend] = verdict.works
-    for line in report.benchmark([name for name in ("cupy", "cpu") if works.get(name)]) if as_report else ():
-        print(line, flush=True)
-    raise typer.Exit(int(False in works.values()))
+    raise typer.Exit(0 if (report.print_report() if as_report else report.print_checks()) else 1)

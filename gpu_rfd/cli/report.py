@@ -1,52 +1,64 @@
-"""What `gpu-rfd check --report` prints: the machine, the checks and a short benchmark, as Markdown for an issue."""
+"""What `gpu-rfd check` prints. Its report has the machine, the checks and some timings, as Markdown for an issue."""
 
-import math
+import contextlib
 import platform
-import time
-import warnings
 from collections.abc import Iterator, Sequence
 from importlib import metadata
-from typing import Any
+from pathlib import Path
 
-import numpy as np
-
-from gpu_rfd.backends.choice import Verdict
 from gpu_rfd.backends.cpu.backend import usable_cores, vector_bytes
-from gpu_rfd.backends.cupy.device import Device, open_devices
-from gpu_rfd.backends.cupy.worth import cores_worth
-from gpu_rfd.errors import BackendError, RfdError, RfdWarning
-from gpu_rfd.examples.bundled import birth_death, rho_gtpase
-from gpu_rfd.options import Options
-from gpu_rfd.planning.design import Design, derivative
-from gpu_rfd.planning.planner import make_plan
-from gpu_rfd.questions.sensitivity import sensitivity
-from gpu_rfd.steps.given import Wishes, asked_steps
+from gpu_rfd.backends.cpu.compiler import find_compiler
+from gpu_rfd.backends.cupy.device import open_devices
+from gpu_rfd.checks.comparison import Verdict, check_backends
+from gpu_rfd.checks.timing import JOBS, LEAST_SECONDS, Job, Timing, time_job
+from gpu_rfd.cli.wording import in_flags
+from gpu_rfd.errors import BackendError, RfdError
 from gpu_rfd.version import __version__
 
-_LEAST_SECONDS = 1.0
-_WORKLOADS = {
-    "Birth-death, c2, t = 100": (birth_death, 100, ["c2"]),
-    "Rho, c1, t = 10": (rho_gtpase, 10, ["c1"]),
-    "Rho, all rates, t = 10": (rho_gtpase, 10, None),
-}
+PACE_COLUMNS = ("Forward differences", "Back end", "Runs a second, double", "Single", "Gap", "Worth in cores")
+PACE_NOTE = (
+    "Times are warm. The gap is the largest between a row's answers and the job's first one, in standard errors. "
+    'A GPU\'s worth is in cores of this machine, and on paper is the estimate by which backend="auto" chooses.'
+)
 
 
-def _row(*cells: object) -> str:
-    return "| " + " | ".join(" ".join(str(cell).split()) for cell in cells) + " |"
+def print_checks() -> bool:
+    """Print a line for each back end, and return whether all that can run here agree with the reference."""
+    all_agree = True
+    for verdict in check_backends():
+        print(f"{verdict.subject:10} {verdict.status:12} {in_flags(verdict.detail)}", flush=True)
+        all_agree &= verdict.works is not False
+    return all_agree
 
 
-def _heading(*cells: str) -> str:
-    return f"\n{_row(*cells)}\n{_row(*['---'] * len(cells))}"
+def print_report() -> bool:
+    """Print the report as it is made, and return whether all checks and all timed answers agree."""
+    print(*machine(), heading("Back end", "Check", "Detail"), sep="\n", flush=True)
+    works = {}
+    for verdict in check_backends():
+        print(verdict_row(verdict), flush=True)
+        works[verdict.subject] = verdict.works
+    all_agree = False not in works.values()
+    print(heading(*PACE_COLUMNS), flush=True)
+    timed = [name for name in ("cpu", "cupy") if works.get(name)]
+    for title, job in JOBS.items():
+        for line, agrees in pace_rows(title, job, timed, LEAST_SECONDS):
+            print(line, flush=True)
+            all_agree &= agrees
+    print(f"\n{PACE_NOTE}")
+    return all_agree
 
 
-def _on_paper(device: Device) -> str:
-    """The estimate by which backend="auto" chooses, to be held against the timings."""
-    worths = []
-    for title, (build, t_end, parameters) in _WORKLOADS.items():
-        steps = asked_steps(model := build(), Wishes(parameters, difference="forward"), automatic=False)
-        plan = make_plan(model, np.array([t_end], float), Design(list(map(derivative, steps))), Options(), seed=1)
-        worths.append(f"{cores_worth(device, plan.groups, math.inf):,.1f} for {title}")
-    return f"On paper it is worth so many cores: {'; '.join(worths)}"
+def row(*cells: object) -> str:
+    return "| " + " | ".join(" ".join(str(cell).replace("|", "\\|").split()) for cell in cells) + " |"
+
+
+def heading(*cells: str) -> str:
+    return f"\n{row(*cells)}\n{row(*['---'] * len(cells))}"
+
+
+def verdict_row(verdict: Verdict) -> str:
+    return row(verdict.subject, verdict.status, verdict.detail)
 
 
 def _with_version(library: str) -> str:
@@ -56,44 +68,49 @@ def _with_version(library: str) -> str:
         return f"no {library}"
 
 
+def _processor() -> str:
+    """Return the processor's name, which on Linux `platform` does not know."""
+    with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        for line in lines:
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
+
+
 def machine() -> Iterator[str]:
-    libraries = ", ".join(map(_with_version, ("numpy", "jax")))
+    libraries = ", ".join(map(_with_version, ("numpy", "ziglang", "jax")))
     yield f"- gpu-rfd {__version__}, Python {platform.python_version()}, {libraries}"
-    yield f"- {platform.platform()}, {usable_cores()} cores with vectors of {8 * vector_bytes()} bits"
+    yield f"- {platform.platform()}, {_processor()}, {usable_cores()} cores with vectors of {8 * vector_bytes()} bits"
     try:
-        yield from (f"- {device.description()}. {_on_paper(device)}" for device in open_devices(None))
+        yield f"- The cores' kernels are compiled by {Path(find_compiler().command[0]).name}"
+    except BackendError:
+        yield "- No C++ compiler"
+    try:
+        yield from (f"- {device.description()}" for device in open_devices(None))
     except BackendError:
         yield "- No usable GPU"
-    yield _heading("Back end", "Check", "Detail")
 
 
-def verdict_row(verdict: Verdict) -> str:
-    return _row(verdict.backend, verdict.status, verdict.detail)
+def pace_rows(title: str, job: Job, backends: Sequence[str], least_seconds: float) -> Iterator[tuple[str, bool]]:
+    """Time a job on each back end, the cores first. Yield its row, and whether it ran and agreed with the first."""
+    first: Timing | None = None
+    for backend in backends:
+        try:
+            timings = [time_job(job, backend, precision, least_seconds) for precision in job.precisions]
+        except RfdError as error:
+            yield row(title, backend, f"FAILED: {error}", "", "", ""), False
+            continue
+        worth = _worth(job, timings[0], first) if backend == "cupy" else ""
+        first = first or timings[0]
+        agrees = all(timing.gap_from(first) <= timing.most_gap_from(first) for timing in timings)
+        gap = f"{'' if agrees else 'FAILED: '}{max(timing.gap_from(first) for timing in timings):.2g}"
+        double, single, *_ = *(f"{t.runs_a_second:,.0f} (of {t.runs:,})" for t in timings), ""
+        yield row(title, backend, double, single, gap, worth), agrees
 
 
-def _pace(workload: str, **options: Any) -> str:
-    """The first call compiles. Then the runs grow until a call takes long enough."""
-    (model, t_end, parameters), runs, seconds = _WORKLOADS[workload], 16, math.inf
-
-    def timed() -> float:
-        started = time.perf_counter()
-        sensitivity(model(), [t_end], parameters, difference="forward", runs=runs, seed=1, **options)
-        return time.perf_counter() - started
-
-    try:
-        with warnings.catch_warnings(action="ignore", category=RfdWarning):
-            timed()
-            # On a GPU, more runs take no longer until they fill it.
-            while (latest := timed()) < max(_LEAST_SECONDS, 2 * seconds) and latest < 10 * _LEAST_SECONDS:
-                runs, seconds = 4 * runs, latest
-    except RfdError as error:
-        return str(error)
-    return f"{runs / latest:,.0f} (of {runs:,})"
-
-
-def benchmark(backends: Sequence[str]) -> Iterator[str]:
-    yield _heading("Forward differences", "Back end", "Runs a second, double", "Single")
-    for workload in _WORKLOADS:
-        for backend in backends:
-            paces = (_pace(workload, backend=backend, precision=precision) for precision in ("double", "single"))
-            yield _row(workload, backend, *paces)
+def _worth(job: Job, on_gpu: Timing, on_cores: Timing | None) -> str:
+    [device] = open_devices(None)
+    on_paper = f"{job.cores_worth_on_paper(device):,.1f} on paper"
+    if not on_cores:
+        return on_paper
+    return f"{usable_cores() * on_gpu.runs_a_second / on_cores.runs_a_second:,.1f}, and {on_paper}"

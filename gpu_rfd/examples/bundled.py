@@ -93,6 +93,38 @@ def ring(size: int) -> Model:
     return Model(species, {"hop": 1, "bind": 0.01, "dimer": 0.02, "feed": 30}, reactions, name="a ring")
 
 
+def bursting_gene() -> Model:
+    """A switching gene whose transcripts (N) mature after a delay, and are translated in bursts."""
+    return Model(
+        species={"Off": 0, "On": 1, "N": 0, "M": 5, "P": 0},
+        parameters={"k": 10, "tau": 0.5, "b": 4},
+        reactions=[
+            Reaction("Off -> On", rate=0.5),
+            Reaction("On -> Off", rate=0.5),
+            Reaction("On -> On + N", rate="k", delay="tau", then="N -> M"),
+            Reaction("N ->", rate=0.2),
+            Reaction("M ->", rate=0.5),
+            Reaction("M -> M + geometric(b) P", rate=0.5),
+            Reaction("P ->", rate=0.2),
+        ],
+        name="bursts and delays",
+    )
+
+
+def epidemic() -> Model:
+    """An outbreak among five million people, which starts with counts too small to leap."""
+    return Model(
+        species={"S": 4_999_900, "E": 0, "I": 100, "R": 0},
+        parameters={"beta": 0.5, "sigma": 0.25, "gamma": 0.2},
+        reactions=[
+            Reaction("S + I -> E + I", propensity="beta*S*I/5e6"),
+            Reaction("E -> I", rate="sigma"),
+            Reaction("I -> R", rate="gamma"),
+        ],
+        name="an epidemic",
+    )
+
+
 EXAMPLES: dict[str, Callable[[], Model]] = {
     "birth-death": birth_death,
     "gene-expression": gene_expression,

@@ -79,11 +79,3 @@ def test_without_a_working_compiler_jax_is_announced_once(compiler, monkeypatch)
     assert len(caught) == 1
     with pytest.raises(rfd.BackendError, match=r"gpu-rfd\[compiler\]"):
         chosen(backend="cpu")
-
-
-@pytest.mark.slow
-def test_check_tells_working_from_wrong_from_unavailable(monkeypatch):
-    monkeypatch.setattr("gpu_rfd.backends.choice.BACKENDS", ("cupy", "cpu"))
-    assert [verdict.works for verdict in choice.check_backends()] == [None, True]
-    monkeypatch.setattr("gpu_rfd.planning.readouts.Readouts.of", lambda readouts, x: x[: readouts.size] + 1)
-    assert [verdict.works for verdict in choice.check_backends()] == [None, False]

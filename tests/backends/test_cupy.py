@@ -8,9 +8,7 @@ import numpy as np
 import pytest
 
 import gpu_rfd as rfd
-from gpu_rfd.backends import verification
 from gpu_rfd.backends.base import Pace
-from gpu_rfd.backends.choice import open_backend
 from gpu_rfd.backends.cupy import backend as cupy_backend
 from tests.emulated_gpu.stand_in import CudaError, OutOfMemoryError
 from tests.support import assert_same_paths
@@ -103,15 +101,6 @@ def test_the_kernel_that_is_about_to_run_is_checked(stand_in, monkeypatch):
     rfd.simulate(MODEL, [1], runs=2, backend="cupy")
     with pytest.raises(rfd.BackendError, match="disagrees with the reference on this model.*Please report"):
         rfd.simulate(MODEL, [1], runs=2, backend="cupy", fluctuation=0.1)
-
-
-@pytest.mark.slow
-def test_the_thorough_check_reaches_full_warps_several_chunks_and_single_precision(stand_in, monkeypatch):
-    shapes, source = [], cupy_backend.cuda_source
-    monkeypatch.setattr(cupy_backend, "cuda_source", lambda shape: shapes.append(shape) or source(shape))
-    assert "single precision" in verification.verify_thoroughly(*open_backend("cupy"))
-    seen = {(s.group.layout, s.lanes, s.padded_variants > s.lanes, s.group.precision) for s in shapes}
-    assert {("runs", 32, False, "double"), ("variants", 32, True, "double"), ("variants", 32, True, "single")} <= seen
 
 
 @pytest.mark.parametrize(("others", "fluctuation"), [(0, 0.1), (70, "auto")])

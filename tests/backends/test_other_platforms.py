@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 import gpu_rfd as rfd
-from gpu_rfd.backends.verification import verify_thoroughly
+from gpu_rfd.backends.choice import open_backend
+from gpu_rfd.checks.cases import CASES
+from gpu_rfd.checks.comparison import check_case
 from gpu_rfd.examples.bundled import pulsed_enzyme
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import Design
@@ -38,16 +40,26 @@ def everything_else():
     return rfd.Model(plain.species, {}, plain.reactions, events=[rfd.Event("time >= 1", {"S": f"min({draws}, 20)"})])
 
 
-def test_paths_equal_the_references(emulated, monkeypatch):
-    assert "paths equal the reference's" in verify_thoroughly(emulated)
+@pytest.fixture
+def in_place_of_cpu(emulated, monkeypatch):
+    def opened(name, *rest):
+        return [emulated] if name == "cpu" else open_backend(name, *rest)
+
+    monkeypatch.setattr("gpu_rfd.ensemble.ensemble.open_backend", opened)
+
+
+@pytest.mark.parametrize("title", [title for title in CASES if "Control" not in title])  # the driver has one kernel
+@pytest.mark.longest_in("distribution|sweep|2 variants")
+def test_the_cases_of_the_check(in_place_of_cpu, title):
+    assert check_case(title, "cpu").works
+
+
+@pytest.mark.parametrize("fluctuation", [0, 0.1])
+def test_paths_equal_the_references_where_the_c_library_is_called(in_place_of_cpu, fluctuation):
     scenarios = {str(count): {"S": count} for count in range(20)}
     options = {"runs": 3, "seed": 1, "paths": True, "observables": ["highest(S)", *everything_else().species]}
-    for fluctuation in (0, 0.1):
-        ask = functools.partial(rfd.compare, everything_else(), [2], scenarios, fluctuation=fluctuation, **options)
-        expected = ask(backend="reference").paths
-        with monkeypatch.context() as patch:
-            patch.setattr("gpu_rfd.ensemble.ensemble.open_backend", lambda *asked: [emulated])
-            np.testing.assert_array_equal(ask().paths, expected)
+    ask = functools.partial(rfd.compare, everything_else(), [2], scenarios, fluctuation=fluctuation, **options)
+    np.testing.assert_array_equal(ask(backend="cpu").paths, ask(backend="reference").paths)
 
 
 @pytest.mark.parametrize("model", [pulsed_enzyme, everything_else])

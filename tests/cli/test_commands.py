@@ -2,18 +2,14 @@ import csv
 import io
 import os
 import pty
-import re
 import subprocess
 import sys
 import warnings
 
 import pytest
-from typer.testing import CliRunner
 
 import gpu_rfd as rfd
 from gpu_rfd.cli import main
-from gpu_rfd.cli.commands import app
-from gpu_rfd.examples.bundled import birth_death
 from tests.support import COMMAND
 
 
@@ -119,15 +115,3 @@ def test_a_terminal_gets_a_progress_bar():
             shown += os.read(screen, 4096)  # raises if the command ends without it
         process.kill()
     os.close(screen)
-
-
-@pytest.mark.slow
-def test_a_report_describes_checks_and_times_the_machine(stand_in, monkeypatch):
-    monkeypatch.setattr("gpu_rfd.backends.choice.BACKENDS", ("cupy",))
-    monkeypatch.setattr("gpu_rfd.backends.choice.verify_thoroughly", lambda backend: "paths\nagree")
-    monkeypatch.setattr("gpu_rfd.cli.report._WORKLOADS", {"Short": (birth_death, 0.01, ["c2"])})
-    monkeypatch.setattr("gpu_rfd.cli.report._LEAST_SECONDS", 0)
-    printed = CliRunner().invoke(app, ["check", "--report"]).stdout
-    assert re.search(r"On paper it is worth so many cores: [\d.]+ for Short", printed)
-    assert "- Stand-in: sm_80, 1 multiprocessors" in printed and "| cupy | ok | paths agree |" in printed
-    assert re.search(r"\| Short \| cupy( \| [\d,]+ \(of 16\)){2} \|", printed)
