@@ -3,8 +3,9 @@ BIN := .venv/bin
 INSTALL ?= $(BIN)/python -m pip install
 LONG_TESTS ?= slow
 SINCE ?= HEAD
+MINUTES ?= 8
 
-.PHONY: demo test test-all lint docs examples package platforms bench paper coverage fits leaps corpus unchanged versus waiting
+.PHONY: demo test test-all lint docs examples package platforms gpu bench paper coverage fits leaps corpus unchanged versus waiting
 
 demo: .venv/installed
 	$(BIN)/gpu-rfd sensitivity rho-gtpase --t-end 10 --observables RD,RT --runs 256 --seed 1
@@ -34,6 +35,10 @@ platforms: .venv/with-dev
 
 package: .venv/with-dev
 	$(BIN)/python tests/check_package.py --with-dependencies wheel sdist git
+
+# With the Python that is there, since a borrowed GPU may have no network to install from.
+gpu:
+	$(PYTHON) -m benchmarks.gpu --minutes $(MINUTES) $(GPU_FLAGS)
 
 bench: .venv/with-dev .venv/with-bench
 	$(BIN)/python -m benchmarks
