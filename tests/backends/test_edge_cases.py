@@ -38,6 +38,23 @@ def test_a_lone_dimerisation_ends(simulate):
     assert simulate(rfd.Model({"A": 2}, {}, [rfd.Reaction("2 A ->", rate=1)]), [100]).expectation == 0
 
 
+@pytest.mark.parametrize("reactions", [5, 9, 17])
+def test_an_infinite_last_propensity_selects_no_reaction_beyond_the_tables(reactions):
+    """The tree of selection has room for more reactions, and an infinite target once passed into that."""
+    steady = [rfd.Reaction("-> X", rate=f"k{j}") for j in range(reactions - 1)]
+    rates = {f"k{j}": 1 for j in range(reactions - 1)}
+    model = rfd.Model({"X": 0}, rates, [*steady, rfd.Reaction("X ->", propensity="X/abs(5 - X)", name="last")])
+    for parameters in (["k0"], ["k0", "k1"]):
+        with pytest.raises(rfd.SimulationError, match="'last' is inf"):
+            rfd.sensitivity(model, [10], parameters, step=0.1, fluctuation=0, backend="cpu")
+
+
+def test_a_divisor_that_is_cut_off_at_zero_is_noticed(simulate):
+    model = rfd.Model({"X": 0}, {}, [rfd.Reaction("-> X", propensity="1/max(X*(X - 1), 0)", name="steep")])
+    with pytest.raises(rfd.SimulationError, match="'steep'"):
+        simulate(model, [1])
+
+
 def test_a_count_never_wraps(simulate):
     def growing(start):
         return rfd.Model({"X": start}, {}, [rfd.Reaction("-> 2000000000 X", propensity="1 + (X < 0)")])

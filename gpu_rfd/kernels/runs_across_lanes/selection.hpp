@@ -60,7 +60,7 @@ struct Selection {
         const Real* sums;
         template <int First>
         INLINE Real at() const {
-            if constexpr (First + (1 << Level) / 2 >= REACTIONS) return splat(infinity());
+            if constexpr (First + (1 << Level) / 2 >= REACTIONS) return splat(not_a_number());  // which no target passes
             else return sums[First + (1 << Level) / 2];
         }
     };
