@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import os
 import sys
 from pathlib import Path
@@ -16,6 +17,7 @@ _SPARE_LANES = 7  # that may pad a group's variants in a vector of doubles
 _ASSUMED_BYTES = 2**34  # where the system does not say
 
 
+@functools.cache
 def memory_bytes() -> int:
     """What this process may use: the machine's memory, or its container's limit."""
     sizes = []

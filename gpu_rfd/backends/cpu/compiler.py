@@ -96,9 +96,14 @@ def _usual_compilers() -> list[list[str]]:
 
 def find_compiler() -> Compiler:
     """`$CXX`, else the `ziglang` package, else `clang++` or `g++`."""
-    chosen = _words(os.environ.get("CXX", ""))
+    return _compiler_for(os.environ.get("CXX", ""), os.environ.get("PATH"))
+
+
+@functools.cache
+def _compiler_for(setting: str, search_path: str | None) -> Compiler:
+    chosen = _words(setting)
     for program, *arguments in [chosen] if chosen else _usual_compilers():
-        if path := shutil.which(program):
+        if path := shutil.which(program, path=search_path):
             stat = Path(path).stat()
             return Compiler((path, *arguments), f"{Path(path).resolve()} {arguments} {stat.st_size} {stat.st_mtime_ns}")
     if chosen:
