@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
@@ -70,6 +71,9 @@ class Observables:
         formulas, sums = _on_readouts([at_an_instant(formula, end) for formula in self._as_meant], self._row_of)
         units = np.ones(self.size)
         for index, formula in enumerate(formulas):
+            if formula.op == "element":  # a sum of counts, as most are
+                units[index] = min(abs(weight) for _, weight in sums[formula.value[1]])
+                continue
             with np.errstate(invalid="ignore"):
                 changes = np.abs(np.diff(self._as_counts_rise(formula, sums)))
             visible = changes[np.isfinite(changes) & (changes > 0)]
@@ -93,13 +97,17 @@ class Observables:
 
         return np.broadcast_to(evaluate([formula], leaf)[0], _RISES.shape)
 
+    @property
+    def recorded_spans(self) -> list[range]:
+        """Return the ranges of observables that `of` can give without a copy."""
+        return _recorded_spans(self.formulas)
+
     def of(self, records: Array, constants: Mapping[str, Array], when: slice, which: slice, xp: Any) -> Array:
         """From (run, time, readout, variant) to (run, time, observable, variant), for some times and observables."""
         formulas = self.formulas[which]
-        if formulas[0].op == "element":  # readouts that follow each other need no copy
-            readouts = range(formulas[0].value[1], formulas[0].value[1] + len(formulas))
-            if formulas == [element("readout", readout) for readout in readouts]:
-                return records[:, :, readouts.start : readouts.stop]
+        if _recorded_spans(formulas) == [range(len(formulas))]:
+            _, first = formulas[0].value
+            return records[:, :, first : first + len(formulas)]
 
         def leaf(node: Expression) -> Array:
             if node is TIME:
@@ -113,6 +121,18 @@ class Observables:
         for index, value in enumerate(evaluate(formulas, leaf, xp)):
             result[index] = value
         return xp.transpose(result, (1, 2, 0, 3))
+
+
+def _recorded_spans(formulas: Sequence[Expression]) -> list[range]:
+    """Return the longest ranges of formulas that are just readouts, in the order in which those are recorded."""
+    offsets = [formula.value[1] - index if formula.op == "element" else None for index, formula in enumerate(formulas)]
+    spans, start = [], 0
+    for offset, alike in itertools.groupby(offsets):
+        stop = start + len(list(alike))
+        if offset is not None:
+            spans.append(range(start, stop))
+        start = stop
+    return spans
 
 
 def _on_readouts(formulas: Sequence[Expression], row_of: Mapping[str, int]) -> tuple[list[Expression], list[Terms]]:

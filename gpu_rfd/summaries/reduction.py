@@ -94,30 +94,51 @@ class _Reduction:
     def run(self) -> tuple[Summary, tuple[Floats, ...]]:
         """The summary, and the paths (run, time, observable, variant) if the plan keeps them."""
         plan, backend, observables = self.plan, self.backend, self.plan.observables
-        paths, histograms = [], []
-        for times in self._blocks(len(plan.times), len(observables.labels)):
-            recorded = self._side_by_side(self.records, times, slice(None))
-            if plan.keeps_paths or observables.bins:
-                observed = backend.to_host(observables.of(recorded, self.constants, times, slice(None), backend.xp))
-                if plan.keeps_corrections:
-                    corrections = backend.to_host(self._side_by_side(self.corrections, times, slice(None)))
-                    paths.append(np.concatenate([observed, corrections], axis=2))
-                elif plan.keeps_paths:
-                    paths.append(np.array(observed))
-                if observables.bins:
-                    histograms.append(histogram(observed[:, :, 0], self.part, plan))
-            for which in self._blocks(len(observables.labels), recorded.shape[1]):
-                self._gather(observables.of(recorded, self.constants, times, which, backend.xp), times, which)
+        for span in self._spans():
+            for times in self._blocks(range(len(plan.times)), len(span)):
+                recorded = self._side_by_side(self.records, times, slice(None))
+                for which in self._blocks(span, recorded.shape[1]):
+                    self._gather(observables.of(recorded, self.constants, times, which, backend.xp), times, which)
         summary = Summary({s.name: s.to_host(self.values[s.name], backend) for s in self.statistics})
+        paths, histograms = self._on_host() if plan.keeps_paths or observables.bins else ([], [])
         if histograms:
             summary = _with_bins(summary, histograms)
         return summary, (np.concatenate(paths, axis=1),) if paths else ()
 
-    def _blocks(self, count: int, entries_each: int) -> Iterator[slice]:
-        """Cuts times or observables so that a slab has about the back end's size."""
-        per_entry = len(self.part) * max(self.plan.contrasts.size, len(self.plan.variants))
-        length = max(1, self.backend.slab_size // (per_entry * entries_each))
-        return (slice(start, start + length) for start in range(0, count, length))
+    def _on_host(self) -> tuple[list[Floats], list[Histogram]]:
+        """Return the paths that the plan keeps and the histograms of its bins, each for some times."""
+        plan, backend, observables = self.plan, self.backend, self.plan.observables
+        paths, histograms = [], []
+        for times in self._blocks(range(len(plan.times)), len(observables.labels)):
+            recorded = self._side_by_side(self.records, times, slice(None))
+            observed = backend.to_host(observables.of(recorded, self.constants, times, slice(None), backend.xp))
+            if plan.keeps_corrections:
+                corrections = backend.to_host(self._side_by_side(self.corrections, times, slice(None)))
+                paths.append(np.concatenate([observed, corrections], axis=2))
+            elif plan.keeps_paths:
+                paths.append(np.array(observed))
+            if observables.bins:
+                histograms.append(histogram(observed[:, :, 0], self.part, plan))
+        return paths, histograms
+
+    @property
+    def _entries_in_a_slab(self) -> int:
+        """An entry is one observable at one time."""
+        return self.backend.slab_size // (len(self.part) * max(self.plan.contrasts.size, len(self.plan.variants)))
+
+    def _spans(self) -> list[range]:
+        """Cut the observables so that those which are reduced straight from the records get slabs of their own."""
+        edges = {0, len(self.plan.observables.labels)}
+        if len(self.records) == 1:  # or else all are copied side by side anyway
+            for span in self.plan.observables.recorded_spans:
+                if len(span) * len(self.plan.times) > self._entries_in_a_slab:
+                    edges |= {span.start, span.stop}
+        return [range(start, stop) for start, stop in itertools.pairwise(sorted(edges))]
+
+    def _blocks(self, whole: range, entries_each: int) -> Iterator[slice]:
+        """Cut times or observables so that a slab has about the back end's size."""
+        length = max(1, self._entries_in_a_slab // entries_each)
+        return (slice(start, min(start + length, whole.stop)) for start in whole[::length])
 
     def _side_by_side(self, of_groups: Sequence[Array], times: slice, which: slice) -> Array:
         """With the variants of all groups on one axis."""

@@ -64,6 +64,7 @@ class CompiledSums:
         fields |= {"runs": len(values), "entries": entries, "contrasts": contrasts.size, "terms": contrasts.terms}
         fields |= {"value_stride": values.strides[0] // 8, "correction_stride": partner.strides[0] // 8}
         fields |= {"variants": values.shape[-1], "block": block, "rounding": ROUNDING}
+        fields["is_forward"] = np.array_equal(contrasts.variant, [[0] * contrasts.size, range(1, contrasts.size + 1)])
         if corrections is None:
             fields["corrections"] = 0
         task = packed_job(fields, sums.dtype, SUMMATION_FIELDS)

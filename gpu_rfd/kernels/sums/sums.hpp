@@ -14,6 +14,7 @@ struct Summation {
     i64 contrasts;
     i64 terms;
     i64 variants;
+    i64 is_forward;    // whether each contrast is the next variant less the first
     i64 block;         // the entries whose sums stay in the nearest cache
     i64 value_stride;  // from one run to the next
     i64 correction_stride;
@@ -34,9 +35,35 @@ enum Sum { OF_CONTRAST = 0, OF_PARTNER = 4, CROSS = 8, DIFFERED = 9, SUMS = 10 }
 using Array = double* __restrict__;
 using Input = const double* __restrict__;
 
+INLINE const double* values_of(const Summation& task, i64 run, i64 entry) {
+    return task.values + run * task.value_stride + task.value_places[entry];
+}
+
+// Whether all variants agree in some entries of a run, as they do in much of a large model.
+INLINE bool is_unmoved(const Summation& task, i64 run, i64 first, i64 last) {
+    i64 moved = 0;
+    for (i64 entry = first; entry < last && !moved; ++entry) {
+        Input values = values_of(task, run, entry);
+        for (i64 variant = 0; variant < task.variants; ++variant) moved |= values[variant] - values[0] != 0;
+    }
+    return !moved;
+}
+
+// A later run's values lie too far off for the processor to foresee.
+INLINE void prefetch(const Summation& task, i64 run, i64 first, i64 last) {
+    for (i64 entry = first; entry < last; ++entry) {
+        for (i64 variant = 0; variant < task.variants; variant += 8)
+            __builtin_prefetch(values_of(task, run, entry) + variant);
+    }
+}
+
 // Of one entry in one run, as `Slab.contrasts` has them.
 INLINE void take_contrasts(const Summation& task, Input values, Input weights, Array found) {
     const i64 count = task.contrasts, *variants = task.picked;
+    if (task.is_forward) {
+        for (i64 c = 0; c < count; ++c) found[c] = (values[1 + c] - values[0]) * weights[count + c];
+        return;
+    }
     if (task.terms == 2) {
         NO_UNROLL for (i64 c = 0; c < count; ++c) found[c] =
             (values[variants[count + c]] - values[variants[c]]) * weights[count + c];
@@ -84,14 +111,18 @@ INLINE void sum_block(const Summation& task, i64 first, i64 last) {
     const i64 count = task.contrasts, size = (last - first) * count, apart = task.entries * count;
     double *origins = task.scratch, *partner_origins = origins + size, *sums = task.sums + first * count;
     double *own = sums + OF_CONTRAST * apart, *other = sums + OF_PARTNER * apart, *cross = sums + CROSS * apart;
+    const bool are_origins_zero = !task.corrections && is_unmoved(task, 0, first, last);
     for (i64 run = 0; run < task.runs; ++run) {
+        prefetch(task, run + 2, first, last);
+        if (run > 0 && are_origins_zero && is_unmoved(task, run, first, last)) {  // so only the partners add anything
+            for (i64 entry = first, at = 0; entry < last; ++entry, at += count)
+                add_powers(1, values_of(task, run, entry), partner_origins + at, other + at, apart);
+            continue;
+        }
         double *contrasts = run == 0 ? origins : origins + 2 * size, *partners = contrasts + size;
         for (i64 entry = first, at = 0; entry < last; ++entry, at += count) {
             const double* weights = task.weights + task.weight_places[entry];
-            const double* values = task.values + run * task.value_stride + task.value_places[entry];
-            // The next run's lie too far off for the processor to foresee.
-            for (i64 variant = 0; variant < task.variants; variant += 8)
-                __builtin_prefetch(values + task.value_stride + variant);
+            const double* values = values_of(task, run, entry);
             take_contrasts(task, values, weights, contrasts + at);
             if (task.corrections) {
                 values = task.corrections + run * task.correction_stride + task.correction_places[entry];
