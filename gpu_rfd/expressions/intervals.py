@@ -157,6 +157,30 @@ def _bound(op: str, args: list[Interval]) -> Interval:
     return _compare(op, *args)
 
 
+def _stays_not_negative(node: Expression, signs: list[bool], is_not_negative: Callable[[Expression], bool]) -> bool:
+    match node.op:
+        case "number":
+            return bool(node.value >= 0)
+        case "table":
+            return bool((np.frombuffer(node.value) >= 0).all())
+        case "add" | "multiply" | "divide" | "min" | "floor" | "ceil" | "tanh" | "sqrt":
+            return all(signs)
+        case "max":
+            return any(signs)
+        case "if":
+            return all(signs[1:])
+        case "power" | "entry":
+            return signs[0]
+    return node.op in (*LOGICAL, "exp", "abs") or (not signs and is_not_negative(node))
+
+
+def never_negative(roots: Sequence[Expression], is_not_negative: Callable[[Expression], bool]) -> set[Expression]:
+    """Return the parts of some formulas that cannot be negative, if some leaves cannot. They may be NaN."""
+    signs: dict[Expression, bool] = {}
+    fold(roots, lambda node, of_args: _stays_not_negative(node, of_args, is_not_negative), signs)
+    return {node for node, sign in signs.items() if sign}
+
+
 class _Encloser:
     """Where operands are known not to be negative, most operators are monotone, and two values bound them."""
 
@@ -171,25 +195,9 @@ class _Encloser:
             self.bounds[node] = self._bound(node, args, signs)
         else:
             self.bounds[node] = self.ranges.get(node, Interval(node, node))
-        if self._stays_not_negative(node, signs):
+        if _stays_not_negative(node, signs, self.is_not_negative):
             self.not_negative.add(node)
         return self.bounds[node]
-
-    def _stays_not_negative(self, node: Expression, signs: list[bool]) -> bool:
-        match node.op:
-            case "number":
-                return bool(node.value >= 0)
-            case "table":
-                return bool((np.frombuffer(node.value) >= 0).all())
-            case "add" | "multiply" | "divide" | "min" | "floor" | "ceil" | "tanh" | "sqrt":
-                return all(signs)
-            case "max":
-                return any(signs)
-            case "if":
-                return all(signs[1:])
-            case "power" | "entry":
-                return signs[0]
-        return node.op in (*LOGICAL, "exp", "abs") or (not signs and self.is_not_negative(node))
 
     def _bound(self, node: Expression, args: list[Interval], signs: list[bool]) -> Interval:
         """`signs` says of each operand whether it is known not to be negative."""

@@ -9,7 +9,7 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from gpu_rfd.expressions.tree import Expression, element, fold, number, walk
+from gpu_rfd.expressions.tree import ZERO, Expression, element, fold, number, walk
 from gpu_rfd.lowering.network import TRIAL_UNIFORM, Network
 from gpu_rfd.lowering.tidying import is_multiplied_power
 
@@ -47,10 +47,10 @@ def shared_formulas(network: Network) -> list[str]:
     ]
 
 
-def function(signature: str, lines: Iterable[str]) -> str:
+def function(signature: str, lines: Iterable[str], constants: Sequence[str] = ()) -> str:
     text = f"INLINE {signature} {{\n" + "".join(f"    {line}\n" for line in lines) + "}\n"
-    if types := [f"class {name}" for name in _TEMPLATE_TYPES if name in signature]:
-        return f"template <{', '.join(types)}>\n{text}"
+    if parameters := [*constants, *(f"class {name}" for name in _TEMPLATE_TYPES if name in signature)]:
+        return f"template <{', '.join(parameters)}>\n{text}"
     return text
 
 
@@ -58,10 +58,21 @@ def value_function(name: str, arguments: str, formula: Expression) -> str:
     return function(f"Real {name}({arguments})", statements([("return {}", formula)]))
 
 
-def array_function(name: str, arguments: str, formulas: Sequence[Expression], quick: Container[Expression] = ()) -> str:
+def array_function(name: str, arguments: str, formulas: Sequence[Expression]) -> str:
     """A function that fills an array. What the caller does not use, the compiler drops."""
     results = [(f"out[{index}] = {{}}", formula) for index, formula in enumerate(formulas)]
-    return function(f"void {name}(Real* out, {arguments})", statements(results, quick))
+    return function(f"void {name}(Real* out, {arguments})", statements(results))
+
+
+def blocks_function(
+    name: str, arguments: str, blocks: Sequence[Mapping[int, Expression]], quick: Container[Expression]
+) -> str:
+    """A function that fills some entries of an array. Its first template argument is the number of their block."""
+    lines = []
+    for position, block in enumerate(blocks):
+        results = [(f"out[{index}] = {{}}", formula) for index, formula in block.items()]
+        lines += [f"if constexpr (Block == {position}) {{", *statements(results, quick), "}"]
+    return function(f"void {name}(Real* out, {arguments})", lines, ["int Block"])
 
 
 def switch_function(name: str, arguments: str, formulas: Sequence[Expression]) -> str:
@@ -83,7 +94,7 @@ def statements(results: Sequence[tuple[str, Expression]], quick: Container[Expre
     """Lines that compute some formulas, each shared part once, and use each at once so that few wait in registers.
 
     A result is a statement, such as "return {}", and the formula that fills it in. The last bits of the
-    quotients in `quick` do not matter.
+    quotients and powers in `quick` do not matter.
     """
     lines: list[str] = []
 
@@ -124,7 +135,11 @@ def _operation(node: Expression, operands: list[str], is_quick: bool) -> str:
         square = f"({base} * {base})"
         return {2: square, 3: f"{square} * {base}", 4: f"{square} * {square}"}[node.args[1].value]
     if is_quick:
-        return f"op_quick_divide({', '.join(operands)})"
+        return f"op_quick_{node.op}({', '.join(operands)})"
+    if node.op == "max" and node.args[1] is ZERO:  # in this order a NaN survives, with no test for it
+        return f"op_abs(larger({operands[1]}, {operands[0]}))"  # which may have been -0
+    if node.op == "if" and node.args[0].op == "less" and node.args[0].args == node.args[1:]:
+        return f"smaller({operands[1]}, {operands[2]})"
     if node.op in _INFIX:
         return _INFIX[node.op].join(operands)
     return f"op_{node.op}({', '.join(operands)})"

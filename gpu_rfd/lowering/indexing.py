@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from cpu_reference.rows import StateRows
-from gpu_rfd.expressions.intervals import Interval, enclose
+from gpu_rfd.expressions.intervals import Interval, enclose, never_negative
 from gpu_rfd.expressions.tree import (
     ONE,
     TIME,
@@ -102,7 +102,10 @@ class Indexer:
     def law(self, law: Expression) -> BoundedLaw:
         propensity = self._indexed(law, is_law=True)
         [(floor, highest)] = enclose([propensity], {TIME: WINDOW}, self._is_not_negative)
-        ceiling = apply("if", apply("less_equal", 0, highest), highest, math.inf)
+        is_valid = apply("less_equal", 0, highest)
+        if propensity in never_negative([propensity], self._is_not_negative):
+            is_valid = apply("less", highest, math.inf)  # which makes the ceiling a minimum, and so one instruction
+        ceiling = apply("if", is_valid, highest, math.inf)
         [bounds] = enclose([propensity], {**self._count_intervals, TIME: WINDOW}, self._is_not_negative)
         propensity, floor, ceiling, *ends = self._with_held_time(propensity, floor, ceiling, *bounds)
         return BoundedLaw(propensity, floor, ceiling, Interval(*ends), uses_time(propensity))

@@ -287,6 +287,13 @@ class Network:
         of_wholes = [node for node in walk(formulas) if node.op in ("equal", "factorial", "binomial")]
         return [row for row in indices_read(of_wholes, "x") if row in self.rows.counts]
 
+    def is_not_negative(self, leaf: Expression) -> bool:
+        """Return whether a leaf of a law is a count, or a coefficient whose sign is relied on."""
+        if leaf.op != "element":
+            return False
+        array, index = leaf.value
+        return (array == "x" and index in self.rows.counts) or (array == "c" and index in self.not_negative)
+
     def propensity(self, j: int) -> Expression:
         """One reaction's propensity as a formula, for back ends that unroll the network."""
         if j in self.laws:

@@ -90,6 +90,11 @@ def operations(formulas: Iterable[Expression]) -> int:
     return total
 
 
+def is_costly(node: Expression) -> bool:
+    """Return whether this one operation takes longer than storing its value and loading it again."""
+    return bool(node.args) and not is_multiplied_power(node) and _OPERATOR_COSTS.get(node.op, _FUNCTION) > 1
+
+
 def tight_trial(network: Network, variants: int) -> float:
     """Every variant evaluates every propensity, and updates every count."""
     return variants * _tight_trial_of_one(network)

@@ -25,9 +25,8 @@ extern "C" void apply_{name}(real* x, const real* y, int count) {{
     }}
 }}
 """
-PROBES = "".join(PROBE.format(name=name, arguments="a") for name in CASES) + PROBE.format(
-    name="power", arguments="a, b"
-)
+PROBES = "".join(PROBE.format(name=name, arguments="a") for name in CASES)
+PROBES += "".join(PROBE.format(name=name, arguments="a, b") for name in ("power", "quick_power"))
 
 
 @np.errstate(all="ignore")
@@ -51,3 +50,12 @@ def test_powers():
     assert_close("power", np.power, 1 + UNIFORM[0], 8 * UNIFORM[1], ulps=3)
     assert_close("power", np.power, counts * np.sign(UNIFORM[1]), np.round(15 * np.abs(UNIFORM[1])), ulps=8)
     assert_close("power", np.power, ODD, np.tile(ODD[::16], 16), ulps=3)
+
+
+def test_quick_powers():
+    ulps = 2e-13 / np.finfo(float).eps
+    assert_close("quick_power", np.power, 10 ** (30 * UNIFORM[0]), 4 + 4 * UNIFORM[1], ulps=ulps)
+    assert_close("quick_power", np.power, np.round(2 + 2 * UNIFORM[0]), 2 + UNIFORM[1], ulps=ulps)
+    assert_close("quick_power", np.power, 10 ** (300 * UNIFORM[0]), 9 * UNIFORM[1], ulps=ulps)
+    assert_close("quick_power", np.power, ODD, np.tile(ODD[::16], 16), ulps=ulps)
+    assert_close("quick_power", np.power, ODD, np.full(ODD.shape, 1.5), ulps=ulps)

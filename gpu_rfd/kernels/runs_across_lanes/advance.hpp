@@ -22,19 +22,22 @@
 #include "shared/team.hpp"
 
 // Takes trials until some lane has an output to record or fails. That trial is put off, to be proposed again.
-INLINE Stretch take_trials(Slot first, Mask running, Lookahead<Real, Word>& draws) {
+// `runs` are as the stretch before has left them, unless they are new.
+INLINE Stretch take_trials(Slot first, Mask running, Lookahead<Real, Word>& draws, Runs& runs, bool are_new) {
     const Job& job = first.job;
     const real* __restrict__ coefficients = SLOT_COEFFICIENTS ? slot_coefficients(first) : job.coefficients;
     const Clock<Real> next_output = {runs_at(first.dial(OUTPUT_HIGH)), runs_at(first.dial(OUTPUT_LOW))};
-    Runs runs;
-    runs.exchange(first, [](auto& held, auto& stored) { held = stored; });
-    EACH_VARIANT runs.x[variant][CONSTANT_ROW] = splat(1);
-    if constexpr (STORES > 0) EACH_VARIANT open_stores(runs.x[variant]);
-    runs.keep_parts(coefficients);
+    if (are_new || !HAS_BLOCKS) {  // a state in registers is loaded anew, which frees them for the recording
+        runs.exchange(first, [](auto& held, auto& stored) { held = stored; });
+        EACH_VARIANT runs.x[variant][CONSTANT_ROW] = splat(1);
+        if constexpr (STORES > 0) EACH_VARIANT open_stores(runs.x[variant]);
+        runs.keep_parts(coefficients);
+    }
     Stretch stretch = {};
     Mask invalid = {}, is_full = {};
     const unsigned running_bits = lane_bits(running);
     Real total;
+    u64 stale = are_new ? ~u64(0) : 0;
     for (;; ++stretch.trials, draws.move_on()) {
         const auto tie_breaker = [key = draws.key()] { return Stream<Real, Word>::tie_breaker(key); };
         runs.track_all(coefficients);
@@ -47,7 +50,7 @@ INLINE Stretch take_trials(Slot first, Mask running, Lookahead<Real, Word>& draw
             runs.cancel_all_lost(first, tie_breaker, -1, running);
         }
 
-        runs.compute_terms(coefficients);
+        runs.compute_terms(coefficients, stale);
         Selection selection;
         total = drawn_total<Real, Word>(selection.add_up([&](int j) { return runs.bound(coefficients, j); }));
         leave_in_memory(selection.left_sums);
@@ -77,6 +80,7 @@ INLINE Stretch take_trials(Slot first, Mask running, Lookahead<Real, Word>& draw
         if constexpr (DELAYS > 0) EACH_VARIANT complete_due(runs.x[variant], stores_of(first, variant), runs.now.high);
 
         const Real residual = selection.select(draws.r2().times(total));
+        stale = selection.stale_blocks();
         if constexpr (CLOCK_MAY_STOP) arrival.is_candidate = settled(arrival.is_candidate);
         Mask wasted = {};
         if constexpr (TIMED_LAWS)
@@ -112,9 +116,15 @@ INLINE Stretch take_trials(Slot first, Mask running, Lookahead<Real, Word>& draw
 
 struct TightBounds {
     using Draws = Lookahead<Real, Word>;
+    Runs runs;
+    bool are_new = true;
 
     static INLINE int variants(const Job&) { return VARIANTS; }
-    static INLINE Stretch trials(Slot first, Mask running, Draws& draws) { return take_trials(first, running, draws); }
+    INLINE Stretch trials(Slot first, Mask running, Draws& draws) {
+        const Stretch stretch = take_trials(first, running, draws, runs, are_new);
+        are_new = false;
+        return stretch;
+    }
 
     static INLINE real& state(Slot first, int index, int row, int column) {
         return stored(first.job, first.index + index, row, column);

@@ -7,11 +7,12 @@
 #include "shared/operators.hpp"
 #include "shared/target.hpp"
 
-// With narrow registers, a load for each lane costs less than a blend for each reaction.
+// With narrow registers, a load for each lane costs less than a blend for each reaction. With blocks, it does so
+// sooner, as the rate needs no load of its own.
 #if defined(__CUDACC__) || defined(__AVX512F__)
 #define LOOKS_UP 0
 #elif defined(__AVX__)
-#define LOOKS_UP (REACTIONS > (DOUBLE_PRECISION ? 8 : 16))
+#define LOOKS_UP (REACTIONS > (DOUBLE_PRECISION ? 8 : 16) / (HAS_BLOCKS ? 2 : 1))
 #else
 #define LOOKS_UP (REACTIONS > (DOUBLE_PRECISION ? 4 : 8))
 #endif
@@ -23,6 +24,8 @@ INLINE void leave_in_memory(T& values) {
     if constexpr (LOOKS_UP) asm volatile("" : : "r"(&values) : "memory");
 #endif
 }
+
+LOOKUP_TABLE u64 STALE_BLOCKS[] = {STALE_AFTER};  // [candidate]
 
 // Selection descends a binary sum tree that exists only in the unrolled code.
 // A node at `Level` spans the 2^Level reactions from `First` on.
@@ -60,7 +63,8 @@ struct Selection {
         const Real* sums;
         template <int First>
         INLINE Real at() const {
-            if constexpr (First + (1 << Level) / 2 >= REACTIONS) return splat(not_a_number());  // which no target passes
+            if constexpr (First + (1 << Level) / 2 >= REACTIONS)
+                return splat(not_a_number());  // which no target passes
             else return sums[First + (1 << Level) / 2];
         }
     };
@@ -78,7 +82,7 @@ struct Selection {
     template <int Level = DEPTH>
     INLINE Real select(Target<Real> target) {
         if constexpr (Level == 0) {
-            if constexpr (LOOKS_UP) number_candidates();
+            if constexpr (LOOKS_UP || HAS_BLOCKS) number_candidates();
             return target.value();
         } else {
             const Real left = follow<Level>(LeftSum<Level>{left_sums});
@@ -111,6 +115,16 @@ struct Selection {
             number + number + (right[level] ? Word{} + 1 : Word{});
         *(Word*)candidates = number;
         leave_in_memory(candidates);
+    }
+
+    // A bit for each block of terms that some lane's trial may change.
+    INLINE u64 stale_blocks() const {
+        u64 stale = 0;
+#if HAS_BLOCKS
+        UNROLL for (const word j : candidates) stale |= STALE_BLOCKS[j];
+        asm volatile("" : "+r"(stale));  // or Clang puts this off, and keeps each lane's part in memory until then
+#endif
+        return stale;
     }
 
     // `entry(candidate, lane)` in each lane.

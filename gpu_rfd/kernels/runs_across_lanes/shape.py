@@ -9,10 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rfd.arrays import Array
-from gpu_rfd.expressions.tree import ONE, Expression, apply, element, substitute, walk
+from gpu_rfd.expressions.intervals import never_negative
+from gpu_rfd.expressions.tree import ONE, ZERO, Expression, apply, element, substitute, walk
 from gpu_rfd.kernels.effects import effect_formulas
-from gpu_rfd.kernels.formulas import AT_TIME, IN_WINDOW, array_function, shared_formulas, table_function
+from gpu_rfd.kernels.formulas import (
+    AT_TIME,
+    IN_WINDOW,
+    array_function,
+    blocks_function,
+    shared_formulas,
+    table_function,
+)
 from gpu_rfd.kernels.job import NETWORK_TABLES
+from gpu_rfd.kernels.runs_across_lanes.blocks import Block, blocks_of, stale_after
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.lowering.network import Network, parts_of_time
 from gpu_rfd.planning import costs
@@ -21,7 +30,7 @@ _THREAD_VALUES = 70  # counts and propensities for which a GPU thread's 255 regi
 _MOST_UNROLLED_ON_CPU = 3  # variants, as in a central difference
 _MOST_FACTORS = 3  # whose product cannot overflow before the rate scales it down
 _PLUS_ONE, _MINUS_ONE = 0b01, 0b11  # the first two bits of 2.0 and of -2.0
-_ONLY_SCALE = ("multiply", "divide", "negative", "min", "max")  # operators that keep a relative error as it is
+_ONLY_SCALE = ("multiply", "divide", "negative", "min", "max", "if")  # operators that keep a relative error as it is
 
 
 def variants_in_a_thread(network: Network) -> int:
@@ -46,6 +55,11 @@ class RunsShape(Shape):
         return in_a_lane <= variants_in_a_thread(self.group.network)
 
     @property
+    def has_blocks(self) -> bool:
+        """Whether a block of terms is passed over while it is up to date. That pays for a branch with many variants."""
+        return self.target == "cpu" and not self.unrolls_variants
+
+    @property
     def slot_coefficients(self) -> int:
         """Where coefficients differ from run to run, each slot holds a copy of them all."""
         return len(self.group.coefficients) if self.group.varying_coefficients else 0
@@ -67,17 +81,19 @@ class RunsShape(Shape):
             "VARIANTS": self.group.variants,
             "PADDED": self.padded_variants,
             "UNROLLS_VARIANTS": self.unrolls_variants,
+            "HAS_BLOCKS": self.has_blocks,
             "SLOT_COEFFICIENTS": self.slot_coefficients,
             "DEPTH": max(1, (len(network.reactions) - 1).bit_length()),  # of the binary tree of selection
         }
 
     def formulas(self) -> str:
-        # A GPU thread keeps whole propensities in its registers, or it would load each rate twice.
-        return _formulas(self.group.network, 8 * self.real.itemsize, keeps_rates_apart=self.target == "cpu")
+        # Apart, rates spare a few variants many stores. A GPU thread would load each twice, and so would a block.
+        keeps_rates_apart = self.target == "cpu" and not self.has_blocks
+        return _formulas(self.group.network, 8 * self.real.itemsize, keeps_rates_apart, self.has_blocks)
 
 
 @functools.lru_cache(maxsize=32)
-def _formulas(network: Network, word_bits: int, keeps_rates_apart: bool) -> str:
+def _formulas(network: Network, word_bits: int, keeps_rates_apart: bool, has_blocks: bool) -> str:
     has_rate = [keeps_rates_apart and _is_of_low_order(network, j) for j in range(len(network.reactions))]
     places = _Places(network)
     of_time = [network.laws[j].propensity if j in network.timed_laws else ONE for j in range(len(network.reactions))]
@@ -85,21 +101,26 @@ def _formulas(network: Network, word_bits: int, keeps_rates_apart: bool) -> str:
     floors = {j: places.of(law.floor) for j, law in network.timed_laws.items()}
     safety = places.of(network.laws_safe)
     terms, kept = _with_kept_parts(places.terms)
-    quick = _forgiving_quotients([law.propensity for law in network.laws.values()])
+    blocks = blocks_of(terms, network) if has_blocks and terms else [Block(list(range(len(terms))))]
+    block_of = {places.rows + term: number for number, block in enumerate(blocks) for term in block.terms}
+    in_blocks = [{term: terms[term] for term in block.terms} for block in blocks]
     first_digits, digits = _digits_of_changes(network, word_bits)
     parts = [
         *shared_formulas(network),
         *effect_formulas(network),
         array_function("all_kept_parts", "Coefficients c, Real start, Real end", kept),
-        array_function("all_terms", f"const Real* kept, {IN_WINDOW}", terms, quick),
+        blocks_function("terms_of_block", f"const Real* kept, {IN_WINDOW}", in_blocks, _forgiving_parts(network)),
         array_function("all_laws_of_time", AT_TIME, of_time),
         table_function("has_rate", has_rate),
         table_function("rate_of", network.rate_constant),
         table_function("place_of", ceilings),
+        table_function("block_of", [block_of.get(place, 0) for place in ceilings]),
         table_function("is_timed", dict.fromkeys(network.timed_laws, True)),
         table_function("place_of_floor", floors),
         f"#define KEPT_PARTS {len(kept)}",
         f"#define TERMS {len(terms)}",
+        f"#define BLOCKS {len(blocks)}",
+        f"#define STALE_AFTER {', '.join(map(hex, stale_after(blocks, network)))}",
         f"#define PLACE_OF_SAFETY {safety}",
         f"#define SQUEEZES {int(costs.squeezing_pays(network))}",
         f"#define FIRST_DIGITS {', '.join(map(str, first_digits))}",
@@ -146,15 +167,18 @@ def _with_kept_parts(bounds: Sequence[Expression]) -> tuple[list[Expression], li
     return substitute(bounds, {part: element("kept", k) for k, part in enumerate(parts)}), parts
 
 
-def _forgiving_quotients(laws: Sequence[Expression]) -> frozenset[Expression]:
-    """Those that only scale a law, so that no difference, comparison or rounding can magnify their last bits."""
-    nodes, magnified = list(walk(laws)), list[Expression]()
-    for node in nodes:
-        if node.op == "if":
-            magnified.append(node.args[0])
-        elif node.op not in _ONLY_SCALE:
-            magnified += node.args
-    return frozenset(node for node in nodes if node.op == "divide") - set(walk(magnified))
+def _forgiving_parts(network: Network) -> frozenset[Expression]:
+    """Return the quotients and powers in the laws whose last bits no difference, comparison or rounding can magnify."""
+    laws = [law.propensity for law in network.laws.values()]
+    not_negative = never_negative(laws, network.is_not_negative)
+
+    def keeps_relative_errors(node: Expression) -> bool:
+        if node.op == "add":
+            return not_negative.issuperset(node.args)
+        return node.op in _ONLY_SCALE or (node.op == "equal" and node.args[1] is ZERO)
+
+    magnified = [operand for node in walk(laws) if not keeps_relative_errors(node) for operand in node.args]
+    return frozenset(node for node in walk(laws) if node.op in ("divide", "power")) - set(walk(magnified))
 
 
 def _digits_of_changes(network: Network, word_bits: int) -> tuple[list[int], list[int]]:

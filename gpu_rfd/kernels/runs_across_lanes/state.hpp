@@ -58,7 +58,7 @@ INLINE Stores stores_of(Slot first, int variant) {
     return {first.job, first.index * PADDED + column_of(variant), PADDED};
 }
 
-// After a variant's rows come its *terms*, which every trial computes. A propensity of mass action is its rate times
+// After a variant's rows come its *terms*, which a trial keeps up to date. A propensity that `has_rate` is that times
 // a row or a term. Any other has a term for its ceiling, which is the propensity itself unless that depends on time.
 #if LOOKS_UP
 // For each reaction, in reals from the first of a variant's values and of its coefficients.
@@ -86,6 +86,7 @@ struct Runs {
     Clock<Real> now = {};
     Window<Real> window = {};
     Real x[THREAD_VARIANTS][ROWS + TERMS];
+    Real highest[REACTIONS];                     // of the ceilings in all variants, if there are blocks
     Real kept[THREAD_VARIANTS][KEPT_PARTS + 1];  // the parts of the bounds that change only with the window
 
     // `copy(held, stored)` either loads or stores.
@@ -125,11 +126,26 @@ struct Runs {
         keep_parts(coefficients);
     }
 
-    INLINE void compute_terms(const real* coefficients) {
+    // Those of each block that has its bit in `stale`, with the bounds of its reactions. See `blocks.py`.
+    template <int Block = 0>
+    INLINE void compute_terms(const real* coefficients, u64 stale) {
+        const auto is_in_block = [](int j) { return HAS_BLOCKS && block_of(j) == Block; };
         leave_in_memory(x);
-        EACH_VARIANT all_terms(x[variant] + ROWS, kept[variant], x[variant], VariantCoefficients{coefficients, variant},
-                               window.start, window.end());
+        if (!HAS_BLOCKS || stale >> Block % 64 & 1) {
+            Real found[REACTIONS] = {};
+            EACH_VARIANT {
+                terms_of_block<Block>(x[variant] + ROWS, kept[variant], x[variant],
+                                      VariantCoefficients{coefficients, variant}, window.start, window.end());
+                UNROLL for (int j = 0; j < REACTIONS; ++j) {
+                    if (is_in_block(j)) found[j] = larger(found[j], x[variant][place_of(j)]);
+                }
+            }
+            UNROLL for (int j = 0; j < REACTIONS; ++j) {
+                if (is_in_block(j)) highest[j] = found[j];
+            }
+        }
         leave_in_memory(x);
+        if constexpr (Block + 1 < BLOCKS) compute_terms<Block + 1>(coefficients, stale);
     }
 
     // Where no law of time can turn negative during the window.
@@ -144,10 +160,11 @@ struct Runs {
     }
 
     INLINE Real bound(const real* coefficients, int j) const {
-        Real highest = ceiling({coefficients, 0}, 0, j);
-        UNROLL_SOME for (int variant = 1; variant < THREAD_VARIANTS; ++variant) highest =
-            larger(highest, ceiling({coefficients, variant}, variant, j));
-        return highest_in_run(highest);
+        if constexpr (HAS_BLOCKS) return highest[j];
+        Real found = ceiling({coefficients, 0}, 0, j);
+        UNROLL_SOME for (int variant = 1; variant < THREAD_VARIANTS; ++variant) found =
+            larger(found, ceiling({coefficients, variant}, variant, j));
+        return highest_in_run(found);
     }
 
     template <class TieBreaker>

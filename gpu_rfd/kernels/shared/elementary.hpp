@@ -1,4 +1,4 @@
-// exp, log, sin, cos and powers on whole registers, to about two units in the last place.
+// exp, log, sin, cos and powers on whole registers, to about two units in the last place unless they are quick.
 //
 // The library would take the lanes one by one. It still gets the rare arguments, and all of them in single
 // precision and on a GPU, where it is as fast.
@@ -6,6 +6,7 @@
 #pragma once
 
 #include "shared/lanes.hpp"
+#include "shared/logarithm.hpp"
 #include "shared/operators.hpp"
 
 #if DOUBLE_PRECISION && !defined(__CUDACC__)
@@ -13,17 +14,8 @@
 constexpr real LOG_TWO_HIGH = 0x1.62e42fee00000p-1, LOG_TWO_LOW = 0x1.a39ef35793c76p-33;
 constexpr real ROUNDER = 0x1.8p52;  // adding it leaves the nearest whole number in the lowest bits
 
-// The sum of coefficient(k) * x^k for k below Terms, as two interleaved chains, which halves the latency.
-template <int Terms, class Coefficient>
-INLINE Real polynomial(Real x, Coefficient coefficient) {
-    const Real square = x * x;
-    Real chains[2] = {splat(coefficient(Terms - 2)), splat(coefficient(Terms - 1))};
-    UNROLL for (int k = Terms - 3; k >= 0; --k) chains[k % 2] =
-        multiply_add(chains[k % 2], square, splat(coefficient(k)));
-    return multiply_add(chains[1], x, chains[0]);
-}
-
-// Of high + low, for |high| < 708.
+// Of high + low, for |high| < 708. Ten terms are good to 1e-14.
+template <int Terms = 12>
 INLINE Real exponential_of(Real high, Real low) {
     constexpr real SERIES[] = {0.5,
                                0.16666666666666666,
@@ -39,7 +31,7 @@ INLINE Real exponential_of(Real high, Real low) {
                                1.6059043836821613e-10};  // 1/(k + 2)!
     const Real rounded = multiply_add(high, splat(1.4426950408889634), splat(ROUNDER)), doublings = rounded - ROUNDER;
     const Real r = (high - doublings * LOG_TWO_HIGH) + multiply_add(doublings, splat(-LOG_TWO_LOW), low);
-    const Real near_one = multiply_add(r * r, polynomial<12>(r, [&](int k) { return SERIES[k]; }), r) + 1;
+    const Real near_one = multiply_add(r * r, polynomial<Terms>(r, [&](int k) { return SERIES[k]; }), r) + 1;
     return reinterpreted<Real>(reinterpreted<Word>(near_one) + (reinterpreted<Word>(rounded) << FRACTION_BITS));
 }
 
@@ -132,6 +124,19 @@ OUTLINE Real op_power(Real base, Real exponent) {
     product = (rest == 1) | (rest == 3) ? product * base : product;
     if (!any_here(!is_whole)) return product;
     return is_whole ? product : real_power(is_whole ? splat(1) : base, exponent);
+}
+
+// A power whose last bits do not matter: it is good to 2e-13, and short enough for those of two variants to overlap.
+INLINE Real op_quick_power(Real base, Real exponent) {
+#if DOUBLE_PRECISION && !defined(__CUDACC__)
+    if (exponent[0] != __builtin_floor(exponent[0])) {  // or else multiplying is quicker still
+        const Real logarithm = -exponent * negative_log<Real, Word>(base);
+        const Mask is_zero = settled(base == 0), is_moderate = settled(base > 1e-30) & settled(base < 1e30);
+        if (!any_here(~((is_zero | is_moderate) & settled(op_abs(exponent - 4) < 4))))
+            return is_zero ? Real{} : exponential_of<10>(logarithm, Real{});
+    }
+#endif
+    return op_power(base, exponent);
 }
 
 // A quotient whose last bits do not matter. AVX-512 refines a 14-bit reciprocal three times as fast as it divides.

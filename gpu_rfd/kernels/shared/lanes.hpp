@@ -200,3 +200,16 @@ template <class T>
 INLINE T smaller(T a, T b) {
     return a < b ? a : b;
 }
+
+// AVX has instructions that mean just that. Clang overlooks them where one side is a constant, and takes two others.
+#if !defined(__CUDACC__) && REGISTER_BYTES == 32 && DOUBLE_PRECISION && LANES >= 4
+#define BY_INSTRUCTION(name, builtin)                                                                            \
+    template <>                                                                                                  \
+    INLINE Real name(Real a, Real b) {                                                                           \
+        Register *ours = reinterpret_cast<Register*>(&a), *theirs = reinterpret_cast<Register*>(&b);             \
+        UNROLL for (int at = 0; at < REGISTERS; ++at) ours[at] = __builtin_ia32_##builtin(ours[at], theirs[at]); \
+        return a;                                                                                                \
+    }
+BY_INSTRUCTION(larger, maxpd256)
+BY_INSTRUCTION(smaller, minpd256)
+#endif

@@ -4,7 +4,20 @@
 
 #include "shared/lanes.hpp"
 
-// ln(1/r) for r in (0, 1], to within 1e-14 (1e-7 in single precision). The library's does not vectorise.
+// The sum of coefficient(First + k) * x^k for k below Terms, in Estrin's order, which has the shortest latency.
+template <int Terms, int First = 0, class R, class Coefficient>
+INLINE R polynomial(R x, Coefficient coefficient) {
+    if constexpr (Terms == 1) return filled<R>(coefficient(First));
+    else {
+        constexpr int LOWER = Terms > 8 ? 8 : Terms > 4 ? 4 : Terms > 2 ? 2 : 1;
+        R power = x;
+        UNROLL for (int degree = 1; degree < LOWER; degree *= 2) power *= power;
+        return multiply_add(polynomial<Terms - LOWER, First + LOWER>(x, coefficient), power,
+                            polynomial<LOWER, First>(x, coefficient));
+    }
+}
+
+// ln(1/r) for a normal r > 0, to within 1e-14 (1e-7 in single precision). The library's does not vectorise.
 // With r = 2^e m and m in [1, 2), ln r = (e + 1/2) ln 2 + 2 atanh((m - √2) / (m + √2)).
 template <class R, class W>
 INLINE R negative_log(R r) {
@@ -22,10 +35,8 @@ INLINE R negative_log(R r) {
 #else
     const real series[] = {0.41294909f, 0.66652267f, 2.00000024f};
 #endif
-    R sum = filled<R>(series[0]);
-    UNROLL for (unsigned k = 1; k < sizeof series / sizeof(real); ++k) {
-        sum = multiply_add(sum, square, filled<R>(series[k]));
-    }
+    constexpr int TERMS = sizeof series / sizeof(real);
+    const R sum = polynomial<TERMS>(square, [&](int k) { return series[TERMS - 1 - k]; });
     return multiply_add(s, sum, exponent * -LOG_TWO);
 }
 

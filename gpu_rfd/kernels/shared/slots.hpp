@@ -1,7 +1,7 @@
 // Hands out runs and records their outputs, for the kernels in which each lane has a slot.
 //
 // A `Stepper` has the `Draws` that its `trials` take, and knows where the `state` of each of its `variants` lies.
-// Its `load_start` begins a run in one slot.
+// Its `load_start` begins a run in one slot. An instance lasts for as long as the slots keep their runs.
 
 #pragma once
 
@@ -75,10 +75,11 @@ INLINE bool advance_runs(Slot first, i64 budget) {
         UNROLL for (int field = 0; field < 4; ++field) stream.state[field] = runs_at(first.stream(field));
         typename Stepper::Draws draws;
         draws.start_from(stream);
+        Stepper stepper;
         Attended found;
         bool returns;
         do {
-            const Stretch stretch = Stepper::trials(first, running, draws);
+            const Stretch stretch = stepper.trials(first, running, draws);
             budget -= stretch.trials + 1;
             trials += real(stretch.trials);
             accepted += stretch.accepted;
