@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import cuda, delays, ensembles, growth, headline, precision, published, questions
+from benchmarks import cuda, delays, ensembles, growth, headline, installed, precision, published, questions
 from benchmarks.measuring import report
 
 if __name__ == "__main__":
@@ -10,6 +10,7 @@ if __name__ == "__main__":
         [
             *(precision.time_to_precision, precision.gains, precision.published_gains),
             *(published.published, published.plans),
+            installed.commands,
             *(headline.ratios, headline.forcing, headline.threads, headline.start_up, headline.jax),
             *(questions.sweeps, questions.steady_states, delays.costs),
             *(growth.network_size, growth.parameter_count, growth.largest_network),

@@ -53,7 +53,8 @@ class Bngsim:
             path = workload.path or Path(folder) / "model.net"
             if not workload.path:
                 path.write_text(self.net_text(workload.model))
-            self.simulator = bngsim.Simulator(bngsim.Model.from_net(str(path)), method="ssa")
+            read = bngsim.Model.from_sbml if path.suffix == ".xml" else bngsim.Model.from_net
+            self.simulator = bngsim.Simulator(read(str(path)), method="ssa")
 
     @staticmethod
     def net_text(model):

@@ -71,6 +71,7 @@ RHO = Workload("Rho, all 23 rates, t = 10", "rho-gtpase", 10, 64)
 MULTISTATE = Workload("`multistate.net`, 6 rates, t = 10", "networks/multistate.net", 10, 512)
 MULTISITE = Workload("`multisite2.net`, 6 rates, t = 1", "networks/multisite2.net", 1, 128)
 EGFR = Workload("`egfr_net.net`, 37 rates, t = 1", "networks/egfr_net.net", 1, 32)
+REPRESSILATOR = Workload("`BIOMD0000000012.xml`, t = 300", "biomodels/BIOMD0000000012.xml", 300, 64)
 FCERI = Workload("`fceri_gamma2.net`, 18 rates, t = 10", "networks/fceri_gamma2.net", 10, 64)
 
 
