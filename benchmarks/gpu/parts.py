@@ -18,7 +18,10 @@ from gpu_rfd.examples.bundled import ring
 
 BACKENDS = ("cpu", "cupy")
 LARGE_NETWORK = "A generated network of 4,002 reactions, t = 20"
-JOBS = timing.JOBS | {LARGE_NETWORK: timing.Job(functools.partial(ring, 2000), 20, precisions=("double",))}
+_FOR_A_WARP = ["hop", "bind", "dimer", "feed", *(f"X{9 * i}" for i in range(27))]  # with the nominal one, 32 variants
+JOBS = timing.JOBS | {
+    LARGE_NETWORK: timing.Job(functools.partial(ring, 2000), 20, _FOR_A_WARP, ["H", "X0", "X1"], precisions=("double",))
+}
 _REHEARSED_SHARE = 1e-3  # of a job's simulated time
 
 _GENE = """

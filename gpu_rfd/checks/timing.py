@@ -35,15 +35,16 @@ class Job(NamedTuple):
     model: Callable[[], Model]
     t_end: float
     parameters: list[str] | None = None
+    observables: list[str] | None = None
     method: str = "rfd"
     has_controls: bool = False
     precisions: tuple[str, ...] = ("double", "single")
 
     def question(self, **options: Any) -> Callable[..., "xarray.Dataset"]:
-        options |= {"method": self.method, "variance_reduction": self.has_controls, "seed": 1}
+        options |= {"observables": self.observables, "method": self.method, "variance_reduction": self.has_controls}
         times = np.linspace(0, self.t_end, 11)
         return functools.partial(
-            sensitivity, self.model(), times, self.parameters, difference="forward", step=0.05, **options
+            sensitivity, self.model(), times, self.parameters, difference="forward", step=0.05, seed=1, **options
         )
 
     def cores_worth_on_paper(self, device: Device) -> float:
