@@ -136,8 +136,8 @@ def _operation(node: Expression, operands: list[str], is_quick: bool) -> str:
         return {2: square, 3: f"{square} * {base}", 4: f"{square} * {square}"}[node.args[1].value]
     if is_quick:
         return f"op_quick_{node.op}({', '.join(operands)})"
-    if node.op == "max" and node.args[1] is ZERO:  # in this order a NaN survives, with no test for it
-        return f"op_abs(larger({operands[1]}, {operands[0]}))"  # which may have been -0
+    if node.op == "max" and ZERO in node.args:  # in this order a NaN survives, with no test for it
+        return f"op_abs(larger(splat(0), {operands[node.args[0] is ZERO]}))"  # which may have been -0
     if node.op == "if" and node.args[0].op == "less" and node.args[0].args == node.args[1:]:
         return f"smaller({operands[1]}, {operands[2]})"
     if node.op in _INFIX:

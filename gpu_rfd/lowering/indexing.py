@@ -104,6 +104,7 @@ class Indexer:
         [(floor, highest)] = enclose([propensity], {TIME: WINDOW}, self._is_not_negative)
         is_valid = apply("less_equal", 0, highest)
         if propensity in never_negative([propensity], self._is_not_negative):
+            highest = apply("abs", highest)  # as it may still have divided by -0
             is_valid = apply("less", highest, math.inf)  # which makes the ceiling a minimum, and so one instruction
         ceiling = apply("if", is_valid, highest, math.inf)
         [bounds] = enclose([propensity], {**self._count_intervals, TIME: WINDOW}, self._is_not_negative)

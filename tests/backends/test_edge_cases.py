@@ -49,8 +49,9 @@ def test_an_infinite_last_propensity_selects_no_reaction_beyond_the_tables(react
             rfd.sensitivity(model, [10], parameters, step=0.1, fluctuation=0, backend="cpu")
 
 
-def test_a_divisor_that_is_cut_off_at_zero_is_noticed(simulate):
-    model = rfd.Model({"X": 0}, {}, [rfd.Reaction("-> X", propensity="1/max(X*(X - 1), 0)", name="steep")])
+@pytest.mark.parametrize("divisor", ["max(X*(X - 1), 0)", "max(0, X*(X - 1))", "max(X, X*(X - 1))"])
+def test_a_divisor_that_may_be_minus_zero_is_noticed(simulate, divisor):
+    model = rfd.Model({"X": 0}, {}, [rfd.Reaction("-> X", propensity=f"1/{divisor}", name="steep")])
     with pytest.raises(rfd.SimulationError, match="'steep'"):
         simulate(model, [1])
 

@@ -36,7 +36,7 @@ def blocks_of(terms: Sequence[Expression], network: Network) -> list[Block]:
 
 
 def stale_after(blocks: Sequence[Block], network: Network) -> list[int]:
-    """For each candidate, return a bit for each block that its trial may change, by a firing or otherwise."""
+    """For each candidate, return a bit for each block that its trial may change. Every 64th block shares a bit."""
     in_any_trial = {network.rows.constant}
     in_any_trial.update(row for event in network.events for row, _ in event.assignments)
     for delay in network.delays:
@@ -44,5 +44,5 @@ def stale_after(blocks: Sequence[Block], network: Network) -> list[int]:
     found = []
     for j, rows in enumerate(network.changed_rows.tolist()):
         changed = in_any_trial.union(rows, (burst.row for burst in network.bursts if burst.reaction == j))
-        found.append(sum(1 << number % 64 for number, block in enumerate(blocks) if block.reads & changed))
+        found.append(sum({1 << number % 64 for number, block in enumerate(blocks) if block.reads & changed}))
     return found
