@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import venv
+import warnings
 from pathlib import Path
 
 import gpu_rfd as rfd
@@ -45,11 +46,13 @@ def _row(command, workload, backend, folder):
     trajectories = result.runs * (2 * result.sizes["parameter"] + 1)
     how = f"{result.backend}, {result.layout}, controls {result.variance_reduction.partition(':')[0]}"
     times = [*map(figure, [first, ours]), f"{figure(trajectories * trajectory)} ({name})"]
-    return [workload.title, how, *times, f"{gap:.1f}", f"{trajectories * trajectory / ours:,.0f}×"]
+    title = f"`{workload.path.name}`, {result.sizes['parameter']} parameters, t = {workload.t_end}"
+    return [title, how, *times, f"{gap:.1f}", f"{trajectories * trajectory / ours:,.0f}×"]
 
 
 def commands():
     """The command of a clean install"""
+    warnings.simplefilter("ignore", rfd.RfdWarning)
     with tempfile.TemporaryDirectory() as scratch:
         command, backends = _clean_install(folder := Path(scratch)), ["cpu", *["cupy"] * has_nvidia_driver()]
         rows = [_row(command, each, backend, folder) for each in workloads.available(*_PEERS) for backend in backends]
