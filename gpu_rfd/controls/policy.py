@@ -14,7 +14,7 @@ class RuledOutError(Exception):
 
 
 def has_controls(saved: Saved) -> bool:
-    return NOMINAL_HALVES in saved.mosaic.tiles[0].summary
+    return NOMINAL_HALVES in saved.summaries.tiles[0].summary
 
 
 @dataclass

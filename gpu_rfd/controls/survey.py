@@ -58,8 +58,8 @@ def survey(question: Question, plan: Plan, times: Floats, runs: int, only_nomina
         keeps_spreads=False,
     )
     purpose = Purpose("to plan the control variates", serves=None)
-    mosaic = Ensemble(raw, question.options, runs).grow(question.watch, purpose=purpose)
-    paths, constants = np.concatenate(mosaic.paths), plan.constants_for(all_runs)
+    summaries = Ensemble(raw, question.options, runs).grow(question.watch, purpose=purpose)
+    paths, constants = np.concatenate(summaries.paths), plan.constants_for(all_runs)
 
     def by_point(table: Floats) -> Floats:
         """From (..., variant, run or 1) to (..., point × variant, run or 1)."""
@@ -77,6 +77,6 @@ def survey(question: Question, plan: Plan, times: Floats, runs: int, only_nomina
         theirs = {
             name: by_point(value.reshape(-1, value.shape[-1]).T[kept])[:, None] for name, value in constants.items()
         }
-        surveys.append(Survey(plan.network, times, records, coefficients, theirs, mosaic.tallies[0] / mosaic.runs))
+        surveys.append(Survey(plan.network, times, records, coefficients, theirs, summaries.tallies[0] / summaries.runs))
         first += group.variants
     return surveys

@@ -12,7 +12,7 @@ from gpu_rfd.diagnosis.failures import explain_failure
 from gpu_rfd.ensemble.memory import bytes_per_run
 from gpu_rfd.errors import SimulationError, TrialLimitError
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.summaries.mosaic import Mosaic
+from gpu_rfd.summaries.by_point import Summaries
 from gpu_rfd.summaries.reduction import summarise
 
 _GROWTH = 4  # a batch on a GPU has at most one run for this many that are done
@@ -27,9 +27,9 @@ class Report(NamedTuple):
     """What is known after a turn of work."""
 
     backends: Sequence[str] = ()
-    mosaic: Mosaic | None = None  # of the next runs in order, once they are complete
+    summaries: Summaries | None = None  # of the next runs in order, once they are complete
     under_way: float = 0  # progress on the runs after those
-    salvage: Callable[[], Mosaic | None] = _nothing  # summarises those of them that are complete
+    salvage: Callable[[], Summaries | None] = _nothing  # summarises those of them that are complete
     is_full_pace: bool = True  # which a GPU's small first batch is not
 
 
@@ -98,7 +98,7 @@ class _Share:
             with self.backend.activated():
                 self.batches[group].join()
 
-    def mosaic(self) -> Mosaic | None:
+    def summaries(self) -> Summaries | None:
         """Of the runs that are finished in every group."""
         if not (runs := self.finished):
             return None
@@ -157,10 +157,10 @@ def run_here(
         try:
             shares = [_Share(plan, backend, part) for backend, part in zip(backends, ranges, strict=False)]
             while _take_turn(shares):
-                yield Report(names, None, sum(share.progress for share in shares), shares[0].mosaic, is_full_pace)
+                yield Report(names, None, sum(share.progress for share in shares), shares[0].summaries, is_full_pace)
             while shares:
-                mosaic, start = shares[0].mosaic(), shares.pop(0).runs.stop
-                yield Report(names, mosaic, sum(share.progress for share in shares))
+                summaries, start = shares[0].summaries(), shares.pop(0).runs.stop
+                yield Report(names, summaries, sum(share.progress for share in shares))
         except DeviceMemoryError:
             if each == 1:
                 raise

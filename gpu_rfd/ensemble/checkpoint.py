@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gpu_rfd.ensemble.archive import Archive
 from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import Design
-from gpu_rfd.summaries.mosaic import Mosaic, Tile, joined
+from gpu_rfd.summaries.by_point import Summaries, Tile, joined
 from gpu_rfd.summaries.summary import Summary
 
 FORMAT, FORMAT_VERSION = "gpu-rfd checkpoint", 3
@@ -24,7 +24,7 @@ _PILOT = "pilot{}_"  # and of those of a pilot's ensemble
 class Saved(NamedTuple):
     """An ensemble as far as it has come."""
 
-    mosaic: Mosaic
+    summaries: Summaries
     seed: int
     goal: int  # the number of runs that was being worked towards
     backends: list[str]
@@ -41,29 +41,29 @@ def _tile_suffix(index: int) -> str:
     return f"_{index}" if index else ""
 
 
-def _packed(mosaic: Mosaic) -> tuple[dict[str, Any], dict[str, Any]]:
+def _packed(summaries: Summaries) -> tuple[dict[str, Any], dict[str, Any]]:
     """As entries of a header, and as arrays."""
-    tiles = joined(mosaic.tiles)
+    tiles = joined(summaries.tiles)
     header = {
-        "runs": mosaic.runs,
+        "runs": summaries.runs,
         "tiles": [(tile.points.start, tile.points.stop, tile.summary.runs) for tile in tiles],
     }
-    arrays: dict[str, Any] = {"tallies": mosaic.tallies}
+    arrays: dict[str, Any] = {"tallies": summaries.tallies}
     for index, tile in enumerate(tiles):
         arrays |= {name + _tile_suffix(index): array for name, array in tile.summary.to_arrays().items()}
-    if mosaic.paths:  # of a pilot's few runs
-        arrays["paths"] = np.concatenate(mosaic.paths)
+    if summaries.paths:  # of a pilot's few runs
+        arrays["paths"] = np.concatenate(summaries.paths)
     return header, arrays
 
 
-def _unpacked(header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Mosaic:
+def _unpacked(header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Summaries:
     single_tile = [(0, 1, header["runs"])]  # as in format version 1, which had no sweeps
     tiles = []
     for index, (start, stop, runs) in enumerate(header.get("tiles", single_tile)):
         suffix = _tile_suffix(index)
         of_tile = {name.removesuffix(suffix): array for name, array in arrays.items() if name.endswith(suffix)}
         tiles.append(Tile(range(start, stop), Summary.from_arrays(of_tile, runs)))
-    return Mosaic(header["runs"], arrays["tallies"], tuple(tiles), (arrays["paths"],) if "paths" in arrays else ())
+    return Summaries(header["runs"], arrays["tallies"], tuple(tiles), (arrays["paths"],) if "paths" in arrays else ())
 
 
 def _under(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
@@ -80,7 +80,7 @@ class Checkpoint(Archive):
         self.notes: Notes | None = None
         self.bins: Bins | None = None
         self.left_controls_open = False  # whether the saved runs were asked for with variance_reduction="auto"
-        self.pilots: dict[str, Mosaic] = {}  # see `pilots.py`
+        self.pilots: dict[str, Summaries] = {}  # see `pilots.py`
         self.seed: int | None = None  # of the file
         self.leap_accuracy: float | None = None  # of its runs, if they leap
         self.resumable = self._read(seed) if self.path.exists() else None
@@ -101,7 +101,7 @@ class Checkpoint(Archive):
 
     def save(self, saved: Saved) -> None:
         """Replace the file, whole or not at all, unless it already has these runs."""
-        if not (self.resumable and self.resumable.mosaic.runs == saved.mosaic.runs):
+        if not (self.resumable and self.resumable.summaries.runs == saved.summaries.runs):
             self.pilots.clear()
             self._write(saved, saved.seed)
             self.resumable = saved
@@ -112,7 +112,7 @@ class Checkpoint(Archive):
             self._write(self.resumable, seed)
 
     def _write(self, saved: Saved | None, seed: int) -> None:
-        header, arrays = _packed(saved.mosaic) if saved else ({"runs": 0}, {})
+        header, arrays = _packed(saved.summaries) if saved else ({"runs": 0}, {})
         header |= {"seed": seed, "left_controls_open": self.left_controls_open, "pilots": {}}
         if saved:
             header |= {"goal": saved.goal, "backends": saved.backends}
@@ -123,8 +123,8 @@ class Checkpoint(Archive):
         if saved and self.notes:
             header["notes"] = self.notes.facts
             arrays |= {_NOTE + name: array for name, array in self.notes.arrays.items()}
-        for number, (key, mosaic) in enumerate(self.pilots.items()):
-            header["pilots"][key], of_pilot = _packed(mosaic)
+        for number, (key, summaries) in enumerate(self.pilots.items()):
+            header["pilots"][key], of_pilot = _packed(summaries)
             arrays |= {_PILOT.format(number) + name: array for name, array in of_pilot.items()}
         self.write(header, arrays)
 

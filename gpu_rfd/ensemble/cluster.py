@@ -19,7 +19,7 @@ from gpu_rfd.ensemble.batches import Report, run_here
 from gpu_rfd.errors import BackendError, RequestError
 from gpu_rfd.options import Options
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.summaries.mosaic import Mosaic
+from gpu_rfd.summaries.by_point import Summaries
 
 _TASK_SECONDS = 1.0  # long beside the scheduler's overhead, and short enough for progress to show
 _TASKS_PER_THREAD = 2  # so that the next is there when one ends
@@ -54,11 +54,11 @@ def _filling_runs(work: _Work) -> int:
 
 def _summarise(work: _Work, start: int, stop: int) -> tuple[Report, float]:
     """On a worker, with the back end that suits it."""
-    started, mosaic, backends = time.perf_counter(), None, work.backends()
+    started, summaries, backends = time.perf_counter(), None, work.backends()
     for report in run_here(work.plan, backends, range(start, stop), work.batch_size, gradually=False):
-        if report.mosaic:
-            mosaic = report.mosaic.after(mosaic, work.plan)
-    return Report([backends[0].name], mosaic), time.perf_counter() - started
+        if report.summaries:
+            summaries = report.summaries.after(summaries, work.plan)
+    return Report([backends[0].name], summaries), time.perf_counter() - started
 
 
 @dataclass
@@ -67,7 +67,7 @@ class _Piece:
 
     runs: range
     losses: int = 0
-    mosaic: Mosaic | None = None
+    summaries: Summaries | None = None
 
 
 @dataclass
@@ -188,7 +188,7 @@ class _Dispatch:
                     worker.resize(len(piece.runs) * min(16, _TASK_SECONDS / seconds))
                     self.backlog.observe(len(piece.runs), seconds)
                     self.backend_names.update(report.backends)
-                    self._keep(_Piece(piece.runs, mosaic=report.mosaic))
+                    self._keep(_Piece(piece.runs, summaries=report.summaries))
                 else:
                     worker.fill = outcome
                     worker.resize(0)
@@ -197,10 +197,10 @@ class _Dispatch:
         """Neighbours merge at once, so a slow worker neither holds up the others nor lets their results pile up."""
         pieces, self.done = sorted([*self.done, new], key=lambda piece: piece.runs.start), []
         for piece in pieces:
-            if self.done and self.done[-1].runs.stop == piece.runs.start and piece.mosaic:
+            if self.done and self.done[-1].runs.stop == piece.runs.start and piece.summaries:
                 before = self.done.pop()
-                mosaic = piece.mosaic.after(before.mosaic, self.work.plan)
-                piece = _Piece(range(before.runs.start, piece.runs.stop), mosaic=mosaic)
+                summaries = piece.summaries.after(before.summaries, self.work.plan)
+                piece = _Piece(range(before.runs.start, piece.runs.stop), summaries=summaries)
             self.done.append(piece)
 
     def release(self) -> None:
@@ -236,10 +236,10 @@ def run_on_cluster(plan: Plan, options: Options, runs: range) -> Generator[Repor
             dispatch.hand_out()
             dispatch.show_backlog()
             dispatch.collect()
-            mosaic = None
+            summaries = None
             if dispatch.done and dispatch.done[0].runs.start == start:
-                mosaic, start = dispatch.done[0].mosaic, dispatch.done.pop(0).runs.stop
-            yield Report(sorted(dispatch.backend_names), mosaic, sum(len(piece.runs) for piece in dispatch.done))
+                summaries, start = dispatch.done[0].summaries, dispatch.done.pop(0).runs.stop
+            yield Report(sorted(dispatch.backend_names), summaries, sum(len(piece.runs) for piece in dispatch.done))
     except (distributed.KilledWorker, distributed.CancelledError, OSError) as error:
         raise BackendError(f"The Dask cluster failed ({error}). With checkpoint=, the same call resumes.") from error
     finally:

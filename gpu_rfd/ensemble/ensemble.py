@@ -12,7 +12,7 @@ from gpu_rfd.ensemble.progress import Purpose, Watch
 from gpu_rfd.errors import RequestError
 from gpu_rfd.options import Options
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.summaries.mosaic import Mosaic
+from gpu_rfd.summaries.by_point import Summaries
 from gpu_rfd.summaries.summary import Summary
 
 
@@ -37,7 +37,7 @@ class Keeper(Protocol):
 
 
 class Ensemble:
-    """`mosaic` always covers runs 0 to `runs - 1`, so none is lost or counted twice.
+    """`summaries` always covers runs 0 to `runs - 1`, so none is lost or counted twice.
 
     `runs` and `goal` count over all the points of a sweep, whereas callers and rules count for each point.
     """
@@ -45,15 +45,15 @@ class Ensemble:
     def __init__(self, plan: Plan, options: Options, goal: int, checkpoint: Keeper | None = None) -> None:
         self.plan, self.options, self.goal, self.checkpoint = plan, options, goal * plan.round_size, checkpoint
         saved = checkpoint.resumable if checkpoint else None
-        self.mosaic = saved.mosaic if saved else None
+        self.summaries = saved.summaries if saved else None
         self.backends_used = dict.fromkeys(saved.backends if saved else ())
         self._latest = (0, Report())  # a report, and the runs that were complete when it came
 
     @property
     def runs(self) -> int:
-        return self.mosaic.runs if self.mosaic else 0
+        return self.summaries.runs if self.summaries else 0
 
-    def grow(self, watch: Watch, rule: StoppingRule | None = None, purpose: Purpose | None = None) -> Mosaic:
+    def grow(self, watch: Watch, rule: StoppingRule | None = None, purpose: Purpose | None = None) -> Summaries:
         """Add runs up to the goal, and then for as long as the rule asks for more. A pilot gives its `purpose`."""
         self._resume(rule)
         watch.begin(self.goal - self.runs, len(self.plan.variants), purpose)
@@ -69,10 +69,10 @@ class Ensemble:
                             self._save(self._with_salvage())
         finally:
             # After an interrupt, a failure or the time limit too, keep what is finished.
-            self.mosaic, self._latest = self._with_salvage(), (0, Report())
-            self._save(self.mosaic)
-        assert self.mosaic is not None
-        return self.mosaic
+            self.summaries, self._latest = self._with_salvage(), (0, Report())
+            self._save(self.summaries)
+        assert self.summaries is not None
+        return self.summaries
 
     def is_complete(self, rule: StoppingRule | None) -> bool:
         """Whether the checkpoint leaves nothing to do."""
@@ -88,8 +88,8 @@ class Ensemble:
 
     def _raise_goal(self, rule: StoppingRule) -> bool:
         """Ask the rule, and say whether there are now more runs to do."""
-        assert self.mosaic is not None
-        wanted = min(rule.max_runs, rule.runs_wanted(self.mosaic.summary, self.plan))
+        assert self.summaries is not None
+        wanted = min(rule.max_runs, rule.runs_wanted(self.summaries.summary, self.plan))
         self.goal = max(self.runs, wanted * self.plan.round_size)
         return self.runs < self.goal
 
@@ -103,17 +103,17 @@ class Ensemble:
         return run_here(self.plan, backends, runs, options.batch_size)
 
     def _take(self, report: Report) -> None:
-        if report.mosaic:
-            self.mosaic = report.mosaic.after(self.mosaic, self.plan)
+        if report.summaries:
+            self.summaries = report.summaries.after(self.summaries, self.plan)
         self.backends_used |= dict.fromkeys(report.backends)
         self._latest = (self.runs, report)
 
-    def _with_salvage(self) -> Mosaic | None:
+    def _with_salvage(self) -> Summaries | None:
         """With the runs of the unfinished batch that are complete."""
         runs, report = self._latest
         extra = report.salvage() if runs == self.runs else None
-        return extra.after(self.mosaic, self.plan) if extra else self.mosaic
+        return extra.after(self.summaries, self.plan) if extra else self.summaries
 
-    def _save(self, mosaic: Mosaic | None) -> None:
-        if self.checkpoint and mosaic:
-            self.checkpoint.save(Saved(mosaic, self.plan.seed, self.goal, list(self.backends_used)))
+    def _save(self, summaries: Summaries | None) -> None:
+        if self.checkpoint and summaries:
+            self.checkpoint.save(Saved(summaries, self.plan.seed, self.goal, list(self.backends_used)))

@@ -8,7 +8,7 @@ import hashlib
 from gpu_rfd.ensemble.checkpoint import Checkpoint, Saved
 from gpu_rfd.model import Model
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.summaries.mosaic import Mosaic
+from gpu_rfd.summaries.by_point import Summaries
 
 
 class PilotMemory:
@@ -16,7 +16,7 @@ class PilotMemory:
 
     def __init__(self, checkpoint: Checkpoint | None) -> None:
         self.checkpoint = checkpoint
-        self.mosaics: dict[str, Mosaic] = checkpoint.pilots if checkpoint else {}
+        self.summaries_by_key: dict[str, Summaries] = checkpoint.pilots if checkpoint else {}
 
     def place_for(self, model: Model, plan: Plan, runs: int) -> "_Place":
         observables = plan.observables
@@ -29,14 +29,14 @@ class PilotMemory:
 class _Place:
     def __init__(self, memory: PilotMemory, key: str, seed: int) -> None:
         self.memory, self.key = memory, key
-        mosaic = memory.mosaics.get(key)
-        self.resumable = Saved(mosaic, seed, mosaic.runs, []) if mosaic else None
+        summaries = memory.summaries_by_key.get(key)
+        self.resumable = Saved(summaries, seed, summaries.runs, []) if summaries else None
 
     @property
     def is_due(self) -> bool:
         return bool(self.memory.checkpoint and self.memory.checkpoint.is_due)
 
     def save(self, saved: Saved) -> None:
-        self.memory.mosaics[self.key] = saved.mosaic
+        self.memory.summaries_by_key[self.key] = saved.summaries
         if self.memory.checkpoint and self.is_due:
             self.memory.checkpoint.save_pilots(saved.seed)

@@ -199,14 +199,14 @@ class Sampler:
         plan = ensemble.plan
         variants, group = len(plan.variants), plan.groups[0]
         ensemble.goal += runs * plan.round_size
-        mosaic = ensemble.grow(self.watch)
-        ensemble.mosaic = dataclasses.replace(mosaic, paths=(), tallies=0 * mosaic.tallies)
-        trials, entries = float(mosaic.tallies[0]) / len(plan.groups), len(group.times) * self.data.shape[2]
+        summaries = ensemble.grow(self.watch)
+        ensemble.summaries = dataclasses.replace(summaries, paths=(), tallies=0 * summaries.tallies)
+        trials, entries = float(summaries.tallies[0]) / len(plan.groups), len(group.times) * self.data.shape[2]
         work = trials * RunWork.of(group.network, group.layout, variants, len(plan.groups), contrasts=0).trial
         work += runs * plan.round_size * variants * (_STARTING + _MEASURING * entries)
         backends = tuple(sorted({*self._spent.backends, *ensemble.backends_used}))
         self._spent = self._spent._replace(work=self._spent.work + work, backends=backends)
-        return np.concatenate(mosaic.paths), trials
+        return np.concatenate(summaries.paths), trials
 
 
 class _Chunk(NamedTuple):

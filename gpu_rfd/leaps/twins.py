@@ -69,8 +69,8 @@ def measure(question: Question, design: Design, runs: int, labels: list[str]) ->
     plan = make_plan(*arguments, question.points, question.bins, ends_like=question.labels, has_twins=True)
     check_feasible(plan)
     few, purpose = twin_runs(runs, bool(options.tau)), Purpose("to measure the bias of the leaps", serves=None)
-    mosaic = Ensemble(plan, options, few).grow(question.watch, purpose=purpose)
-    summary, count = mosaic.summary, len(design.contrasts)
+    summaries = Ensemble(plan, options, few).grow(question.watch, purpose=purpose)
+    summary, count = summaries.summary, len(design.contrasts)
 
     def gaps(gap: Floats, gap_stderr: Floats, value: Floats, stderr: Floats) -> Gaps:
         bias_stderr = _BIAS_PER_GAP * gap_stderr
@@ -87,5 +87,5 @@ def measure(question: Question, design: Design, runs: int, labels: list[str]) ->
         gaps(values[..., [count]], stderr[..., [count]], mean[..., None], mean_stderr[..., None]),
         of_contrasts(values, stderr),
         of_contrasts(*variance_sensitivity(summary)) if design.asks_for_variance else None,
-        float(mosaic.tallies[0]) / mosaic.runs / len(plan.groups),
+        float(summaries.tallies[0]) / summaries.runs / len(plan.groups),
     )

@@ -40,7 +40,7 @@ from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
 from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.estimates import expectations
 from gpu_rfd.results.result import VERSIONS, Result
-from gpu_rfd.summaries.mosaic import Mosaic
+from gpu_rfd.summaries.by_point import Summaries
 from gpu_rfd.summaries.summary import Summary
 
 _FIRST_RUNS = 16  # that are plain, so that there is an answer if time runs out while control variates are planned
@@ -250,10 +250,10 @@ class Request:
 
     def _result(self, ensemble: Ensemble, describe: Describe, partial: bool) -> Result:
         """What every question reports, and what `describe` adds to that."""
-        mosaic, plan = ensemble.mosaic, ensemble.plan
-        assert mosaic is not None
-        labels, summary = plan.observables.labels, mosaic.evened(plan)
-        result = Result({"time": self.times, "observable": labels}, self._attributes(ensemble, mosaic, partial))
+        summaries, plan = ensemble.summaries, ensemble.plan
+        assert summaries is not None
+        labels, summary = plan.observables.labels, summaries.evened(plan)
+        result = Result({"time": self.times, "observable": labels}, self._attributes(ensemble, summaries, partial))
         if self.points:
             result.sweep_over(self.points.size, self.points.shown)
         with np.errstate(all="ignore"):
@@ -271,10 +271,10 @@ class Request:
             variables = self.model.species.keys() | self.model.rate_rules.keys()
             result.attrs["species"] = json.dumps([label for label in labels if label in variables])
         self._add_titles(result)
-        if mosaic.paths:
-            _add_paths(result, mosaic, plan)
+        if summaries.paths:
+            _add_paths(result, summaries, plan)
         finite = np.isfinite(mean) & np.isfinite(summary.contrasts.mean[0]).all(axis=-1)[..., : len(labels)]
-        finite = finite.reshape(plan.round_size, -1, len(labels))[: mosaic.runs].all(axis=(0, 1))
+        finite = finite.reshape(plan.round_size, -1, len(labels))[: summaries.runs].all(axis=(0, 1))
         if undefined := [label for label, fine in zip(labels, finite, strict=True) if not fine]:
             effect = "its probabilities add up to less than 1" if self.is_binned else "its results are NaN"
             warn(f"The observable {listing(undefined)} is undefined in some runs, so {effect} at those times.")
@@ -289,13 +289,13 @@ class Request:
         if named := {key: titles[key] for key in shown if titled(key, titles.get(key)) != key}:
             result.attrs["names"] = json.dumps(named)
 
-    def _attributes(self, ensemble: Ensemble, mosaic: Mosaic, partial: bool) -> dict[str, Any]:
+    def _attributes(self, ensemble: Ensemble, summaries: Summaries, partial: bool) -> dict[str, Any]:
         plan, first = ensemble.plan, ensemble.plan.groups[0]
-        steps, accepted, renewals = (mosaic.tallies / mosaic.runs).tolist()
+        steps, accepted, renewals = (summaries.tallies / summaries.runs).tolist()
         return {
             "model": self.model.name,
             "model_fingerprint": self.model.fingerprint,
-            "runs": max(1, mosaic.runs // plan.round_size),
+            "runs": max(1, summaries.runs // plan.round_size),
             "seed": plan.seed,
             "method": self.options.method,
             "burn_in": self.options.burn_in,
@@ -315,9 +315,9 @@ class Request:
         }
 
 
-def _add_paths(result: Result, mosaic: Mosaic, plan: Plan) -> None:
+def _add_paths(result: Result, summaries: Summaries, plan: Plan) -> None:
     """A sweep's runs go round its points, so they are sorted by point here."""
-    paths, runs = np.concatenate(mosaic.paths), result.attrs["runs"]
+    paths, runs = np.concatenate(summaries.paths), result.attrs["runs"]
     if plan.points:
         unreached = np.full((max(0, plan.round_size - len(paths)), *paths.shape[1:]), np.nan)
         paths = np.concatenate([paths, unreached])[: runs * plan.round_size]

@@ -25,7 +25,7 @@ from gpu_rfd.planning.work import RunWork
 from gpu_rfd.steps.ladder import Ladder, Readings
 from gpu_rfd.steps.leeway import Visits
 from gpu_rfd.steps.readings import Survey
-from gpu_rfd.summaries.mosaic import Mosaic
+from gpu_rfd.summaries.by_point import Summaries
 
 _SCOUTS, _VISITS = 4, 32  # nominal runs, and the times at which each is looked at
 _ENTRIES = 2**18  # times × observables × ladders in one ensemble, which bounds the memory
@@ -56,7 +56,7 @@ class Pilot:
 
     def _run(
         self, design: Design, runs: int, times: Floats | None = None, trial_limit: float = math.inf, **changes: object
-    ) -> tuple[Mosaic, Plan]:
+    ) -> tuple[Summaries, Plan]:
         """An ensemble on new streams. `changes` are to the options."""
         question, streams = self.question, (self.main_runs, next(self._numbers))
         changes = {"paths": False, "leap_accuracy": question.options.pilot_leap_accuracy} | changes
@@ -76,10 +76,10 @@ class Pilot:
         names, golden = lower(self.question.model).row_names, (math.sqrt(5) - 1) / 2
         times = np.unique(self.question.times[-1] * np.append(np.arange(_VISITS - 1) * golden % 1, 1))
         runs = min(_SCOUTS, self.runs)
-        mosaic, plan = self._run(Design(), runs, times, paths=True, observables=names or ["0"])
-        self.runs = max(self.runs, self._runs_for_free(plan, mosaic.tallies[0] / runs))
-        self._long_run = max(2 * mosaic.tallies[0] / runs, self._long_run)
-        states = np.concatenate(mosaic.paths)[:, :, : len(names), 0]
+        summaries, plan = self._run(Design(), runs, times, paths=True, observables=names or ["0"])
+        self.runs = max(self.runs, self._runs_for_free(plan, summaries.tallies[0] / runs))
+        self._long_run = max(2 * summaries.tallies[0] / runs, self._long_run)
+        states = np.concatenate(summaries.paths)[:, :, : len(names), 0]
         return Visits(np.tile(times, runs), states.reshape(runs * len(times), len(names)).T)
 
     def _runs_for_free(self, scouted: Plan, trials: float) -> int:
@@ -121,14 +121,14 @@ class Pilot:
         survey = Survey(ladders, variance=bool(self.like and self.like.asks_for_variance))
         try:
             # A wide step can make a count explode, which is not worth waiting for.
-            mosaic, plan = self._run(survey.design, self.runs, trial_limit=_MOST_WORK * self._long_run)
+            summaries, plan = self._run(survey.design, self.runs, trial_limit=_MOST_WORK * self._long_run)
         except FAILURES as failure:
             long_run = self._long_run
             self.require_nominal(self.runs)
             if self._long_run > long_run:  # the limit was too low for the model itself
                 return self.measure(ladders)
             return self._in_halves(ladders) if len(ladders) > 1 else [failure]
-        return [*survey.readings(mosaic.summary, plan)]
+        return [*survey.readings(summaries.summary, plan)]
 
     def _in_halves(self, ladders: Sequence[Ladder]) -> list[Readings | Exception]:
         return self.measure(ladders[: len(ladders) // 2]) + self.measure(ladders[len(ladders) // 2 :])

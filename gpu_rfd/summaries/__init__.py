@@ -1,5 +1,5 @@
 """What is kept of runs once they are done: statistics that merge, whose size does not grow with the runs.
 
 A batch's records enter `reduction.py`, which shows them slab by slab to each statistic of `statistics.py`. A `Summary`
-leaves, inside a `Mosaic` that knows which points of a sweep it covers.
+leaves, inside a `Summaries` that knows which points of a sweep it covers.
 """

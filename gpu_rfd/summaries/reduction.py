@@ -15,15 +15,15 @@ from gpu_rfd.backends.base import Backend
 from gpu_rfd.planning.group import Group
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.summaries.histograms import Histogram, histogram
-from gpu_rfd.summaries.mosaic import Mosaic, Tile
+from gpu_rfd.summaries.by_point import Summaries, Tile
 from gpu_rfd.summaries.slab import Differencer, Slab
 from gpu_rfd.summaries.statistics import STATISTICS
 from gpu_rfd.summaries.summary import Summary, rearranged
 
 
-def summarise(records: Sequence[Array], tallies: Array, runs: range, done: int, plan: Plan, backend: Backend) -> Mosaic:
+def summarise(records: Sequence[Array], tallies: Array, runs: range, done: int, plan: Plan, backend: Backend) -> Summaries:
     """Of the first `done` runs of a batch. Each group's records are (run, time, readout, variant)."""
-    constants, mosaic, corrections = plan.constants_for(runs), None, []
+    constants, summaries, corrections = plan.constants_for(runs), None, []
     if plan.has_controls:
         pairs = list(zip(plan.groups, records, strict=True))
         corrections = [backend.corrections(group, runs[:done], its, plan.round_size) for group, its in pairs]
@@ -43,9 +43,9 @@ def summarise(records: Sequence[Array], tallies: Array, runs: range, done: int, 
         )
         summary, paths = reduction.run()
         counted = backend.to_host(tallies[in_batch].sum(axis=0)).astype(np.int64)
-        mosaic = Mosaic(len(part), counted, (Tile(points, summary),), paths).after(mosaic, plan)
-    assert mosaic is not None
-    return mosaic
+        summaries = Summaries(len(part), counted, (Tile(points, summary),), paths).after(summaries, plan)
+    assert summaries is not None
+    return summaries
 
 
 def _at_outputs(group: Group, records: Array, backend: Backend) -> Array:

@@ -32,7 +32,7 @@ def cubes():
 
 
 def saved_summary(path):
-    return Checkpoint(path, {}, seed=None).resumable.mosaic.summary
+    return Checkpoint(path, {}, seed=None).resumable.summaries.summary
 
 
 def cubes_of_the_paths(runs):

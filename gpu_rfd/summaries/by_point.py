@@ -74,7 +74,7 @@ def _overlaid(tiles: tuple[Tile, ...], new: Tile, plan: Plan) -> tuple[Tile, ...
 
 
 @dataclass(frozen=True)
-class Mosaic:
+class Summaries:
     """The tiles of a range of runs, in the order of their points."""
 
     runs: int  # over all points
@@ -103,11 +103,11 @@ class Mosaic:
 
         return rearranged([tile.summary.as_of(runs) for tile in tiles], padded)
 
-    def after(self, earlier: "Mosaic | None", plan: Plan) -> "Mosaic":
+    def after(self, earlier: "Summaries | None", plan: Plan) -> "Summaries":
         """Of both ranges together."""
         if earlier is None:
             return self
         tiles = earlier.tiles
         for tile in self.tiles:
             tiles = _overlaid(tiles, tile, plan)
-        return Mosaic(earlier.runs + self.runs, earlier.tallies + self.tallies, tiles, earlier.paths + self.paths)
+        return Summaries(earlier.runs + self.runs, earlier.tallies + self.tallies, tiles, earlier.paths + self.paths)
