@@ -15,6 +15,7 @@ from gpu_rfd.examples.bundled import birth_death, gene_expression, pulsed_enzyme
 from gpu_rfd.kernels.layouts import cuda_shape
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import gradient
+from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.steps.given import Wishes, asked_steps
 from tests.emulated_gpu import nvrtc
@@ -36,8 +37,9 @@ class Flavour(NamedTuple):
     def shape(self):
         model = self.model()
         options = Options(precision=self.precision, fluctuation=self.fluctuation, method=self.method)
+        experiment = Experiment.of(model, np.ones(1), options, seed=1)
         steps = asked_steps(model, Wishes(self.parameters), automatic=False) if self.parameters != [] else []
-        plan = make_plan(model, np.ones(1), gradient(steps), options, seed=1, pilot=[1] * self.is_pilot)
+        plan = make_plan(experiment.as_pilot(1) if self.is_pilot else experiment, gradient(steps))
         return cuda_shape(plan.groups[0])
 
 

@@ -48,11 +48,12 @@ def positive_number(value: Any, name: str) -> float:
     return float(value)
 
 
-def one_of(value: object, choices: Sequence[str], name: str) -> None:
+def one_of(value: object, choices: Sequence[str], name: str) -> str:
     if not isinstance(value, str) or value not in choices:
         nearest = difflib.get_close_matches(str(value).lower(), choices, n=1)
         guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
         raise RequestError(f"{name} must be one of {', '.join(choices)}, but got {value!r}.{guess}")
+    return value
 
 
 def name_list(value: object, name: str) -> list[str]:

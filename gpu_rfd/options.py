@@ -4,7 +4,8 @@ import math
 import os
 import secrets
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, TypeAlias, TypedDict
 
 from gpu_rfd.arguments import is_number, name_list, one_of, positive_number, unwrapped, whole_number
@@ -17,7 +18,7 @@ Progress: TypeAlias = Callable[[float, int], None]  # called with the runs done 
 
 
 class EnsembleKeywords(TypedDict, total=False):
-    """See `Options`. A fit has the others as arguments of its own."""
+    """These are the options that a fit shares with the other questions."""
 
     runs: int
     seed: int | None
@@ -43,9 +44,9 @@ class Keywords(EnsembleKeywords, total=False):
     burn_in: float
 
 
-@dataclass
+@dataclass(frozen=True)
 class Options:
-    """`questions/documentation.py` describes each."""
+    """The checked options. `questions/documentation.py` describes each."""
 
     observables: Sequence[str] | None = None
     runs: int = 1000
@@ -66,13 +67,10 @@ class Options:
     max_seconds: float | None = None
     progress: bool | Progress = False
     tau: float | None = None
-    # These two are no arguments: `leaps/` chooses them, and `cpu_reference/leap.py` says what they mean.
-    leap_accuracy: float = 0.05
-    pilot_leap_accuracy: float = 0.12  # coarse, as the steps that a pilot compares have their bias in common
 
     @property
     def deciding_paths(self) -> dict[str, Any]:
-        """Those that a checkpoint's runs must share with further ones. Older checkpoints have no burn-in or tau."""
+        """Return those that a checkpoint's runs must share with further ones. Old ones have no burn-in or tau."""
         named = {name: getattr(self, name) for name in ("method", "tau", "fluctuation", "group_size", "precision")}
         return {"burn_in": self.burn_in or None, **named}
 
@@ -81,45 +79,60 @@ class Options:
 
     @classmethod
     def checked(cls, keywords: Keywords) -> "Options":
-        """With numbers as Python types, or an error that names the first bad argument."""
-        known = [field.name for field in fields(cls) if not field.name.endswith("leap_accuracy")]
-        given: dict[str, Any] = {name: unwrapped(value) for name, value in keywords.items()}
-        for name in given:
-            if name not in known:
-                raise RequestError(f"Unknown argument {name!r}. {suggestion(name, known)}")
+        """Return the options with numbers as Python types, or raise an error that names the first bad argument."""
+        defaults, given = vars(cls()), {}
+        for name, wrapped in keywords.items():
+            if name not in defaults:
+                raise RequestError(f"Unknown argument {name!r}. {suggestion(name, defaults)}")
+            value = unwrapped(wrapped)
+            is_unset = value is None and defaults[name] is None
+            given[name] = _CHECKS[name](value, name) if name in _CHECKS and not is_unset else value
         options = cls(**given)
-        options.runs = whole_number(options.runs, "runs")
-        options.seed = None if options.seed is None else whole_number(options.seed, "seed", least=0, most=2**64 - 1)
-        for name, most in (("group_size", 2**31), ("threads", 4096), ("batch_size", 2**31)):
-            if given.get(name) is not None:
-                setattr(options, name, whole_number(given[name], name, most=most))
-        if options.observables is not None:
-            options.observables = name_list(options.observables, "observables")
-        if options.devices is not None:
-            devices = list(options.devices) if isinstance(options.devices, Iterable) else [options.devices]
-            options.devices = [whole_number(device, "each of devices", least=0) for device in devices]
-            if not devices or len(set(devices)) < len(devices):
-                raise RequestError(f"devices must list one or more GPUs, each once, but got {devices}.")
-        if options.max_seconds is not None:
-            positive_number(options.max_seconds, "max_seconds")
-        if not (is_number(options.burn_in) and 0 <= options.burn_in < math.inf):
-            raise RequestError(f"burn_in must be a time of 0 or more, but got {options.burn_in!r}.")
-        options.burn_in = float(options.burn_in)
-        if options.fluctuation != "auto" and not (is_number(options.fluctuation) and 0 <= options.fluctuation <= 1):
-            raise RequestError(f'fluctuation must be "auto" or a number from 0 to 1, but got {options.fluctuation!r}.')
-        if options.variance_reduction not in ("auto", True, False):
-            raise RequestError(
-                f'variance_reduction must be "auto", True or False, but got {options.variance_reduction!r}.'
-            )
-        one_of(options.method, METHODS, "method")
-        if options.tau is not None:
-            options.tau = positive_number(options.tau, "tau")
-            if options.method != "leap":
-                raise RequestError('tau is the length of a leap. Give method="leap" too, or leave it out.')
-        one_of(options.backend, ("auto", *BACKENDS), "backend")
-        one_of(options.precision, ("double", "single"), "precision")
-        if options.checkpoint is not None and not isinstance(options.checkpoint, str | os.PathLike):
-            raise RequestError(f"checkpoint must be the path of a file, but got {options.checkpoint!r}.")
+        if options.tau is not None and options.method != "leap":
+            raise RequestError('tau is the length of a leap. Give method="leap" too, or leave it out.')
         if options.paths and options.checkpoint is not None:
             raise RequestError("A checkpoint holds statistics and no paths. Leave out paths=True or checkpoint=.")
         return options
+
+
+def _devices(given: Any, name: str) -> list[int]:
+    listed = given if isinstance(given, Iterable) else [given]
+    devices = [whole_number(device, "each of devices", least=0) for device in listed]
+    if not devices or len(set(devices)) < len(devices):
+        raise RequestError(f"devices must list one or more GPUs, each once, but got {devices}.")
+    return devices
+
+
+def _checked(requirement: str, allows: Callable[[Any], bool], value: Any, name: str) -> Any:
+    if not allows(value):
+        raise RequestError(f"{name} must be {requirement}, but got {value!r}.")
+    return value
+
+
+def _burn_in(value: Any, name: str) -> float:
+    return float(_checked("a time of 0 or more", lambda time: is_number(time) and 0 <= time < math.inf, value, name))
+
+
+# Each takes a value and its name, and returns the value as it is kept.
+_CHECKS: dict[str, Callable[[Any, str], Any]] = {
+    "observables": name_list,
+    "runs": whole_number,
+    "seed": partial(whole_number, least=0, most=2**64 - 1),
+    "burn_in": _burn_in,
+    "method": lambda value, name: one_of(value, METHODS, name),
+    "variance_reduction": partial(_checked, '"auto", True or False', lambda value: value in ("auto", True, False)),
+    "fluctuation": partial(
+        _checked,
+        '"auto" or a number from 0 to 1',
+        lambda value: value == "auto" or (is_number(value) and 0 <= value <= 1),
+    ),
+    "group_size": partial(whole_number, most=2**31),
+    "backend": lambda value, name: one_of(value, ("auto", *BACKENDS), name),
+    "precision": lambda value, name: one_of(value, ("double", "single"), name),
+    "threads": partial(whole_number, most=4096),
+    "devices": _devices,
+    "batch_size": partial(whole_number, most=2**31),
+    "checkpoint": partial(_checked, "the path of a file", lambda value: isinstance(value, str | os.PathLike)),
+    "max_seconds": positive_number,
+    "tau": positive_number,
+}

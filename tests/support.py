@@ -1,5 +1,6 @@
 """Exact answers, and comparisons in standard errors."""
 
+import dataclasses
 import re
 import subprocess
 import sys
@@ -9,6 +10,10 @@ import scipy.sparse
 from scipy.sparse.linalg import expm_multiply
 
 import gpu_rfd as rfd
+from gpu_rfd.options import Options
+from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.experiment import Experiment
+from gpu_rfd.planning.planner import make_plan
 
 COMMAND = [sys.executable, "-m", "gpu_rfd"]
 
@@ -93,3 +98,10 @@ def sfc32(state, count):
     for _ in range(count):
         yield (word := (a + b + counter) % 2**32)
         a, b, c, counter = b ^ b >> 9, 9 * c % 2**32, ((c << 21 | c >> 11) + word) % 2**32, counter + 1
+
+
+def group_of(model, times=(1,), design=None, changes=(), **options):
+    """The only group of a design. `changes` are to the experiment."""
+    experiment = Experiment.of(model, np.array(times, float), Options(**options), seed=1)
+    [group] = make_plan(dataclasses.replace(experiment, **dict(changes)), design or Design()).groups
+    return group

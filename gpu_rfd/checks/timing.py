@@ -17,6 +17,7 @@ from gpu_rfd.examples.bundled import birth_death, bursting_gene, epidemic, gene_
 from gpu_rfd.model import Model
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import gradient
+from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.questions.datasets import sensitivity
 from gpu_rfd.steps.given import Wishes, asked_steps
@@ -51,7 +52,9 @@ class Job(NamedTuple):
         """Return the estimate by which backend="auto" chooses, to be held against the timings."""
         model = self.model()
         design = gradient(asked_steps(model, Wishes(self.parameters, difference="forward"), automatic=False))
-        plan = make_plan(model, np.array([self.t_end], float), design, Options(method=self.method), seed=1)
+        plan = make_plan(
+            Experiment.of(model, np.array([self.t_end], float), Options(method=self.method), seed=1), design
+        )
         return cores_worth(device, plan.groups, math.inf)
 
 

@@ -7,13 +7,13 @@ import numpy as np
 from gpu_rfd.arrays import Floats
 from gpu_rfd.controls.grid import Grid, Spans
 from gpu_rfd.controls.linearisation import jacobians
-from gpu_rfd.controls.policy import RuledOutError
+from gpu_rfd.controls.policy import RuledOutError, ruled_out_by_failures
 from gpu_rfd.controls.probe import probed_gains
 from gpu_rfd.controls.survey import Survey, survey
 from gpu_rfd.controls.switches import Switches, has_brief_pulse
 from gpu_rfd.controls.weights import survey_times
 from gpu_rfd.controls.work import Work
-from gpu_rfd.ensemble.question import Question
+from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.lowering.drift import Drift
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.plan import Plan
@@ -34,20 +34,20 @@ _TOO_LARGE = "the weights would take too much memory. Ask for fewer observables,
 class Outlook:
     """For any design with as many variants as this one. `nominal` is the plan of the runs that are looked at."""
 
-    def __init__(self, question: Question, design: Design, nominal: Plan, switches: Switches) -> None:
+    def __init__(self, engine: Engine, design: Design, nominal: Plan, switches: Switches) -> None:
         if nominal.network.ends_when_decided:
             raise RuledOutError("the linearised network does not predict reached or first_time")
         if not all(burst.mean for burst in nominal.network.bursts):
             raise RuledOutError("the mean size of a burst has no simple formula")
-        self.question, self.nominal, self.drift = question, nominal, Drift(nominal.network)
-        start, end = nominal.groups[0].start, question.times[-1]
+        self.engine, self.nominal, self.drift = engine, nominal, Drift(nominal.network)
+        start, end = nominal.groups[0].start, nominal.times[-1]
         if not (end > start and self.drift.size):
             raise RuledOutError("no reaction has any time or anything to change")
-        [scout] = survey(question, nominal, np.linspace(start, end, _LOOKS), _SCOUTS, only_nominal=True)
-        self.work = Work.of(design, question.options, nominal, self.drift, scout.trials)
+        [scout] = survey(engine, nominal, np.linspace(start, end, _LOOKS), _SCOUTS, only_nominal=True)
+        self.work = Work.of(design, nominal, self.drift, scout.trials)
         fastest, busiest = self._paces(scout)
         # What relaxes faster than reactions fire is nearly always absent.
-        self._spans = Spans(start, question.times, switches.times(), fastest=float(f"{np.fmin(fastest, busiest):.2g}"))
+        self._spans = Spans(start, nominal.times, switches.times(), fastest=float(f"{np.fmin(fastest, busiest):.2g}"))
         self._misses_the_fastest = bool(fastest > busiest)
         self._fineness = self._affordable_fineness()
         if has_brief_pulse(scout, self._spans.schedule(min(self._fineness, _MODEST_FINENESS))):
@@ -78,9 +78,10 @@ class Outlook:
     def gains(self) -> Floats:
         """(point, time, observable), as `probed_gains` finds them."""
         grid = self._grid(self._fineness)
-        times = survey_times(grid.schedule, self.question.times)
-        [probe] = survey(self.question, self.nominal, times, _PROBES, only_nominal=True)
-        return probed_gains(self.drift, probe, self.nominal.observables, grid)
+        times = survey_times(grid.schedule, self.nominal.times)
+        with ruled_out_by_failures():
+            [probe] = survey(self.engine, self.nominal, times, _PROBES, only_nominal=True)
+            return probed_gains(self.drift, probe, self.nominal.observables, grid)
 
     @functools.cached_property
     def _typical_gain(self) -> float:
@@ -108,6 +109,7 @@ class Outlook:
             raise RuledOutError(_TOO_LARGE)
 
     def require_worth(self, runs: int) -> None:
+        """Raise a `RuledOutError` unless controls pay for so many runs."""
         self.require_room()
         if (cost := self._felt_cost(runs, self._spans.intervals(self._fineness))) > _MOST_COST:
             raise RuledOutError(f"they would take about {cost:.0f} times as long as the plain runs")

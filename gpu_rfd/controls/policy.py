@@ -1,11 +1,17 @@
 """When control variates are considered at all: by the option, the kind of question, and what a checkpoint holds."""
 
+import contextlib
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from gpu_rfd.ensemble.checkpoint import Checkpoint, Saved
+from gpu_rfd.errors import FAILURES
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.methods import Method
 from gpu_rfd.summaries.statistics import NOMINAL_HALVES
 
 
@@ -13,16 +19,28 @@ class RuledOutError(Exception):
     """Says why an answer is the plain one."""
 
 
+@contextlib.contextmanager
+def ruled_out_by_failures() -> Iterator[None]:
+    """If the model fails, the plain ensemble is left to say how."""
+    try:
+        yield
+    except np.linalg.LinAlgError:
+        raise RuledOutError("the linearised network is singular") from None
+    except FAILURES:
+        raise RuledOutError("a run failed while they were planned") from None
+
+
 def has_controls(saved: Saved) -> bool:
     return NOMINAL_HALVES in saved.summaries.tiles[0].summary
 
 
-@dataclass
+@dataclass(frozen=True)
 class Policy:
     options: Options
+    method: Method
     checkpoint: Checkpoint | None
     is_binned: bool
-    reduces_means: bool = False  # whether controls are automatic even without a difference to take
+    reduces_means: bool  # whether controls are automatic even without a difference to take
 
     @property
     def _saved(self) -> Saved | None:
@@ -51,7 +69,7 @@ class Policy:
         reasons = {
             "they were not asked for": not (design.contrasts or self.reduces_means),
             "they were not asked for with paths=True": options.paths,
-            f'they were not asked for with method="{options.method}"': options.method not in ("rfd", "leap"),
+            f'they were not asked for with method="{options.method}"': not self.method.suits_controls,
             "the checkpoint's runs have none": self._saved and not self.replaces_saved_runs,
         }
         for reason in itertools.compress(reasons, reasons.values()):

@@ -7,9 +7,8 @@ import numpy as np
 
 from gpu_rfd.arrays import Floats
 from gpu_rfd.backends.corrections import at_each_stop
-from gpu_rfd.ensemble.ensemble import Ensemble
+from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.ensemble.progress import Purpose
-from gpu_rfd.ensemble.question import Question
 from gpu_rfd.lowering.array_formulas import ArrayFormulas
 from gpu_rfd.lowering.network import Network
 from gpu_rfd.planning.plan import Contrasts, Plan
@@ -45,7 +44,7 @@ class Survey(NamedTuple):
         return np.asarray(values.reshape(*values.shape[:-1], -1, self.runs) @ np.full(self.runs, 1 / self.runs))
 
 
-def survey(question: Question, plan: Plan, times: Floats, runs: int, only_nominal: bool = False) -> list[Survey]:
+def survey(engine: Engine, plan: Plan, times: Floats, runs: int, only_nominal: bool = False) -> list[Survey]:
     """For each group of a plan, with so many runs at each point."""
     readouts, _ = plan.observables.readouts.after_rows(plan.network.rows.size - 1)
     times, points, all_runs = np.unique(times), plan.round_size, range(runs * plan.round_size)
@@ -54,11 +53,11 @@ def survey(question: Question, plan: Plan, times: Floats, runs: int, only_nomina
         groups=[dataclasses.replace(group, times=times, readouts=readouts) for group in plan.groups],
         contrasts=Contrasts.of([]),
         observables=plan.observables.as_readouts(readouts, times),
-        keeps_paths=True,
+        experiment=dataclasses.replace(plan.experiment, keeps_paths=True),
         keeps_spreads=False,
     )
     purpose = Purpose("to plan the control variates", serves=None)
-    summaries = Ensemble(raw, question.options, runs).grow(question.watch, purpose=purpose)
+    summaries = engine.evaluate(raw, runs, purpose)
     paths, constants = np.concatenate(summaries.paths), plan.constants_for(all_runs)
 
     def by_point(table: Floats) -> Floats:
@@ -77,6 +76,8 @@ def survey(question: Question, plan: Plan, times: Floats, runs: int, only_nomina
         theirs = {
             name: by_point(value.reshape(-1, value.shape[-1]).T[kept])[:, None] for name, value in constants.items()
         }
-        surveys.append(Survey(plan.network, times, records, coefficients, theirs, summaries.tallies[0] / summaries.runs))
+        surveys.append(
+            Survey(plan.network, times, records, coefficients, theirs, summaries.tallies[0] / summaries.runs)
+        )
         first += group.variants
     return surveys

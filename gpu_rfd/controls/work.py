@@ -3,11 +3,9 @@
 from typing import NamedTuple
 
 from gpu_rfd.lowering.drift import Drift
-from gpu_rfd.options import Options
 from gpu_rfd.planning import costs
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.planning.planner import group_count
 from gpu_rfd.planning.work import RunWork
 
 SURVEY_RUNS = 8  # whose noise adds about a tenth to what the controls leave
@@ -26,14 +24,15 @@ class Work(NamedTuple):
     is_forward: bool
 
     @classmethod
-    def of(cls, design: Design, options: Options, plan: Plan, drift: Drift, trials: float) -> "Work":
+    def of(cls, design: Design, plan: Plan, drift: Drift, trials: float) -> "Work":
         """`plan` and `trials` are those of a nominal run that is planned like the design."""
         network, layout, variants, size = plan.network, plan.groups[0].layout, len(design.variants), drift.size
         entries = len(plan.times) * len(plan.observables.labels)
         is_forward = size <= max(_DENSE, entries)
         matrix = size * (size if is_forward else entries)
         operations = costs.operations(drift.laws.values()) + 3 * drift.flows + len(drift.changes)
-        plain = RunWork.of(network, layout, variants, group_count(design, layout, options), len(design.contrasts))
+        groups = len(plan.experiment.method.grouped(design, layout).members)
+        plain = RunWork.of(network, layout, variants, groups, len(design.contrasts))
         sample = max(variants, 4) * (0.06 * matrix + 0.2 * operations + size)
         solving = 2000 + 10 * size**2 + size**3 / 2 if is_forward else 400 * len(drift.changes) + 60 * matrix
         surveying = 3 * SURVEY_RUNS * (plain.stop + variants * (6 * network.rows.size + 1.5 * operations))

@@ -41,7 +41,7 @@ class _Share:
         with backend.activated():
             self.batches = backend.start_all(plan.groups, runs)
         for batch in self.batches:
-            batch.reports_longest = plan.trial_limit < math.inf
+            batch.reports_longest = plan.experiment.trial_limit < math.inf
         self.statuses = [Status(0, 0, 0, 0)] * len(self.batches)
         self.launched: list[int] = []
         self.hopeless_turns = 0
@@ -89,8 +89,8 @@ class _Share:
                 status = self.batches[group].wait()
         except RunError as failure:
             raise explain_failure(failure, self.plan.groups[group], self.runs) from None
-        if status.longest > self.plan.trial_limit:
-            raise TrialLimitError(f"A run takes more than {self.plan.trial_limit:,.0f} steps.")
+        if status.longest > self.plan.experiment.trial_limit:
+            raise TrialLimitError(f"A run takes more than {self.plan.experiment.trial_limit:,.0f} steps.")
         return status
 
     def join(self) -> None:

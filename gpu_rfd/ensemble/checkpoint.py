@@ -1,5 +1,6 @@
 """The checkpoint of an ensemble: its statistics, and what is needed to state its design again."""
 
+import dataclasses
 import hashlib
 import json
 import os
@@ -10,8 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rfd.ensemble.archive import Archive
+from gpu_rfd.errors import StorageError
+from gpu_rfd.options import Options
 from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.summaries.by_point import Summaries, Tile, joined
 from gpu_rfd.summaries.summary import Summary
 
@@ -142,3 +146,36 @@ class Checkpoint(Archive):
         if "notes" in header:
             self.notes = Notes(header["notes"], _under(_NOTE, arrays))
         return saved
+
+
+def opened_checkpoint(experiment: Experiment, options: Options, is_binned: bool) -> tuple[Checkpoint, Experiment]:
+    """Open the file that the options name, and return it with the experiment that its runs belong to.
+
+    That has the file's seed, and the model as the release which wrote the file read it.
+    """
+    assert options.checkpoint is not None
+    model = experiment.model
+    request = {
+        "model": model.fingerprint,
+        "times": experiment.times.tolist(),
+        "observables": experiment.labels,
+        "points": experiment.points and experiment.points.digest,
+        "distribution": is_binned or None,
+        **options.deciding_paths,
+    }
+    try:
+        checkpoint = Checkpoint(options.checkpoint, request, options.seed)
+    except StorageError as refusal:
+        if not model.origin.former:
+            raise
+        model = model.origin.former
+        try:
+            checkpoint = Checkpoint(options.checkpoint, request | {"model": model.fingerprint}, options.seed)
+        except StorageError:
+            raise refusal from None
+    if not checkpoint.resumable or options.variance_reduction is False:
+        checkpoint.left_controls_open = options.variance_reduction == "auto"
+    if checkpoint.version == 1 and any(name not in model.counted for name in model.species.keys() - model.fixed):
+        model = model.with_origin(model.origin._replace(rounds_all=True))
+    seed = experiment.seed if checkpoint.seed is None else checkpoint.seed
+    return checkpoint, dataclasses.replace(experiment, model=model, seed=seed)

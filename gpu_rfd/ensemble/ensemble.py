@@ -116,4 +116,4 @@ class Ensemble:
 
     def _save(self, summaries: Summaries | None) -> None:
         if self.checkpoint and summaries:
-            self.checkpoint.save(Saved(summaries, self.plan.seed, self.goal, list(self.backends_used)))
+            self.checkpoint.save(Saved(summaries, self.plan.experiment.seed, self.goal, list(self.backends_used)))

@@ -53,7 +53,7 @@ def bytes_per_run(plan: Plan) -> int:
     if plan.has_controls:  # all rows at all stops, the stops' times, and the corrections
         numbers += sum(len(group.times) * (group.readouts.size * group.variants + 3) for group in plan.groups)
         numbers += values * len(plan.observables.labels)
-    if plan.keeps_paths:  # in pieces, and then joined
+    if plan.experiment.keeps_paths:  # in pieces, and then joined
         numbers += 2 * values * len(plan.observables.labels)
     if plan.points:  # a run may be alone at its point, and then has statistics to itself
         numbers += 3 * len(plan.times) * _entries(plan)
@@ -74,7 +74,7 @@ def check_memory(plan: Plan, runs: int) -> None:
         per_time += plan.observables.bins.size * (FOLDS + 8) * (plan.contrasts.size + 1)
     merging = 3 * 8 * times * per_time  # which holds three summaries
     require_memory(merging, f"The result for {sizes}", "Ask for fewer times, observables or parameters.")
-    if plan.keeps_paths:
+    if plan.experiment.keeps_paths:
         runs *= plan.round_size
         needed = 2 * 8 * runs * times * observables * variants
         require_memory(needed, f"The paths of {runs:,} runs × {sizes}", "Reduce one of these, or leave out paths=True.")

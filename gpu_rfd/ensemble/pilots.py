@@ -6,7 +6,6 @@ A pilot follows from the seed. So one that starts over asks for the same ensembl
 import hashlib
 
 from gpu_rfd.ensemble.checkpoint import Checkpoint, Saved
-from gpu_rfd.model import Model
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.summaries.by_point import Summaries
 
@@ -18,12 +17,23 @@ class PilotMemory:
         self.checkpoint = checkpoint
         self.summaries_by_key: dict[str, Summaries] = checkpoint.pilots if checkpoint else {}
 
-    def place_for(self, model: Model, plan: Plan, runs: int) -> "_Place":
+    def place_for(self, plan: Plan, runs: int) -> "_Place":
         observables = plan.observables
         arrays = [plan.times, *plan.contrasts, *([observables.bins.edges] if observables.bins else [])]
-        facts = (model.fingerprint, observables.labels, plan.variants, [(g.key, g.stepper) for g in plan.groups])
-        facts_too = (runs, plan.keeps_spreads, plan.keeps_paths, plan.trial_limit, [array.tolist() for array in arrays])
-        return _Place(self, hashlib.sha256(repr((facts, facts_too)).encode()).hexdigest(), plan.seed)
+        facts = (
+            plan.experiment.model.fingerprint,
+            observables.labels,
+            plan.variants,
+            [(g.key, g.stepper) for g in plan.groups],
+        )
+        facts_too = (
+            runs,
+            plan.keeps_spreads,
+            plan.experiment.keeps_paths,
+            plan.experiment.trial_limit,
+            [array.tolist() for array in arrays],
+        )
+        return _Place(self, hashlib.sha256(repr((facts, facts_too)).encode()).hexdigest(), plan.experiment.seed)
 
 
 class _Place:

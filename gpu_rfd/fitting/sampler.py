@@ -4,17 +4,18 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_rfd.arrays import Floats
 from gpu_rfd.controls.controller import Controller
 from gpu_rfd.controls.grid import Grid
+from gpu_rfd.controls.policy import RuledOutError
 from gpu_rfd.controls.switches import Switches
 from gpu_rfd.diagnosis.feasibility import check_feasible
+from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.ensemble.ensemble import Ensemble
-from gpu_rfd.ensemble.pilots import PilotMemory
 from gpu_rfd.ensemble.progress import Purpose, Watch
 from gpu_rfd.errors import VariantError
 from gpu_rfd.fitting.data import Data
@@ -22,12 +23,12 @@ from gpu_rfd.fitting.detection import Detector
 from gpu_rfd.fitting.objective import Folds, Objective
 from gpu_rfd.fitting.predictions import Tallier, Tally
 from gpu_rfd.fitting.space import Space
-from gpu_rfd.leaps.length import first_accuracy
+from gpu_rfd.leaps.length import first_accuracy, with_leaps
 from gpu_rfd.leaps.twins import Gaps, measure
 from gpu_rfd.model import Model
 from gpu_rfd.options import Options
-from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import NOMINAL, Design, Variant
+from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.plan import Contrasts, Plan
 from gpu_rfd.planning.planner import make_plan, stream_key, variant_count
 from gpu_rfd.planning.starts import Points
@@ -77,38 +78,23 @@ class _FitWatch(Watch):
         super().update(self.trajectories - (planned - done) * self._variants, max(self.planned, self.trajectories + 1))
 
 
-@dataclasses.dataclass
-class _Question:
-    """One ensemble of a fit. Its conditions are the points of a sweep."""
-
-    model: Model
-    times: Floats
-    labels: list[str]
-    points: Points | None
-    options: Options
-    seed: int
-    watch: Watch
-    pilots: PilotMemory | None = None
-    bins: Bins | None = None
-    free_work: float = 0
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.times), len(self.labels)
-
-
 class Sampler:
     """All numbers of runs are for each condition."""
 
     def __init__(self, model: Model, data: Data, space: Space, detector: Detector, options: Options, seed: int) -> None:
         self.model, self.data, self.space, self.detector, self.seed = model, data, space, detector, seed
         self.options = dataclasses.replace(options, observables=detector.observables, paths=True)
-        self.options.leap_accuracy = first_accuracy(len(data.values) if data.is_of_cells else 1)
+        self.experiment = Experiment.of(model, data.times, self.options, seed)
+        if options.method == "leap":
+            self.experiment = with_leaps(
+                self.experiment, accuracy=first_accuracy(len(data.values) if data.is_of_cells else 1)
+            )
         self.watch, self.tallier, self._spent = _FitWatch(options), Tallier(data), Spent()
+        self.engine = Engine(self.options, self.watch)
         self._variants = [Variant(f"probe {k + 1}") for k in range(2 * space.size)]
         pairs = zip(self._variants[::2], self._variants[1::2], strict=True)
         self._coupled = Design([{below: -1, above: 1} for below, above in pairs])
-        self.coupled_variants = variant_count(model, self._coupled, self.options)
+        self.coupled_variants = variant_count(self.experiment, self._coupled)
 
         self._why_plain = self._reason_against_controls()
         self.may_control = not self._why_plain
@@ -139,27 +125,29 @@ class Sampler:
     def _columns(self, values: Floats) -> dict[str, Floats]:
         return {name: np.full(self.data.shape[0], value) for name, value in zip(self.space.names, values, strict=True)}
 
-    def _question(self, position: Floats) -> _Question:
+    def _question(self, position: Floats) -> Experiment:
         """With random streams that no other has."""
         seed = stream_key(self.seed, self._spent.ensembles)
         self._spent = self._spent._replace(ensembles=self._spent.ensembles + 1)
         columns = self.data.conditions | self._columns(self.space.values(position))
-        points = Points(columns, list(columns))
-        return _Question(self.model, self.data.times, self.detector.observables, points, self.options, seed, self.watch)
+        return dataclasses.replace(self.experiment, seed=seed, points=Points(columns, list(columns)))
 
     def grid_at(self, position: Floats, runs: int) -> Grid | None:
         """For control variates, if they pay for so many runs."""
-        if not self.may_control:
-            return None
-        is_demanded = self.options.variance_reduction != "auto"
-        return Controller(self._question(position)).worthwhile_grid(runs, is_demanded, self.coupled_variants)
+        if self.may_control:
+            is_demanded, experiment = self.options.variance_reduction != "auto", self._question(position)
+            with contextlib.suppress(RuledOutError):
+                outlook = Controller(self.engine, experiment).outlook(experiment, Design(), runs, is_demanded)
+                outlook.require_room(self.coupled_variants)
+                return outlook.grid
+        return None
 
     def leap_gaps(self, position: Floats, runs: int) -> Gaps:
         """Of the means at a position. They come after the search, and are not counted among what that has spent."""
         spent, question = self.spent, self._question(position)
         self.spent = spent
-        question.watch = Watch(dataclasses.replace(self.options, max_seconds=None))
-        return measure(question, Design(), runs, question.labels).of_means
+        engine = Engine(self.options, Watch(dataclasses.replace(self.options, max_seconds=None)))
+        return measure(engine, question, Design(), runs, question.labels).of_means
 
     def sample(self, objective: Objective, position: Floats, runs: int, terms: Terms) -> Sample:
         sums, tally, trials = [], None, 0.0
@@ -179,7 +167,7 @@ class Sampler:
     def _chunks(self, position: Floats, design: Design, runs: int, terms: Terms) -> Iterator["_Chunk"]:
         """Some runs at a time, so that memory does not grow with them."""
         question, (conditions, times, _) = self._question(position), self.data.shape
-        plan, parts = _plan(question, design, terms), len(question.labels)
+        plan, parts = _plan(self.engine, question, design, terms), len(question.labels)
         kept = [plan.variants.index(variant) for variant in (self._variants if design.contrasts else [NOMINAL])]
         most = _FOLDS * max(1, _MOST_NUMBERS // (_FOLDS * len(plan.variants) * conditions * times * parts))
         random = np.random.default_rng(question.seed)
@@ -217,15 +205,15 @@ class _Chunk(NamedTuple):
     trials: float  # of all its runs, for an average condition
 
 
-def _plan(question: _Question, design: Design, terms: Terms) -> Plan:
+def _plan(engine: Engine, experiment: Experiment, design: Design, terms: Terms) -> Plan:
     """It keeps the paths, and takes no differences."""
-    plan = make_plan(question.model, question.times, design, question.options, question.seed, points=question.points)
+    experiment = dataclasses.replace(experiment, trial_limit=terms.trial_limit)
+    plan = make_plan(experiment, design)
     check_feasible(plan)  # before the controls' survey runs it
     if terms.grid:
-        with contextlib.suppress(np.linalg.LinAlgError):
-            plan = Controller(question, terms.trial_limit).plan_on_grid(design, terms.grid)
-    changes: dict[str, Any] = {"trial_limit": terms.trial_limit, "keeps_corrections": plan.has_controls}
-    return dataclasses.replace(plan, contrasts=Contrasts.of([]), **changes)
+        with contextlib.suppress(RuledOutError):
+            plan = Controller(engine, experiment).controlled_plan(experiment, design, terms.grid)
+    return dataclasses.replace(plan, contrasts=Contrasts.of([]), keeps_corrections=plan.has_controls)
 
 
 @np.errstate(all="ignore")

@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from cpu_reference.limits import MOST_LEAPS
 from gpu_rfd.arrays import Flags, Floats
-from gpu_rfd.ensemble.question import Question
+from gpu_rfd.ensemble.checkpoint import Checkpoint
+from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.expressions.operators import LOGICAL
 from gpu_rfd.expressions.printing import name_text
 from gpu_rfd.expressions.tree import names_in, walk
 from gpu_rfd.leaps.twins import Gaps, Twins, measure
 from gpu_rfd.lowering.observed import resolve_observable
 from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.leap_bias import Bias, LeapBias
+from gpu_rfd.planning.methods import Leaping
 
 _COARSEST, _FINEST_UNASKED, _FINEST = 0.05, 0.01, 0.001  # accuracies
 _OF_NOISE = 0.4  # a bias that is this share of a standard error changes no interval
@@ -34,72 +38,105 @@ def first_accuracy(runs: int) -> float:
 
 
 class Measured(NamedTuple):
-    bias: LeapBias
-    leaves_room: bool  # for control variates
+    experiment: Experiment  # with leaps that are short enough
+    bias: LeapBias | None = None
+    leaves_room: bool = True  # for control variates
 
 
-class Length:
-    """It keeps its choice in the question's options, from which every plan is made."""
+class Unbiased:
+    """Stands in for a `Length` where the method is exact, so that there is nothing to choose or to measure."""
 
-    def __init__(self, question: Question, runs: int, rtol: float, atol: float, is_binned: bool) -> None:
-        self.question, self.rtol, self.atol = question, rtol, atol
-        model, moving = question.model, {*question.model.counted, *question.model.rate_rules}
+    most_gain = math.inf  # from control variates, that steps are chosen for
+
+    def at_first(self, experiment: Experiment) -> Experiment:
+        """Return the experiment with the accuracy that is chosen before any run."""
+        return experiment
+
+    def before_pilots(self, experiment: Experiment, runs: int) -> Experiment:
+        """Return the experiment with the accuracy that the pilots for so many runs need."""
+        return experiment
+
+    def measured(self, experiment: Experiment, design: Design, runs: int) -> Measured:
+        """Measure the bias in so many runs of a design, and shorten the leaps until it is small enough."""
+        return Measured(experiment)
+
+
+class Goal(NamedTuple):
+    """How precise an answer is to be."""
+
+    runs: int
+    rtol: float = 0
+    atol: float = 0
+    is_binned: bool = False
+
+
+class Length(Unbiased):
+    """Chooses the accuracy of leaps. That of a checkpoint's runs is kept, so that further ones match them."""
+
+    most_gain = 30  # beyond which the bias of leaps usually counts
+
+    def __init__(self, engine: Engine, experiment: Experiment, goal: Goal, checkpoint: Checkpoint | None) -> None:
+        self.engine, self.goal, self.checkpoint = engine, goal, checkpoint
+        model, moving = experiment.model, {*experiment.model.counted, *experiment.model.rate_rules}
         self._stepped: dict[int, list[str]] = {}  # by observable: what it reads through a comparison or a rounding
-        for index, label in enumerate(question.labels):
+        for index, label in enumerate(experiment.labels):
             steps = [
                 node for node in walk([resolve_observable(model, label)]) if node.op in (*LOGICAL, "floor", "ceil")
             ]
             if names := [name_text(name) for name in names_in(*steps) if name in moving]:
                 self._stepped[index] = names
-        if is_binned:
-            self._stepped = {0: question.labels}
-        accuracy = first_accuracy(runs)
+        if goal.is_binned:
+            self._stepped = {0: experiment.labels}
+        # The bias of a step function is too noisy to measure, so what it reads is observed too.
+        read = [name for names in self._stepped.values() for name in names]
+        self._labels = list(dict.fromkeys([*experiment.labels, *read]))
+        self._asked = slice(None if goal.is_binned else len(experiment.labels))
+
+    def at_first(self, experiment: Experiment) -> Experiment:
+        accuracy, rtol = first_accuracy(self.goal.runs), self.goal.rtol
         if self._stepped:  # a probability depends on the variance
             accuracy = min(accuracy / 2, rtol or 1)
         if rtol:
             accuracy = min(accuracy, math.sqrt(rtol / 5 / _USUAL_BIAS))
-        question.options.leap_accuracy = max(accuracy, _FINEST)
+        saved = self.checkpoint and self.checkpoint.leap_accuracy
+        return with_leaps(experiment, accuracy=saved or max(accuracy, _FINEST))
 
     @property
-    def _labels(self) -> list[str]:
-        """The bias of a step is too noisy to measure, so what it reads is observed too. Bins have that already."""
-        read = [] if self.question.bins else [name for names in self._stepped.values() for name in names]
-        return list(dict.fromkeys([*self.question.labels, *read]))
+    def _may_shorten(self) -> bool:
+        return not (self.checkpoint and self.checkpoint.resumable)
 
-    def prepare_pilots(self, runs: int, may_shorten: bool) -> None:
+    def before_pilots(self, experiment: Experiment, runs: int) -> Experiment:
         """Coarse leaps could shift a large count by more than its noise, to the other side of a threshold or a bin."""
-        if self._stepped:
-            if may_shorten:
-                self.measured(Design(), runs, may_shorten)
-            self.question.options.pilot_leap_accuracy = self.question.options.leap_accuracy
+        if not self._stepped:
+            return experiment
+        if self._may_shorten:
+            experiment = self.measured(experiment, Design(), runs).experiment
+        return with_leaps(experiment, pilot_accuracy=_leaps_of(experiment).accuracy)
 
-    def measured(self, design: Design, runs: int, may_shorten: bool) -> Measured:
-        options = self.question.options
+    def measured(self, experiment: Experiment, design: Design, runs: int) -> Measured:
         for rounds_left in reversed(range(_ROUNDS)):
-            twins = measure(self.question, design, runs, self._labels)
+            leaps, twins = _leaps_of(experiment), measure(self.engine, experiment, design, runs, self._labels)
             # On a grid, so that the last bits of a sum cannot change the choice.
             shortening = 2 ** (math.ceil(math.log2(max(self._excess(twins), 1))) / 2)
-            shortening = min(shortening, options.leap_accuracy / _FINEST, 2 ** round(math.log2(_room(twins))))
-            if options.tau or not (may_shorten and rounds_left) or shortening < 1.5:
+            shortening = min(shortening, leaps.accuracy / _FINEST, 2 ** round(math.log2(_room(twins))))
+            if leaps.tau or not (self._may_shorten and rounds_left) or shortening < 1.5:
                 break
-            options.leap_accuracy /= shortening
+            experiment = with_leaps(experiment, accuracy=leaps.accuracy / shortening)
+        if self.checkpoint:
+            self.checkpoint.leap_accuracy = leaps.accuracy
         main, is_unknown = twins.of_contrasts if design.contrasts else twins.of_means, self._is_unknown(twins)
         bias = LeapBias(
-            self._bias(twins.of_means, is_unknown),
-            self._bias(twins.of_contrasts, is_unknown),
-            twins.of_variances and self._bias(twins.of_variances, is_unknown),
+            self._bias(experiment, twins.of_means, is_unknown),
+            self._bias(experiment, twins.of_contrasts, is_unknown),
+            twins.of_variances and self._bias(experiment, twins.of_variances, is_unknown),
         )
-        return Measured(bias, _leaves_room(main.of(self._asked)))
-
-    @property
-    def _asked(self) -> slice:
-        return slice(self.question.shape[1])
+        return Measured(experiment, bias, _leaves_room(main.of(self._asked)))
 
     def _allowed(self, gaps: Gaps) -> Floats:
         size = gaps.size
         allowed = np.fmax(_OF_NOISE * gaps.noise, _NEGLIGIBLE * size)
-        if self.rtol or self.atol:
-            allowed = np.minimum(allowed, _OF_TOLERANCE * np.maximum(self.rtol * size, self.atol))
+        if self.goal.rtol or self.goal.atol:
+            allowed = np.minimum(allowed, _OF_TOLERANCE * np.maximum(self.goal.rtol * size, self.goal.atol))
         return np.asarray(allowed)
 
     @np.errstate(all="ignore")
@@ -113,7 +150,7 @@ class Length:
     def _shifts(self, twins: Twins) -> Iterator[tuple[int | slice, Floats]]:
         """For each observable with steps, how far what it reads is biased, over what its noise allows."""
         of_steps: list[tuple[int | slice, list[int]]] = [(slice(1, None), [0])]
-        if not self.question.bins:
+        if twins.of_means.bias.shape[-2] == len(self._labels):  # as there are no bins, or none yet
             of_steps = [(index, list(map(self._labels.index, names))) for index, names in self._stepped.items()]
         for observables, reads in of_steps:
             gaps = twins.of_means.of(reads)
@@ -129,12 +166,12 @@ class Length:
             is_unknown[..., observables, :] = is_shifted[..., None, :] if isinstance(observables, slice) else is_shifted
         return is_unknown
 
-    def _bias(self, of_all: Gaps, is_unknown: Flags) -> Bias:
+    def _bias(self, experiment: Experiment, of_all: Gaps, is_unknown: Flags) -> Bias:
         gaps = of_all.of(self._asked)
         possible = np.nan_to_num(np.maximum(np.abs(gaps.bias), gaps.bias_stderr))
-        options = self.question.options
-        usual = math.inf if options.tau else _USUAL_BIAS * options.leap_accuracy**2 * gaps.size
-        rounding = _ROUNDING * gaps.size * bool(self.question.model.rate_rules)
+        leaps = _leaps_of(experiment)
+        usual = math.inf if leaps.tau else _USUAL_BIAS * leaps.accuracy**2 * gaps.size
+        rounding = _ROUNDING * gaps.size * bool(experiment.model.rate_rules)
         return Bias(
             value=gaps.bias,
             stderr=gaps.bias_stderr,
@@ -143,6 +180,19 @@ class Length:
             tolerated=np.maximum(gaps.evident, 4 * self._allowed(gaps._replace(noise=0 * gaps.noise))),
             is_unknown=np.broadcast_to(is_unknown, gaps.bias.shape),
         )
+
+
+def length_rule(engine: Engine, experiment: Experiment, goal: Goal, checkpoint: Checkpoint | None) -> Unbiased:
+    return Length(engine, experiment, goal, checkpoint) if isinstance(experiment.method, Leaping) else Unbiased()
+
+
+def _leaps_of(experiment: Experiment) -> Leaping:
+    assert isinstance(experiment.method, Leaping)
+    return experiment.method
+
+
+def with_leaps(experiment: Experiment, **accuracies: float) -> Experiment:
+    return replace(experiment, method=replace(_leaps_of(experiment), **accuracies))
 
 
 def _room(twins: Twins) -> float:

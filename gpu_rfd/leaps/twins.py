@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.arrays import Floats
-from gpu_rfd.diagnosis.feasibility import check_feasible
-from gpu_rfd.ensemble.ensemble import Ensemble
+from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.ensemble.progress import Purpose
-from gpu_rfd.ensemble.question import Question
 from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.experiment import Experiment
+from gpu_rfd.planning.methods import LeapingWithTwins
 from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.results.estimates import variance_sensitivity
 from gpu_rfd.steps.rule import standard_errors
@@ -62,14 +62,12 @@ def twin_runs(runs: int, is_given: bool) -> int:
 
 
 @np.errstate(all="ignore")
-def measure(question: Question, design: Design, runs: int, labels: list[str]) -> Twins:
-    """For a main ensemble of so many runs."""
-    options = dataclasses.replace(question.options, observables=labels, paths=False)
-    arguments = (question.model, question.times, design, options, question.seed, (_STREAM,))
-    plan = make_plan(*arguments, question.points, question.bins, ends_like=question.labels, has_twins=True)
-    check_feasible(plan)
-    few, purpose = twin_runs(runs, bool(options.tau)), Purpose("to measure the bias of the leaps", serves=None)
-    summaries = Ensemble(plan, options, few).grow(question.watch, purpose=purpose)
+def measure(engine: Engine, experiment: Experiment, design: Design, runs: int, labels: list[str]) -> Twins:
+    """Measure the bias that a main ensemble of so many runs will have in some observables."""
+    method = LeapingWithTwins(**vars(experiment.method))
+    plan = make_plan(dataclasses.replace(experiment.as_pilot(_STREAM), labels=labels, method=method), design)
+    few = twin_runs(runs, bool(method.tau))
+    summaries = engine.evaluate(plan, few, Purpose("to measure the bias of the leaps", serves=None))
     summary, count = summaries.summary, len(design.contrasts)
 
     def gaps(gap: Floats, gap_stderr: Floats, value: Floats, stderr: Floats) -> Gaps:

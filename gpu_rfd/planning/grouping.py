@@ -3,6 +3,9 @@
 import bisect
 from typing import NamedTuple
 
+import numpy as np
+
+from gpu_rfd.arrays import Floats
 from gpu_rfd.planning.design import NOMINAL, Design, Variant
 
 
@@ -11,6 +14,7 @@ class Grouping(NamedTuple):
 
     members: list[list[Variant]]  # of each group
     contrasts: list[dict[int, float]]  # weights by position among all the groups' variants
+    twins_weights: Floats | None = None  # in a sweep with twins, the weights as (term, point, contrast)
 
 
 def singly(design: Design) -> Grouping:
@@ -47,7 +51,7 @@ def evenly(design: Design, most: int) -> Grouping:
     return filled(design, sizes[bisect.bisect_left(sizes, True, key=needs_no_more_groups)])
 
 
-def with_twins(grouping: Grouping) -> Grouping:
+def with_twins(grouping: Grouping, weights_by_point: Floats | None) -> Grouping:
     """Each group is followed by its variants again, as twins.
 
     After the contrasts come the gaps: of the nominal variant from its twin, and of each contrast from the twins'.
@@ -61,7 +65,20 @@ def with_twins(grouping: Grouping) -> Grouping:
         {places[position]: sign * weight for places, sign in ((own, 1), (twin, -1)) for position, weight in c.items()}
         for c in ({0: 1.0}, *grouping.contrasts)
     ]
-    return Grouping([group + group for group in grouping.members], contrasts + gaps)
+    by_point = None if weights_by_point is None else _with_gaps(weights_by_point, grouping.contrasts)
+    return Grouping([group + group for group in grouping.members], contrasts + gaps, by_point)
+
+
+def _with_gaps(weights: Floats, contrasts: list[dict[int, float]]) -> Floats:
+    """Extend a sweep's weights (term, point, contrast) by those of the gaps."""
+    count = len(contrasts)
+    extended = np.zeros((2 * max(map(len, contrasts), default=1), weights.shape[1], 2 * count + 1))
+    extended[: len(weights), :, :count] = weights
+    extended[:2, :, count] = [[1], [-1]]
+    for index, terms in enumerate(map(len, contrasts)):
+        own = weights[:terms, :, index]
+        extended[: 2 * terms, :, count + 1 + index] = np.concatenate([own, -own])
+    return extended
 
 
 def alike(grouping: Grouping, least_size: int = 1) -> Grouping:

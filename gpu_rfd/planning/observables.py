@@ -3,7 +3,7 @@
 import copy
 import functools
 import itertools
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from gpu_rfd.lowering.observed import Observed
 from gpu_rfd.lowering.sums import Terms, weighted_sum
 from gpu_rfd.lowering.trackers import at_an_instant
 from gpu_rfd.model.scope import Values
-from gpu_rfd.planning.bins import Bins
+from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.readouts import Readouts
 
 _RISES = np.append(0, 2.0 ** np.arange(24))  # of the counts, from one molecule to any that a run is likely to have
@@ -24,19 +24,11 @@ _RISES = np.append(0, 2.0 ** np.arange(24))  # of the counts, from one molecule 
 class Observables:
     """With `bins`, there is one observable, and after it the indicator of each bin.
 
-    `values` are those at time 0 of each name, as (variant,), and `drawn` the names that are random then.
+    `values` are those at time 0 of each name, as (variant,).
     """
 
-    def __init__(
-        self,
-        observed: Observed,
-        network: Network,
-        values: Values,
-        times: Floats,
-        drawn: Set[str],
-        bins: Bins | None,
-        burn_in: float,
-    ) -> None:
+    def __init__(self, experiment: Experiment, observed: Observed, network: Network, values: Values) -> None:
+        times, bins, drawn = experiment.times, experiment.bins, experiment.model.scope.random
         self.labels, self.times, self.bins = observed.labels, times, bins
         self._as_meant, self._row_of = observed.formulas, network.row_of
         with_trackers = self._row_of | {tracker.name: tracker.row for tracker in network.trackers}
@@ -47,7 +39,8 @@ class Observables:
         self._nominal |= network.own_starts
 
         reads_the_state = np.array([bool(indices_read([formula], "readout")) for formula in self.formulas])
-        self.is_random = (times + burn_in > 0)[:, None] & reads_the_state  # (time, observable): whether runs may differ
+        # This says, for each time and observable, whether runs may differ.
+        self.is_random = (times + experiment.burn_in > 0)[:, None] & reads_the_state
         if drawn:
             self.is_random |= [not drawn.isdisjoint(names_in(formula)) for formula in observed.formulas]
         if bins:

@@ -1,6 +1,5 @@
 """A design made concrete: the groups for a back end, and how to combine what it records of them."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.lowering.network import Network
 from gpu_rfd.planning.design import Variant
+from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.group import Group
 from gpu_rfd.planning.leap_bias import LeapBias
 from gpu_rfd.planning.observables import Observables
@@ -57,13 +57,11 @@ class Contrasts(NamedTuple):
 class Plan:
     """Everything that a worker needs to summarise any range of runs."""
 
+    experiment: Experiment
     groups: list[Group]
     contrasts: Contrasts
     observables: Observables
-    seed: int
-    keeps_paths: bool
     keeps_spreads: bool  # the moments that the sensitivity of the variance needs
-    trial_limit: float = math.inf  # a run that takes more trials fails
     points: range | None = None  # of a sweep, whose summaries have the point as a further first axis
     stays_plain: Flags | None = None  # (contrast,): whether it may use no control. It is None if there are none
     keeps_corrections: bool = False  # in its paths, as further observables after the plain ones

@@ -29,13 +29,13 @@ class Aiming:
         self._enough: dict[str, Floats] = {}
 
     def aim(self, point: int, design: Design, runs: int, name: str) -> Aim:
-        request, plain = self.request, Aim.plain(self.request.shape)
-        gain, cost = self._gains.get(name), float(request.points.size if request.points else 1)
-        if gain is None and runs >= self.final_runs:
-            probed = request.expected_gains(design, runs)
-            if probed is not None:  # the root fits timings, as a pilot's wide steps make its runs dear too
-                cost *= math.sqrt(request.controller.expected_cost(design, runs))
-            gain = None if probed is None or request.controller.switches.are_moved_by(name) else probed[point]
+        request, plain = self.request, Aim.plain(self.request.experiment.shape)
+        points = request.experiment.points
+        gain, cost = self._gains.get(name), float(points.size if points else 1)
+        if gain is None and runs >= self.final_runs and (expected := request.expected_gains(design, runs)):
+            gains, cost_of_controls = expected
+            cost *= math.sqrt(cost_of_controls)  # the root fits timings, as a pilot's wide steps make its runs slow too
+            gain = None if request.controller.switches.are_moved_by(name) else gains[point]
         return Aim(plain.gain if gain is None else gain, self._enough.get(name, plain.enough), cost)
 
     @np.errstate(all="ignore")

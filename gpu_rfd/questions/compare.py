@@ -65,7 +65,7 @@ def compare(
     request, tolerance = Request(model, times, options), Tolerance.checked(rtol, atol, max_runs)
 
     def may_respond() -> NDArray[np.bool_]:
-        changed = [may_influence(model, list(dict(variant.values)), request.labels) for variant in variants]
+        changed = [may_influence(model, list(dict(variant.values)), request.experiment.labels) for variant in variants]
         return np.transpose([reached.any(axis=1) for reached in changed])
 
     search = tolerance and Search(tolerance, estimates, tolerance.max_runs, may_respond=may_respond)

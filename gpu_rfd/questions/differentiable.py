@@ -28,6 +28,10 @@ _CHOSEN_BY_THE_CALL = ("seed", "paths", "checkpoint", "max_seconds")
 OnHost = Callable[[Array, Array], Array]  # from parameter values and the words of a key
 
 
+class _RequestForMeans(Request):
+    reduces_means = True
+
+
 @documented
 def differentiable(
     model: Model,
@@ -79,8 +83,7 @@ def differentiable(
         return int(np.random.SeedSequence([*np.ravel(words).tolist(), stream]).generate_state(1, np.uint64)[0])
 
     def means(values: Array, words: Array) -> Array:
-        of_means = Request(at(values), times, cast(Keywords, {**options, "seed": seed(words, 0)}))
-        of_means.policy.reduces_means = True
+        of_means = _RequestForMeans(at(values), times, cast(Keywords, {**options, "seed": seed(words, 0)}))
         return nominal_behaviour(of_means, None)["expectation"]
 
     def slopes(values: Array, words: Array) -> Array:
@@ -89,7 +92,7 @@ def differentiable(
         _warn_if_unresolved(model, result)
         return result["sensitivity"]
 
-    return _traceable(means, slopes, (len(request.times), len(request.labels)), labels)
+    return _traceable(means, slopes, request.experiment.shape, labels)
 
 
 def _traceable(means: OnHost, slopes: OnHost, shape: tuple[int, int], names: list[str]) -> OnHost:

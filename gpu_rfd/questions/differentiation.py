@@ -16,17 +16,18 @@ from gpu_rfd.ensemble.progress import OutOfTimeError
 from gpu_rfd.errors import FAILURES, RequestError, warn
 from gpu_rfd.lowering.influence import may_influence
 from gpu_rfd.planning.design import Design, Step
+from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.aiming import MOST_GROWTH, Aiming, runs_needed
 from gpu_rfd.questions.derivatives import Derivatives
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.result import Result
-from gpu_rfd.steps.automatic import Choice, Chooser
+from gpu_rfd.steps.automatic import FREE_WORK, Choice, Chooser, Wanted
 from gpu_rfd.steps.given import DEFAULT_STEP, Wishes, asked_steps, in_whole_units
 from gpu_rfd.steps.rule import without_noise
 from gpu_rfd.steps.trust import Trust
-from gpu_rfd.steps.whole_units import Amounts, find_amounts
+from gpu_rfd.steps.whole_units import find_amounts
 from gpu_rfd.summaries.summary import Summary
 
 _FEWEST_RUNS = 16
@@ -38,12 +39,6 @@ class Choosing(Protocol):
     def choose(self, runs: int, is_a_guess: bool = False) -> Choice: ...
 
     def retreat(self, choice: Choice, runs: int, failure: Exception) -> None: ...
-
-
-def sized_steps(request: Request, wishes: Wishes, automatic: bool) -> tuple[list[Step], Amounts]:
-    model, checkpoint = request.model, request.checkpoint
-    asked, amounts = asked_steps(model, wishes, automatic), find_amounts(model, request.labels)
-    return in_whole_units(model, asked, amounts, counts_only=bool(checkpoint and checkpoint.version == 1)), amounts
 
 
 @dataclass
@@ -61,20 +56,27 @@ class Differentiation:
         if wishes.parameters is not None:
             request.parameter_labels = name_list(wishes.parameters, "parameters")
         if automatic:
-            asked, chooser = self._chooser(wishes)
+            wanted = self._wanted(wishes, automatic=True)
             request.plan(Design(), request.options.runs)  # which refuses a bad request before the pilot
-            saved = self._saved_choice(asked)
+            saved = self._saved_choice(wanted.asked)
             request.foresee(self.tolerance)
-            return request.answer(functools.partial(self._with_automatic_steps, wishes, chooser, saved))
+            return request.answer(functools.partial(self._with_automatic_steps, wishes, wanted, saved))
         given = self._given(wishes)
         search = self._search(given)
         return request.ask(given.design, functools.partial(self.describe, given, search), search)
 
-    def _chooser(self, wishes: Wishes) -> tuple[list[Step], Choosing]:
-        asked, amounts = sized_steps(self.request, wishes, automatic=True)
-        return asked, Chooser(
-            self.request, asked, amounts, self.order, self.variance, functools.partial(self.aiming.aim, 0)
-        )
+    def _experiment_at(self, point: int) -> Experiment:
+        return self.request.experiment
+
+    def _wanted(self, wishes: Wishes, automatic: bool, point: int = 0) -> Wanted:
+        experiment, checkpoint = self._experiment_at(point), self.request.checkpoint
+        model, counts_only = experiment.model, bool(checkpoint and checkpoint.version == 1)
+        asked, amounts = asked_steps(model, wishes, automatic), find_amounts(model, experiment.labels)
+        return Wanted(in_whole_units(model, asked, amounts, counts_only), amounts, self.order, self.variance)
+
+    def _chooser(self, wanted: Wanted) -> Choosing:
+        request = self.request
+        return Chooser(request.engine, request.experiment, wanted, functools.partial(self.aiming.aim, 0), FREE_WORK)
 
     @functools.cached_property
     def aiming(self) -> Aiming:
@@ -85,7 +87,7 @@ class Differentiation:
         return min(self.request.options.runs, self.tolerance.max_runs) if self.tolerance else self.request.options.runs
 
     def _given(self, wishes: Wishes) -> Derivatives:
-        return Derivatives(sized_steps(self.request, wishes, automatic=False)[0], self.order, self.variance)
+        return Derivatives(self._wanted(wishes, automatic=False).asked, self.order, self.variance)
 
     def _chosen(self, choice: Choice) -> Derivatives:
         return Derivatives(choice.steps, self.order, self.variance, choice)
@@ -107,13 +109,13 @@ class Differentiation:
     def _search(self, chosen: Derivatives, max_runs: float = math.inf) -> Search | None:
         if not self.tolerance:
             return None
-        request, steps, bias = self.request, chosen.steps, np.zeros(1)
+        experiment, steps, bias = self.request.experiment, chosen.steps, np.zeros(1)
         scales = np.where(chosen.values == 0, chosen.sizes, np.abs(chosen.values))
         if chosen.trust:
             # For one that is near 0. A checkpoint of format version 2 knows only the step.
             scales = np.fmax(scales, np.where(chosen.trust.scale > 0, chosen.trust.scale, 3 * chosen.sizes))
             bias = _bias_to_allow_for(chosen.trust)
-        responds = functools.cache(lambda: may_influence(request.model, [s.name for s in steps], request.labels))
+        responds = functools.cache(lambda: may_influence(experiment.model, [s.name for s in steps], experiment.labels))
         return Search(
             self.tolerance, chosen.estimate, int(min(max_runs, self.tolerance.max_runs)), scales, bias, responds
         )
@@ -121,7 +123,7 @@ class Differentiation:
     def _first_choice(self, wishes: Wishes, chooser: Choosing, runs: int) -> Choice:
         """If half of a time limit passes in the pilot, it pauses for a few runs with the usual steps."""
         try:
-            with self.request.watch.halved():
+            with self.request.engine.watch.halved():
                 return chooser.choose(runs)
         except OutOfTimeError:
             with contextlib.suppress(RequestError, *FAILURES):  # those steps may not be possible
@@ -139,9 +141,9 @@ class Differentiation:
             "and all entries are marked `biased`. Allow more time."
         )
 
-    def _with_automatic_steps(self, wishes: Wishes, chooser: Choosing, choice: Choice | None) -> None:
+    def _with_automatic_steps(self, wishes: Wishes, wanted: Wanted, choice: Choice | None) -> None:
         """Steps suit a number of runs. Where that is not known from the start, they are chosen again as it grows."""
-        request, least = self.request, self._least_runs
+        request, least, chooser = self.request, self._least_runs, self._chooser(wanted)
         # With a time limit, small ensembles come first, so that there is an answer whenever it falls.
         stages = [least]
         while request.options.max_seconds and stages[0] >= MOST_GROWTH * _FEWEST_RUNS:
@@ -168,8 +170,8 @@ class Differentiation:
                 choice = chooser.choose(runs)._replace(is_provisional=runs < least)
             elif search and summary.runs < search.tolerance.max_runs and search.worst_excess(summary, plan) > 1:
                 self.aiming.learn_from(chosen, search, summary, plan)
-                wanted = max(runs_needed(chosen, search, summary, plan), math.ceil(1.5 * choice.runs))
-                choice = chooser.choose(min(search.tolerance.max_runs, wanted), is_a_guess=True)
+                runs = max(runs_needed(chosen, search, summary, plan), math.ceil(1.5 * choice.runs))
+                choice = chooser.choose(min(search.tolerance.max_runs, runs), is_a_guess=True)
             else:
                 return
 

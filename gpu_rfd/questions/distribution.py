@@ -1,5 +1,6 @@
 """The whole distribution of one observable."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Unpack
 
@@ -79,9 +80,12 @@ class _BinnedRequest(Request):
         def with_bins() -> None:
             self.plan(Design(), self.options.runs)
             saved = self.checkpoint and self.checkpoint.bins
-            self.bins = saved or Bins.around(Pilot(self, 0, purpose="to choose the bins").observed(_SCOUTS))
+            bins = saved or Bins.around(
+                Pilot(self.engine, self.experiment, 0, None, "to choose the bins").observed(_SCOUTS)
+            )
+            self.experiment = dataclasses.replace(self.experiment, bins=bins)
             if self.checkpoint:
-                self.checkpoint.bins = self.bins
+                self.checkpoint.bins = bins
             work()
 
         return super().answer(with_bins)

@@ -10,19 +10,21 @@ from gpu_rfd.arrays import Floats
 from gpu_rfd.errors import RequestError, listing, warn
 from gpu_rfd.expressions.tree import names_in
 from gpu_rfd.planning.design import NOMINAL, Step
+from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.starts import PointError, Starts
 from gpu_rfd.questions.derivatives import Derivatives
-from gpu_rfd.questions.differentiation import Choosing, Differentiation, sized_steps
+from gpu_rfd.questions.differentiation import Choosing, Differentiation
 from gpu_rfd.results.estimates import Estimates
 from gpu_rfd.results.result import Result
 from gpu_rfd.steps.anchors import Neighbourhoods, StepTable
-from gpu_rfd.steps.automatic import Choice, Chooser
+from gpu_rfd.steps.automatic import FREE_WORK, Choice, Chooser, Wanted
 from gpu_rfd.steps.given import Wishes, absolute_sizes
 from gpu_rfd.steps.trust import Trust
 from gpu_rfd.summaries.summary import Summary
 
 _FEWEST_PILOTS, _RUNS_FOR_A_PILOT = 32, 20_000
+_SHARING_PILOTS = 8  # at most, that share the work which one pilot has for free
 
 
 class _SweptDerivatives(Derivatives):
@@ -53,16 +55,22 @@ class SweptDifferentiation(Differentiation):
     """It is its own chooser, which asks one for each anchor."""
 
     def answer(self, wishes: Wishes) -> Result:
-        assert self.request.points is not None
-        self.wishes, self.points = wishes, self.request.points
+        assert self.request.experiment.points is not None
+        self.wishes, self.points = wishes, self.request.experiment.points
         self._choosers: dict[int, Chooser] = {}
         return super().answer(wishes)
 
-    def _steps_at(self, point: int, automatic: bool) -> list[Step]:
+    def _experiment_at(self, point: int) -> Experiment:
+        return self.request.experiment.at_point(point)
+
+    def _wanted(self, wishes: Wishes, automatic: bool, point: int = 0) -> Wanted:
         try:
-            return sized_steps(self.request.at_point(point), self.wishes, automatic)[0]
+            return super()._wanted(wishes, automatic, point)
         except RequestError as error:
             raise RequestError(f"At point {point}: {error}" if point else str(error)) from None
+
+    def _steps_at(self, point: int, automatic: bool) -> list[Step]:
+        return self._wanted(self.wishes, automatic, point).asked
 
     @functools.cached_property
     def _names(self) -> list[str]:
@@ -70,20 +78,22 @@ class SweptDifferentiation(Differentiation):
 
     @functools.cached_property
     def _values(self) -> Floats:
-        starts = Starts(self.request.model, [NOMINAL], 0, self.points)
+        starts = Starts(self.request.experiment.model, [NOMINAL], 0, self.points)
         parts = ((starts.values(runs), len(runs)) for runs in starts.chunks(self.points.size))
         return np.hstack([[np.broadcast_to(values[name][0], size) for name in self._names] for values, size in parts]).T
 
     def _table(self, steps: Sequence[Sequence[Step]], nearest: np.ndarray, automatic: bool) -> StepTable:
         """A borrowed step keeps its share of the value. One that a pilot chose may only shrink with it."""
         table = StepTable(steps, nearest, self._values)
-        is_absolute = np.isin(self._names, list(absolute_sizes(self.request.model, self.wishes, self._names)))
+        is_absolute = np.isin(
+            self._names, list(absolute_sizes(self.request.experiment.model, self.wishes, self._names))
+        )
         table.sizes *= np.where(is_absolute, 1, np.minimum(table.ratio, 1) if automatic else table.ratio)
         return table
 
     def _given(self, wishes: Wishes) -> Derivatives:
-        model, anchors, nearest = self.request.model, [0], np.zeros(self.points.size, np.intp)
-        first, amounts = sized_steps(self.request.at_point(0), wishes, automatic=False)
+        model, anchors, nearest = self.request.experiment.model, [0], np.zeros(self.points.size, np.intp)
+        first, amounts, *_ = self._wanted(wishes, automatic=False)
         if any(step.unit for step in first):  # then each distinct set of amounts is rounded by itself
             used = {*names_in(*(amount for kind in amounts for amount in kind))}
             columns = [
@@ -96,8 +106,8 @@ class SweptDifferentiation(Differentiation):
             self._steps_at(int(point), False)  # which explains why there is no step
         return _SweptDerivatives(table, self.variance)
 
-    def _chooser(self, wishes: Wishes) -> tuple[list[Step], Choosing]:
-        return self._steps_at(0, automatic=True), self
+    def _chooser(self, wanted: Wanted) -> Choosing:
+        return self
 
     def _chosen(self, choice: Choice) -> Derivatives:
         count, nearest = len(self._names), Neighbourhoods(self.points, choice.anchors).nearest
@@ -128,10 +138,9 @@ class SweptDifferentiation(Differentiation):
 
     def _chooser_at(self, point: int) -> Chooser:
         if point not in self._choosers:
-            request = self.request.at_point(point)
-            asked, amounts = sized_steps(request, self.wishes, automatic=True)
-            aims = functools.partial(self.aiming.aim, point)
-            self._choosers[point] = Chooser(request, asked, amounts, 1, self.variance, aims)
+            wanted, aims = self._wanted(self.wishes, True, point), functools.partial(self.aiming.aim, point)
+            free_work = FREE_WORK / min(self.points.size, _SHARING_PILOTS)
+            self._choosers[point] = Chooser(self.request.engine, self._experiment_at(point), wanted, aims, free_work)
         return self._choosers[point]
 
     def _misfit(self, chosen: Derivatives) -> int | None:

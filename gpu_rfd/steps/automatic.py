@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.ensemble.checkpoint import Notes
-from gpu_rfd.ensemble.question import Question
+from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning import costs
 from gpu_rfd.planning.design import Design, Step, derivative
+from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.steps import rule
 from gpu_rfd.steps.aims import Aim
 from gpu_rfd.steps.attempts import Attempts
@@ -22,12 +23,22 @@ from gpu_rfd.steps.roles import Roles
 from gpu_rfd.steps.trust import Trust, trust_in
 from gpu_rfd.steps.whole_units import Amounts, whole_units
 
+FREE_WORK = 1e7  # that a pilot may spend on further runs: some 10 ms, which the rest of a call takes anyway
 _HEIGHT = 4  # rungs of a first ladder, whose lowest is then 3% of an ordinary rate constant
 _EXTENSION = 3  # rungs that are added at a time below it
 _OVERESTIMATE = 3  # that a guess of the runs for a tolerance often is
 _MOST_EXTENSIONS = {"double": 4, "single": 1}  # to 7e-8 or 1e-3 of the top, near where rounding would show
 
 Aims = Callable[[Design, int, str], Aim]  # from a design, its runs and a parameter
+
+
+class Wanted(NamedTuple):
+    """The derivatives that steps are to be chosen for."""
+
+    asked: list[Step]  # one of size 0 is left to the pilot
+    amounts: Amounts
+    order: int
+    variance: bool
 
 
 class Choice(NamedTuple):
@@ -88,21 +99,22 @@ class _Finding:
 class Chooser:
     """For the derivatives of one order. It remembers which ways to move a parameter have failed."""
 
-    def __init__(
-        self, question: Question, asked: list[Step], amounts: Amounts, order: int, variance: bool, aims: Aims
-    ) -> None:
-        self.question, self.asked, self.amounts, self.order = question, asked, amounts, order
+    def __init__(self, engine: Engine, experiment: Experiment, wanted: Wanted, aims: Aims, free_work: float) -> None:
+        """A pilot may spend `free_work` on further runs, in the units of `planning/work.py`."""
+        self.engine, self.experiment, self.free_work = engine, experiment, free_work
+        asked, self.amounts, self.order, variance = wanted
+        self.asked = asked
         self._attempts: dict[int, Attempts] | None = None
         self._obstacles = {i: "it is infinite" for i, step in enumerate(asked) if math.isinf(step.nominal)}
         self._aims = aims
-        self._roles = Roles(question.model, question.labels)
+        self._roles = Roles(experiment.model, experiment.labels)
         movable = [step for i, step in enumerate(asked) if not step.obstacle and i not in self._obstacles]
         stand_ins = [step._replace(size=1, difference=step.difference or "central") for step in movable]
         self._like = self._design(stand_ins, variance)
 
     def choose(self, runs: int, is_a_guess: bool = False) -> Choice:
         """If the runs are a guess, the search may well end sooner, and so the pilot is smaller."""
-        pilot, shape = Pilot(self.question, runs, self._like), self.question.shape
+        pilot, shape = Pilot(self.engine, self.experiment, runs, self._like), self.experiment.shape
         pilot.runs = pilot_runs(math.ceil(runs / _OVERESTIMATE)) if is_a_guess else pilot.runs
         single = self._single_findings(pilot)
         steps = [self._step(i, single.get(i)) for i in range(len(self.asked))]
@@ -119,7 +131,7 @@ class Chooser:
 
     def retreat(self, choice: Choice, runs: int, failure: Exception) -> None:
         """The main ensemble failed where the pilot had not. Give up the steps that are to blame, or else raise."""
-        pilot = Pilot(self.question, runs, self._like)
+        pilot = Pilot(self.engine, self.experiment, runs, self._like)
         pilot.require_nominal(runs)
         attempts = self._scouted(pilot)
 
@@ -145,9 +157,9 @@ class Chooser:
 
     def _scouted(self, pilot: Pilot) -> dict[int, Attempts]:
         """The ways to move each parameter whose step is left to the pilot."""
-        visits, model = pilot.scout(), self.question.model
+        visits, model = pilot.scout(self.free_work), self.experiment.model
         if self._attempts is None:
-            leeway = Leeway(model, self.question.labels, visits, self._roles)
+            leeway = Leeway(model, self.experiment.labels, visits, self._roles)
             free = {i: step for i, step in enumerate(self.asked) if not step.size and i not in self._obstacles}
             units = whole_units(model, self.amounts, {step.name: step.nominal for step in free.values()})
             self._attempts = {i: Attempts(free[i], leeway, its, self.order) for i, its in zip(free, units, strict=True)}
@@ -159,7 +171,7 @@ class Chooser:
         if attempts:
             pilot.main_cost = self._aims(self._like, pilot.main_runs, self.asked[min(attempts)].name).cost
         # On a large network, variants that drift apart take much longer. So its ladders leave out the top rung.
-        left_out = int(costs.is_large(lower(self.question.model)))
+        left_out = int(costs.is_large(lower(self.experiment.model)))
         while tops := {i: top for i, ways in attempts.items() if i not in findings and (top := ways.top)}:
             lowered = {
                 i: top._replace(size=max(top.unit, top.size / RATIOS[self.order] ** left_out))
@@ -184,16 +196,15 @@ class Chooser:
         return _Finding(ladder, readings, pilot, self._aims(self._like, pilot.main_runs, ladder.lowest.name))
 
     def _ladder(self, top: Step, height: int) -> Ladder:
-        is_coupled = self.question.options.method in ("rfd", "cfd", "leap")
         return Ladder.below(top, height, self.order)._replace(
             may_kink=not top.unit and self._roles.may_kink(top.name),
-            may_lose_phase=is_coupled and not self._roles.sets_a_time(top.name),
+            may_lose_phase=self.experiment.method.is_coupled and not self._roles.sets_a_time(top.name),
         )
 
     def _descended(self, pilot: Pilot, findings: list[_Finding]) -> list[_Finding]:
         """With rungs added below, until each ladder stands in the linear range."""
         findings = list(findings)
-        for _ in range(_MOST_EXTENSIONS[self.question.options.precision]):
+        for _ in range(_MOST_EXTENSIONS[self.experiment.precision]):
             extensions = {
                 k: found.ladder.extension(_EXTENSION) for k, found in enumerate(findings) if found.needs_lower
             }

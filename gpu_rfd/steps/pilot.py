@@ -3,22 +3,22 @@
 Nothing here depends on a clock or on the order in which runs finish, so every back end chooses alike.
 """
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from gpu_rfd.arrays import Floats
-from gpu_rfd.diagnosis.feasibility import check_feasible
-from gpu_rfd.ensemble.ensemble import Ensemble
+from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.ensemble.forecast import Load
 from gpu_rfd.ensemble.progress import Purpose
-from gpu_rfd.ensemble.question import Question
 from gpu_rfd.errors import FAILURES, TrialLimitError
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.planning.work import RunWork
@@ -43,57 +43,53 @@ def pilot_runs(runs: int) -> int:
 
 
 class Pilot:
-    """For a main ensemble of `runs` runs, whose design will be `like` the given one."""
+    """Serves a main ensemble of `runs` runs, whose design will be `like` the given one."""
 
     def __init__(
-        self, question: Question, runs: int, like: Design | None = None, purpose: str = "to choose the steps"
+        self,
+        engine: Engine,
+        experiment: Experiment,
+        runs: int,
+        like: Design | None,
+        purpose: str = "to choose the steps",
     ) -> None:
-        self.question, self.like, self.purpose = question, like, purpose
+        self.engine, self.like, self.purpose = engine, like, purpose
+        self.experiment = replace(experiment, method=experiment.method.for_choosing_steps())
         self.main_runs, self.runs = runs, pilot_runs(runs)
         self.main_cost = 1.0  # as a multiple of one point's plain runs
         self._numbers = itertools.count()
         self._nominal_runs, self._long_run = 0, float(_FEW_TRIALS)
 
-    def _run(
-        self, design: Design, runs: int, times: Floats | None = None, trial_limit: float = math.inf, **changes: object
-    ) -> tuple[Summaries, Plan]:
-        """An ensemble on new streams. `changes` are to the options."""
-        question, streams = self.question, (self.main_runs, next(self._numbers))
-        changes = {"paths": False, "leap_accuracy": question.options.pilot_leap_accuracy} | changes
-        options = dataclasses.replace(question.options, **changes)  # type: ignore[arg-type]
-        times = question.times if times is None else times
-        bins = None if options.paths else question.bins
-        arguments = (question.model, times, design, options, question.seed, streams)
-        plan = make_plan(*arguments, bins=bins, like=self.like, ends_like=question.labels)
-        plan = dataclasses.replace(plan, trial_limit=trial_limit)
-        check_feasible(plan)
-        place = question.pilots.place_for(question.model, plan, runs) if question.pilots else None
-        to_come = Load(self.main_cost * (self.main_runs or question.options.runs), len((self.like or design).variants))
-        return Ensemble(plan, options, runs, place).grow(question.watch, purpose=Purpose(self.purpose, to_come)), plan
+    def _run(self, design: Design, runs: int, **changes: Any) -> tuple[Summaries, Plan]:
+        """Make an ensemble on new streams, with some changes to the experiment."""
+        experiment = self.experiment.as_pilot(self.main_runs, next(self._numbers), like=self.like)
+        plan, main_runs = make_plan(replace(experiment, **changes), design), self.main_runs or self.engine.options.runs
+        to_come = Load(self.main_cost * main_runs, len((self.like or design).variants))
+        return self.engine.evaluate(plan, runs, Purpose(self.purpose, to_come)), plan
 
-    def scout(self) -> Visits:
+    def scout(self, free_work: float) -> Visits:
         """Where nominal runs go. The times are uneven, so that no period in the model hides between them."""
-        names, golden = lower(self.question.model).row_names, (math.sqrt(5) - 1) / 2
-        times = np.unique(self.question.times[-1] * np.append(np.arange(_VISITS - 1) * golden % 1, 1))
+        names, golden = lower(self.experiment.model).row_names, (math.sqrt(5) - 1) / 2
+        times = np.unique(self.experiment.times[-1] * np.append(np.arange(_VISITS - 1) * golden % 1, 1))
         runs = min(_SCOUTS, self.runs)
-        summaries, plan = self._run(Design(), runs, times, paths=True, observables=names or ["0"])
-        self.runs = max(self.runs, self._runs_for_free(plan, summaries.tallies[0] / runs))
+        summaries, plan = self._run(Design(), runs, times=times, labels=names or ["0"], keeps_paths=True, bins=None)
+        self.runs = max(self.runs, self._runs_for_free(plan, summaries.tallies[0] / runs, free_work))
         self._long_run = max(2 * summaries.tallies[0] / runs, self._long_run)
         states = np.concatenate(summaries.paths)[:, :, : len(names), 0]
         return Visits(np.tile(times, runs), states.reshape(runs * len(times), len(names)).T)
 
-    def _runs_for_free(self, scouted: Plan, trials: float) -> int:
+    def _runs_for_free(self, scouted: Plan, trials: float, free_work: float) -> int:
         """That take less time than the rest of a call. They show rare outcomes which a small ensemble would miss."""
         assert self.like is not None
         group = scouted.groups[0]
         variants, contrasts = len(self.like.variants), len(self.like.contrasts)
         work = RunWork.of(group.network, group.layout, variants, groups=1, contrasts=contrasts)
-        on_all_rungs = _RUNGS * work.total(trials, *self.question.shape)
-        return int(min(_MOST_FREE_RUNS, self.question.free_work / on_all_rungs))
+        on_all_rungs = _RUNGS * work.total(trials, *self.experiment.shape)
+        return int(min(_MOST_FREE_RUNS, free_work / on_all_rungs))
 
     def observed(self, runs: int) -> Floats:
         """The values of the observables in some nominal runs."""
-        return np.concatenate(self._run(Design(), runs, paths=True)[0].paths)
+        return np.concatenate(self._run(Design(), runs, keeps_paths=True, bins=None)[0].paths)
 
     def require_nominal(self, runs: int) -> None:
         """Raises if the model fails as it is, so that no step is blamed for that."""
@@ -116,7 +112,7 @@ class Pilot:
         """For each ladder its readings, or else why it cannot be run. Halving finds those that fail."""
         if not ladders:
             return []
-        if len(ladders) > 1 and len(ladders) * math.prod(self.question.shape) > _ENTRIES:
+        if len(ladders) > 1 and len(ladders) * math.prod(self.experiment.shape) > _ENTRIES:
             return self._in_halves(ladders)
         survey = Survey(ladders, variance=bool(self.like and self.like.asks_for_variance))
         try:

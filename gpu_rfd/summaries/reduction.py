@@ -14,14 +14,16 @@ from gpu_rfd.arrays import Array, Floats
 from gpu_rfd.backends.base import Backend
 from gpu_rfd.planning.group import Group
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.summaries.histograms import Histogram, histogram
 from gpu_rfd.summaries.by_point import Summaries, Tile
+from gpu_rfd.summaries.histograms import Histogram, histogram
 from gpu_rfd.summaries.slab import Differencer, Slab
 from gpu_rfd.summaries.statistics import STATISTICS
 from gpu_rfd.summaries.summary import Summary, rearranged
 
 
-def summarise(records: Sequence[Array], tallies: Array, runs: range, done: int, plan: Plan, backend: Backend) -> Summaries:
+def summarise(
+    records: Sequence[Array], tallies: Array, runs: range, done: int, plan: Plan, backend: Backend
+) -> Summaries:
     """Of the first `done` runs of a batch. Each group's records are (run, time, readout, variant)."""
     constants, summaries, corrections = plan.constants_for(runs), None, []
     if plan.has_controls:
@@ -100,7 +102,7 @@ class _Reduction:
                 for which in self._blocks(span, recorded.shape[1]):
                     self._gather(observables.of(recorded, self.constants, times, which, backend.xp), times, which)
         summary = Summary({s.name: s.to_host(self.values[s.name], backend) for s in self.statistics})
-        paths, histograms = self._on_host() if plan.keeps_paths or observables.bins else ([], [])
+        paths, histograms = self._on_host() if plan.experiment.keeps_paths or observables.bins else ([], [])
         if histograms:
             summary = _with_bins(summary, histograms)
         return summary, (np.concatenate(paths, axis=1),) if paths else ()
@@ -115,7 +117,7 @@ class _Reduction:
             if plan.keeps_corrections:
                 corrections = backend.to_host(self._side_by_side(self.corrections, times, slice(None)))
                 paths.append(np.concatenate([observed, corrections], axis=2))
-            elif plan.keeps_paths:
+            elif plan.experiment.keeps_paths:
                 paths.append(np.array(observed))
             if observables.bins:
                 histograms.append(histogram(observed[:, :, 0], self.part, plan))

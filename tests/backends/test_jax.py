@@ -11,9 +11,8 @@ from gpu_rfd.backends.jax.trial import Clock, advance
 from gpu_rfd.backends.reference import ReferenceBackend
 from gpu_rfd.backends.verification import completed
 from gpu_rfd.examples.bundled import pulsed_enzyme, ring
-from gpu_rfd.options import Options
-from gpu_rfd.planning.design import Design, Variant, differences_from_nominal
-from gpu_rfd.planning.planner import make_plan
+from gpu_rfd.planning.design import Variant, differences_from_nominal
+from tests.support import group_of
 
 
 @pytest.mark.slow
@@ -30,8 +29,7 @@ def pilot_group(values):
     reactions = [rfd.Reaction("-> X", propensity="k*(9 + sin(time))/(1 + X/50)"), rfd.Reaction("X ->", rate=0.3)]
     design = differences_from_nominal(Variant(f"k={k}", (("k", k),)) for k in values)
     model = rfd.Model({"X": 20}, {"k": 1}, reactions)
-    [group] = make_plan(model, np.array([1.0, 9.0]), design, Options(fluctuation=0.001), seed=1, pilot=[0]).groups
-    return group
+    return group_of(model, [1, 9], design, {"stream": (0,)}, fluctuation=0.001)
 
 
 @pytest.mark.slow
@@ -50,7 +48,7 @@ def test_a_later_round_of_a_pilot_borrows_the_wider_kernel_and_keeps_its_paths()
     ids=["events", "large", "single"],
 )
 def test_lowers_for_cuda_and_tpu(model, options):
-    [group] = make_plan(model, np.ones(1), Design(), Options(**options), seed=1).groups
+    group = group_of(model, **options)
     with jax.enable_x64(not options):
         inputs, lanes = initial_lanes(group, range(8), 8, group.variants)
         until = Clock(lanes.now.high[0], lanes.now.low[0])

@@ -14,11 +14,9 @@ from gpu_rfd.backends.choice import open_backend
 from gpu_rfd.checks.cases import CASES
 from gpu_rfd.checks.comparison import check_case
 from gpu_rfd.examples.bundled import pulsed_enzyme
-from gpu_rfd.options import Options
-from gpu_rfd.planning.design import Design
-from gpu_rfd.planning.planner import make_plan
 from tests.other_platforms.backend import APPLE_SILICON, ARM_LINUX, ARM_WINDOWS, WINDOWS, EmulatedBackend
 from tests.random_networks import every_function
+from tests.support import group_of
 
 pytestmark = [
     pytest.mark.slow,
@@ -64,7 +62,7 @@ def test_paths_equal_the_references_where_the_c_library_is_called(in_place_of_cp
 
 @pytest.mark.parametrize("model", [pulsed_enzyme, everything_else])
 def test_libraries_are_built_for_apple_silicon_and_for_windows_on_arm(model, fluctuation):
-    [group] = make_plan(model(), np.ones(1), Design(), Options(fluctuation=fluctuation), seed=1).groups
+    group = group_of(model(), fluctuation=fluctuation)
     mach, dll = (target.library(target.shape(group)).read_bytes() for target in (APPLE_SILICON, ARM_WINDOWS))
     assert struct.unpack("<II4xI", mach[:16]) == (0xFEEDFACF, 0x0100000C, 6)  # Mach-O, arm64, a dynamic library
     assert b"\xfa\xde\x0c\xc0" in mach  # the signature without which macOS loads nothing on arm64

@@ -1,6 +1,5 @@
 """NVRTC compiles each flavour of the kernel, with the options that the back end passes."""
 
-import numpy as np
 import pytest
 
 import gpu_rfd as rfd
@@ -13,10 +12,8 @@ from gpu_rfd.kernels.controls.source import controls_source
 from gpu_rfd.kernels.layouts import cuda_shape
 from gpu_rfd.lowering.drift import Drift
 from gpu_rfd.lowering.lower import lower
-from gpu_rfd.options import Options
-from gpu_rfd.planning.design import Design
-from gpu_rfd.planning.planner import make_plan
 from tests.emulated_gpu import nvrtc
+from tests.support import group_of
 
 pytestmark = pytest.mark.usefixtures("nvrtc")
 DEFAULTS = {
@@ -61,8 +58,7 @@ def test_draws_and_trackers_compile(version, fluctuation):
     draws = "normal(1, 2) + lognormal(1, 2) + uniform(1, 2) + exponential(1) + bernoulli(0.5) + poisson(3)"
     events = [rfd.Event("X > 5", {"X": "binomial(X, 0.5)", "y": draws})]
     model = rfd.Model({"X": 0}, {"k": "gamma(2, 1)", "y": 0}, [rfd.Reaction("-> X", rate="k")], events=events)
-    options = Options(observables=["average(X)", "highest(y)"], fluctuation=fluctuation)
-    [group] = make_plan(model, np.ones(1), Design(), options, seed=1).groups
+    group = group_of(model, observables=["average(X)", "highest(y)"], fluctuation=fluctuation)
     assert binary_of(cuda_shape(group), 80, version).spilled_bytes == 0
 
 

@@ -12,12 +12,11 @@ from cpu_reference.poisson import poisson_quantile
 from gpu_rfd import Event, Model, Reaction
 from gpu_rfd.backends.choice import open_backend
 from gpu_rfd.backends.verification import completed
-from gpu_rfd.options import Options
 from gpu_rfd.planning.design import Step, gradient
-from gpu_rfd.planning.planner import make_plan
+from gpu_rfd.planning.methods import Leaping, LeapingWithTwins
 from tests.leap_cases import driven, seir
 from tests.random_networks import random_network
-from tests.support import assert_sample
+from tests.support import assert_sample, group_of
 
 BURSTING_GENE = Model(
     {"On": 1, "Off": 0, "M": 0, "P": 0},
@@ -40,7 +39,7 @@ EVERYTHING = Model(
     events=[Event("X >= 900", {"X": "binomial(X, 0.5)"}), Event("V > 3", {"V": 0}), Event("time > 0.1", {"k": 2})],
 )
 CASES = {  # a model, the end, and further options
-    "an epidemic": (lambda: rfd.from_antimony(seir(5_000_000)), 25, {"leap_accuracy": 0.15}),
+    "an epidemic": (lambda: rfd.from_antimony(seir(5_000_000)), 25, {"accuracy": 0.15}),
     "bursts": (lambda: BURSTING_GENE, 1, {}),
     "a rate rule": (lambda: driven(300).model, 2, {"burn_in": 1}),
     "a given length": (
@@ -53,12 +52,12 @@ CASES = {  # a model, the end, and further options
 }
 
 
-def assert_same_leaps(model, parameter, end, backend_name, has_twins, runs=5, **options):
+def assert_same_leaps(model, parameter, end, backend_name, has_twins, runs=5, accuracy=0.05, **options):
     if backend_name == "jax":
         pytest.skip("JAX refuses leaps")
     value = model.parameters[parameter]
-    design, options = gradient([Step(parameter, value, 0.05 * value)]), Options(method="leap", **options)
-    [group] = make_plan(model, np.array([0, end / 2, end]), design, options, seed=1, has_twins=has_twins).groups
+    design, method = gradient([Step(parameter, value, 0.05 * value)]), LeapingWithTwins if has_twins else Leaping
+    group = group_of(model, [0, end / 2, end], design, {"method": method(options.get("tau"), accuracy)}, **options)
     found = []
     for [backend] in (open_backend(backend_name), open_backend("reference")):
         with backend.activated():

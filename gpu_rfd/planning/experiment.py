@@ -1,0 +1,59 @@
+"""What is simulated, and what is observed of it."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from gpu_rfd.arrays import Floats
+from gpu_rfd.errors import RfdWarning
+from gpu_rfd.model import Model
+from gpu_rfd.options import Options, Precision
+from gpu_rfd.planning.bins import Bins
+from gpu_rfd.planning.design import Design
+from gpu_rfd.planning.methods import Method, method_of
+from gpu_rfd.planning.starts import Points
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """With a design, this decides every path. It says nothing of where the runs are made, or of how many."""
+
+    model: Model
+    times: Floats
+    labels: list[str]  # of the observables
+    method: Method
+    seed: int
+    burn_in: float
+    precision: Precision
+    keeps_paths: bool
+    points: Points | None = None  # the parameter sets, if there are several
+    bins: Bins | None = None  # of a distribution
+    tracks_doses: bool = False  # what events and completions add to the counts, which control variates must know
+    trial_limit: float = math.inf  # a run that takes more trials is given up
+    # The remaining three are for pilots.
+    stream: tuple[int, ...] = ()  # each value has random streams of its own
+    like: Design | None = None  # the design that the pilot serves, whose kernel it shares
+    ends_like: Sequence[str] = ()  # a run ends early if one with these observables would
+
+    @classmethod
+    def of(cls, model: Model, times: Floats, options: Options, seed: int, points: Points | None = None) -> "Experiment":
+        labels, method = list(options.observables or model.default_observables), method_of(options)
+        return cls(model, times, labels, method, seed, options.burn_in, options.precision, options.paths, points)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Return the number of times, and that of the observables with any bins."""
+        return len(self.times), len(self.labels) + (self.bins.size if self.bins else 0)
+
+    def as_pilot(self, *stream: int, like: Design | None = None) -> "Experiment":
+        """Return a copy with random streams of its own, whose runs therefore cannot bias an estimate."""
+        return replace(self, stream=stream, like=like, ends_like=self.labels, keeps_paths=False)
+
+    def at_point(self, point: int) -> "Experiment":
+        """Return the experiment of one point of a sweep by itself."""
+        assert self.points is not None
+        values = self.points.at(point)
+        species = {name: values.pop(name) for name in list(values) if name in self.model.species}
+        with warnings.catch_warnings(action="ignore", category=RfdWarning):
+            return replace(self, model=self.model.replace(parameters=values, species=species), points=None)
