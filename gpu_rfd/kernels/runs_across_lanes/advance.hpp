@@ -12,7 +12,6 @@
 #include "shared/events.hpp"
 #include "shared/job.hpp"
 #include "shared/lanes.hpp"
-#include "shared/logarithm.hpp"
 #include "shared/lookahead.hpp"
 #include "shared/random.hpp"
 #include "shared/rows.hpp"
@@ -20,6 +19,7 @@
 #include "shared/stores.hpp"
 #include "shared/target.hpp"
 #include "shared/team.hpp"
+#include "shared/waiting.hpp"
 
 // Takes trials until some lane has an output to record or fails. That trial is put off, to be proposed again.
 // `runs` are as the stretch before has left them, unless they are new.
