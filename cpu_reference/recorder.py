@@ -46,6 +46,10 @@ class Recorder:
         """(run,), which is infinite once a run has ended."""
         return self.times[np.arange(len(self.output)), self.output]
 
+    def abandon(self, which: Flags) -> None:
+        """End some runs where they are."""
+        self.output[which] = self.times.shape[1] - 1
+
     def record(self, x: Floats, arrival: Floats) -> None:
         """The state `x` lasts until `arrival`, so it is the state at every output time before that."""
         while (due := np.flatnonzero(self.next_time < arrival)).size:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks.gpu.parts import LARGE_NETWORK
 from benchmarks.gpu.report import PASSED, Part, Report
-from gpu_rfd.backends.cpu.backend import usable_cores
+from gpu_rfd.backends.threads import usable_cores
 from gpu_rfd.checks.cases import CASES
 from gpu_rfd.cli.report import PACE_COLUMNS, PACE_NOTE, heading
 

@@ -9,8 +9,8 @@ import sys
 import pandas as pd
 
 import gpu_rfd as rfd
-from gpu_rfd.backends.cpu.backend import usable_cores
 from gpu_rfd.backends.cupy import device
+from gpu_rfd.backends.threads import usable_cores
 from gpu_rfd.checks import timing
 from gpu_rfd.checks.comparison import check_case, why_unavailable
 from gpu_rfd.cli import report

@@ -9,8 +9,9 @@ import sys
 from collections.abc import Sequence
 
 from gpu_rfd.backends.base import Backend
-from gpu_rfd.backends.cpu.backend import CpuBackend, usable_cores
+from gpu_rfd.backends.cpu.backend import CpuBackend
 from gpu_rfd.backends.reference import ReferenceBackend
+from gpu_rfd.backends.threads import usable_cores
 from gpu_rfd.errors import BackendError, warn
 from gpu_rfd.planning.group import Group
 

@@ -1,17 +1,16 @@
 """A kernel's memory, on the host or on a device. `kernels/shared/job.hpp` says what each array holds."""
 
-import abc
 import math
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from cpu_reference import RunError
 from cpu_reference.limits import most_leaps
-from gpu_rfd.arrays import Array, Floats
-from gpu_rfd.backends.base import TALLIES, Batch, Status, failure_of
+from gpu_rfd.arrays import Floats
+from gpu_rfd.backends.base import Batch, Status, failure_of
+from gpu_rfd.backends.memory import Memory
 from gpu_rfd.backends.rings import Rings
 from gpu_rfd.kernels.job import DIAL, ENTRY, FAILURE, FIELDS, TALLY, packed_job
 from gpu_rfd.kernels.shape import Shape
@@ -28,11 +27,9 @@ def _by_run(table: Floats, shape: Shape) -> Floats:
 
 def _inputs(shape: Shape, runs: range) -> dict[str, NDArray[Any]]:
     group = shape.group
-    times = group.times_for(runs)
-    rounded_times = times.astype(shape.real)
     initial, coefficients = group.values_for(runs)
     return {
-        "times": np.stack([rounded_times, times - rounded_times], axis=-1),
+        "stops": group.stops,
         "initial": _by_run(initial, shape),
         "coefficients": _by_run(coefficients, shape),
         "readout_starts": group.readouts.rows.starts,
@@ -47,31 +44,12 @@ def _stride(table: NDArray[Any]) -> int:
     return int(table[0].size) if len(table) > 1 else 0
 
 
-class Memory(abc.ABC):
-    """Where a kernel's arrays lie."""
-
-    xp: Any = np
-    place: Hashable = "host"
-    most_pending_bytes: float = math.inf  # a device says so itself when it has no more
-
-    @abc.abstractmethod
-    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array: ...
-
-    @abc.abstractmethod
-    def upload(self, array: NDArray[Any]) -> Array: ...
-
-    @abc.abstractmethod
-    def download(self, array: Array) -> NDArray[Any]: ...
-
-    @abc.abstractmethod
-    def address(self, array: Array) -> int: ...
-
-
 class KernelBatch(Batch):
-    """Runs that take turns in a number of slots. A subclass calls the kernel."""
+    """Its runs take turns in a number of slots. A subclass calls the kernel."""
 
-    def __init__(self, shape: Shape, runs: range, slots: int, memory: Memory) -> None:
-        self.shape, self.slots, self.memory, group = shape, slots, memory, shape.group
+    def lay_out(self, shape: Shape, slots: int, memory: Memory) -> None:
+        """Make the kernel's arrays, and the job that points to them."""
+        self.shape, self.slots, self.memory, group, runs = shape, slots, memory, self.group, self.runs
         types = {name: field.dtype(shape.real) for name, field in FIELDS.items()}
         written = {
             "claimed": (1,),
@@ -79,14 +57,12 @@ class KernelBatch(Batch):
             "clocks": (len(DIAL), slots),
             "streams": (4, slots),
             "workspace": (slots * shape.workspace,),
-            "records": (len(runs), len(group.times), group.readouts.size, group.variants),
-            "tallies": (len(runs), len(TALLIES)),
         }
-        inputs = _inputs(shape, runs)
-        self.arrays = {name: memory.upload(array.astype(types[name], copy=False)) for name, array in inputs.items()}
-        self.arrays |= {name: memory.zeros(sizes, types[name]) for name, sizes in written.items()}
+        period = group.first_period(runs)
+        inputs = _inputs(shape, period)
+        self.arrays = memory.uploaded(inputs, types) | {"records": self.records, "tallies": self.tallies}
+        self.arrays |= memory.allocated({name: (sizes, types[name]) for name, sizes in written.items()})
         self.arrays["ledger"][ENTRY["RUN"]] = _IDLE
-        self.records, self.tallies = self.arrays["records"], self.arrays["tallies"]
         # Views that every turn reads. On a GPU each call costs the host time, in which other devices wait.
         self._trials, self._now = self.tallies[:, TALLY["TRIALS"]], self.arrays["clocks"][DIAL["NOW_HIGH"]]
         self._run_in_slot, self._failures = (self.arrays["ledger"][ENTRY[name]] for name in ("RUN", "FAILURE"))
@@ -104,15 +80,17 @@ class KernelBatch(Batch):
             "slot_size": shape.workspace,
             "outputs": len(group.times),
             "readouts": group.readouts.size,
+            "width": self.width,
+            "period": len(period),
             "initial_stride": _stride(inputs["initial"]),
             "coefficient_stride": _stride(inputs["coefficients"]),
-            "time_stride": _stride(inputs["times"]),
             "start": group.start,
             "fluctuation": group.stepper.fluctuation,
             "is_self_sizing": isinstance(group.stepper, SelfSizingIntervals),
             "cushion": group.intervals.cushion,
             "window_patience": group.intervals.window_patience,
             "count_limit": group.count_limit,
+            "trial_limit": group.trial_limit,
             "accuracy": leaps.accuracy,
             "tau": leaps.tau or 0,
             "most_leaps": most_leaps(group.duration, leaps.tau),
@@ -134,7 +112,7 @@ class KernelBatch(Batch):
             "first_busy": self._run_or_beyond.min(),
             "busy": is_busy.sum(),
             "trials": self._trials.sum(),
-            **({"longest": self._trials.max()} if self.reports_longest else {}),
+            **({"longest": self._trials.max()} if self.group.trial_limit < math.inf else {}),
             "failure": self._failures.max(),
             "clocks": xp.where(is_busy, self._now, 0).sum(),
         }
@@ -143,7 +121,7 @@ class KernelBatch(Batch):
         if found["failure"]:
             self._mend_or_raise(self.memory.download(self._failures))
         claimed, busy = min(found["claimed"], runs), found["busy"]
-        progress = claimed - busy + busy * self.shape.group.share_done(clocks / max(busy, 1))
+        progress = claimed - busy + busy * self.group.share_done(clocks / max(busy, 1))
         return Status(min(found["first_busy"], claimed), progress, found["trials"], found.get("longest", 0))
 
     def _mend_or_raise(self, codes: NDArray[Any]) -> None:
@@ -157,7 +135,7 @@ class KernelBatch(Batch):
         self.job = self._packed_job()
 
     def _failure(self, code: int, slot: int) -> RunError:
-        group = self.shape.group
+        group = self.group
         time = float(self.memory.download(self.arrays["clocks"][DIAL["NOW_HIGH"], slot]))
         run = int(self.memory.download(self.arrays["ledger"][ENTRY["RUN"], slot]))
         state = self.memory.download(self.shape.state_in(self.arrays["workspace"], slot, self.slots))

@@ -8,7 +8,7 @@ import numpy as np
 import cpu_reference
 from cpu_reference.network import Drawn, Formula
 from gpu_rfd.arrays import Floats
-from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Status
+from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Records, Status
 from gpu_rfd.expressions.tree import Expression
 from gpu_rfd.lowering.array_formulas import ArrayFormulas
 from gpu_rfd.lowering.network import BoundedLaw, Burst, Delay, IndexedEvent
@@ -107,15 +107,17 @@ def reference_runs(group: Group, runs: range) -> cpu_reference.Rfd | cpu_referen
 
 
 class _ReferenceBatch(Batch):
-    def __init__(self, group: Group, runs: range) -> None:
-        self.group, self.rfd = group, reference_runs(group, runs)
-        self.records = self.rfd.recorder.paths
+    def __init__(self, groups: list[Group], index: int, runs: range, records: Records) -> None:
+        super().__init__(groups, index, runs, records)
+        self.rfd = reference_runs(self.group, runs)
+        self.rfd.recorder.paths = self.records
 
     def wait(self) -> Status:
         rfd, deadline = self.rfd, time.perf_counter() + TURN_SECONDS
         while (running := rfd.recorder.running).any() and time.perf_counter() < deadline:
             rfd.step()
-        self.tallies = np.column_stack([rfd.steps, rfd.accepted, rfd.renewals])
+            rfd.recorder.abandon(rfd.steps > self.group.trial_limit)
+        self.tallies[...] = np.column_stack([rfd.steps, rfd.accepted, rfd.renewals])
         return Status(
             finished=int(np.append(running, True).argmax()),
             progress=float(np.where(running, self.group.share_done(rfd.t), 1).sum()),
@@ -127,8 +129,8 @@ class _ReferenceBatch(Batch):
 class ReferenceBackend(Backend):
     name = "reference"
 
-    def start(self, group: Group, runs: range) -> Batch:
-        return _ReferenceBatch(group, runs)
+    def batch(self, groups: list[Group], index: int, runs: range, records: Records) -> Batch:
+        return _ReferenceBatch(groups, index, runs, records)
 
     def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
         entries = max(group.network.entries_per_variant * group.variants for group in groups)

@@ -1,11 +1,13 @@
 """Compares a GPU's kernel with the reference before its first use, on the user's own model."""
 
 import dataclasses
+import math
 from collections.abc import Hashable
 
 import numpy as np
 
 from cpu_reference import RunError
+from cpu_reference.sums import Feature, Histogram, Recipe
 from gpu_rfd.arrays import Array, Floats
 from gpu_rfd.backends.base import Backend, Batch
 from gpu_rfd.backends.corrections import reference_corrections
@@ -43,17 +45,47 @@ def verify_corrections(
     """And its kernel of the control variates must agree on the first two runs that it is given."""
     if kernel in _verified:
         return
-    first = backend.to_host(records[:2]).astype(float)
+    first = backend.memory.download(records[:2]).astype(float)
     expected = reference_corrections(group, runs[:2], first, points)
     scale = np.abs(np.nan_to_num(first)).max(initial=0) + np.abs(np.nan_to_num(expected)).max(initial=0)
-    if not np.allclose(backend.to_host(found[:2]), expected, rtol=1e-6, atol=1e-8 * scale, equal_nan=True):
+    if not np.allclose(backend.memory.download(found[:2]), expected, rtol=1e-6, atol=1e-8 * scale, equal_nan=True):
         raise _disagreement(backend, "the control variates of this model")
+    _verified.add(kernel)
+
+
+def verify_sums(backend: Backend, kernel: Hashable) -> None:
+    """Its kernel of the sums must agree on some random numbers, with every kind of sum that there is."""
+    if kernel in _verified:
+        return
+    random, knots = np.random.default_rng(0), np.array([0.0, 1, 3])
+    points, entries, variants, slots, runs = 2, 3, 4, 4, 11
+    recipe = Recipe(
+        points=points,
+        rows=np.array([2, 0, 1]),
+        variants=random.integers(variants, size=(3, 5)),
+        weights=random.normal(size=(points, 3, 5)),
+        products=[(feature, Feature.VALUE) for feature in Feature],
+        edges=knots,
+        histograms=[[Histogram([0, 2], [knots, knots])], [Histogram([1], [knots], is_soft=False)]],
+        trial_limit=2,
+    )
+    values, corrections = random.integers(5, size=(2, runs, entries, variants)).astype(float)
+    tallies = random.integers(5, size=(2, runs, 3), dtype=np.int64)
+    expected = ReferenceBackend().sums(recipe, slots, variants)
+    expected.add(0, values, corrections, tallies, skipped=0)
+    with backend.activated():
+        found = backend.sums(recipe, slots, variants)
+        uploaded = (backend.memory.upload(values), backend.memory.upload(corrections), backend.memory.upload(tallies))
+        found.add(0, *uploaded, skipped=0)
+        for ours, theirs in zip(found.on_host(slots), expected.totals, strict=True):
+            if not np.allclose(ours[..., : found.cells], theirs[..., : found.cells], rtol=1e-10, atol=1e-10):
+                raise _disagreement(backend, "sums over runs")
     _verified.add(kernel)
 
 
 def _shortened(group: Group, trials: int) -> Group:
     """To about so many trials, with every row of the state recorded."""
-    group = dataclasses.replace(group, controls=None)
+    group = dataclasses.replace(group, controls=None, trial_limit=math.inf)
     scout = reference_runs(dataclasses.replace(group, times=group.times[-1:], precision="double"), range(2))
     for _ in range(trials):
         scout.step()
@@ -66,7 +98,7 @@ def _shortened(group: Group, trials: int) -> Group:
 
 def completed(group: Group, backend: Backend, runs: int) -> Batch:
     """The first runs of a group, taken to their end."""
-    batch = backend.start(group, range(runs))
+    [batch], _ = backend.start([group], range(runs))
     batch.launch()
     while batch.wait().finished < runs:
         batch.launch()
@@ -75,7 +107,7 @@ def completed(group: Group, backend: Backend, runs: int) -> Batch:
 
 def _records(group: Group, backend: Backend, runs: int) -> Floats:
     with backend.activated():
-        return backend.to_host(completed(group, backend, runs).records)
+        return backend.memory.download(completed(group, backend, runs).records)
 
 
 def _peer_in_single_precision(backend: Backend) -> Backend | None:

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Sequence
 from importlib import metadata
 from pathlib import Path
 
-from gpu_rfd.backends.cpu.backend import usable_cores, vector_bytes
+from gpu_rfd.backends.cpu.backend import vector_bytes
 from gpu_rfd.backends.cpu.compiler import find_compiler
 from gpu_rfd.backends.cupy.device import open_devices
+from gpu_rfd.backends.threads import usable_cores
 from gpu_rfd.checks.comparison import Verdict, check_backends
 from gpu_rfd.checks.timing import JOBS, LEAST_SECONDS, Job, Timing, time_job
 from gpu_rfd.cli.wording import in_flags

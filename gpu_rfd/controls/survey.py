@@ -1,6 +1,5 @@
 """A few runs whose whole state is kept. They have streams of their own, so they cannot bias an estimate."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.ensemble.progress import Purpose
 from gpu_rfd.lowering.array_formulas import ArrayFormulas
 from gpu_rfd.lowering.network import Network
-from gpu_rfd.planning.plan import Contrasts, Plan
+from gpu_rfd.planning.plan import Plan
 
 
 class Survey(NamedTuple):
@@ -46,18 +45,9 @@ class Survey(NamedTuple):
 
 def survey(engine: Engine, plan: Plan, times: Floats, runs: int, only_nominal: bool = False) -> list[Survey]:
     """For each group of a plan, with so many runs at each point."""
-    readouts, _ = plan.observables.readouts.after_rows(plan.network.rows.size - 1)
     times, points, all_runs = np.unique(times), plan.round_size, range(runs * plan.round_size)
-    raw = dataclasses.replace(
-        plan,
-        groups=[dataclasses.replace(group, times=times, readouts=readouts) for group in plan.groups],
-        contrasts=Contrasts.of([]),
-        observables=plan.observables.as_readouts(readouts, times),
-        experiment=dataclasses.replace(plan.experiment, keeps_paths=True),
-        keeps_spreads=False,
-    )
     purpose = Purpose("to plan the control variates", serves=None)
-    summaries = engine.evaluate(raw, runs, purpose)
+    summaries = engine.evaluate(plan.recording_states(times), runs, purpose)
     paths, constants = np.concatenate(summaries.paths), plan.constants_for(all_runs)
 
     def by_point(table: Floats) -> Floats:

@@ -13,7 +13,7 @@ from gpu_rfd.ensemble.memory import bytes_per_run
 from gpu_rfd.errors import SimulationError, TrialLimitError
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.summaries.by_point import Summaries
-from gpu_rfd.summaries.reduction import summarise
+from gpu_rfd.summaries.reduction import Reduction
 
 _GROWTH = 4  # a batch on a GPU has at most one run for this many that are done
 _PATIENCE = 20  # turns in a row at a hopeless pace, which lets a fast transient pass
@@ -36,12 +36,10 @@ class Report(NamedTuple):
 class _Share:
     """One device's range of runs, with a batch for each group of variants."""
 
-    def __init__(self, plan: Plan, backend: Backend, runs: range) -> None:
-        self.plan, self.backend, self.runs = plan, backend, runs
-        with backend.activated():
-            self.batches = backend.start_all(plan.groups, runs)
-        for batch in self.batches:
-            batch.reports_longest = plan.experiment.trial_limit < math.inf
+    def __init__(self, reduction: Reduction, runs: range) -> None:
+        self.reduction, self.plan, self.backend, self.runs = reduction, reduction.plan, reduction.backend, runs
+        with self.backend.activated():
+            self.batches, self.records = self.backend.start(self.plan.groups, runs)
         self.statuses = [Status(0, 0, 0, 0)] * len(self.batches)
         self.launched: list[int] = []
         self.hopeless_turns = 0
@@ -89,7 +87,8 @@ class _Share:
                 status = self.batches[group].wait()
         except RunError as failure:
             raise explain_failure(failure, self.plan.groups[group], self.runs) from None
-        if status.longest > self.plan.experiment.trial_limit:
+        # With several points, the others go on, and each one's summary says whether its runs were abandoned.
+        if status.longest > self.plan.experiment.trial_limit and self.plan.round_size == 1:
             raise TrialLimitError(f"A run takes more than {self.plan.experiment.trial_limit:,.0f} steps.")
         return status
 
@@ -98,15 +97,13 @@ class _Share:
             with self.backend.activated():
                 self.batches[group].join()
 
-    def summaries(self) -> Summaries | None:
-        """Of the runs that are finished in every group."""
-        if not (runs := self.finished):
-            return None
-        with self.backend.activated():
-            tallies = sum(batch.tallies[:runs] for batch in self.batches)
-            return summarise(
-                [batch.records for batch in self.batches], tallies, self.runs, runs, self.plan, self.backend
-            )
+    def reduce(self) -> None:
+        """Hand on the runs that are finished in every group."""
+        self.reduction.add(self.records, self.runs, self.finished)
+
+    def salvage(self) -> Summaries | None:
+        self.reduce()
+        return self.reduction.summaries()
 
 
 def _take_turn(shares: list[_Share]) -> bool:
@@ -141,11 +138,15 @@ def _share_size(done: int, left: int, fill: int, most: int) -> int:
 def run_here(
     plan: Plan, backends: Sequence[Backend], runs: range, batch_size: int | None, gradually: bool = True
 ) -> Generator[Report, None, None]:
-    """Reports after each turn of work. A range that is of use only as a whole need not begin `gradually`."""
+    """Report after each turn of work. A range that is of use only as a whole need not begin `gradually`.
+
+    A single device sums all the runs before any summary is made. Several take turns, so each batch is summed apart.
+    """
     names, start, devices = [backends[0].name], runs.start, len(backends)
     for backend in backends:
         require_support(backend.name, plan.groups)
         backend.prepare(plan.groups)
+    whole = Reduction(plan, backends[0], runs) if devices == 1 else None
     most = batch_size or min(backend.batch_runs(plan.groups, bytes_per_run(plan)) for backend in backends)
     fill = 0 if batch_size or not gradually else min(backend.filling_runs(plan.groups) for backend in backends)
     while start < runs.stop:
@@ -155,15 +156,23 @@ def run_here(
         is_full_pace = start > runs.start or each >= fill or ranges[-1].stop == runs.stop
         shares: list[_Share] = []
         try:
-            shares = [_Share(plan, backend, part) for backend, part in zip(backends, ranges, strict=False)]
+            parts = zip(backends, ranges, strict=False)
+            shares = [_Share(whole or Reduction(plan, backend, part), part) for backend, part in parts]
             while _take_turn(shares):
-                yield Report(names, None, sum(share.progress for share in shares), shares[0].summaries, is_full_pace)
-            while shares:
-                summaries, start = shares[0].summaries(), shares.pop(0).runs.stop
+                under_way = (done if whole else 0) + sum(share.progress for share in shares)
+                yield Report(names, None, under_way, shares[0].salvage, is_full_pace)
+            while shares and not whole:
+                summaries, start = shares[0].salvage(), shares.pop(0).runs.stop
                 yield Report(names, summaries, sum(share.progress for share in shares))
+            if whole:
+                shares.pop().reduce()
         except DeviceMemoryError:
             if each == 1:
                 raise
             most = each // 2
             shares.clear()
-            yield Report(names)  # so that the last report lets go of its arrays
+        start = whole.next_run if whole else start
+        # This report also lets go of the batch's arrays.
+        yield Report(names, None, whole.added, whole.summaries) if whole else Report(names)
+    if whole:
+        yield Report(names, whole.summaries())

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gpu_rfd.diagnosis.feasibility import check_feasible
-from gpu_rfd.ensemble.ensemble import Ensemble
+from gpu_rfd.ensemble.ensemble import Ensemble, Keeper
 from gpu_rfd.ensemble.pilots import PilotMemory
 from gpu_rfd.ensemble.progress import Purpose, Watch
 from gpu_rfd.options import Options
@@ -19,8 +19,12 @@ class Engine:
     watch: Watch
     pilots: PilotMemory | None = None  # if a pilot's runs may be needed again
 
-    def evaluate(self, plan: Plan, runs: int, purpose: Purpose | None = None) -> Summaries:
-        """Make so many runs at each of a plan's points. A pilot gives its `purpose`."""
+    def ensemble(self, plan: Plan, runs: int, keeper: Keeper | None = None) -> Ensemble:
+        """Return an ensemble that is to grow to so many runs at each of a plan's points."""
         check_feasible(plan)
+        return Ensemble(plan, self.options, runs, keeper)
+
+    def evaluate(self, plan: Plan, runs: int, purpose: Purpose | None = None) -> Summaries:
+        """Make those runs. A pilot gives its `purpose`."""
         place = self.pilots.place_for(plan, runs) if self.pilots and purpose and purpose.serves else None
-        return Ensemble(plan, self.options, runs, place).grow(self.watch, purpose=purpose)
+        return self.ensemble(plan, runs, place).grow(self.watch, purpose=purpose)

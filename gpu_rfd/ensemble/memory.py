@@ -10,10 +10,11 @@ from pathlib import Path
 from gpu_rfd.backends.base import TALLIES
 from gpu_rfd.errors import RequestError
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.summaries.histograms import FOLDS
-from gpu_rfd.summaries.statistics import STATISTICS
+from gpu_rfd.summaries.reduction import kept_folds, single_columns, summed_products
 
 _SPARE_LANES = 7  # that may pad a group's variants in a vector of doubles
+_KERNEL_TABLES = 8  # numbers for each cell, which say where it lies and how it is weighted
+_COPIES = 6  # of the sums: their own, and the summaries that a merge holds, each of about twice their size
 _ASSUMED_BYTES = 2**34  # where the system does not say
 
 
@@ -40,26 +41,15 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
         )
 
 
-def _entries(plan: Plan) -> int:
-    """The most numbers that one run has at one time, while it is reduced."""
-    of_statistics = sum(statistic.numbers_per_run(plan) for statistic in STATISTICS if statistic.is_kept(plan))
-    return len(plan.observables.labels) * (len(plan.variants) + of_statistics)
-
-
 def bytes_per_run(plan: Plan) -> int:
-    """Of a batch: its records, its starting values, and the arrays that one time of the records passes through."""
-    network, values = plan.network, len(plan.times) * len(plan.variants)
-    numbers = values * plan.observables.readouts.size + _entries(plan) + len(TALLIES) * len(plan.groups)
-    if plan.has_controls:  # all rows at all stops, the stops' times, and the corrections
-        numbers += sum(len(group.times) * (group.readouts.size * group.variants + 3) for group in plan.groups)
-        numbers += values * len(plan.observables.labels)
-    if plan.experiment.keeps_paths:  # in pieces, and then joined
-        numbers += 2 * values * len(plan.observables.labels)
-    if plan.points:  # a run may be alone at its point, and then has statistics to itself
-        numbers += 3 * len(plan.times) * _entries(plan)
+    """Count what a batch holds for each run: its records, its observables, their corrections, and its start."""
+    network, group, variants = plan.network, plan.groups[0], len(plan.variants)
+    copies = plan.has_controls + plan.experiment.keeps_paths + (not plan.observables.are_readouts)
+    rows = len(group.times) * group.readouts.size + copies * len(plan.times) * len(plan.observables.labels)
+    numbers = rows * variants + len(TALLIES) * len(plan.groups)
     for starts in (group.starts for group in plan.groups if group.starts):
         per_variant = network.rows.size + len(network.coefficients) + len(starts.varying)
-        numbers += 2 * (len(starts.variants) + _SPARE_LANES) * per_variant  # as computed, and as laid out
+        numbers += 3 * (len(starts.variants) + _SPARE_LANES) * per_variant  # as computed, laid out and uploaded
     return 8 * numbers
 
 
@@ -69,11 +59,10 @@ def check_memory(plan: Plan, runs: int) -> None:
     sizes = f"{times:,} times × {observables:,} observables × {variants:,} variants"
     if plan.points:
         sizes = f"{plan.round_size:,} points × {sizes}"
-    per_time = 2 * _entries(plan) * plan.round_size  # a summary is about the size of two runs
-    if plan.observables.bins:  # each has its folds, and eight numbers for its other statistics
-        per_time += plan.observables.bins.size * (FOLDS + 8) * (plan.contrasts.size + 1)
-    merging = 3 * 8 * times * per_time  # which holds three summaries
-    require_memory(merging, f"The result for {sizes}", "Ask for fewer times, observables or parameters.")
+    cells = plan.round_size * times * observables * (single_columns(plan) + plan.contrasts.size)
+    sums = kept_folds(plan) * (len(summed_products(plan)) + 4 * (plan.observables.size - observables))
+    needed = 8 * cells * (_KERNEL_TABLES + _COPIES * sums)
+    require_memory(needed, f"The result for {sizes}", "Ask for fewer times, observables or parameters.")
     if plan.experiment.keeps_paths:
         runs *= plan.round_size
         needed = 2 * 8 * runs * times * observables * variants

@@ -1,6 +1,6 @@
-"""Fitting parameters to measurements, as `docs/methods.md` describes it.
+"""Fitting parameters to measurements, as `docs/methods.md` describes it. There are three parts.
 
-A table becomes `data.py`'s measurements, and the parameters become the coordinates of `space.py`. An objective
-(`squares.py`, `likelihood.py`) compares the data with the runs of `sampler.py`. `descent.py` improves one candidate,
-and `search.py` races several. `verdict.py` says what the data determine.
+The *problem* (`problem.py`) holds the model, the data and the bounds. An *objective* (`objective.py`) knows a problem,
+and gives the loss at any position with its gradient, its curvature and their noise. The *optimiser* (`optimiser.py`)
+knows only an objective. `means.py` and `cells.py` are the objectives that there are, and `report.py` makes the result.
 """

@@ -1,4 +1,4 @@
-"""The checkpoint of a fit: the state of its search."""
+"""The checkpoint of a fit: the state of its search, as named numbers and arrays. `docs/scaling.md` lists them."""
 
 import os
 from collections.abc import Mapping
@@ -6,55 +6,97 @@ from typing import Any
 
 import numpy as np
 
-from cpu_reference.controls import Schedule
-from gpu_rfd.controls.grid import Grid
+from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.archive import Archive
-from gpu_rfd.fitting.descent import Candidate
-from gpu_rfd.fitting.local import Quadratic
-from gpu_rfd.fitting.objective import Fitness, Folds
-from gpu_rfd.fitting.predictions import Tally
-from gpu_rfd.fitting.sampler import Sample, Spent
-from gpu_rfd.fitting.search import State
+from gpu_rfd.fitting.objective import Effort, Spent, Value
+from gpu_rfd.fitting.optimiser import State
+from gpu_rfd.fitting.quadratic import Quadratic
+from gpu_rfd.fitting.trust_region import Candidate
 
-_RECORDS = {
-    kind.__name__: kind for kind in (State, Spent, Candidate, Sample, Folds, Tally, Fitness, Quadratic, Grid, Schedule)
-}
+_OF_STATE = ("steps", "round_end", "is_last_round", "outcome")
+_OF_CANDIDATE = ("radius", "guiding_runs", "is_current", "is_settled")
+_OF_QUADRATIC = ("gradient", "curvature", "curvature_noise", "gradient_noise")
+_ROUGH_RUNS_IN_VERSION_1 = {"means": 16, "cells": 48}
 
 
 class FitCheckpoint(Archive):
-    format, newest_version = "gpu-rfd fit checkpoint", 1
+    format, newest_version = "gpu-rfd fit checkpoint", 2
 
     def __init__(self, path: str | os.PathLike[str], request: Mapping[str, Any], seed: int | None) -> None:
         super().__init__(path, request)
         self.seed, self.state = seed, State()
         if self.path.exists():
             with self.contents(seed) as (header, arrays):
-                self.seed, self.state = header["seed"], _unpacked(header["state"], arrays)
+                read = _state_of_version_1 if header["version"] == 1 else _state
+                self.seed, self.state = header["seed"], read(header, arrays)
 
     def save(self, state: State, seed: int) -> None:
-        if state is not self.state:
-            arrays: dict[str, Any] = {}
-            self.write({"seed": seed, "state": _packed(state, arrays)}, arrays)
-            self.state = state
+        if state is self.state:
+            return
+        header = {"seed": seed, **{name: getattr(state, name) for name in _OF_STATE}}
+        header |= {"runs": state.effort.runs, "is_rough": state.effort.is_rough, "spent": state.spent._asdict()}
+        arrays: dict[str, Floats] = {}
+        for kind, candidates in (("candidates", state.candidates), ("rivals", state.rivals)):
+            header[kind] = [
+                {"loss": each.value.loss, "stderr": each.value.stderr, **{k: getattr(each, k) for k in _OF_CANDIDATE}}
+                for each in candidates
+            ]
+            for index, each in enumerate(candidates):
+                its = {"position": each.value.position, **(each.quadratic._asdict() if each.quadratic else {})}
+                arrays |= {f"{kind}_{index}_{name}": array for name, array in (its | dict(each.value.details)).items()}
+        self.version = self.newest_version
+        self.write(header, arrays)
+        self.state = state
 
 
-def _packed(value: Any, arrays: dict[str, Any]) -> Any:
-    """As JSON. Arrays are put aside, and their names take their place."""
-    if isinstance(value, np.ndarray):
-        arrays[name := f"array_{len(arrays)}"] = value
-        return {"array": name}
-    if hasattr(value, "_asdict"):
-        return {"record": type(value).__name__, "fields": {k: _packed(v, arrays) for k, v in value._asdict().items()}}
-    if isinstance(value, tuple):
-        return [_packed(entry, arrays) for entry in value]
-    return value.item() if isinstance(value, np.generic) else value
+def _spent(fields: Mapping[str, Any]) -> Spent:
+    return Spent(fields["ensembles"], fields["trajectories"], fields["work"], tuple(fields["backends"]))
 
 
-def _unpacked(value: Any, arrays: Mapping[str, Any]) -> Any:
-    if isinstance(value, list):
-        return tuple(_unpacked(entry, arrays) for entry in value)
-    if not isinstance(value, dict):
-        return value
-    if "array" in value:
-        return arrays[value["array"]]
-    return _RECORDS[value["record"]](**{name: _unpacked(field, arrays) for name, field in value["fields"].items()})
+def _state(header: Mapping[str, Any], arrays: Mapping[str, Floats]) -> State:
+    def candidate(prefix: str, numbers: Mapping[str, Any]) -> Candidate:
+        its = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+        quadratic = Quadratic(*(its.pop(name) for name in _OF_QUADRATIC)) if "gradient" in its else None
+        value = Value(its.pop("position"), numbers["loss"], numbers["stderr"], its)
+        return Candidate(value, quadratic=quadratic, **{name: numbers[name] for name in _OF_CANDIDATE})
+
+    candidates, rivals = (
+        tuple(candidate(f"{kind}_{index}_", numbers) for index, numbers in enumerate(header[kind]))
+        for kind in ("candidates", "rivals")
+    )
+    effort, spent = Effort(header["runs"], header["is_rough"]), _spent(header["spent"])
+    return State(effort, candidates, rivals, spent=spent, **{name: header[name] for name in _OF_STATE})
+
+
+def _state_of_version_1(header: Mapping[str, Any], arrays: Mapping[str, Floats]) -> State:
+    """A finished fit keeps its answer. A stopped one is at the end of a round, with its best candidate alone."""
+
+    def unpacked(value: Any) -> Any:
+        if isinstance(value, list):
+            return [unpacked(entry) for entry in value]
+        if not isinstance(value, dict):
+            return value
+        return arrays[value["array"]] if "array" in value else {k: unpacked(v) for k, v in value["fields"].items()}
+
+    old = unpacked(header["state"])
+    best = (old["candidates"] or old["waiting"])[0]
+    kind = "cells" if best["sample"]["tally"]["histogram"].size else "means"
+    is_rough = not old["candidates"] or (old["runs"] <= _ROUGH_RUNS_IN_VERSION_1[kind] and not old["is_last_round"])
+    candidate = _candidate_of_version_1(best)
+    if not old["outcome"]:
+        candidate = candidate._replace(is_settled=False)
+    rivals, spent = tuple(map(_candidate_of_version_1, old["rivals"])), _spent(old["spent"])
+    return State(Effort(old["runs"], is_rough), (candidate,), rivals, steps=1, outcome=old["outcome"], spent=spent)
+
+
+@np.errstate(all="ignore")
+def _candidate_of_version_1(old: Mapping[str, Any]) -> Candidate:
+    fitness, (size, total, squares, histogram) = old["fitness"], old["sample"]["tally"].values()
+    details = {name: fitness[name] for name in ("chi_square", "terms", "reported")}
+    details |= {"effort": 0, "runs": old["sample"]["folds"]["runs"], "trials": old["sample"]["trials"]}
+    details |= {"mean": total / size, "probability": histogram / size[..., None]}
+    details["sd"] = np.sqrt((squares - total**2 / size).clip(0) / (size - 1))
+    details |= old["grid"]["schedule"] if old["grid"] else {}
+    value = Value(old["position"], fitness["loss"], fitness["stderr"], {k: np.asarray(v) for k, v in details.items()})
+    quadratic = Quadratic(*(old["quadratic"][name] for name in _OF_QUADRATIC)) if old["quadratic"] else None
+    return Candidate(value, old["radius"], old["guiding_runs"], quadratic, is_settled=old["quiet_steps"] > 0)

@@ -1,68 +1,74 @@
-"""What the search needs of a way to compare runs with data.
-
-The data are compared through *features*, whose expectations the runs estimate: the observables themselves, or how
-much of a cell lies in each bin. Runs are dealt into *folds*, whose differences show the noise of anything computed.
-"""
+"""All that the optimiser knows of a fit: a noisy loss over a space, whose noise falls as more runs are spent on it."""
 
 import abc
-import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from gpu_rfd.arrays import Floats
+from gpu_rfd.fitting.quadratic import Quadratic
+from gpu_rfd.fitting.space import Space
 
 
-class Folds(NamedTuple):
-    means: Floats  # (fold, ..., feature)
-    runs: int  # of all folds together
+class Effort(NamedTuple):
+    """Says how well the loss is to be known. Two losses can be compared only if the first two fields agree."""
+
+    runs: int  # the sample size, to which the variances of the loss and of its gradient are inversely proportional
+    is_rough: bool = False  # asks for a smoother stand-in, which still has a slope far from the data
+    is_check: bool = False  # no gradient will be taken here, so a fraction of the runs will do
 
 
-class Fitness(NamedTuple):
-    """How well the runs at one position agree with the data."""
+class Value(NamedTuple):
+    """The loss at one position: half a sum of squares, or a negative log-likelihood."""
 
-    loss: float  # half a sum of squares, or a negative log-likelihood, without what the runs' noise adds to it
+    position: Floats
+    loss: float
     stderr: float
-    chi_square: float  # likewise
-    terms: float  # the chi-square that the data's noise would give at the true values
-    reported: float  # the objective as a result states it
+    details: Mapping[str, Floats] = {}  # what the objective needs for its gradient, and what `report.py` shows
 
-    @property
-    def evident_squares(self) -> float:
-        """Of a sum of squares: the chi-square, less three standard errors of the runs' noise in it."""
-        return self.chi_square - 3 * 2 * self.stderr
+
+class Spent(NamedTuple):
+    ensembles: int = 0  # each has random streams of its own
+    trajectories: int = 0
+    work: float = 0  # in the units of `planning/work.py`
+    backends: tuple[str, ...] = ()
 
 
 class Objective(abc.ABC):
-    """Near a position, the loss is half the sum of the squares of some residuals."""
+    """It is asked about many positions at once, so that they can share launches.
+
+    A position at which the model fails, or that the budget cannot pay for, gets None. The answers follow from the
+    arguments and from `spent`, so setting that back repeats them.
+    """
+
+    space: Space
+    spent: Spent = Spent()
+    failure: Exception | None = None  # the reason for a None in the latest answer, unless that was the budget
+    rough_runs = 0  # the sample size up to which the rough stand-in is the better guide
+    fewest_runs = 0  # the sample size below which no answer counts as precise
 
     @abc.abstractmethod
-    def sums(self, values: Floats) -> Floats:
-        """From (run, batch, condition, time, column) to the features' sums over the runs, as (batch, feature)."""
+    def values(self, positions: Floats, effort: Effort, near: Sequence[Value] = ()) -> list[Value | None]:
+        """Evaluate the loss at positions (position, parameter). For each, `near` may hold the value that led there."""
 
     @abc.abstractmethod
-    def residuals(self, folds: Folds, centre: Folds) -> Floats:
-        """Shaped like the means of the folds, and linear in their deviations. Any weights suit the `centre`."""
+    def quadratics(
+        self, values: Sequence[Value], effort: Effort, earlier: Sequence[Quadratic | None]
+    ) -> list[Quadratic | None]:
+        """Find the gradient and the curvature at some values. For each, `earlier` may hold those found nearby."""
 
     @abc.abstractmethod
-    def fitness(self, folds: Folds) -> Fitness: ...
+    def cost(self, effort: Effort) -> tuple[int, int]:
+        """Count the trajectories that one value takes, and those that one quadratic takes."""
 
-    def linear_range(self, folds: Folds) -> float:
-        """The sum of squares by which the residuals may change and stay about linear: that of one run's noise."""
-        return float(self.residuals(folds, folds).var(axis=0, ddof=1).sum() * folds.runs / len(folds.means))
+    @property
+    @abc.abstractmethod
+    def left(self) -> float:
+        """Count the trajectories that may still be spent."""
 
-    def denoised(self, slopes: Floats) -> Floats:
-        """Slopes (fold, axis, feature) of the residuals, less what is evidently noise."""
-        return slopes
+    def dispersion(self, value: Value) -> float:
+        """Return the variance of the data's residuals over that which the loss assumes. It is the unit of the loss."""
+        return 1.0
 
-
-def noise_of_squares(residuals: Floats) -> tuple[float, float]:
-    """Of (fold, feature): what noise adds to the sum of the mean's squares, and the stderr of half that sum."""
-    folds, mean = len(residuals), residuals.mean(axis=0)
-    return float(residuals.var(axis=0, ddof=1).sum() / folds), float((residuals @ mean).std(ddof=1) / math.sqrt(folds))
-
-
-def covariance_of_mean(by_fold: Floats) -> Floats:
-    """From (fold, entry, ...) to (entry, entry), summed over any further axes."""
-    deviations = np.moveaxis(by_fold - by_fold.mean(axis=0), 1, 0).reshape(by_fold.shape[1], -1)
-    return np.asarray(deviations @ deviations.T / (len(by_fold) * (len(by_fold) - 1)))
+    def tolerance_factor(self, value: Value) -> float:
+        """Return how many times the usual variance the runs may leave in the estimate."""
+        return 1.0

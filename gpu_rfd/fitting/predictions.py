@@ -1,73 +1,73 @@
-"""What a result shows beside the data: the means and spreads of the runs, and for cells their histograms."""
+"""What a result shows side by side: the means, spreads and histograms of the data and of the runs."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rfd.arrays import Floats
+from cpu_reference.sums import Histogram
+from gpu_rfd.arrays import Floats, Positions
 from gpu_rfd.fitting.data import Data, are_whole
 
 _MOST_BINS, _CONTINUOUS_BINS = 400, 40
 
 
-class Tally(NamedTuple):
-    """Of runs or of the data. Each is (condition, time, column), and the histogram has the bin after those."""
+class Described(NamedTuple):
+    """Each is (condition, time, column)."""
 
     size: Floats
-    sum: Floats
-    squares: Floats
-    histogram: Floats
-
-    def merged(self, other: "Tally | None") -> "Tally":
-        return Tally._make(a + b for a, b in zip(self, other, strict=True)) if other else self
-
-    @property
-    @np.errstate(all="ignore")
-    def mean(self) -> Floats:
-        return np.asarray(self.sum / self.size)
-
-    @property
-    @np.errstate(all="ignore")
-    def sd(self) -> Floats:
-        return np.where(self.size > 1, np.sqrt((self.squares - self.sum * self.mean).clip(0) / (self.size - 1)), np.nan)
+    mean: Floats
+    sd: Floats
 
 
-class Tallier:
-    """Its bins reach a little beyond the data. `edges` is (column, bin + 1), and means have no bins."""
+def _places(data: Data) -> Positions:
+    """Return where each value (row, column) belongs in a flattened array of (condition, time, column)."""
+    _, times, columns = data.shape
+    return (data.condition_of_row * times + data.time_of_row)[:, None] * columns + np.arange(columns)
+
+
+@np.errstate(all="ignore")
+def described(data: Data, values: Floats) -> Described:
+    """Summarise something that each row of the data has, as (row, column)."""
+    is_present, count = ~np.isnan(values), math.prod(data.shape)
+    places, values = _places(data)[is_present], values[is_present]
+    size = np.bincount(places, minlength=count)
+    mean = np.bincount(places, values, count) / size
+    variance = np.bincount(places, (values - mean[places]) ** 2, count) / (size - 1)
+    sd = np.where(size > 1, np.sqrt(variance), np.nan)
+    return Described._make(array.reshape(data.shape) for array in (size, mean, sd))
+
+
+class DisplayBins:
+    """They reach a little beyond the data. `edges` is (column, bin + 1), and means have no bins."""
 
     def __init__(self, data: Data) -> None:
         self.data, values = data, data.values
         lowest, highest = np.minimum(np.nanmin(values, axis=0), 0), np.nanmax(values, axis=0)
         is_whole = are_whole(values)
         spans = np.where(is_whole, np.ceil(1.25 * (highest - lowest)) + 2, 1.25 * (highest - lowest))
-        self.bins = int(min(_MOST_BINS, spans.max()) if is_whole.all() else _CONTINUOUS_BINS) * data.is_of_cells
+        self.size = int(min(_MOST_BINS, spans.max()) if is_whole.all() else _CONTINUOUS_BINS) * data.is_of_cells
         self._widths = np.where(
-            is_whole, np.ceil(spans / max(self.bins, 1)), np.where(spans > 0, spans, 1) / _CONTINUOUS_BINS
+            is_whole, np.ceil(spans / max(self.size, 1)), np.where(spans > 0, spans, 1) / _CONTINUOUS_BINS
         )
-        self.edges = (lowest - is_whole / 2)[:, None] + self._widths[:, None] * np.arange(self.bins + 1)
+        self.edges = (lowest - is_whole / 2)[:, None] + self._widths[:, None] * np.arange(self.size + 1)
 
-    def _tally(self, places: np.ndarray, values: Floats) -> Tally:
-        """Of rows (row, column), each at the given place among the conditions and times."""
-        shape, size = self.data.shape, math.prod(self.data.shape)
-        is_present = ~np.isnan(values)
-        entries = places[:, None] * shape[2] + np.arange(shape[2])
-        sums = [
-            np.bincount(entries[is_present], values[is_present] ** power, size).reshape(shape) for power in range(3)
-        ]
-        bins = np.floor((values - self.edges[:, 0]) / self._widths)
-        is_inside = (bins >= 0) & (bins < self.bins)
-        histogram = np.bincount((entries * self.bins + bins)[is_inside].astype(np.intp), minlength=size * self.bins)
-        return Tally._make(array.astype(float) for array in (*sums, histogram.reshape(*shape, self.bins)))
+    def of_data(self) -> Positions:
+        """Count the cells, as (condition, time, column, bin)."""
+        bins = np.floor((self.data.values - self.edges[:, 0]) / self._widths)
+        places = (_places(self.data) * self.size + bins)[(bins >= 0) & (bins < self.size)].astype(np.intp)
+        return np.bincount(places, minlength=math.prod(self.data.shape) * self.size).reshape(*self.data.shape, -1)
 
-    def of_runs(self, values: Floats) -> Tally:
-        """From (run, condition, time, column)."""
-        conditions, times, columns = self.data.shape
-        if not self.bins:
-            count = np.full(values.shape[1:], float(len(values)))
-            return Tally(count, values.sum(axis=0), (values**2).sum(axis=0), np.zeros((*count.shape, 0)))
-        return self._tally(np.tile(np.arange(conditions * times), len(values)), values.reshape(-1, columns))
+    def before(self, histograms: Sequence[Sequence[Histogram]]) -> list[list[Histogram]]:
+        """Put histograms of the runs in these bins before others. Each has a further bin at either end."""
+        _, times, columns = self.data.shape
+        knots = np.column_stack([self.edges[:, 0] - self._widths, self.edges])
+        own = [Histogram([entry], [knots[entry % columns]], is_soft=False) for entry in range(times * columns)]
+        return [[*own, *others] for others in histograms]
 
-    def of_data(self, values: Floats) -> Tally:
-        """From something that each row of the data has, as (row, column)."""
-        return self._tally(self.data.condition_of_row * len(self.data.times) + self.data.time_of_row, values)
+    def split(self, shares: Floats) -> tuple[Floats, Floats]:
+        """Undo `before` in a sample's shares. The probabilities come first, as (condition, time, column, bin)."""
+        own = math.prod(self.data.shape[1:]) * (self.size + 2) if self.size else 0
+        probability = shares[:, 0, :, :own].mean(axis=0).reshape(*self.data.shape, -1 if own else 0)
+        return probability[..., 1:-1], shares[..., own:]

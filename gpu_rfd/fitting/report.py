@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from gpu_rfd.arrays import Floats
+from gpu_rfd.arrays import Array, Floats
 from gpu_rfd.errors import listing
 from gpu_rfd.expressions.printing import number_text
-from gpu_rfd.fitting.descent import Candidate
 from gpu_rfd.fitting.leaps import MOST_SHIFT, greatest_shift
-from gpu_rfd.fitting.search import Search, State, lie_apart
+from gpu_rfd.fitting.optimiser import State, lie_apart
+from gpu_rfd.fitting.predictions import described
+from gpu_rfd.fitting.simulated import SimulatedObjective
+from gpu_rfd.fitting.trust_region import Candidate
 from gpu_rfd.fitting.verdict import Verdict, determined_combinations
 from gpu_rfd.results.result import Z_95, Result
 
@@ -19,43 +21,40 @@ _ANOTHER = 4  # standard deviations by which a rival must differ in some determi
 
 
 class Report:
-    """Of the best candidate so far."""
+    """Describes the best candidate so far."""
 
-    def __init__(self, search: Search, state: State) -> None:
+    def __init__(self, objective: SimulatedObjective, state: State) -> None:
         from scipy import special
 
-        self.search, self.state, self.space, self.data = search, state, search.space, search.data
-        self.best = best = (state.candidates or state.waiting)[0]
-        self.freedom = best.fitness.terms - self.space.size
-        self.is_exact = bool(state.candidates) and not search.is_rough(state)  # the objective that its sample is of
+        self.objective, self.state, self.space, self.data = objective, state, objective.space, objective.data
+        self.best = best = state.candidates[0]
+        self.details, self.is_exact = best.value.details, not state.effort.is_rough
+        self.chi_square, self.freedom = float(self.details["chi_square"]), self.details["terms"] - self.space.size
         is_judged = self.data.knows_its_noise and self.freedom > 0 and self.is_exact
-        self.p_value = special.chdtrc(self.freedom, max(best.fitness.chi_square, 0)) if is_judged else np.nan
-        # Means may be known far more precisely than the runs give them.
-        is_evident = self.data.is_of_cells or best.fitness.evident_squares > self.freedom
-        self.fits = not (self.p_value < _MISFIT and is_evident)
+        self.p_value = special.chdtrc(self.freedom, max(self.chi_square, 0)) if is_judged else np.nan
+        self.fits = not (self.p_value < _MISFIT and objective.evident_chi_square(best.value) > self.freedom)
 
         # The data's noise is as stated, unless the residuals show that it must be larger.
-        is_as_stated = self.data.knows_its_noise and self.fits
-        self.dispersion = 1 if is_as_stated else search.descent(state).dispersion(best.fitness)
+        self.dispersion = 1 if self.data.knows_its_noise and self.fits else objective.dispersion(best.value)
         self.width = Z_95 if self.data.knows_its_noise else special.stdtrit(self.freedom, 0.975)
         nothing = np.full((self.space.size,) * 2, np.nan)
         self.verdict = Verdict(nothing, np.ones(self.space.size, bool), np.nan)
-        if best.quadratic and not search.is_rough(state):
+        if best.quadratic and self.is_exact:
             self.verdict = Verdict.of(best.quadratic, self.dispersion)
 
         space, self.sds = self.space, np.sqrt(np.diag(self.verdict.covariance))
-        below, above = (best.position + sign * self.width * self.sds for sign in (-1, 1))
+        below, above = (best.value.position + sign * self.width * self.sds for sign in (-1, 1))
         self.is_determined = self.verdict.is_determined & ~((below <= space.low) & (above >= space.high))
         self.lower = np.where(self.is_determined, space.unrounded(below), self._ends(0))
         self.upper = np.where(self.is_determined, space.unrounded(above), self._ends(1))
-        self.is_on_bound = (space.unrounded(best.position) == space.limits).any(axis=0)
+        self.is_on_bound = (space.unrounded(best.value.position) == space.limits).any(axis=0)
         self.is_converged = bool(state.outcome and best.is_settled and np.isfinite(self.sds).all())
         self.rivals = self._rivals()
-        has_leapt = self.is_converged and search.sampler.options.method == "leap"
-        self.leap_shift = greatest_shift(search.sampler, best.position, self.dispersion) if has_leapt else 0
+        has_leapt = self.is_converged and objective.sampler.engine.options.method == "leap"
+        self.leap_shift = greatest_shift(objective.sampler, best.value.position, self.dispersion) if has_leapt else 0
 
     def _ends(self, side: int) -> Floats:
-        """Of the intervals that the data leave open."""
+        """Return one end of the intervals that the data leave open."""
         unbounded = np.where(self.space.is_logarithmic, (0, np.inf)[side], (-np.inf, np.inf)[side])
         return np.where(self.space.is_bounded, self.space.limits[side], unbounded)
 
@@ -63,7 +62,7 @@ class Report:
         """Those that only lie elsewhere in an undetermined direction are left out."""
         kept = [self.best]
         for rival in self.state.rivals[::-1]:
-            is_another = np.abs(rival.position - self.best.position) > _ANOTHER * self.sds
+            is_another = np.abs(rival.value.position - self.best.value.position) > _ANOTHER * self.sds
             if (is_another & self.is_determined).any() and all(lie_apart(c, rival, self.dispersion) for c in kept):
                 kept.append(rival)
         return kept[1:]
@@ -76,11 +75,11 @@ class Report:
         return ", ".join(f"{label} = {value:.3g}" for label, value in pairs)
 
     def findings(self) -> list[str]:
-        """As sentences."""
+        """Return what the user should know, as sentences."""
         best, found = self.best, []
         if not self.is_converged:
             found.append(
-                f"The fit has not converged after {self.search.sampler.spent.trajectories:,} trajectories. Allow "
+                f"The fit has not converged after {self.state.spent.trajectories:,} trajectories. Allow "
                 "more with max_trajectories or max_seconds, or narrow the bounds."
             )
         elif self.verdict.noise_share > _NOISY:
@@ -94,7 +93,7 @@ class Report:
             )
         if not self.fits:
             found.append(
-                f"The model does not fit: its chi-square is {best.fitness.chi_square:,.0f}, where the data's noise "
+                f"The model does not fit: its chi-square is {self.chi_square:,.0f}, where the data's noise "
                 f"would give about {self.freedom:,.0f}. The intervals are widened {np.sqrt(self.dispersion):.1f}-fold, "
                 "and may still be too narrow. Look at the plot."
             )
@@ -106,7 +105,7 @@ class Report:
                 "hide what they say, so a higher max_trajectories could change that."
             )
         elif not self.is_determined.all():
-            combinations = determined_combinations(self.verdict, best.position, self.space)
+            combinations = determined_combinations(self.verdict, best.value.position, self.space)
             only = f" Only {' and '.join(combinations)} {'is' if len(combinations) == 1 else 'are'} determined."
             found.append(
                 f"The data do not determine {self._labels(~self.is_determined)}.{only if combinations else ''} Hold "
@@ -115,48 +114,50 @@ class Report:
         if self.is_on_bound.any():
             found.append(f"The estimate of {self._labels(self.is_on_bound)} ends on a bound. Widen it if you can.")
         for rival in self.rivals:
-            found.append(f"A rival optimum fits about as well: {self._values_text(rival.position)}.")
+            found.append(f"A rival optimum fits about as well: {self._values_text(rival.value.position)}.")
         return found
 
     def result(self, attrs: dict[str, Any]) -> Result:
         space, best, findings = self.space, self.best, self.findings()
         coords = {"parameter": space.labels, "parameter2": space.labels, "rival": np.arange(len(self.rivals))}
-        described = {
-            "fitted": "cells" if self.data.is_of_cells else "means",
-            "objective_kind": "negative log-likelihood" if self.data.is_of_cells else "chi-square",
-            "runs": best.sample.folds.runs,
+        own_attrs = {
+            "fitted": self.objective.kind,
+            "objective_kind": self.objective.reported,
+            "runs": int(self.details["runs"]),
             "findings": "\n".join(findings),
         }
-        result, slopes = Result(coords, attrs | described), space.slopes(best.position)
-        result.add(("parameter",), estimate=space.values(best.position), lower=self.lower, upper=self.upper)
+        result, slopes = Result(coords, attrs | own_attrs), space.slopes(best.value.position)
+        result.add(("parameter",), estimate=space.values(best.value.position), lower=self.lower, upper=self.upper)
         result.add(("parameter",), determined=self.is_determined, on_bound=self.is_on_bound)
         result.add(("parameter", "parameter2"), covariance=self.verdict.covariance * np.outer(slopes, slopes))
         is_converged = self.is_converged and self.leap_shift <= MOST_SHIFT
-        result.add((), objective=best.fitness.reported if self.is_exact else np.nan, converged=is_converged)
+        result.add((), objective=self.details["reported"] if self.is_exact else np.nan, converged=is_converged)
         result.add((), fits=self.fits, p_value=self.p_value)
-        positions = np.reshape([rival.position for rival in self.rivals], (-1, space.size))
+        positions = np.reshape([rival.value.position for rival in self.rivals], (-1, space.size))
         result.add(("rival", "parameter"), rival_estimate=space.values(positions))
-        result.add(("rival",), rival_objective=np.array([rival.fitness.reported for rival in self.rivals], float))
+        result.add(
+            ("rival",), rival_objective=np.array([rival.value.details["reported"] for rival in self.rivals], float)
+        )
         self._add_predictions(result)
         return result
 
     @np.errstate(all="ignore")
     def _add_predictions(self, result: Result) -> None:
-        data, tallier, runs = self.data, self.search.sampler.tallier, self.best.sample.tally
-        measured, dims = tallier.of_data(data.values), ("condition", "time", "observable")
+        data, bins, runs = self.data, self.objective.display_bins, self.details
+        measured, dims = described(data, data.values), ("condition", "time", "observable")
         result.coords |= {"time": data.times, "observable": data.labels}
 
-        def add(dims: tuple[str, ...], **arrays: Floats) -> None:
+        def add(dims: tuple[str, ...], **arrays: Array) -> None:
             first = 0 if data.conditions else 1
             result.add(dims[first:], **{name: array[0] if first else array for name, array in arrays.items()})
 
         if data.conditions:
             settings = [[f"{name}={number_text(v)}" for v in values] for name, values in data.conditions.items()]
             result.coords["condition"] = [", ".join(parts) for parts in zip(*settings, strict=True)]
-        add(dims, expectation=runs.mean, sd=runs.sd, expectation_stderr=runs.sd / np.sqrt(runs.size))
-        spread = measured.sd if data.sds is None else tallier.of_data(data.sds).mean
+        add(dims, expectation=runs["mean"], sd=runs["sd"], expectation_stderr=runs["sd"] / np.sqrt(runs["runs"]))
+        spread = measured.sd if data.sds is None else described(data, data.sds).mean
         add(dims, measured=measured.mean, measured_sd=spread, rows=measured.size.astype(int))
         if data.is_of_cells:
-            result.coords["bin"] = np.arange(tallier.bins)
-            add((*dims, "bin"), probability=runs.histogram / runs.size[..., None], cells=measured.histogram.astype(int))
-            result.add(("observable", "bin"), lower_edge=tallier.edges[:, :-1], upper_edge=tallier.edges[:, 1:])
+            result.coords["bin"] = np.arange(bins.size)
+            add((*dims, "bin"), probability=runs["probability"], cells=bins.of_data())
+            result.add(("observable", "bin"), lower_edge=bins.edges[:, :-1], upper_edge=bins.edges[:, 1:])

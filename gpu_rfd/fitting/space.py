@@ -1,8 +1,10 @@
 """The fitted parameters, and the coordinates in which the search moves them."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from gpu_rfd.steps.whole_units import find_amounts, whole_units
 Bounds = dict[str, tuple[float, float] | None]  # by label. Without bounds, a parameter starts from the model's value
 
 _LINEAR_SPAN = math.log(100)  # a range that includes 0 is as long as two decades are in logarithms
-_UNBOUNDED_SD = 1.5
+_UNBOUNDED_SD = 1.5  # of a coordinate without bounds, which is as if those were a factor of 20 on either side
 _ON_BOUND = 1e-9  # the distance from a bound that is only rounding
 _FARTHEST = math.log(1e8)  # that a parameter without bounds may go from its start
 
@@ -38,7 +40,8 @@ def checked_bounds(parameters: Any) -> Bounds:
     return bounds
 
 
-class Space(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Space:
     """A *position* has a coordinate for each parameter: its logarithm if it is positive, or else a multiple of it.
 
     So a move by 1 is a large one for every parameter. Arrays are (parameter,).
@@ -74,11 +77,11 @@ class Space(NamedTuple):
     def size(self) -> int:
         return len(self.names)
 
-    @property
+    @functools.cached_property
     def low(self) -> Floats:
         return self.position(self.limits[0])
 
-    @property
+    @functools.cached_property
     def high(self) -> Floats:
         return self.position(self.limits[1])
 
@@ -90,26 +93,31 @@ class Space(NamedTuple):
     def unrounded(self, position: Floats) -> Floats:
         """The parameters' values, within their limits."""
         values = np.where(self.is_logarithmic, np.exp(position), position * self.scales)
-        return np.select([position <= self.low + _ON_BOUND, position >= self.high - _ON_BOUND], self.limits, values)
+        values = np.where(position >= self.high - _ON_BOUND, self.limits[1], values)
+        return np.where(position <= self.low + _ON_BOUND, self.limits[0], values)
 
     @np.errstate(all="ignore")
     def values(self, position: Floats) -> Floats:
         """The same, with those that act in whole units a whole number of them from the model's value."""
         values = self.unrounded(position)
+        if not self.units.any():
+            return values
         fewest, most = (self.limits - self.given) / self.units
         moves = np.clip(np.round((values - self.given) / self.units), np.ceil(fewest - 1e-9), np.floor(most + 1e-9))
         return np.where(self.units > 0, self.given + moves * self.units, values)
 
     def snapped(self, position: Floats) -> Floats:
         """The nearest position that the parameters can take."""
-        return np.where(self.units > 0, self.position(self.values(position)), np.clip(position, self.low, self.high))
+        clipped = np.minimum(np.maximum(position, self.low), self.high)
+        return np.where(self.units > 0, self.position(self.values(position)), clipped) if self.units.any() else clipped
 
     def slopes(self, position: Floats) -> Floats:
         """Of the values by their coordinates."""
         return np.where(self.is_logarithmic, self.unrounded(position), self.scales)
 
+    @functools.cached_property
     def prior(self) -> tuple[Floats, Floats]:
-        """A middle and a standard deviation: of the bounds, or else a wide one around the model's value."""
+        """Return a middle and a standard deviation: those of the bounds, or wide ones around the model's value."""
         middle = np.where(self.is_bounded, (self.low + self.high) / 2, self.position(self.given))
         return middle, np.where(self.is_bounded, (self.high - self.low) / 4, _UNBOUNDED_SD)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.arrays import Flags, Floats
-from gpu_rfd.fitting.local import VAGUE, Quadratic
+from gpu_rfd.fitting.quadratic import VAGUE, Quadratic
 from gpu_rfd.fitting.space import Space
 from gpu_rfd.results.result import Z_95
 

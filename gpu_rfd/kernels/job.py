@@ -48,8 +48,8 @@ def _struct(name: str, header: str) -> dict[str, Field]:
     return dict(_field(declaration.strip()) for declaration in _body(f"struct {name}", header).split(";")[:-1])
 
 
-FIELDS, TASK_FIELDS = _struct("Job", "shared/job.hpp"), _struct("Task", "controls/task.hpp")
-SUMMATION_FIELDS = _struct("Summation", "sums/sums.hpp")
+FIELDS = _struct("Job", "shared/job.hpp")
+CORRECTION_FIELDS, SUM_FIELDS = _struct("Task", "controls/task.hpp"), _struct("Task", "sums/task.hpp")
 ENTRY, DIAL, TALLY, FAILURE = map(_enum, ("Entry", "Dial", "Tally", "Failure"))
 # The fields that describe the network to the kernel that does not unroll it.
 NETWORK_TABLES = (

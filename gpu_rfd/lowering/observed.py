@@ -13,7 +13,7 @@ from gpu_rfd.model.draws import refuse_draws
 from gpu_rfd.model.laws import constancy
 
 
-def resolve_observable(model: Model, label: str) -> Expression:
+def resolve_observable(model: Model, label: str, may_draw: bool = True) -> Expression:
     """The formula that a label stands for. The label is a name or a formula, and may use a file's titles."""
     what = f"the observable {label!r}"
     try:
@@ -22,7 +22,8 @@ def resolve_observable(model: Model, label: str) -> Expression:
             formula = symbol(name)
         else:
             formula = as_expression(label, what, model.origin.call)
-        refuse_draws(formula, what)
+        if not may_draw:
+            refuse_draws(formula, what)
         used_names = [used for used in names_in(formula) if used != "time"]
         ids = {symbol(used): symbol(model.id_of(used, is_observed=True)) for used in used_names}
         return _with_reactions_found(model, model.scope.resolve(substitute([formula], ids)[0], what))
@@ -63,10 +64,10 @@ class Observed(NamedTuple):
     tracking: Tracking
 
     @classmethod
-    def of(cls, model: Model, labels: Sequence[str], has_burn_in: bool = False) -> "Observed":
+    def of(cls, model: Model, labels: Sequence[str], has_burn_in: bool = False, may_draw: bool = True) -> "Observed":
         if not labels:
             raise RequestError("The model has nothing to observe. Add a species, or give observables=.")
-        formulas, counters = with_counters([resolve_observable(model, label) for label in labels])
+        formulas, counters = with_counters([resolve_observable(model, label, may_draw) for label in labels])
         is_constant = constancy({*model.counted, *model.assigned, *dict(counters)})
         restarted = frozenset(dict(counters) if has_burn_in else ())
         at_outputs, tracking = tracked(formulas, is_constant, restarted)

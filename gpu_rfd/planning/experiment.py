@@ -4,7 +4,9 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+from cpu_reference.sums import Histogram
 from gpu_rfd.arrays import Floats
 from gpu_rfd.errors import RfdWarning
 from gpu_rfd.model import Model
@@ -13,6 +15,13 @@ from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.methods import Method, method_of
 from gpu_rfd.planning.starts import Points
+
+
+class Folding(NamedTuple):
+    """Asks for each variant's own sums, kept apart for some folds of the runs, so that their noise can be seen."""
+
+    folds: int
+    histograms: Sequence[Sequence[Histogram]] = ()  # those of point p are at p modulo their number
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +38,10 @@ class Experiment:
     keeps_paths: bool
     points: Points | None = None  # the parameter sets, if there are several
     bins: Bins | None = None  # of a distribution
+    folding: Folding | None = None  # of a fit
+    may_draw: bool = False  # whether an observable may be random, as a measurement is
     tracks_doses: bool = False  # what events and completions add to the counts, which control variates must know
-    trial_limit: float = math.inf  # a run that takes more trials is given up
+    trial_limit: float = math.inf  # a run that takes more trials is abandoned
     # The remaining three are for pilots.
     stream: tuple[int, ...] = ()  # each value has random streams of its own
     like: Design | None = None  # the design that the pilot serves, whose kernel it shares

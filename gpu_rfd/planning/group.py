@@ -1,6 +1,7 @@
 """What a back end is given: one group of variants, in numbers."""
 
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
@@ -44,6 +45,8 @@ class Group:
     controls: Controls | None = None  # if present, `times` is only typical
     start: float = 0  # of the clock. Before 0 lies a burn-in, in which the network's formulas hold the time at 0
     halved: int = 0  # so many of the last variants take each leap in two
+    trial_limit: float = math.inf  # a run that takes more trials is abandoned, and its later records mean nothing
+    given_states: Floats | None = None  # (run, row, variant), in place of `initial`. Further runs use them again
 
     @property
     def duration(self) -> float:
@@ -57,16 +60,32 @@ class Group:
         """(run, time) at which it records, with a single row if that serves all runs."""
         return self.controls.times_for(runs) if self.controls else self.times[None]
 
+    @property
+    def stops(self) -> Floats:
+        """Return the same times as the table that `kernels/shared/stops.hpp` reads."""
+        return self.controls.stops if self.controls else self.times[:, None] * np.eye(1, 4)
+
+    def first_period(self, runs: range) -> range:
+        """Return the first of some runs, after which the others start just as these do."""
+        if self.given_states is not None or self.network.draws or (self.starts and self.starts.model.scope.random):
+            return runs
+        return runs[: self.starts.points.size if self.starts and self.starts.points else 1]
+
     def values_for(self, runs: range) -> tuple[Floats, Floats]:
         """`initial` and `coefficients` with a last axis for the run, of length 1 where the runs are all alike."""
-        initial, coefficients, network = self.initial[..., None], self.coefficients[..., None], self.network
-        if not self.starts:
-            return initial, coefficients
-        values = self.starts.values(runs)
-        rows = {row: values[name] for name, row in network.row_of.items() if name in self.starts.varying}
+        initial, coefficients = self.initial[..., None], self.coefficients[..., None]
+        if self.starts:
+            initial, coefficients = self._varied(self.starts, initial, coefficients, runs)
+        if self.given_states is not None:
+            initial = np.take(self.given_states, runs, axis=0, mode="wrap").transpose(1, 2, 0)
+        return initial, coefficients
+
+    def _varied(self, starts: Starts, initial: Floats, coefficients: Floats, runs: range) -> tuple[Floats, Floats]:
+        values, network = starts.values(runs), self.network
+        rows = {row: values[name] for name, row in network.row_of.items() if name in starts.varying}
         for row, name in zip(network.rows.draw_counters, network.draw_counters, strict=True):
             # From 2^52 on, doubles are one apart, and their bits count up as they do.
-            rows[row] = 2.0**52 + np.floor(2.0**51 * self.starts.uniforms(name, runs))
+            rows[row] = 2.0**52 + np.floor(2.0**51 * starts.uniforms(name, runs))
         formulas = [network.coefficients[c] for c in self.varying_coefficients]
         varying = dict(zip(self.varying_coefficients, at_start(formulas, values), strict=True))
         return _with_rows(initial, rows, len(runs)), _with_rows(coefficients, varying, len(runs))

@@ -3,11 +3,12 @@
 import copy
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from cpu_reference.streams import hashed_uniform
 from gpu_rfd.arrays import Array, Floats
 from gpu_rfd.expressions.tree import TIME, Expression, element, evaluate, names_in, substitute, walk
 from gpu_rfd.lowering.network import Network, indices_read
@@ -33,6 +34,8 @@ class Observables:
         self._as_meant, self._row_of = observed.formulas, network.row_of
         with_trackers = self._row_of | {tracker.name: tracker.row for tracker in network.trackers}
         self.formulas, sums = _on_readouts(observed.at_outputs, with_trackers)
+        self.formulas, self.draws = _with_uniforms(self.formulas) if experiment.may_draw else (self.formulas, 0)
+        self._first_counter = 2.0**52 + experiment.seed % 2**51  # where doubles are one apart
         self.readouts = Readouts.summing(sums)
         self.constants = {name: values[name] for name in names_in(*self.formulas)}
         self._nominal = {name: values[name][0] for name in names_in(*observed.formulas) if name in values}
@@ -50,11 +53,16 @@ class Observables:
     def size(self) -> int:
         return len(self.labels) + (self.bins.size if self.bins else 0)
 
+    @property
+    def are_readouts(self) -> bool:
+        """Say whether all are recorded as they are, so that no formula is left to compute."""
+        return all(formula.op == "element" for formula in self.formulas)
+
     def as_readouts(self, readouts: Readouts, times: Floats) -> "Observables":
         """A stand-in that observes each of some readouts as it is."""
         raw = copy.copy(self)
         raw.labels, raw.formulas = [""] * readouts.size, [element("readout", k) for k in range(readouts.size)]
-        raw.readouts, raw.times, raw.constants, raw.bins = readouts, times, {}, None
+        raw.readouts, raw.times, raw.constants, raw.bins, raw.draws = readouts, times, {}, None, 0
         return raw
 
     @functools.cached_property
@@ -90,42 +98,30 @@ class Observables:
 
         return np.broadcast_to(evaluate([formula], leaf)[0], _RISES.shape)
 
-    @property
-    def recorded_spans(self) -> list[range]:
-        """Return the ranges of observables that `of` can give without a copy."""
-        return _recorded_spans(self.formulas)
-
-    def of(self, records: Array, constants: Mapping[str, Array], when: slice, which: slice, xp: Any) -> Array:
-        """From (run, time, readout, variant) to (run, time, observable, variant), for some times and observables."""
-        formulas = self.formulas[which]
-        if _recorded_spans(formulas) == [range(len(formulas))]:
-            _, first = formulas[0].value
-            return records[:, :, first : first + len(formulas)]
+    def of(self, readout: Callable[[int], Array], constants: Mapping[str, Array], runs: range, xp: Any) -> list[Array]:
+        """Return each formula in some runs, given a function for the readouts. All are (run, time, variant)."""
 
         def leaf(node: Expression) -> Array:
             if node is TIME:
-                return xp.asarray(self.times[when, None])
+                return xp.asarray(self.times[:, None])
             if node.op == "symbol":
-                return xp.asarray(constants[node.value])
-            return records[:, :, node.value[1]]
+                return constants[node.value]
+            kind, index = node.value
+            return readout(index) if kind == "readout" else self._uniforms(index, runs)
 
-        runs, times, _, variants = records.shape
-        result = xp.empty((len(formulas), runs, times, variants))  # in which each is written in one sweep
-        for index, value in enumerate(evaluate(formulas, leaf, xp)):
-            result[index] = value
-        return xp.transpose(result, (1, 2, 0, 3))
+        return evaluate(self.formulas, leaf, xp)
+
+    def _uniforms(self, draw: int, runs: range) -> Floats:
+        """Return those of a random observable as (run, time, 1), so that the variants share them."""
+        places = np.arange(runs.start * len(self.times), runs.stop * len(self.times)) * self.draws + draw
+        return hashed_uniform(self._first_counter + places).reshape(len(runs), -1, 1)
 
 
-def _recorded_spans(formulas: Sequence[Expression]) -> list[range]:
-    """Return the longest ranges of formulas that are just readouts, in the order in which those are recorded."""
-    offsets = [formula.value[1] - index if formula.op == "element" else None for index, formula in enumerate(formulas)]
-    spans, start = [], 0
-    for offset, alike in itertools.groupby(offsets):
-        stop = start + len(list(alike))
-        if offset is not None:
-            spans.append(range(start, stop))
-        start = stop
-    return spans
+def _with_uniforms(formulas: Sequence[Expression]) -> tuple[list[Expression], int]:
+    """Give each draw of each formula an element of "uniform" of its own. Also return how many there are."""
+    numbers = itertools.count()
+    draws = [{node: element("uniform", next(numbers)) for node in walk([f]) if node.op == "chance"} for f in formulas]
+    return [substitute([f], its)[0] if its else f for f, its in zip(formulas, draws, strict=True)], next(numbers)
 
 
 def _on_readouts(formulas: Sequence[Expression], row_of: Mapping[str, int]) -> tuple[list[Expression], list[Terms]]:

@@ -1,5 +1,6 @@
 """A design made concrete: the groups for a back end, and how to combine what it records of them."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -8,14 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rfd.arrays import Flags, Floats
+from gpu_rfd.errors import UnsupportedError
 from gpu_rfd.lowering.network import Network
 from gpu_rfd.planning.design import Variant
 from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.group import Group
 from gpu_rfd.planning.leap_bias import LeapBias
 from gpu_rfd.planning.observables import Observables
-
-ROUNDING = 1e-14  # a contrast that is this small beside its terms counts as 0
 
 
 class Contrasts(NamedTuple):
@@ -64,7 +64,6 @@ class Plan:
     keeps_spreads: bool  # the moments that the sensitivity of the variance needs
     points: range | None = None  # of a sweep, whose summaries have the point as a further first axis
     stays_plain: Flags | None = None  # (contrast,): whether it may use no control. It is None if there are none
-    keeps_corrections: bool = False  # in its paths, as further observables after the plain ones
     leap_bias: LeapBias | None = None
 
     @property
@@ -91,6 +90,34 @@ class Plan:
             weight = weight[:, points.start : points.stop]
         return replace(self, contrasts=self.contrasts._replace(weight=weight), points=points)
 
+    def recording_states(self, times: Floats) -> "Plan":
+        """Return a plan of the same runs whose paths hold the whole state at some times, and that takes no contrasts.
+
+        In place of the observables come the rows but for the constant one, and then any readouts that are not a row.
+        """
+        readouts, _ = self.observables.readouts.after_rows(self.network.rows.size - 1)
+        return replace(
+            self,
+            groups=[replace(group, times=times, readouts=readouts) for group in self.groups],
+            contrasts=Contrasts.of([]),
+            observables=self.observables.as_readouts(readouts, times),
+            experiment=replace(self.experiment, keeps_paths=True, folding=None),
+            keeps_spreads=False,
+        )
+
+    def starting_from(self, time: float, states: Floats) -> "Plan":
+        """Return a plan whose runs start at a time from states (run, row, variant), as `recording_states` gives them.
+
+        The runs draw new random numbers only if the plan has another seed than the one that led to the states.
+        """
+        if self.network.stores:
+            raise UnsupportedError("A model with delays cannot start from a given state, which lacks what is pending.")
+        rows = self.network.rows.size - 1
+        whole = np.concatenate([states[:, :rows], np.ones_like(states[:, :1])], axis=1)
+        parts = np.split(whole, np.cumsum([group.variants for group in self.groups[:-1]], dtype=int), axis=2)
+        groups = [replace(group, start=time, given_states=its) for group, its in zip(self.groups, parts, strict=True)]
+        return replace(self, groups=groups)
+
     def constants_for(self, runs: range) -> dict[str, Floats]:
         """Those in the observables, as (run, 1, variant) where the runs differ, or else (variant,)."""
         constants = dict(self.observables.constants)
@@ -110,6 +137,6 @@ class Plan:
     def times(self) -> Floats:
         return self.observables.times
 
-    @property
+    @functools.cached_property
     def variants(self) -> list[Variant]:
         return [variant for group in self.groups for variant in group.members]

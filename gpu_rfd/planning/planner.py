@@ -37,7 +37,7 @@ def make_plan(experiment: Experiment, design: Design) -> Plan:
     if points or model.scope.random or lower(model).draws:
         starts = [Starts(model, group, key, points) for group, key in zip(members, keys, strict=True)]
     values = _typical_values(model, variants, starts if points else ())
-    observed = Observed.of(model, experiment.labels, experiment.burn_in > 0)
+    observed = Observed.of(model, experiment.labels, experiment.burn_in > 0, experiment.may_draw)
     network = _signed_network(model, _tracking(experiment, observed), values, starts, experiment.burn_in > 0)
     observables = Observables(experiment, observed, network, values)
 
@@ -59,6 +59,7 @@ def make_plan(experiment: Experiment, design: Design) -> Plan:
             starts=starts[index] if starts else None,
             is_pilot=bool(experiment.stream),
             start=0 - experiment.burn_in,
+            trial_limit=experiment.trial_limit,
             halved=len(group) // 2 if isinstance(method, LeapingWithTwins) else 0,
         )
         for index, group in enumerate(members)

@@ -6,14 +6,14 @@ from typing import Any, Unpack
 
 from gpu_rfd.arguments import whole_number
 from gpu_rfd.ensemble.progress import OutOfTimeError
-from gpu_rfd.errors import RequestError, SimulationError, listing, warn
+from gpu_rfd.errors import RequestError, SimulationError, warn
+from gpu_rfd.fitting.cells import CellsObjective
 from gpu_rfd.fitting.checkpoint import FitCheckpoint
-from gpu_rfd.fitting.data import read_data
-from gpu_rfd.fitting.detection import Detector, checked_formulas, with_detection_parameters
+from gpu_rfd.fitting.means import MeansObjective
+from gpu_rfd.fitting.optimiser import Optimiser, State, least_budget
+from gpu_rfd.fitting.problem import Problem
 from gpu_rfd.fitting.report import Report
-from gpu_rfd.fitting.sampler import Sampler
-from gpu_rfd.fitting.search import Search, State
-from gpu_rfd.fitting.space import Space, checked_bounds
+from gpu_rfd.fitting.simulated import SimulatedObjective
 from gpu_rfd.model import Model
 from gpu_rfd.options import EnsembleKeywords, Options
 from gpu_rfd.questions.documentation import documented
@@ -70,23 +70,19 @@ def fit(
     check_model(model)
     checked = _checked_options({**options, "burn_in": burn_in})
     most = None if max_trajectories is None else whole_number(max_trajectories, "max_trajectories")
-    bounds, formulas = checked_bounds(parameters), checked_formulas(observables)
-    measurements = read_data(data, model, formulas)
-    formulas = formulas or {label: label for label in measurements.labels}
-    whole_model = with_detection_parameters(model, formulas, bounds)
-    detector = Detector(whole_model, [formulas[label] for label in measurements.labels])
-    space = Space.of(whole_model, bounds, detector.observables)
-    if both := measurements.conditions.keys() & set(space.names):
-        raise RequestError(f"{listing(sorted(both))} cannot be both fitted and a column of the data. Leave one out.")
+    problem = Problem.of(model, data, parameters, observables)
 
     checkpoint, seed = None, checked.given_or_new_seed()
     if checked.checkpoint is not None:
-        request = {"model": model.fingerprint, "data": measurements.digest, "observables": detector.texts}
-        request |= {"parameters": [*bounds.items()], **checked.deciding_paths}
+        request = {"model": model.fingerprint, "data": problem.data.digest, "observables": problem.formulas}
+        request |= {"parameters": [*problem.bounds.items()], **checked.deciding_paths}
         checkpoint = FitCheckpoint(checked.checkpoint, request, checked.seed)
         seed = seed if checkpoint.seed is None else checkpoint.seed
-    sampler = Sampler(whole_model, measurements, space, detector, checked, seed)
-    return _answer(Search(sampler, most, least_runs=checked.runs if "runs" in options else 0), model, checkpoint)
+    kind = CellsObjective if problem.data.is_of_cells else MeansObjective
+    objective = kind(problem, checked, seed, most, least_runs=checked.runs if "runs" in options else 0)
+    if most and most < (least := least_budget(objective)):
+        raise RequestError(f"max_trajectories={most:,} is too few for this fit. Allow {least:,} or more.")
+    return _answer(objective, seed, model, checkpoint)
 
 
 def _checked_options(keywords: Any) -> Options:
@@ -96,42 +92,43 @@ def _checked_options(keywords: Any) -> Options:
     return options
 
 
-def _answer(search: Search, model: Model, checkpoint: FitCheckpoint | None) -> Result:
-    sampler, state = search.sampler, checkpoint.state if checkpoint else State()
+def _answer(objective: SimulatedObjective, seed: int, model: Model, checkpoint: FitCheckpoint | None) -> Result:
+    optimiser, watch = Optimiser(objective, seed), objective.sampler.watch
+    state = checkpoint.state if checkpoint else State()
     try:
-        with sigterm_interrupts() if checkpoint else contextlib.nullcontext(), sampler.watch.displayed():
+        with sigterm_interrupts() if checkpoint else contextlib.nullcontext(), watch.displayed():
             try:
-                while search.can_go_on(state):
-                    state = search.advanced(state)
+                while optimiser.can_go_on(state):
+                    watch.planned = objective.most or optimiser.expected_trajectories(state)
+                    state = optimiser.advanced(state)
                     if checkpoint and checkpoint.is_due:
-                        checkpoint.save(state, sampler.seed)
+                        checkpoint.save(state, seed)
             finally:
-                if checkpoint and state.runs:
-                    checkpoint.save(state, sampler.seed)
+                if checkpoint and state.candidates:
+                    checkpoint.save(state, seed)
     except OutOfTimeError:
-        if not state.runs:
+        if not state.candidates:
             raise SimulationError(
-                f"The fit had no start within max_seconds={sampler.options.max_seconds}. Allow more time."
+                f"The fit had no start within max_seconds={watch.options.max_seconds}. Allow more time."
             ) from None
     except KeyboardInterrupt as interrupt:
-        raise Interrupted.by(interrupt, _result(search, state, model) if state.runs else None) from None
-    result = _result(search, state, model)
+        raise Interrupted.by(interrupt, _result(objective, state, seed, model) if state.candidates else None) from None
+    result = _result(objective, state, seed, model)
     for finding in result.attrs["findings"].splitlines():
         warn(finding)
     return result
 
 
-def _result(search: Search, state: State, model: Model) -> Result:
-    sampler = search.sampler
+def _result(objective: SimulatedObjective, state: State, seed: int, model: Model) -> Result:
     attrs = {
         "model": model.name,
         "model_fingerprint": model.fingerprint,
-        "trajectories": sampler.spent.trajectories,
-        "seed": sampler.seed,
-        **{name: getattr(sampler.options, name) for name in ("burn_in", "method", "precision")},
-        "variance_reduction": sampler.use_of_controls(state.candidates[0].grid if state.candidates else None),
-        "backend": "+".join(sampler.spent.backends),
+        "trajectories": state.spent.trajectories,
+        "seed": seed,
+        **{name: getattr(objective.sampler.engine.options, name) for name in ("burn_in", "method", "precision")},
+        "variance_reduction": objective.use_of_controls(state.candidates[0].value),
+        "backend": "+".join(state.spent.backends),
         "partial": int(not state.outcome),
         **VERSIONS,
     }
-    return Report(search, state).result(attrs)
+    return Report(objective, state).result(attrs)

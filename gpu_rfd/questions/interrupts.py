@@ -8,9 +8,7 @@ from types import FrameType
 from typing import NoReturn
 
 from gpu_rfd.results.result import Result
-
-# Windows sends no SIGTERM that can be caught. There, Ctrl-Break is how a program is asked to end.
-TERMINATIONS = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+from gpu_rfd.signals import TERMINATIONS
 
 
 class Interrupted(KeyboardInterrupt):

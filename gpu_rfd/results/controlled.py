@@ -10,8 +10,7 @@ import numpy as np
 
 from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.results.rare import large_difference
-from gpu_rfd.summaries.halves import Paired
-from gpu_rfd.summaries.tails import Tails
+from gpu_rfd.summaries.tails import Paired, Tails
 
 _FEWEST_RUNS = 8  # of a half, to tell a share from
 _EVIDENT = 3  # standard errors of a share, below which it is 0

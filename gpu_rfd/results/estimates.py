@@ -12,9 +12,9 @@ from gpu_rfd.results.controlled import controlled_estimates
 from gpu_rfd.results.leaps import allowance
 from gpu_rfd.results.rare import FEW, UNSEEN, large_difference, runs_met, with_unseen
 from gpu_rfd.results.result import Result
-from gpu_rfd.summaries.statistics import CONTRAST_HALVES, CONTRAST_TAILS, NOMINAL_HALVES, SPREADS
+from gpu_rfd.summaries.statistics import CONTRAST_HALVES, CONTRAST_TAILS, NOMINAL_HALVES, SPREADS, TailsOf
 from gpu_rfd.summaries.summary import Summary
-from gpu_rfd.summaries.tails import Tails, TailsOf
+from gpu_rfd.summaries.tails import Tails
 
 RESOLVED_RUNS = 10  # that must differ before a standard error means much
 _ROUNDING = {"double": 1e-11, "single": 1e-6}  # of a waiting time, which the kernels' logarithm limits

@@ -8,27 +8,27 @@ from gpu_rfd.arrays import Floats
 
 
 class Moments(NamedTuple):
-    """Of several *features* at once: numbers that each run has, as arrays of one shape."""
+    """Covers several *features* at once, which are numbers that each run has, as arrays of one shape."""
 
     runs: int
     mean: Floats  # (feature, ...)
     scatter: Floats  # (feature, feature, ...): sums of products of deviations from the means
 
     def merged(self, other: "Moments") -> "Moments":
-        """Of both sets of runs, by the pairwise update of Chan, Golub and LeVeque."""
+        """Combine two sets of runs, by the pairwise update of Chan, Golub and LeVeque."""
         runs, gap = self.runs + other.runs, other.mean - self.mean
         between = gap[:, None] * gap[None, :] * (self.runs * other.runs / runs)
         return Moments(runs, self.mean + gap * (other.runs / runs), self.scatter + other.scatter + between)
 
     @property
     def covariance(self) -> Floats:
-        """(feature, feature, ...). A single run has none, so it is NaN."""
+        """Return it as (feature, feature, ...). A single run has none, so it is NaN."""
         if self.runs < 2:
             return np.full_like(self.scatter, np.nan)
         return self.scatter / (self.runs - 1)
 
     def stderr(self, *weights: Floats | float) -> Floats:
-        """Of the mean of a weighted sum of the features."""
+        """Return the standard error of the mean of a weighted sum of the features."""
         w = np.array([np.broadcast_to(weight, self.mean.shape[1:]) for weight in weights])
         variance = (w[:, None] * w[None, :] * self.covariance).sum(axis=(0, 1))
         return np.asarray(np.sqrt(np.maximum(variance, 0) / self.runs))

@@ -1,173 +1,168 @@
-"""From the records of a batch to its summary, where they lie. Only the statistics go to the host.
-
-On short runs this costs as much as simulating, so it goes slab by slab, each of a size that stays in the cache.
-"""
+"""Reduces a range of runs to its summaries. The sums stay with the back end until a summary is asked for."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rfd.arrays import Array, Floats
-from gpu_rfd.backends.base import Backend
-from gpu_rfd.planning.group import Group
+from cpu_reference.sums import Recipe, Totals
+from gpu_rfd.arrays import Floats
+from gpu_rfd.backends.base import TALLIES, Backend, Records
 from gpu_rfd.planning.plan import Plan
+from gpu_rfd.signals import uninterrupted
+from gpu_rfd.summaries.bins import FOLDS, BinSums
 from gpu_rfd.summaries.by_point import Summaries, Tile
-from gpu_rfd.summaries.histograms import Histogram, histogram
-from gpu_rfd.summaries.slab import Differencer, Slab
+from gpu_rfd.summaries.kinds import Statistic
+from gpu_rfd.summaries.observing import Observer
 from gpu_rfd.summaries.statistics import STATISTICS
 from gpu_rfd.summaries.summary import Summary, rearranged
+from gpu_rfd.summaries.summed import Product, Summed
+
+_RUNS_OF_A_SLOT = 64  # the fewest for which a further slot is made, since the slots must be added up
 
 
-def summarise(
-    records: Sequence[Array], tallies: Array, runs: range, done: int, plan: Plan, backend: Backend
-) -> Summaries:
-    """Of the first `done` runs of a batch. Each group's records are (run, time, readout, variant)."""
-    constants, summaries, corrections = plan.constants_for(runs), None, []
-    if plan.has_controls:
-        pairs = list(zip(plan.groups, records, strict=True))
-        corrections = [backend.corrections(group, runs[:done], its, plan.round_size) for group, its in pairs]
-        records = [_at_outputs(group, its[:done], backend) for group, its in pairs]
-    for part in _rounds(runs[:done], plan.round_size):
-        in_batch = slice(part.start - runs.start, part.stop - runs.start)
-        first_point = part.start % plan.round_size
-        points = range(first_point, first_point + min(len(part), plan.round_size))
-        reduction = _Reduction(
-            [of_group[in_batch] for of_group in records],
-            [of_group[in_batch] for of_group in corrections],
-            {name: value[in_batch] if value.ndim > 1 else value for name, value in constants.items()},
-            part,
-            part.start // plan.round_size,
-            plan.at(points),
-            backend,
+def kept_statistics(plan: Plan) -> list[Statistic[Any]]:
+    folding = plan.experiment.folding
+    return [each for each in STATISTICS if each.is_kept(plan) and (each.columns != "variants" or folding)]
+
+
+def summed_products(plan: Plan) -> list[Product]:
+    with_columns = (each for each in kept_statistics(plan) if each.columns != "contrasts" or plan.contrasts.size)
+    return list(dict.fromkeys(product for each in with_columns for product in each.products(plan)))
+
+
+def kept_folds(plan: Plan) -> int:
+    """Return how many parts of a point's runs the statistics tell apart."""
+    if plan.experiment.folding:
+        return plan.experiment.folding.folds
+    if plan.observables.bins:
+        return FOLDS
+    return 2 if plan.has_controls else 1
+
+
+def single_columns(plan: Plan) -> int:
+    """Return how many of the first variants are summed by themselves. The contrasts are the columns after them."""
+    return len(plan.variants) if plan.experiment.folding else 1
+
+
+class Reduction:
+    """Takes the runs of a range in their order. Its sums begin with the point of the range's first run."""
+
+    def __init__(self, plan: Plan, backend: Backend, runs: range) -> None:
+        self.plan, self.backend, self.runs, self.added = plan, backend, runs, 0
+        self._observer, self._paths = Observer(plan, backend), list[Floats]()
+        self._folds, recipe = kept_folds(plan), self._recipe()
+        least = self._folds * recipe.points
+        size = len(recipe.rows) * recipe.variants.shape[1] * (1 + len(recipe.edges))
+        copies = max(1, min(backend.busy_cells // (least * size), len(runs) // (least * _RUNS_OF_A_SLOT)))
+        with backend.activated():
+            self._sums = backend.sums(recipe, least * copies, len(plan.variants))
+
+    def _recipe(self) -> Recipe:
+        plan, singles, (variants, weights) = self.plan, single_columns(self.plan), self.plan.contrasts
+        points = (self.runs.start + np.arange(min(len(self.runs), plan.round_size))) % plan.round_size
+        weights = weights.swapaxes(0, 1)[points] if weights.ndim == 3 else weights[None]
+        weights = np.concatenate([np.zeros((*weights.shape[:2], singles)), weights], axis=2)
+        weights[:, 0] = np.arange(weights.shape[2]) < singles  # a contrast's own weights add up to 0
+        histograms = plan.experiment.folding.histograms if plan.experiment.folding else []
+        return Recipe(
+            points=len(points),
+            rows=self._observer.rows,
+            variants=np.hstack([np.tile(np.arange(singles), (len(variants), 1)), variants]),
+            weights=weights,
+            products=summed_products(plan),
+            edges=plan.observables.bins.edges[1:-1] if plan.observables.bins else np.zeros(0),
+            histograms=[histograms[(self.runs.start + k) % len(histograms)] for k in range(len(histograms))],
+            trial_limit=plan.experiment.trial_limit,
         )
-        summary, paths = reduction.run()
-        counted = backend.to_host(tallies[in_batch].sum(axis=0)).astype(np.int64)
-        summaries = Summaries(len(part), counted, (Tile(points, summary),), paths).after(summaries, plan)
-    assert summaries is not None
-    return summaries
-
-
-def _at_outputs(group: Group, records: Array, backend: Backend) -> Array:
-    """The records that the group would have made without control variates."""
-    assert group.controls is not None
-    runs, stops, readouts, variants = records.shape
-    places = backend.xp.asarray(readouts * group.controls.schedule.output_stops[:, None] + group.controls.readouts)
-    return backend.xp.take(records.reshape(runs, stops * readouts, variants), places, axis=1)
-
-
-def _rounds(runs: range, points: int) -> list[range]:
-    """A range in parts that are either whole rounds of the points, or lie within one round."""
-    first_whole = min(runs.stop, runs.start + -runs.start % points)
-    last_whole = max(first_whole, runs.stop - runs.stop % points)
-    ends = [runs.start, first_whole, last_whole, runs.stop]
-    return [range(start, stop) for start, stop in itertools.pairwise(ends) if start < stop]
-
-
-class _Reduction:
-    """Of a part of a batch in which each of the plan's points has equally many runs."""
-
-    def __init__(
-        self,
-        records: Sequence[Array],
-        corrections: Sequence[Array],
-        constants: Mapping[str, Floats],
-        part: range,
-        first_round: int,
-        plan: Plan,
-        backend: Backend,
-    ) -> None:
-        self.records, self.constants, self.part, self.plan, self.backend = records, constants, part, plan, backend
-        self.corrections, self.first_round = corrections, first_round
-        self.runs = len(part) // plan.round_size  # of each point
-        self.point_axis = (plan.round_size,) if plan.points else ()
-        self.differencer = Differencer(plan, backend)
-        self.statistics = [statistic for statistic in STATISTICS if statistic.is_kept(plan)]
-        self.values = {}
-        for statistic in self.statistics:
-            shape = (*self.point_axis, len(plan.times), len(plan.observables.labels))
-            if statistic.is_of_contrasts:
-                shape = (*shape, plan.contrasts.size)
-            self.values[statistic.name] = statistic.empty(self.runs, shape, plan, backend)
-
-    @np.errstate(invalid="ignore", over="ignore")
-    def run(self) -> tuple[Summary, tuple[Floats, ...]]:
-        """The summary, and the paths (run, time, observable, variant) if the plan keeps them."""
-        plan, backend, observables = self.plan, self.backend, self.plan.observables
-        for span in self._spans():
-            for times in self._blocks(range(len(plan.times)), len(span)):
-                recorded = self._side_by_side(self.records, times, slice(None))
-                for which in self._blocks(span, recorded.shape[1]):
-                    self._gather(observables.of(recorded, self.constants, times, which, backend.xp), times, which)
-        summary = Summary({s.name: s.to_host(self.values[s.name], backend) for s in self.statistics})
-        paths, histograms = self._on_host() if plan.experiment.keeps_paths or observables.bins else ([], [])
-        if histograms:
-            summary = _with_bins(summary, histograms)
-        return summary, (np.concatenate(paths, axis=1),) if paths else ()
-
-    def _on_host(self) -> tuple[list[Floats], list[Histogram]]:
-        """Return the paths that the plan keeps and the histograms of its bins, each for some times."""
-        plan, backend, observables = self.plan, self.backend, self.plan.observables
-        paths, histograms = [], []
-        for times in self._blocks(range(len(plan.times)), len(observables.labels)):
-            recorded = self._side_by_side(self.records, times, slice(None))
-            observed = backend.to_host(observables.of(recorded, self.constants, times, slice(None), backend.xp))
-            if plan.keeps_corrections:
-                corrections = backend.to_host(self._side_by_side(self.corrections, times, slice(None)))
-                paths.append(np.concatenate([observed, corrections], axis=2))
-            elif plan.experiment.keeps_paths:
-                paths.append(np.array(observed))
-            if observables.bins:
-                histograms.append(histogram(observed[:, :, 0], self.part, plan))
-        return paths, histograms
 
     @property
-    def _entries_in_a_slab(self) -> int:
-        """An entry is one observable at one time."""
-        return self.backend.slab_size // (len(self.part) * max(self.plan.contrasts.size, len(self.plan.variants)))
+    def next_run(self) -> int:
+        return self.runs.start + self.added
 
-    def _spans(self) -> list[range]:
-        """Cut the observables so that those which are reduced straight from the records get slabs of their own."""
-        edges = {0, len(self.plan.observables.labels)}
-        if len(self.records) == 1:  # or else all are copied side by side anyway
-            for span in self.plan.observables.recorded_spans:
-                if len(span) * len(self.plan.times) > self._entries_in_a_slab:
-                    edges |= {span.start, span.stop}
-        return [range(start, stop) for start, stop in itertools.pairwise(sorted(edges))]
+    def add(self, records: Records, batch: range, finished: int) -> None:
+        """Take those of a batch's first runs that it does not have yet."""
+        if not (runs := range(self.next_run, batch.start + finished)):
+            return
+        skipped, paths = runs.start - batch.start, []
+        with self.backend.activated():
+            values = self._observer.values(records.values[skipped:finished], runs)
+            corrections = self._observer.corrections(records.values[skipped:finished], runs)
+            if self.plan.experiment.keeps_paths:
+                entries = self.backend.memory.xp.take(values, self.backend.memory.upload(self._observer.rows), axis=1)
+                paths = [
+                    self.backend.memory.download(entries).reshape(len(runs), len(self.plan.times), -1, values.shape[2])
+                ]
+            with uninterrupted():  # or else some sums would hold runs that the others lack
+                self._sums.add(self.added, values, corrections, records.tallies, skipped)
+                self.added, self._paths = self.added + len(runs), self._paths + paths
 
-    def _blocks(self, whole: range, entries_each: int) -> Iterator[slice]:
-        """Cut times or observables so that a slab has about the back end's size."""
-        length = max(1, self._entries_in_a_slab // entries_each)
-        return (slice(start, min(start + length, whole.stop)) for start in whole[::length])
+    @np.errstate(invalid="ignore", over="ignore")
+    def summaries(self) -> Summaries | None:
+        """Return those of the runs so far."""
+        if not self.added:
+            return None
+        with self.backend.activated():
+            totals = self._sums.on_host(self._folds * self._sums.recipe.points)
+        tiles = sorted(self._tiles(totals), key=lambda tile: tile.points.start)
+        tallies = totals.tallies.sum(axis=0)[: len(TALLIES)].astype(np.int64)
+        return Summaries(self.added, tallies, tuple(tiles), tuple(self._paths))
 
-    def _side_by_side(self, of_groups: Sequence[Array], times: slice, which: slice) -> Array:
-        """With the variants of all groups on one axis."""
-        if len(of_groups) == 1:
-            return of_groups[0][:, times, which]
-        return self.backend.xp.concatenate([of_group[:, times, which] for of_group in of_groups], axis=3)
+    def _tiles(self, totals: Totals) -> Iterator[Tile]:
+        """Cut the points where the sweep begins again, and where they begin to have one run fewer."""
+        round_size, first_run = self.plan.round_size, self.runs.start
+        reached = min(self.added, round_size)
+        ends = sorted({0, min(reached, -first_run % round_size), self.added % round_size, reached})
+        for start, stop in itertools.pairwise(ends):
+            first_round, first_point = divmod(first_run + start, round_size)
+            points = range(first_point, first_point + stop - start)
+            runs = math.ceil((self.added - start) / round_size)
+            yield Tile(
+                points, _summary(self._summed(totals, slice(start, stop), first_round, runs), self.plan.at(points))
+            )
 
-    def _gather(self, values: Array, times: slice, observables: slice) -> None:
-        shape = (self.runs, *self.point_axis, *values.shape[1:])
-        slab = Slab(values.reshape(shape), self.differencer, self.first_round)
-        if self.corrections:
-            slab.corrections = self._side_by_side(self.corrections, times, observables).reshape(shape)
-        place = (*(slice(None) for _ in self.point_axis), times, observables)
-        for statistic in self.statistics:
-            if self.plan.contrasts.size or not statistic.is_of_contrasts:
-                statistic.gather(slab, self.values[statistic.name], place)
+    def _summed(self, totals: Totals, points: slice, first_round: int, runs: int) -> Summed:
+        recipe, folds = self._sums.recipe, self._folds
+        cell_shape = (len(self.plan.times), len(self.plan.observables.labels), recipe.variants.shape[1])
+        chosen = points if self.plan.points else 0  # which leaves no axis for a single point
+
+        def by_fold(sums: Floats) -> Floats:
+            """Turn (slot, ...) into (fold, point, ...)."""
+            sums = sums.reshape(folds, recipe.points, *sums.shape[1:])[:, chosen]
+            return np.asarray(np.roll(sums, first_round, axis=0) if first_round % folds else sums)
+
+        def by_cell(sums: Floats) -> Floats:
+            """Turn (..., kind, cell) into (kind, ..., time, observable, column)."""
+            return np.asarray(np.moveaxis(sums[..., : self._sums.cells].reshape(*sums.shape[:-1], *cell_shape), -4, 0))
+
+        bins = by_fold(totals.bins)
+        arranged = Totals(
+            origins=by_cell(totals.origins[chosen]),
+            products=by_cell(by_fold(totals.products)),
+            tallies=by_fold(totals.tallies),
+            bins=bins.reshape(*bins.shape[:-3], *cell_shape, *bins.shape[-2:]),
+            histograms=by_fold(totals.histograms),
+        )
+        fold_runs = np.array([len(range((fold - first_round) % folds, runs, folds)) for fold in range(folds)], float)
+        return Summed(arranged, {product: place for place, product in enumerate(recipe.products)}, fold_runs)
 
 
-def _with_bins(summary: Summary, by_time: Sequence[Histogram]) -> Summary:
-    """The bins follow the observable itself, as further observables."""
+def _summary(summed: Summed, plan: Plan) -> Summary:
+    singles = single_columns(plan)
+    columns: dict[str, int | slice] = {"nominal": 0, "variants": slice(singles), "contrasts": slice(singles, None)}
+    summary = Summary({each.name: each.of(summed.at(columns[each.columns]), plan) for each in kept_statistics(plan)})
+    return _with_bins(summary, BinSums.of(summed)) if plan.observables.bins else summary
 
-    def of_bins(counted: Histogram) -> Summary:
-        found = {statistic.name: statistic.of_bins(counted) for statistic in STATISTICS}
-        return Summary({name: value for name, value in found.items() if value is not None})
+
+def _with_bins(summary: Summary, sums: BinSums) -> Summary:
+    """Let the bins follow the observable itself, as further observables."""
+    found = {statistic.name: statistic.of_bins(sums) for statistic in STATISTICS}
+    bins = Summary({name: value for name, value in found.items() if value is not None})
 
     def along_observables(arrays: list[NDArray[Any]], time_axis: int) -> NDArray[Any]:
         return np.concatenate(arrays, time_axis + 1)
 
-    bins = rearranged([of_bins(counted) for counted in by_time], np.concatenate)
     return Summary({**summary.values, **bins.values, **rearranged([summary, bins], along_observables).values})

@@ -46,12 +46,12 @@ class Summary:
 
     @np.errstate(invalid="ignore", over="ignore")
     def merged(self, later: "Summary", contrasts: Contrasts) -> "Summary":
-        """Of both ranges of runs. A statistic that one of them lacks, as an older checkpoint may, is mostly dropped."""
+        """Combine two ranges of runs. A statistic that one lacks, as an older checkpoint may, is mostly dropped."""
         late = {s.name: later[s] for s in _held_by([later]) if s.may_start_late}
         return Summary(late | {s.name: s.merged(self[s], later[s], contrasts) for s in _held_by([self, later])})
 
     def as_of(self, runs: int) -> "Summary":
-        """The same means and covariances, with the standard errors of fewer runs."""
+        """Return the same means and covariances, with the standard errors of fewer runs."""
         return Summary({s.name: s.as_of(self[s], runs) for s in _held_by([self])})
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
@@ -70,5 +70,5 @@ def _held_by(summaries: Sequence[Summary]) -> list[Statistic[Any]]:
 
 
 def rearranged(summaries: Sequence[Summary], change: Rearrangement) -> Summary:
-    """One summary from several of equally many runs. With `np.concatenate`, it joins their points or their times."""
+    """Make one summary of several with equally many runs. With `np.concatenate`, it joins their points."""
     return Summary({s.name: s.rearranged([summary[s] for summary in summaries], change) for s in _held_by(summaries)})

@@ -1,15 +1,11 @@
 """Central moments up to the fourth, which tell whether a few runs carry most of a variance."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gpu_rfd.arrays import Array, Floats
-from gpu_rfd.backends.base import Backend
-from gpu_rfd.planning.plan import Contrasts, Plan
-from gpu_rfd.summaries.kinds import Place, TotalOf
-from gpu_rfd.summaries.slab import Slab
+from gpu_rfd.arrays import Floats
 
 
 class Tails(NamedTuple):
@@ -21,13 +17,27 @@ class Tails(NamedTuple):
     third: Floats
     fourth: Floats
 
+    @classmethod
+    def from_powers(cls, runs: Floats, origin: Floats, powers: Sequence[Floats]) -> "Tails":
+        """Move the sums of the first four powers of the distances from an origin to the mean."""
+        first, second, third, fourth = powers
+        shift = first / np.maximum(runs, 1)
+        moved = shift * first
+        return cls(
+            np.broadcast_to(runs, shift.shape),
+            origin + shift,
+            np.maximum(second - moved, 0),
+            third - shift * (3 * second - 2 * moved),
+            fourth - shift * (4 * third - shift * (6 * second - 3 * moved)),
+        )
+
     @np.errstate(all="ignore")
     def kurtosis(self) -> Floats:
-        """3 for a normal distribution, and 1/p if only a share p of the runs deviate. It is 0 where none does."""
+        """Return 3 for a normal distribution, 1/p if only a share p of the runs deviate, and 0 if none does."""
         return np.nan_to_num(self.runs * (self.fourth / self.second) / self.second, posinf=0)
 
     def merged(self, other: "Tails") -> "Tails":
-        """Of both sets of runs. Each one's powers are expanded about the common mean."""
+        """Combine two sets of runs. Each one's powers are expanded about the common mean."""
         runs = self.runs + other.runs
         mean = self.mean + (other.mean - self.mean) * (other.runs / np.maximum(runs, 1))
         sums = [ours + theirs for ours, theirs in zip(self._about(mean), other._about(mean), strict=True)]
@@ -42,17 +52,25 @@ class Tails(NamedTuple):
         return second, third, fourth
 
 
-class TailsOf(TotalOf):
-    """The fields of `Tails` for one feature of a run, along a first axis."""
+class Paired(NamedTuple):
+    """Holds the tails of a plain value and of a controlled one, which is the plain one plus the whole correction."""
 
-    leading_axes = 1
+    plain: Tails
+    controlled: Tails
+    cross: Floats  # the sum of the products of their deviations
 
-    def empty(self, runs: int, shape: tuple[int, ...], plan: Plan, backend: Backend) -> Array:
-        return super().empty(runs, (len(Tails._fields), *shape), plan, backend)
+    @classmethod
+    def of(cls, fields: Floats) -> "Paired":
+        """Unpack an array whose first axis has all the fields in their order."""
+        count = len(Tails._fields)
+        return cls(Tails(*fields[:count]), Tails(*fields[count:-1]), fields[-1])
 
-    def gather(self, slab: Slab, into: Array, place: Place) -> None:
-        for field, value in enumerate(self.total(slab)):
-            into[field][place] = value
+    @property
+    def fields(self) -> Floats:
+        return np.array([*self.plain, *self.controlled, self.cross])
 
-    def merged(self, first: NDArray[Any], second: NDArray[Any], contrasts: Contrasts) -> NDArray[Any]:
-        return np.array(Tails(*first).merged(Tails(*second)))
+    def merged(self, other: "Paired") -> "Paired":
+        plain, controlled = self.plain.merged(other.plain), self.controlled.merged(other.controlled)
+        gaps = (other.plain.mean - self.plain.mean) * (other.controlled.mean - self.controlled.mean)
+        between = gaps * self.plain.runs * other.plain.runs / np.maximum(plain.runs, 1)
+        return Paired(plain, controlled, self.cross + other.cross + between)

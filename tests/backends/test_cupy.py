@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import gpu_rfd as rfd
+from gpu_rfd.backends import kernel_corrections
 from gpu_rfd.backends.base import Pace
 from gpu_rfd.backends.cupy import backend as cupy_backend
 from tests.emulated_gpu.stand_in import CudaError, OutOfMemoryError
@@ -20,12 +21,14 @@ FORWARD = {"difference": "forward"}
 @pytest.fixture
 def verified(stand_in, monkeypatch):
     """Without the launches of the first-use check."""
-    monkeypatch.setattr(cupy_backend, "verify_kernel", lambda *kernel: None)
+    for check in ("verify_kernel", "verify_sums"):
+        monkeypatch.setattr(cupy_backend, check, lambda *kernel: None)
     return stand_in
 
 
 @pytest.mark.slow
-def test_ragged_blocks_refilled_threads_and_resumed_launches(verified, fluctuation):
+def test_ragged_blocks_refilled_threads_and_resumed_launches(verified, fluctuation, monkeypatch):
+    monkeypatch.setattr(cupy_backend, "_first_trials", lambda group: 16)
     assert_same_paths(MODEL, [0.01, 0.05], "cupy", runs=203, fluctuation=fluctuation, **FORWARD)
     verified.launches.clear()
     assert_same_paths(MODEL, [8], "cupy", runs=2, fluctuation=fluctuation, **FORWARD)
@@ -88,8 +91,10 @@ def test_launches_grow_cautiously_towards_their_time():
 
 
 def test_the_kernel_of_the_control_variates_is_checked(stand_in, monkeypatch):
-    source = cupy_backend.controls_source
-    monkeypatch.setattr(cupy_backend, "controls_source", lambda *a: source(*a).replace("(1 - share)", "(2 - share)"))
+    source = kernel_corrections.controls_source
+    monkeypatch.setattr(
+        kernel_corrections, "controls_source", lambda *a: source(*a).replace("(1 - share)", "(2 - share)")
+    )
     with pytest.raises(rfd.BackendError, match="disagrees with the reference on the control variates"):
         rfd.simulate(MODEL, [1], runs=16, backend="cupy", variance_reduction=True)
 
@@ -131,12 +136,26 @@ def test_the_emulation_notices_a_missing_synchronisation(verified, monkeypatch):
 
 SANITISED = """
 from gpu_rfd.backends.cupy import backend as cupy, device
+from gpu_rfd.backends.sums import Sums
 from gpu_rfd.examples.bundled import pulsed_enzyme, ring
 from gpu_rfd.questions.sensitivity import sensitivity
 from tests.emulated_gpu import stand_in
 
 emulated = stand_in.StandIn(flags=("-fsanitize=address",), checks_ptx=False)
 device.import_cupy, cupy.verify_kernel = lambda: emulated, lambda *kernel: None
+# Arrays that shared a block could overflow into each other unseen.
+memory, make_sums = cupy._DeviceMemory, Sums.__init__
+memory.allocated = lambda self, layout: {name: self.zeros(*form) for name, form in layout.items()}
+memory.uploaded = lambda self, arrays, types: {k: self.upload(a.astype(types[k], order="C")) for k, a in arrays.items()}
+
+
+def make_sums_apart(self, *arguments):
+    make_sums(self, *arguments)
+    self.totals = self.totals._make(self.memory.allocated(self._layout).values())
+
+
+Sums.__init__, cupy.CupyBackend.busy_cells = make_sums_apart, 0
+Sums.on_host = lambda self, slots: self.totals._make(map(self.memory.download, self.totals))
 sensitivity(pulsed_enzyme(), [0.5, 1.1], runs=170, step=0.1, fluctuation=0, backend="cupy")
 sensitivity(pulsed_enzyme(), [0.5, 1.1], runs=20, step=0.1, backend="cupy")
 sensitivity(ring(40), [0.02, 0.05], runs=3, step=0.1, backend="cupy")

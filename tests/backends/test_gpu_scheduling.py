@@ -20,7 +20,8 @@ def install(nvrtc, monkeypatch):
     def install(*args, **options):
         cupy = FullSize(*args, **options)
         monkeypatch.setattr("gpu_rfd.backends.cupy.device.import_cupy", lambda: cupy)
-        monkeypatch.setattr(cupy_backend, "verify_kernel", lambda *kernel: None)
+        for check in ("verify_kernel", "verify_sums"):
+            monkeypatch.setattr(cupy_backend, check, lambda *kernel: None)
         for module in ("progress", "archive", "cluster"):
             clock = SimpleNamespace(perf_counter=lambda: cupy.timeline.now)
             monkeypatch.setattr(f"gpu_rfd.ensemble.{module}.time", clock)

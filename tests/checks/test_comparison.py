@@ -1,6 +1,7 @@
 import pytest
 from typer.testing import CliRunner
 
+from gpu_rfd.backends import kernel_corrections
 from gpu_rfd.backends.cpu import backend as cpu_backend
 from gpu_rfd.backends.cupy import backend as cupy_backend
 from gpu_rfd.backends.support import SUPPORT, needs_of
@@ -48,13 +49,14 @@ def test_each_case_passes_on_the_emulated_gpu(title, stand_in):
 )
 def test_a_fault_in_any_kernel_is_found(title, maker, right, wrong, differing, monkeypatch):
     assert comparison.check_case(title, "cpu").works
-    source = getattr(cpu_backend, maker)
+    module = kernel_corrections if maker == "controls_source" else cpu_backend
+    source = getattr(module, maker)
 
     def spoiled(*arguments):
         made = source(*arguments)
         return made.replace(right, wrong) if isinstance(made, str) else [unit.replace(right, wrong) for unit in made]
 
-    monkeypatch.setattr(cpu_backend, maker, spoiled)
+    monkeypatch.setattr(module, maker, spoiled)
     verdict = comparison.check_case(title, "cpu")
     assert verdict.works is False and f'differs from "reference" in {differing}' in verdict.detail
 

@@ -79,9 +79,9 @@ def test_the_paths_and_their_spread_stay_as_they_are(name, fluctuation):
 
 def test_the_finished_part_of_a_batch_gets_its_corrections(monkeypatch):
     """As after an interrupt, when the later runs' records are still being filled."""
-    seen, corrections = [], Backend.corrections
-    monkeypatch.setattr(Backend, "corrections", lambda *arguments: seen.append(arguments) or corrections(*arguments))
+    seen, correct = [], Backend.correct
+    monkeypatch.setattr(Backend, "correct", lambda *arguments: seen.append(arguments) or correct(*arguments))
     rfd.simulate(rfd.load("birth-death"), [0.1], runs=6, variance_reduction=True, backend="reference")
-    backend, group, runs, records, points = seen[0]
-    whole, part = (corrections(backend, group, some, records, points) for some in (runs, runs[:4]))
+    backend, group, runs, points, records, whole, width = seen[0]
+    correct(backend, group, runs[:4], points, records, part := np.zeros_like(whole[:4]), width)
     np.testing.assert_allclose(part, whole[:4])

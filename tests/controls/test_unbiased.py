@@ -8,7 +8,7 @@ import pytest
 import gpu_rfd as rfd
 from gpu_rfd.lowering.drift import Drift
 from gpu_rfd.results import estimates
-from gpu_rfd.summaries.halves import Paired
+from gpu_rfd.summaries.tails import Paired
 from tests.lattice import Lattice
 from tests.random_networks import random_network
 from tests.support import assert_within, birth_death_mean, exact_means

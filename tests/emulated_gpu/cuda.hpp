@@ -136,7 +136,7 @@ extern "C" bool launch(unsigned blocks, unsigned threads, const void* const* giv
     arguments = given, blockDim.x = threads;
     warp::kernel = [] {
 #ifdef BLOCK_RUNS
-        correct_grid(*(const Task*)arguments[0], *(const i64*)arguments[1], *(const i64*)arguments[2]);
+        task_grid(*(const Task*)arguments[0], *(const i64*)arguments[1], *(const i64*)arguments[2]);
 #else
         advance_grid(*(const Job*)arguments[0], *(const Inlined*)arguments[1], *(const i64*)arguments[2]);
 #endif

@@ -35,6 +35,6 @@ class FullSize(StandIn):
             trials[run[busy]] += taken
             budget[busy] -= taken
             covered = trials[run[busy]] / length
-            now[busy] = covered * arrays["times"][0, -1, 0]
+            now[busy] = covered * arrays["stops"][-1, 0]
             run[busy[covered == 1]] = -1
             self.finished_runs += (covered == 1).sum()

@@ -53,7 +53,7 @@ def _compile(source, options, product, version=12):
 @functools.cache
 def binary(source, options, architecture, version=12):
     cubin, log = _compile(source, (*options, f"-arch=sm_{architecture}", "--ptxas-options=-v"), "CUBIN", version)
-    entry = log[re.search("Function properties for (advance|correct)_grid", log).start() :]
+    entry = log[re.search("Function properties for (advance|task)_grid", log).start() :]
     frame, stores, loads = re.search(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes", entry).groups()
     return Binary(cubin, int(re.search(r"Used (\d+) registers", entry)[1]), int(frame), int(stores) + int(loads))
 

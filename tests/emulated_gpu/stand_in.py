@@ -53,7 +53,6 @@ class DeviceArray(np.lib.mixins.NDArrayOperatorsMixin):
         self.data = SimpleNamespace(ptr=self.values.ctypes.data)
         if self.values.nbytes > cupy.largest_allocation:
             raise cupy.shortage
-        self.allocation = id(self.values if self.values.base is None else self.values.base)
         cupy.arrays[id(self)] = self
 
     def __array__(self, *args, **kwargs):
@@ -98,7 +97,7 @@ class StandIn:
     def __init__(self, card=TINY, devices=2, flags=(), checks_ptx=True):
         self.card, self.flags, self.checks_ptx, self.nvrtc_version = card, flags, checks_ptx, (12, 9)
         self.largest_allocation, self.shortage = np.inf, OutOfMemoryError()
-        self.arrays, self.busy_until = weakref.WeakValueDictionary(), {}
+        self.arrays, self.busy_until = weakref.WeakValueDictionary(), []
         self.launches, self.downloaded_bytes = [], 0
         self.timeline, self.streams = Timeline(), {}
         self.of_thread, self.with_context = threading.local(), set()
@@ -165,7 +164,9 @@ class StandIn:
             return type(value)(map(self.unwrap, value))
         if isinstance(value, DeviceArray):
             assert value.device == self.current, "an array is used while another device is current"
-            assert self.busy_until.get(value.allocation, 0) <= self.timeline.now, "a kernel is still using the array"
+            self.busy_until = [(array, end) for array, end in self.busy_until if end > self.timeline.now]
+            is_busy = any(np.may_share_memory(array, value.values) for array, _ in self.busy_until)
+            assert not is_busy, "a kernel is still using the array"
             return value.values
         return value
 
@@ -195,7 +196,7 @@ class StandIn:
         assert isinstance(options, tuple)
 
         def get_function(name):
-            launch = self._correct if name == "correct_grid" else self._launch
+            launch = self._run_task if name == "task_grid" else self._launch
             function = functools.partial(launch, code, self.checks_ptx and nvrtc.signature(code, options, name))
             function.kernel = SimpleNamespace(ptr=code)
             return function
@@ -207,13 +208,18 @@ class StandIn:
         return self.card.threads
 
     def _pointed_to(self, struct):
-        own = [array for array in self.arrays.values() if array.device == self.current]
-        allocated = {array.data.ptr: array for array in reversed(own) if array.values.flags.c_contiguous}
-        pointers = {name: int(struct[name][0]) for name in struct.dtype.names[struct.dtype.names.index("times") :]}
-        assert all(pointer in allocated for pointer in pointers.values()), "a pointer is not to this device's memory"
-        return {name: allocated[pointer] for name, pointer in pointers.items()}
+        """The arrays that a struct points to. Where several views begin at an address, it is the first made."""
+        own = [array for array in self.arrays.values() if array.device == self.current and array.dtype != np.uint8]
+        own.sort(key=lambda array: (array.values.size == 0, array.dtype == np.int64 and array.values.ndim == 3))
+        allocated = {array.data.ptr: array for array in reversed(own)}
+        pointers = {name: int(struct[name][0]) for name in struct.dtype.names if struct.dtype[name] == np.uint64}
+        pointers.pop("key", None)
+        extents = [np.lib.array_utils.byte_bounds(array.values) for array in own]
+        is_inside = (any(low <= pointer <= high for low, high in extents) for pointer in pointers.values())
+        assert all(is_inside), "a pointer is not to this device's memory"
+        return {name: allocated[pointer] for name, pointer in pointers.items() if pointer in allocated}
 
-    def _correct(self, code, signature, grid, block, args):
+    def _run_task(self, code, signature, grid, block, args):
         task, *ends = args
         assert task.size == 1 and all(type(end) is np.int64 for end in ends)
         assert not signature or signature[0] == [("b", task.nbytes), ("u", 8), ("u", 8)]
@@ -235,7 +241,9 @@ class StandIn:
         taken = self.execute(code, grid[0], block[0], args, {name: array.values for name, array in arrays.items()})
         stream = self.cuda.get_current_stream()
         end = self.timeline.schedule(stream, share, taken * self.card.trial_seconds * np.ceil(share))
-        self.busy_until |= {array.allocation: end for array in arrays.values()}
+        self.busy_until += [
+            (array.values, end) for name, array in arrays.items() if name != "records"
+        ]  # which groups share
         facts = {"device": self.current, "stream": stream, "trials": int(trials), "runs": int(job["runs"][0])}
         self.launches.append(SimpleNamespace(**facts, blocks=grid[0], share=share))
 

@@ -1,12 +1,16 @@
 """Checkpoints and results that releases wrote. The files in `tests/samples` are never remade."""
 
+import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray
 
 import gpu_rfd as rfd
+from gpu_rfd.fitting.sampler import Sampler
+from tests.support import assert_within
 
 MODEL = rfd.load("birth-death")
 _WITH_A_SIZE = rfd.from_antimony("=> n P + Q; k*n; n = 5; k = 1").replace(parameters={"k": 2})  # n was then a number
@@ -21,6 +25,12 @@ def fit(**options):
     means = {"time": [0.5, 1, 2], "S": [7.869387, 12.642411, 17.293294], "S_SD": [1e-5] * 3}
     model = rfd.from_antimony("=> S; k; S =>; g*S; S = 0; k = 1; g = 3")
     return rfd.fit(model, means, {"k": (1, 100), "g": (0.1, 10)}, **{"seed": 1, "max_trajectories": 6000} | options)
+
+
+def fit_of_cells(**options):
+    cells = {"time": [1] * 12, "k": [5] * 6 + [20] * 6, "S": [3, 1, 4, 2, 6, 3, 12, 15, 9, 13, 11, 17]}
+    model = rfd.from_antimony("=> S; k; S =>; g*S; S = 0; k = 1; g = 3")
+    return rfd.fit(model, cells, {"g": (0.1, 10)}, **{"seed": 1} | options)
 
 
 # By the name of each pair of files: the call that wrote them, and its runs.
@@ -95,3 +105,31 @@ def test_the_sample_of_a_fit_opens_whole(tmp_path):
     xarray.testing.assert_allclose(result[list(stored.data_vars)], stored, rtol=1e-9)
     assert stored.variance_reduction == "on" and result.trajectories == stored.trajectories
     assert fit(checkpoint=path, max_trajectories=40_000).trajectories > 2 * stored.trajectories
+
+
+@pytest.mark.filterwarnings("ignore::gpu_rfd.RfdWarning")
+def test_the_sample_of_a_fit_of_cells_opens_whole(tmp_path):
+    stored = rfd.open_result(SAMPLES / "fit-version-1-cells.nc")
+    result = fit_of_cells(checkpoint=copy_of("fit-version-1-cells", tmp_path), progress=pytest.fail)
+    xarray.testing.assert_allclose(result[list(stored.data_vars)], stored, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::gpu_rfd.RfdWarning")
+@pytest.mark.parametrize("when", ["early", "late"])
+def test_a_stopped_fit_goes_on_from_its_best_point(when, tmp_path, monkeypatch):
+    """The stored result is what that release gave when time ran out. The data are the exact means at k = 20, g = 1."""
+    stored, path = rfd.open_result(SAMPLES / f"fit-version-1-{when}.nc"), copy_of(f"fit-version-1-{when}", tmp_path)
+    sampled, sample = [], Sampler.sample
+    monkeypatch.setattr(Sampler, "sample", lambda self, sets, order: sampled.append(sets) or sample(self, sets, order))
+    result = fit(checkpoint=path)
+    np.testing.assert_allclose(np.exp(sampled[0].ravel()), stored.estimate)
+    assert_within(result.estimate, [20, 1], np.sqrt(np.diag(result.covariance)))
+    assert fit(checkpoint=path, progress=pytest.fail).identical(result)
+
+
+@pytest.mark.filterwarnings("ignore::gpu_rfd.RfdWarning")
+def test_the_checkpoint_of_a_fit_names_no_class(tmp_path):
+    fit(checkpoint=tmp_path / "saved")
+    with np.load(tmp_path / "saved") as arrays:
+        words = re.findall(r"\w+", " ".join([arrays["header"].tobytes().decode(), *arrays]))
+    assert not [word for word in words if re.match("[A-Z][a-z]", word)]

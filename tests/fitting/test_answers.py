@@ -191,3 +191,8 @@ def test_starts_at_which_the_model_explodes_are_passed_over():
     model = rfd.from_antimony("X => 2 X; b*X; X =>; X; X = 20; b = 50")
     data = pd.DataFrame({"time": TIMES, "X": 20 * np.exp(0.3 * TIMES), "X_SD": 1})
     assert_near(rfd.fit(model, data, {"b": (0.01, 100)}, seed=1), 1.3)
+
+
+def test_starts_at_which_a_rate_is_undefined_do_not_take_the_others_with_them(means):
+    model = rfd.from_antimony("=> X; 20; X =>; X*sqrt(g - X/1000)/sqrt(1 - X/1000); X = 0; g = 5")
+    assert_near(rfd.fit(model, means, {"g": (1e-3, 10)}, seed=1), 1)

@@ -2,7 +2,6 @@
 
 import csv
 import functools
-import itertools
 import shlex
 import warnings
 
@@ -24,12 +23,12 @@ def fit(data=CELLS, parameters=BOUNDS, **options):
         return rfd.fit(IMMIGRATION, data, parameters, **{"seed": 1, "max_trajectories": 6000} | options)
 
 
-def interrupting(after):
-    calls = itertools.count()
+def stopping(after, error=KeyboardInterrupt):
+    """Raises the error once so many trajectories are done."""
 
     def progress(done, planned):
-        if next(calls) == after:
-            raise KeyboardInterrupt
+        if done > after:
+            raise error
 
     return progress
 
@@ -93,9 +92,9 @@ def test_runs_are_the_fewest_behind_the_prediction(means):
 @pytest.mark.slow
 def test_an_interrupted_fit_resumes_to_the_same_result(of_cells, means, tmp_path):
     path, ask = tmp_path / "fit.checkpoint", functools.partial(fit, CELLS if of_cells else means.assign(X_SD=1e-4))
-    for after in (150, 30):
+    for after in (700, 2500):
         with pytest.raises(KeyboardInterrupt):
-            ask(checkpoint=path, progress=interrupting(after))
+            ask(checkpoint=path, progress=stopping(after))
     whole = ask()
     assert ask(checkpoint=path, seed=None).identical(whole)
     assert ask(checkpoint=path, progress=pytest.fail).identical(whole)
@@ -119,14 +118,9 @@ def test_a_checkpoint_of_another_question_is_refused(tmp_path):
     assert path.read_bytes() == saved
 
 
-@pytest.mark.parametrize("after", [130, 200, 280])
+@pytest.mark.parametrize("after", [300, 1000, 5000])
 def test_a_time_limit_gives_the_best_so_far(after):
-    calls = itertools.count()
-
-    def run_out_of_time(done, planned):
-        if next(calls) == after:
-            raise rfd.ensemble.progress.OutOfTimeError
-
+    run_out_of_time = stopping(after, rfd.ensemble.progress.OutOfTimeError)
     result = fit(progress=run_out_of_time, max_trajectories=None, data=poisson_cells(2000))
     assert result.partial and not result.converged and "has not converged" in result.findings
     assert np.isfinite(result.estimate).all() and np.isfinite(result.expectation).all()

@@ -8,12 +8,13 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gpu_rfd.fitting.cells import Likelihood, snapshots_in
+from gpu_rfd.fitting.comparison import Folds
 from gpu_rfd.fitting.data import read_data
-from gpu_rfd.fitting.likelihood import Likelihood
-from gpu_rfd.fitting.local import Quadratic, bounded_minimum, probes_around
-from gpu_rfd.fitting.objective import Folds
+from gpu_rfd.fitting.means import Means, haar_basis
+from gpu_rfd.fitting.probes import probes_around
+from gpu_rfd.fitting.quadratic import Quadratic, bounded_minimum
 from gpu_rfd.fitting.space import Space
-from gpu_rfd.fitting.squares import Means, haar_basis
 from tests.fitting.conftest import BOUNDS, IMMIGRATION, poisson_cells
 
 SEEDS = st.integers(0, 2**32)
@@ -64,19 +65,24 @@ def test_a_step_goes_downhill_and_keeps_to_its_radius(seed, radius):
 def test_probes_stay_within_the_bounds_and_span_all_directions(seed, first, second):
     space = Space.of(IMMIGRATION, BOUNDS, ["X"])
     axes = scipy.stats.ortho_group.rvs(2, random_state=seed % 2**32) * [[0.7], [0.02]]
-    _, probes = probes_around(space.low + [first, second] * (space.high - space.low), axes, space)
+    probes = probes_around(space.low + [first, second] * (space.high - space.low), axes, space)
     np.testing.assert_allclose(probes[1::2] - probes[::2], 2 * axes, atol=1e-9)
     assert ((space.low <= probes) & (probes <= space.high)).all()
 
 
 def likelihood_of_poisson_runs(objective, mean, runs, seed):
-    values = np.random.default_rng(seed).poisson(mean, (runs // 16, 16, 1, 1, 1)).astype(float)
-    return objective.fitness(Folds(objective.sums(values) * 16 / runs, runs))
+    [[histogram]], folds = objective.histograms, np.random.default_rng(seed).poisson(mean, (16, runs // 16, 1))
+    sums = [sum(np.bincount(*corner, histogram.size) for corner in histogram.shares(fold)) for fold in folds]
+    return objective.fitness(Folds(np.array(sums) * 16 / runs, runs))
+
+
+def likelihood_of(cells, runs):
+    return Likelihood(list(snapshots_in(read_data(cells, IMMIGRATION, None))), conditions=1, runs=runs)
 
 
 def test_with_many_runs_the_likelihood_is_the_exact_one():
     cells = poisson_cells(500).query("time == 1")
-    objective = Likelihood(read_data(cells, IMMIGRATION, None), runs=2**20)
+    objective = likelihood_of(cells, runs=2**20)
     for mean in (12.6, 13.5):
         exact = scipy.stats.poisson.logpmf(cells["X"], mean).sum()
         found = likelihood_of_poisson_runs(objective, mean, 2**20, seed=1)
@@ -85,7 +91,7 @@ def test_with_many_runs_the_likelihood_is_the_exact_one():
 
 def test_a_cell_that_no_run_reaches_does_not_decide_the_likelihood():
     cells = pd.concat([poisson_cells(500).query("time == 1"), pd.DataFrame({"time": [1], "X": [400]})])
-    objective = Likelihood(read_data(cells, IMMIGRATION, None), runs=8192)
+    objective = likelihood_of(cells, runs=8192)
     losses = [likelihood_of_poisson_runs(objective, mean, 8192, seed=1).loss for mean in (11, 12.6, 15)]
     assert np.isfinite(losses).all() and np.argmin(losses) == 1
 

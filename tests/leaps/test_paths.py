@@ -62,7 +62,7 @@ def assert_same_leaps(model, parameter, end, backend_name, has_twins, runs=5, ac
     for [backend] in (open_backend(backend_name), open_backend("reference")):
         with backend.activated():
             batch = completed(group, backend, runs)
-            found.append([backend.to_host(array) for array in (batch.records, batch.tallies)])
+            found.append([backend.memory.download(array) for array in (batch.records, batch.tallies)])
     (ours, our_tallies), (expected, tallies) = found
     np.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-10)
     np.testing.assert_array_equal(our_tallies, tallies)

@@ -1,6 +1,5 @@
 """A back end that compiles as `cpu` would on another platform, and leaves the running to `driver.c`."""
 
-import math
 import os
 import subprocess
 from pathlib import Path
@@ -12,7 +11,8 @@ from gpu_rfd.backends.base import Backend
 from gpu_rfd.backends.cpu.backend import cpu_shape, vector_bytes
 from gpu_rfd.backends.cpu.compiler import find_compiler
 from gpu_rfd.backends.cpu.libraries import cache_folder, cached_library
-from gpu_rfd.backends.kernel_batch import KernelBatch, Memory
+from gpu_rfd.backends.kernel_batch import KernelBatch
+from gpu_rfd.backends.memory import Memory
 from gpu_rfd.kernels.job import FIELDS
 from gpu_rfd.kernels.source import cpu_sources
 
@@ -43,36 +43,35 @@ APPLE_SILICON = Platform("aarch64-macos", "darwin", "arm64")
 ARM_WINDOWS = Platform("aarch64-windows-gnu", "win32", "arm64")
 
 
-class _Batch(KernelBatch, Memory):
+class _FileMemory(Memory):
     """All its arrays lie in one block, after room for the Job."""
 
-    def __init__(self, backend, shape, runs):
-        self.backend, self.block, self.used = backend, np.zeros(2**24, np.uint8), 1024
-        super().__init__(shape, runs, shape.slots_per_team, memory=self)
+    def __init__(self):
+        self.bytes, self.used = np.zeros(2**24, np.uint8), 1024
 
-    def zeros(self, shape, dtype):
-        start, size = self.used, math.prod(shape) * np.dtype(dtype).itemsize
+    def block(self, size):
+        start = self.used
         self.used += -(-size // 128) * 128
-        return self.block[start : start + size].view(dtype).reshape(shape)
+        return self.bytes[start : start + size]
 
     def upload(self, array):
         copy = self.zeros(array.shape, array.dtype)
         copy[...] = array
         return copy
 
-    def download(self, array):
-        return array
-
     def address(self, array):
-        return array.ctypes.data - self.block.ctypes.data
+        return array.ctypes.data - self.bytes.ctypes.data if array.size else 0
 
+
+class _Batch(KernelBatch):
     def wait(self):
         file, pointers = self.backend.folder / "job", [k for k, field in enumerate(FIELDS.values()) if field.is_pointer]
-        self.block[: self.job.nbytes] = self.job.view(np.uint8)
-        self.block[: self.used].tofile(file)
+        block = self.memory.bytes[: self.memory.used]
+        block[: self.job.nbytes] = self.job.view(np.uint8)
+        block.tofile(file)
         library = self.backend.platform.library(self.shape)
-        self.backend.drive(LIBRARY=library, JOB=file, SIZE=self.used, FROM=pointers[0], TO=pointers[-1] + 1)
-        self.block[: self.used] = np.fromfile(file, np.uint8)
+        self.backend.drive(LIBRARY=library, JOB=file, SIZE=len(block), FROM=pointers[0], TO=pointers[-1] + 1)
+        block[:] = np.fromfile(file, np.uint8)
         return self.status()
 
 
@@ -100,5 +99,12 @@ class EmulatedBackend(Backend):
             status = subprocess.call([*self.platform.emulator, self.driver], env=environment, stdout=log, stderr=log)
         assert status == 0, (self.folder / "log").read_text()
 
-    def start(self, group, runs):
-        return _Batch(self, self.platform.shape(group), runs)
+    def start(self, groups, runs):
+        self.memory = _FileMemory()
+        return super().start(groups, runs)
+
+    def batch(self, groups, index, runs, records):
+        batch, shape = _Batch(groups, index, runs, records), self.platform.shape(groups[index])
+        batch.backend = self
+        batch.lay_out(shape, shape.slots_per_team, self.memory)
+        return batch

@@ -41,7 +41,7 @@ def test_simulate_and_compare_run_to_a_precision():
     compared = rfd.compare(SMALL, [1], {"up": {"c1": 22}}, atol=0.02, seed=1, variance_reduction=False)
     assert compared.converged.all() and 0.015 < 1.96 * compared.stderr <= 0.02
     assert_within(compared.difference, mean / 10, compared.stderr)
-    assert compared.expectation_stderr == compared.sd / np.sqrt(compared.runs)
+    np.testing.assert_allclose(compared.expectation_stderr, compared.sd / np.sqrt(compared.runs), rtol=1e-15)
 
 
 def test_a_mean_that_no_run_has_met_is_not_called_converged():

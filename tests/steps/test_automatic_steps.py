@@ -134,7 +134,7 @@ def test_the_pilot_has_streams_of_its_own(monkeypatch):
 
     keys, start = [], CpuBackend.start
     monkeypatch.setattr(
-        CpuBackend, "start", lambda self, group, runs: keys.append(group.key) or start(self, group, runs)
+        CpuBackend, "start", lambda self, groups, runs: keys.extend(g.key for g in groups) or start(self, groups, runs)
     )
     CASES["Dosing time"].ask(seed=1)
     *of_pilots, of_the_answer = keys

@@ -1,10 +1,10 @@
-"""However a batch is cut into slabs, and whatever the sums pass over, the statistics are those of its paths."""
+"""However the runs are cut into batches and dealt to slots, the statistics are those of its paths."""
 
 import numpy as np
 import pytest
 
 import gpu_rfd as rfd
-from gpu_rfd.backends.cpu.backend import CpuBackend
+from gpu_rfd.summaries import reduction
 
 # Idle never moves, Rare does in a few runs, and Common in most. The constant and the formula are no readouts.
 MODEL = rfd.Model(
@@ -15,13 +15,13 @@ MODEL = rfd.Model(
 OBSERVABLES = ["Constant", "Idle", "Rare", "Rare*Common", "Common", "Idle + Rare"]
 
 
-@pytest.mark.parametrize("slab_size", [1, 700, 2**19])
+@pytest.mark.parametrize("batch_size", [1, 7, None])
 @pytest.mark.parametrize("difference", ["forward", "central"])
 @pytest.mark.parametrize("parameters", [["r"], ["r", "c"]])
-def test_the_sensitivities_and_their_errors(slab_size, difference, parameters, monkeypatch):
-    monkeypatch.setattr(CpuBackend, "slab_size", slab_size)
+def test_the_sensitivities_and_their_errors(batch_size, difference, parameters, monkeypatch):
+    monkeypatch.setattr(reduction, "_RUNS_OF_A_SLOT", 5)
     options = {"observables": OBSERVABLES, "difference": difference, "step": 0.2, "runs": 60, "seed": 1}
-    result = rfd.sensitivity(MODEL, [0, 1, 2], parameters, paths=True, backend="cpu", **options)
+    result = rfd.sensitivity(MODEL, [0, 1, 2], parameters, paths=True, backend="cpu", batch_size=batch_size, **options)
     nominal, mean = result.paths.sel(variant="nominal"), result.expectation
     np.testing.assert_allclose(mean, nominal.mean("run"))
     for name in parameters:

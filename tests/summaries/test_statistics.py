@@ -7,9 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpu_rfd as rfd
+from cpu_reference.sums import Feature
 from gpu_rfd.ensemble.checkpoint import Checkpoint
 from gpu_rfd.summaries.kinds import TotalOf
 from gpu_rfd.summaries.statistics import STATISTICS
+from gpu_rfd.summaries.summed import products_for_tails
 from gpu_rfd.summaries.tails import Tails
 
 MODEL = rfd.load("birth-death")
@@ -18,15 +20,17 @@ POINTS = {"c2": [1, 2, 3]}
 
 
 class Cubes(TotalOf):
-    name = "cubes"
+    def products(self, plan):
+        return products_for_tails(Feature.VALUE)
 
-    def total(self, slab):
-        return (slab.contrasts**3).sum(axis=0)
+    def of(self, summed, plan):
+        runs, mean, second, third, _ = summed.tails(Feature.VALUE)
+        return third + 3 * mean * second + runs * mean**3
 
 
 @pytest.fixture
 def cubes():
-    STATISTICS.append(Cubes())
+    STATISTICS.append(Cubes("cubes", "contrasts"))
     yield STATISTICS[-1]
     STATISTICS.pop()
 

@@ -2,31 +2,28 @@
 
 import ctypes
 import math
-import os
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
-import numpy as np
-from numpy.typing import DTypeLike, NDArray
-
-from gpu_rfd import limits
-from gpu_rfd.arrays import Floats
-from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Pace, Status
+from cpu_reference.sums import Recipe
+from gpu_rfd.arrays import Array
+from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Pace, Records, Status
 from gpu_rfd.backends.cpu.compiler import Compiler, cpu_features, find_compiler
 from gpu_rfd.backends.cpu.libraries import load_library
-from gpu_rfd.backends.cpu.sums import CompiledSums
-from gpu_rfd.backends.kernel_batch import KernelBatch, Memory
-from gpu_rfd.backends.kernel_task import KernelTask
-from gpu_rfd.kernels.controls.source import Tiling, controls_source
+from gpu_rfd.backends.kernel_batch import KernelBatch
+from gpu_rfd.backends.kernel_corrections import correct_by_kernel
+from gpu_rfd.backends.kernel_sums import KernelSums
+from gpu_rfd.backends.kernel_task import Task, TaskRunner
+from gpu_rfd.backends.memory import Memory
+from gpu_rfd.backends.sums import Sums
+from gpu_rfd.backends.threads import on_threads, usable_cores
+from gpu_rfd.kernels.controls.source import Tiling
 from gpu_rfd.kernels.layouts import shape_for
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.kernels.source import cpu_sources
+from gpu_rfd.kernels.sums.source import sums_source
 from gpu_rfd.planning.costs import tight_trial
 from gpu_rfd.planning.group import Group
 
-_ALIGNMENT = 128  # bytes, as two registers of AVX-512 need
 _SHORTEST_CALL, _LONGEST_CALL = 0.001, 0.04  # seconds
 _FIRST_TURN = 0.01  # seconds; so that a pilot's run that explodes is given up early
 _BLOCK_RUNS = 8  # whose sums stay in registers while a row of weights passes
@@ -35,12 +32,8 @@ _TINY = 12  # propensities over all variants, of which twice as many still fit i
 _SHORT_TRIAL = 400  # operations, for narrower registers
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def vector_bytes() -> int:
-    """Of the widest register that this processor has."""
+    """Return the width, in bytes, of this processor's widest vector register."""
     if "avx512dq" in cpu_features():
         return 64
     if "avx2" in cpu_features():
@@ -60,46 +53,17 @@ def cpu_shape(group: Group, register_bytes: int, compiler: Compiler) -> Shape:
     return shape_for(group, lanes)
 
 
-class _AlignedMemory(Memory):
-    most_pending_bytes = limits.PENDING_BYTES
-
-    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        raw = np.zeros(size + _ALIGNMENT, dtype=np.uint8)
-        start = -raw.ctypes.data % _ALIGNMENT
-        return raw[start : start + size].view(dtype).reshape(shape)
-
-    def upload(self, array: NDArray[Any]) -> NDArray[Any]:
-        aligned = self.zeros(array.shape, array.dtype)
-        aligned[...] = array
-        return aligned
-
-    def download(self, array: NDArray[Any]) -> NDArray[Any]:
-        return array
-
-    def address(self, array: NDArray[Any]) -> int:
-        return array.ctypes.data
-
-
-def _on_threads(work: Callable[[int], object], count: int) -> None:
-    """Call it with each number below `count` at once. This thread takes the first."""
-    with ThreadPoolExecutor(count) as pool:
-        others = [pool.submit(work, number) for number in range(1, count)]
-        work(0)
-        for other in others:
-            other.result()
-
-
 class _CpuBatch(KernelBatch):
     """Each thread has a team of slots, and calls the kernel on it until the turn is over."""
 
-    def __init__(self, shape: Shape, runs: range, threads: int, compiler: Compiler) -> None:
+    def set_up(self, threads: int, compiler: Compiler) -> None:
+        shape = cpu_shape(self.group, vector_bytes(), compiler)
         self.advance_team = load_library(cpu_sources(shape, usable_cores()), compiler).advance_team
         self.advance_team.argtypes = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
-        teams = min(threads, math.ceil(len(runs) / shape.slots_per_team))
+        teams = min(threads, math.ceil(len(self.runs) / shape.slots_per_team))
         self.paces = [Pace(_LONGEST_CALL, trials=1024) for _ in range(teams)]
-        self.turn = _FIRST_TURN / 2
-        super().__init__(shape, runs, teams * shape.slots_per_team, _AlignedMemory())
+        self.turn = _FIRST_TURN / 2 if self.group.trial_limit < math.inf else TURN_SECONDS
+        self.lay_out(shape, teams * shape.slots_per_team, Memory())
 
     def wait(self) -> Status:
         self.turn = min(2 * self.turn, 2 * TURN_SECONDS)
@@ -116,31 +80,37 @@ class _CpuBatch(KernelBatch):
                     break
                 started = now
 
-        _on_threads(work, len(self.paces))
+        on_threads(work, len(self.paces))
         return self.status()
 
 
-class CpuBackend(Backend):
+class CpuBackend(Backend, TaskRunner):
     name = "cpu"
-    slab_size = 2**19
 
     def __init__(self, threads: int | None = None) -> None:
-        self.compiler = find_compiler()
-        self.compiled_sums = CompiledSums(self.compiler)  # which also tries the compiler, so that "auto" can move on
-        self.threads = threads or usable_cores()
+        self.compiler, self.threads = find_compiler(), threads or usable_cores()
+        self.tiling = Tiling(lanes=vector_bytes() // 8, runs=_BLOCK_RUNS, chunks=_ITEM_CHUNKS)
+        load_library([sums_source(self.tiling.lanes)], self.compiler)  # to try the compiler, so that "auto" can move on
 
-    def start(self, group: Group, runs: range) -> Batch:
-        return _CpuBatch(cpu_shape(group, vector_bytes(), self.compiler), runs, self.threads, self.compiler)
+    def batch(self, groups: list[Group], index: int, runs: range, records: Records) -> Batch:
+        batch = _CpuBatch(groups, index, runs, records)
+        batch.set_up(self.threads, self.compiler)
+        return batch
 
-    def corrections(self, group: Group, runs: range, records: Floats, points: int) -> Floats:
-        assert group.controls is not None
-        tiling = Tiling(lanes=vector_bytes() // 8, runs=_BLOCK_RUNS, chunks=_ITEM_CHUNKS)
-        library = load_library([controls_source(group.controls.drift, group.variants, tiling)], self.compiler)
-        library.correct_share.argtypes = (ctypes.c_void_p, *[ctypes.c_int64] * 3)
-        task = KernelTask(group, runs, records, points, _AlignedMemory(), tiling, self.threads)
-        _on_threads(lambda worker: library.correct_share(task.packed.ctypes.data, worker, 0, task.items), task.workers)
-        return np.asarray(task.corrections)
+    def correct(self, group: Group, runs: range, points: int, records: Array, corrections: Array, width: int) -> None:
+        correct_by_kernel(self, group, runs, points, records, corrections, width)
+
+    def sums(self, recipe: Recipe, slots: int, variants: int) -> Sums:
+        return KernelSums(recipe, slots, variants, self)
+
+    def most_workers(self, source: str) -> int:
+        return self.threads
+
+    def run_task(self, task: Task) -> None:
+        share = load_library([task.source], self.compiler).task_share
+        share.argtypes = (ctypes.c_void_p, *[ctypes.c_int64] * 3)
+        ends = [task.items * worker // task.workers for worker in range(task.workers + 1)]
+        on_threads(lambda worker: share(task.struct.ctypes.data, worker, *ends[worker : worker + 2]), task.workers)
 
     def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
-        # It does not follow `threads`, so the sums come out the same to the last bit for any number of them.
         return max(usable_cores(), super().batch_runs(groups, bytes_per_run))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from cpu_reference import Streams
-from gpu_rfd.backends.base import TALLIES, TURN_SECONDS, Backend, Batch, Pace, Status, failure_of
+from gpu_rfd.backends.base import TALLIES, TURN_SECONDS, Backend, Batch, Pace, Records, Status, failure_of
 from gpu_rfd.backends.jax.intervals import Inputs, first_intervals, widths_of
 from gpu_rfd.backends.jax.trial import Clock, Lanes, Tallies, Window, advance
 from gpu_rfd.backends.waiting import compiled
@@ -79,11 +79,10 @@ def initial_lanes(group: Group, runs: range, count: int, width: int) -> tuple[In
 class _JaxBatch(Batch):
     """Takes the runs one block of lanes at a time, and each block from one output time to the next."""
 
-    def __init__(self, group: Group, runs: range) -> None:
-        self.group, self.runs, self.width = group, runs, _width(group)
-        self.count, self.times = _lane_count(group, self.width), group.times_for(runs)
-        self.records = np.zeros((len(runs), len(group.times), group.readouts.size, group.variants))
-        self.tallies = np.zeros((len(runs), len(TALLIES)), np.int64)
+    def __init__(self, groups: list[Group], index: int, runs: range, records: Records) -> None:
+        super().__init__(groups, index, runs, records)
+        self.variants = _width(self.group)
+        self.count, self.times = _lane_count(self.group, self.variants), self.group.times_for(runs)
         self.finished, self.output = 0, 0
         self.block: tuple[Inputs, Lanes] | None = None
         self.pace = Pace(TURN_SECONDS / 2, trials=4)
@@ -91,13 +90,17 @@ class _JaxBatch(Batch):
 
     def _compile(self) -> None:
         with jax.enable_x64(self.group.precision == "double"):
-            inputs, lanes = jax.device_put(initial_lanes(self.group, self.runs, self.count, self.width))
+            inputs, lanes = jax.device_put(initial_lanes(self.group, self.runs, self.count, self.variants))
             advance(self.group.network, inputs, lanes, self._next_output(), np.int32(0))
-        _widths_compiled_for(self.group).add(self.width)
+        _widths_compiled_for(self.group).add(self.variants)
 
     def _next_output(self) -> Clock:
-        """For each lane of the present block."""
-        exact = np.take(self.times[:, self.output], self.finished + np.arange(self.count), mode="clip")
+        """Return the time that each lane of the present block is to reach. An abandoned run has passed it already."""
+        lanes = self.finished + np.arange(self.count)
+        is_abandoned = np.take(self.tallies[:, TALLIES.index("TRIALS")], lanes, mode="clip") > self.group.trial_limit
+        exact = np.where(
+            is_abandoned, -abs(2 * self.group.start) - 1, np.take(self.times[:, self.output], lanes, mode="clip")
+        )
         rounded = exact.astype(self.group.real)
         return Clock(rounded, (exact - rounded).astype(self.group.real))
 
@@ -117,7 +120,7 @@ class _JaxBatch(Batch):
         """One call of the compiled loop, and the recording if that brings the block to its output time."""
         group, runs = self.group, self.runs[self.finished : self.finished + self.count]
         places = slice(self.finished, self.finished + len(runs))
-        inputs, before = self.block or jax.device_put(initial_lanes(group, runs, self.count, self.width))
+        inputs, before = self.block or jax.device_put(initial_lanes(group, runs, self.count, self.variants))
         started, trials = time.perf_counter(), min(self.pace.trials, STRETCH)
         after, is_moving = advance(group.network, inputs, before, self._next_output(), np.int32(trials))
         if (failure := np.asarray(after.failure)).any():
@@ -140,8 +143,8 @@ class _JaxBatch(Batch):
 class JaxBackend(Backend):
     name = "jax"
 
-    def start(self, group: Group, runs: range) -> Batch:
-        return _JaxBatch(group, runs)
+    def batch(self, groups: list[Group], index: int, runs: range, records: Records) -> Batch:
+        return _JaxBatch(groups, index, runs, records)
 
     def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
         """Whole blocks, since a spare lane costs as much as a run."""

@@ -7,6 +7,7 @@
 #include "controls/task.hpp"
 #include "generated/flows.hpp"
 #include "shared/lanes.hpp"
+#include "shared/stops.hpp"
 
 #define EACH_RUN UNROLL for (int run = 0; run < BLOCK_RUNS; ++run)
 #define EACH_RUN_IN_TURN NO_UNROLL for (int run = 0; run < BLOCK_RUNS; ++run)  // for the formulas, which may be long
@@ -16,11 +17,11 @@ using Block = Real[BLOCK_RUNS];
 // One chunk's view of a table [row][variant]. If there are fewer variants than lanes, the last one is repeated.
 struct Columns {
     const double* first;
-    i64 variants;
+    i64 width;
 
     INLINE Real operator[](i64 row) const {
         alignas(Real) double values[LANES];
-        UNROLL for (int k = 0; k < LANES; ++k) values[k] = first[row * variants + smaller(k, USED_LANES - 1)];
+        UNROLL for (int k = 0; k < LANES; ++k) values[k] = first[row * width + smaller(k, USED_LANES - 1)];
         return *(Real*)values;
     }
 };
@@ -49,15 +50,16 @@ struct SparseMatrix {
 // One chunk of variants in a block of runs.
 struct Filter {
     const Task& task;
-    const i64* runs;
+    const i64 *runs, *starts;  // the latter say where each run's coefficients begin
     i64 first_variant;
     i64 table;                       // of the weights, for this chunk and point
     Block *expected, *carried;       // from stop to stop
     Block *amounts, *drifts, *laws;  // of one stop, so that all chunks can use the same room
 
-    INLINE Filter(const Task& task, const i64* runs, i64 chunk, Block* scratch)
+    INLINE Filter(const Task& task, const i64* runs, const i64* starts, i64 chunk, Block* scratch)
         : task(task),
           runs(runs),
+          starts(starts),
           first_variant(smaller(chunk * LANES, task.variants - USED_LANES)),
           table((task.first_run + runs[0]) % task.points * task.chunks + chunk),
           expected(scratch + 2 * task.quantities + LAWS + chunk % ITEM_CHUNKS * (task.quantities + task.carried)),
@@ -66,15 +68,17 @@ struct Filter {
           drifts(amounts + task.quantities),
           laws(drifts + task.quantities) {}
 
-    INLINE double time_of(int run, i64 stop) const { return task.times[runs[run] * task.stops + stop]; }
+    INLINE double time_of(int run, i64 stop) const {
+        return time_of_stop(task.stop_fields, stop, task.first_run + runs[run]);
+    }
 
     INLINE Columns state_of(int run, i64 stop) const {
-        const i64 record = (runs[run] * task.stops + stop) * task.readouts * task.variants;
-        return {task.records + record + first_variant, task.variants};
+        const i64 record = (runs[run] * task.stops + stop) * task.readouts * task.width;
+        return {task.records + record + first_variant, task.width};
     }
 
     INLINE Columns coefficients_of(int run) const {
-        return {task.coefficients + runs[run] * task.coefficient_stride + first_variant, task.variants};
+        return {task.coefficients + starts[run] + first_variant, task.variants};
     }
 
     INLINE void find_amounts(i64 stop) const {
@@ -161,26 +165,28 @@ struct Filter {
             Block sums;
             EACH_RUN sums[run] = task.carried ? carried[entry][run] : Real{};
             gradients.add_product(sums, observable, amounts);
-            double* first = task.corrections + entry * task.variants + first_variant;
-            EACH_RUN store_variants(first + runs[run] * all_entries * task.variants, sums[run]);
+            double* first = task.corrections + entry * task.width + first_variant;
+            EACH_RUN store_variants(first + runs[run] * all_entries * task.width, sums[run]);
         }
     }
 };
 
 // An item is a block of runs of one point, and up to ITEM_CHUNKS chunks. The last block and the last chunk repeat some
 // runs and variants, to be whole. Taking the chunks stop by stop reads the records in their order.
-INLINE void correct_item(const Task& task, i64 item, Block* scratch) {
+INLINE void work_on(const Task& task, i64 item, i64 worker) {
+    Block* scratch = (Block*)task.scratch + worker * task.scratch_size;
     const i64 items_of_a_block = (task.chunks + ITEM_CHUNKS - 1) / ITEM_CHUNKS, block = item / items_of_a_block;
     const i64 first_chunk = item % items_of_a_block * ITEM_CHUNKS;
     const i64 first_run = block % task.points + block / task.points * BLOCK_RUNS * task.points;
     if (first_run >= task.runs) return;
-    i64 runs[BLOCK_RUNS];
+    i64 runs[BLOCK_RUNS], starts[BLOCK_RUNS];
     EACH_RUN runs[run] = first_run + run * task.points < task.runs ? first_run + run * task.points : first_run;
+    EACH_RUN starts[run] = runs[run] % task.period * task.coefficient_stride;
 
     NO_UNROLL for (i64 stop = 0, interval = 0, output = 0; stop < task.stops; ++stop) {
         const bool is_output = stop > 0 && task.output_of_stop[stop - 1] >= 0;
         NO_UNROLL for (i64 chunk = first_chunk; chunk < smaller(first_chunk + ITEM_CHUNKS, task.chunks); ++chunk) {
-            const Filter filter(task, runs, chunk, scratch);
+            const Filter filter(task, runs, starts, chunk, scratch);
             filter.find_amounts(stop);
             if (stop == 0) {
                 filter.begin();
@@ -192,10 +198,4 @@ INLINE void correct_item(const Task& task, i64 item, Block* scratch) {
         }
         output += is_output, interval += stop > 0 && !is_output;
     }
-}
-
-// One worker's share of the items from `first` up to `last`.
-INLINE void correct(const Task& task, i64 worker, i64 first, i64 last) {
-    Block* scratch = (Block*)task.scratch + worker * task.scratch_size;
-    NO_UNROLL for (i64 item = first + worker; item < last; item += task.workers) correct_item(task, item, scratch);
 }

@@ -32,7 +32,7 @@ def controls_source(drift: Drift, variants: int, tiling: Tiling) -> str:
 
 @functools.lru_cache(maxsize=32)
 def _source(generated: tuple[tuple[str, str], ...]) -> str:
-    return as_ascii(joined(["controls/entry.hpp"], dict(generated)))
+    return as_ascii(joined(["controls/corrections.hpp", "shared/task_entry.hpp"], dict(generated)))
 
 
 @functools.lru_cache(maxsize=32)

@@ -10,21 +10,22 @@ struct Task {
     i64 runs;
     i64 points;
     i64 variants;
+    i64 width;   // of a row of the records and the corrections, which holds the variants of all groups
     i64 chunks;  // of LANES variants
     i64 stops;
     i64 readouts;
-    i64 coefficient_stride;  // from one run's table to the next, or 0 if all share one
+    i64 period;  // the runs after which their coefficients repeat
+    i64 coefficient_stride;
     i64 quantities;
     i64 flows;
     i64 intervals;
     i64 outputs;
     i64 observables;
-    i64 effects;  // the rows of a matrix
-    i64 carried;  // the effects that are kept from stop to stop, which is none when going forward
-    i64 workers;
+    i64 effects;                 // the rows of a matrix
+    i64 carried;                 // the effects that are kept from stop to stop, which is none when going forward
     i64 scratch_size;            // of each worker, in blocks
-    const double* times;         // [run][stop]
-    const double* records;       // [run][stop][readout][variant]
+    const double* stop_fields;   // [stop][Stop]
+    const double* records;       // [run][stop][readout][width]
     const double* coefficients;  // [run][coefficient][variant]
     const double* edges;
     const i32* output_of_stop;
@@ -44,5 +45,5 @@ struct Task {
     const i32* gradient_columns;
     const double* trends;  // [point][chunk][interval][end][degree][quantity][lane]
     double* scratch;
-    double* corrections;  // [run][output][observable][variant]
+    double* corrections;  // [run][output][observable][width]
 };

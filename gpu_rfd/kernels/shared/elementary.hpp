@@ -130,7 +130,7 @@ OUTLINE Real op_power(Real base, Real exponent) {
 INLINE Real op_quick_power(Real base, Real exponent) {
 #if DOUBLE_PRECISION && !defined(__CUDACC__)
     if (exponent[0] != __builtin_floor(exponent[0])) {  // or else multiplying is quicker still
-        const Real logarithm = -exponent * negative_log<Real, Word>(base);
+        const Real logarithm = -exponent * negative_log_by_series<Real, Word>(base);
         const Mask is_zero = settled(base == 0), is_moderate = settled(base > 1e-30) & settled(base < 1e30);
         if (!any_here(~((is_zero | is_moderate) & settled(op_abs(exponent - 4) < 4))))
             return is_zero ? Real{} : exponential_of<10>(logarithm, Real{});

@@ -5,6 +5,7 @@
 #include "shared/clock.hpp"
 #include "shared/lanes.hpp"
 #include "shared/random.hpp"
+#include "shared/stops.hpp"
 #include "shared/team.hpp"
 
 // Every field is 8 bytes wide, so all compilers lay it out alike.
@@ -18,9 +19,10 @@ struct Job {
     i64 slot_size;  // of the workspace
     i64 outputs;
     i64 readouts;
+    i64 width;           // of a row of the records, which holds the variants of all groups
+    i64 period;          // the runs after which their starts repeat
     i64 initial_stride;  // from one run's table to the next, or 0 if all share one
     i64 coefficient_stride;
-    i64 time_stride;
     i64 capacity;   // of a ring of pending completions, in entries
     i64 ring_size;  // from one ring to the next
     double room;    // the entries at which a ring counts as full
@@ -30,11 +32,12 @@ struct Job {
     double cushion;
     double window_patience;
     double count_limit;
-    double accuracy;  // of leaps, as are the next three
-    double tau;       // or 0
+    double trial_limit;  // a run that takes more is abandoned
+    double accuracy;     // of leaps, as are the next three
+    double tau;          // or 0
     double most_leaps;
     i64 halved;
-    const real* times;         // [run][output][high, low]
+    const double* stops;       // [output][Stop]
     const real* initial;       // [run][row][variant]
     const real* coefficients;  // [run][coefficient][variant]
     const i32* readout_starts;
@@ -54,7 +57,7 @@ struct Job {
     word* streams;    // [4][slot]
     real* workspace;  // the state, laid out as the kernel likes
     real* pending;    // [slot][variant][store][ring_size]
-    double* records;  // [run][output][readout][variant], zero at first
+    double* records;  // [run][output][readout][width], from the group's first variant on. It is zero at first
     i64* tallies;     // [run][Tally]
 };
 
@@ -95,22 +98,24 @@ struct Slot {
     INLINE real& dial(Dial field) const { return job.clocks[field * job.slots + index]; }
     INLINE word& stream(int field) const { return job.streams[field * job.slots + index]; }
     INLINE i64& tally(Tally field) const { return job.tallies[entry(RUN) * TALLIES + field]; }
-    INLINE const real* initial() const { return job.initial + entry(RUN) * job.initial_stride; }
-    INLINE const real* coefficients() const { return job.coefficients + entry(RUN) * job.coefficient_stride; }
-    INLINE real last_time() const { return job.times[2 * (job.outputs - 1)]; }  // which all runs share
+    INLINE const real* initial() const { return job.initial + entry(RUN) % job.period * job.initial_stride; }
+    INLINE const real* coefficients() const {
+        return job.coefficients + entry(RUN) % job.period * job.coefficient_stride;
+    }
+    INLINE real last_time() const { return real(job.stops[STOP_FIELDS * (job.outputs - 1)]); }  // which all runs share
 
     INLINE Clock<real> output_time(i64 output) const {
-        const real* time = job.times + entry(RUN) * job.time_stride + 2 * output;
-        return {time[0], time[1]};
+        const double time = time_of_stop(job.stops, output, job.first_run + entry(RUN));
+        return {real(time), real(time - real(time))};
     }
 
     INLINE void await_output(i64 output) const {
         entry(OUTPUT) = output;
-        if (output == job.outputs) {
+        if (output == job.outputs || (tally(TRIALS) > job.trial_limit && entry(FAILURE) == NONE)) {
             entry(RUN) = -1;
         } else {
-            dial(OUTPUT_HIGH) = output_time(output).high;
-            dial(OUTPUT_LOW) = output_time(output).low;
+            const Clock<real> time = output_time(output);
+            dial(OUTPUT_HIGH) = time.high, dial(OUTPUT_LOW) = time.low;
         }
     }
 
@@ -139,8 +144,8 @@ struct Slot {
     INLINE i64 record(Clock<real> arrival, int variants, Count count, Present present) const {
         i64 output = entry(OUTPUT);
         for (; output < job.outputs && arrival.is_past(output_time(output)); ++output) {
-            double* __restrict__ sums = job.records + (entry(RUN) * job.outputs + output) * job.readouts * variants;
-            for (int readout = 0; readout < job.readouts; ++readout, sums += variants) {
+            double* __restrict__ sums = job.records + (entry(RUN) * job.outputs + output) * job.readouts * job.width;
+            for (int readout = 0; readout < job.readouts; ++readout, sums += job.width) {
                 for (int term = job.readout_starts[readout]; term < job.readout_starts[readout + 1]; ++term) {
                     const int row = job.readout_rows[term];
                     const double weight = job.readout_weights[term];

@@ -20,7 +20,7 @@ INLINE R polynomial(R x, Coefficient coefficient) {
 // ln(1/r) for a normal r > 0, to within 1e-14 (1e-7 in single precision). The library's does not vectorise.
 // With r = 2^e m and m in [1, 2), ln r = (e + 1/2) ln 2 + 2 atanh((m - √2) / (m + √2)).
 template <class R, class W>
-INLINE R negative_log(R r) {
+INLINE R negative_log_by_series(R r) {
     constexpr real ROOT_TWO = 1.4142135623730951, LOG_TWO = 0.6931471805599453;
     constexpr word FRACTION = (word(1) << FRACTION_BITS) - 1;
     constexpr int HALVES = FRACTION_BITS - 1;  // at 2^HALVES, the last bit is worth 1/2
@@ -38,6 +38,12 @@ INLINE R negative_log(R r) {
     constexpr int TERMS = sizeof series / sizeof(real);
     const R sum = polynomial<TERMS>(square, [&](int k) { return series[TERMS - 1 - k]; });
     return multiply_add(s, sum, exponent * -LOG_TWO);
+}
+
+// The same in the quickest way that the processor has, which is good to 1e-13.
+template <class R, class W>
+INLINE R negative_log(R r) {
+    return negative_log_by_series<R, W>(r);
 }
 
 #if defined(__AVX512DQ__) && defined(__clang__) && !defined(__CUDACC__) && DOUBLE_PRECISION && LANES >= 8

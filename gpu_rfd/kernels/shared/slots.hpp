@@ -61,7 +61,7 @@ INLINE Attended attend_to(Slot first, Mask due, const Stretch& stretch, Real tri
         converge();
         if (is_leader()) slot.await_output(output);
         converge();
-        found.has_idle_slot |= output == first.job.outputs;
+        found.has_idle_slot |= slot.entry(RUN) < 0;
     }
     return found;
 }

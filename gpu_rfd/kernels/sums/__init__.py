@@ -1,1 +1,1 @@
-"""The CPU's kernel for the sums over runs that `summaries/pairs.py` defines."""
+"""The kernel of the sums over runs that `cpu_reference/sums.py` defines."""

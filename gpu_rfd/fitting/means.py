@@ -1,4 +1,4 @@
-"""Least squares: on means, and on a few summaries of cells while the search is still far from the data."""
+"""The objective for a table of means: least squares."""
 
 import functools
 import itertools
@@ -7,30 +7,45 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpu_rfd.arrays import Floats, Positions
-from gpu_rfd.fitting.data import Data, are_whole, column_sizes
-from gpu_rfd.fitting.objective import Fitness, Folds, Objective, noise_of_squares
+from gpu_rfd.controls.switches import Switches
+from gpu_rfd.fitting.comparison import Comparison, Folds, Squares
+from gpu_rfd.fitting.data import Data, column_sizes
+from gpu_rfd.fitting.objective import Value
+from gpu_rfd.fitting.sampler import Sample
+from gpu_rfd.fitting.simulated import SimulatedObjective
 
 if TYPE_CHECKING:
     import scipy.sparse
 
 _KNEE = 0.05  # of a column's largest value, above which a rough comparison is in logarithms
-_LEAST_SPREAD = 0.05  # that the logarithms of cells are taken to have
-_QUANTILES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # of the cells, at which their summaries part
+_LEAST_SHARE_OF_STATED = 0.25  # of their stated variance, which the data are taken to have however well they fit
+_LEAST_DISPERSION = 1e-5  # without stated errors, which are then at least 0.3% of a column's largest value
 
 
-class Squares(Objective):
-    """Each feature has a `target` and its standard deviation."""
+class MeansObjective(SimulatedObjective):
+    kind, reported = "means", "chi-square"
+    rough_runs = 8
 
-    target: Floats
-    sd: Floats
+    def comparison(self, runs: int, is_rough: bool) -> Comparison:
+        return RoughMeans(self.data) if is_rough else Means(self.data)
 
-    def residuals(self, folds: Folds, centre: Folds) -> Floats:
-        return np.asarray((folds.means - self.target) / self.sd)
+    def against_controls(self) -> str:
+        if self.problem.is_measured_with_noise:
+            return "an observable is random"
+        if any(map(Switches(self.problem.model, self.problem.formulas).are_moved_by, self.space.names)):
+            return "a parameter moves a switch"
+        return ""
 
-    def fitness(self, folds: Folds) -> Fitness:
-        residuals = self.residuals(folds, folds)
-        squares, (noise, stderr) = float((residuals.mean(axis=0) ** 2).sum()), noise_of_squares(residuals)
-        return Fitness((squares - noise) / 2, stderr, squares - noise, len(self.target), squares)
+    def dispersion(self, value: Value) -> float:
+        freedom = max(1, float(value.details["terms"]) - self.space.size)
+        ratio = float(value.details["chi_square"]) / freedom
+        if self.data.sds is None:
+            return max(_LEAST_DISPERSION, ratio)
+        return max(_LEAST_SHARE_OF_STATED, min(ratio, 1), self.evident_chi_square(value) / freedom)
+
+    def evident_chi_square(self, value: Value) -> float:
+        """Means may be known far more precisely than the runs give them, so three standard errors are taken off."""
+        return float(value.details["chi_square"]) - 3 * 2 * value.stderr
 
 
 class Means(Squares):
@@ -44,8 +59,8 @@ class Means(Squares):
         self.sd = self.sizes if data.sds is None else data.sds[rows, columns]
         self._courses = np.unique(columns * data.shape[0] + conditions, return_index=True)[1]
 
-    def sums(self, values: Floats) -> Floats:
-        return np.asarray(values.sum(axis=0).reshape(values.shape[1], -1)[:, self._places])
+    def features(self, sample: Sample) -> Floats:
+        return np.asarray(sample.means.reshape(*sample.means.shape[:2], -1)[..., self._places])
 
     @functools.cached_property
     def _wavelets(self) -> tuple["scipy.sparse.csr_array", Floats]:
@@ -67,7 +82,7 @@ class Means(Squares):
 
 
 class RoughMeans(Means):
-    """The same near the data. Far from them it compares logarithms, in which products of rates are linear."""
+    """It is the same near the data. Far from them it compares logarithms, in which products of rates are linear."""
 
     def residuals(self, folds: Folds, centre: Folds) -> Floats:
         knee, mean = _KNEE * self.sizes, folds.means.mean(axis=0)
@@ -76,7 +91,7 @@ class RoughMeans(Means):
 
 
 def haar_basis(ends: Positions) -> tuple["scipy.sparse.csr_array", Floats]:
-    """Orthonormal rows for the stretches between some ends: the mean of each, and then the differences of its halves.
+    """Return orthonormal rows for the stretches between some ends: each one's mean, and the differences of its halves.
 
     With them comes, for each row, the number of rows of its width in its stretch.
     """
@@ -97,30 +112,3 @@ def haar_basis(ends: Positions) -> tuple["scipy.sparse.csr_array", Floats]:
     weights = np.concatenate([signs / np.linalg.norm(signs) for _, signs in rows])
     starts = np.cumsum([0, *(len(places) for places, _ in rows)])
     return scipy.sparse.csr_array((weights, np.concatenate([places for places, _ in rows]), starts)), np.array(peers)
-
-
-class CellSummaries(Squares):
-    """For each column of each sample, how far a cell reaches into the stretches between some of the data's quantiles.
-
-    The two outer stretches have no end, and the scale is logarithmic. So unlike a likelihood, these still point the
-    way when no run comes near any cell.
-    """
-
-    def __init__(self, data: Data) -> None:
-        knees = np.where(are_whole(data.values), 1, _KNEE / 5 * column_sizes(data.values))
-        spreads = np.nanstd(np.arcsinh(data.values / knees), axis=0)
-        features = []
-        for condition, time, rows in data.samples():
-            for column, cells in enumerate(np.arcsinh(rows / knees).T):
-                if not (cells := cells[~np.isnan(cells)]).size:
-                    continue
-                stretches = list(itertools.pairwise([-np.inf, *np.unique(np.quantile(cells, _QUANTILES)), np.inf]))
-                place = np.ravel_multi_index((condition, time, column), data.shape)
-                sd = max(cells.std(), spreads[column] / 4, _LEAST_SPREAD) / np.sqrt(len(cells) * len(stretches))
-                features += [(place, *ends, np.clip(cells, *ends).mean(), sd) for ends in stretches]
-        places, *self._ends, self.target, self.sd = np.array(features, float).T
-        self._knees, self._places = knees, places.astype(np.intp)
-
-    def sums(self, values: Floats) -> Floats:
-        scaled = np.arcsinh(values / self._knees).reshape(*values.shape[:2], -1)
-        return np.asarray(np.clip(scaled[..., self._places], *self._ends).sum(axis=0))

@@ -1,0 +1,73 @@
+"""The loss near one position as a quadratic, and the best step that it offers within a trust region."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_rfd.arrays import Floats
+
+VAGUE = 3  # the standard deviation of a coordinate of which the data say nothing, which is a factor of 20
+_DAMPINGS = np.append(0, np.geomspace(1e-14, 1, 180))  # a fifth apart, as shares of one that surely suffices
+
+
+class Quadratic(NamedTuple):
+    """It is in the coordinates of a `Space`. Each field is (parameter, parameter), but for the gradient."""
+
+    gradient: Floats
+    curvature: Floats  # the noise of the slopes adds to it, which only makes a step more careful
+    curvature_noise: Floats  # by how much
+    gradient_noise: Floats  # the covariance that the runs' noise gives the gradient
+
+    @property
+    def information(self) -> Floats:
+        """Return the curvature without its noise."""
+        values, vectors = np.linalg.eigh(self.curvature - self.curvature_noise)
+        return np.asarray(vectors * values.clip(0) @ vectors.T)
+
+    def damped(self, dispersion: float) -> Floats:
+        """Return the curvature with enough added that a direction without any has a finite step."""
+        return np.asarray(self.curvature + dispersion / VAGUE**2 * np.eye(len(self.gradient)))
+
+    def gain(self, step: Floats) -> float:
+        """Predict by how much a step lowers the loss."""
+        return float(-self.gradient @ step - step @ self.curvature @ step / 2)
+
+    def gain_by_chance(self, dispersion: float) -> float:
+        """Return the gain that the gradient's noise alone would promise at the optimum, on average."""
+        return float(np.trace(np.linalg.solve(self.damped(dispersion), self.gradient_noise)) / 2)
+
+    def regularised(self, offset: Floats, sds: Floats, dispersion: float) -> "Quadratic":
+        """Add a pull towards a prior guess, which lies `offset` away. It is as strong as the noise, and fades with it.
+
+        This is the iteratively regularised Gauss–Newton method (Bakushinskii, 1992). Without it, noise would carry a
+        rate off to where it is too fast or too slow to matter, and where no slope leads back.
+        """
+        stiffness = 2 * self.gain_by_chance(dispersion) / len(sds) / sds**2
+        return self._replace(gradient=self.gradient - stiffness * offset, curvature=self.curvature + np.diag(stiffness))
+
+    def step(self, dispersion: float, least: Floats, most: Floats, radius: float) -> Floats:
+        """Return Levenberg and Marquardt's step, within bounds on each coordinate and at most `radius` long.
+
+        The damping is the least that keeps the step within the radius, in the coordinates that no bound holds back.
+        """
+        matrix, gradient = self.damped(dispersion), self.gradient
+        is_free = np.where(gradient > 0, least < 0, most > 0)
+        curvatures, axes = np.linalg.eigh(matrix[is_free][:, is_free])
+        dampings = _DAMPINGS * np.linalg.norm(gradient[is_free]) / radius
+        lengths = np.linalg.norm(gradient[is_free] @ axes / (np.abs(curvatures) + dampings[:, None]), axis=1)
+        damping = dampings[lengths <= radius].min(initial=dampings[-1])
+        step = bounded_minimum(matrix + damping * np.eye(len(matrix)), gradient, least, most)
+        return np.asarray(step * radius / max(radius, float(np.linalg.norm(step))))
+
+
+def bounded_minimum(matrix: Floats, gradient: Floats, least: Floats, most: Floats) -> Floats:
+    """Minimise gradient·x + x·matrix·x/2, for x between two bounds."""
+    values, vectors = np.linalg.eigh(matrix)
+    roots = np.sqrt(values.clip(1e-14 * values[-1]))
+    free = -vectors @ (vectors.T @ gradient / roots**2)
+    if ((least <= free) & (free <= most)).all():
+        return np.asarray(free)
+    from scipy.optimize import lsq_linear
+
+    root = (vectors * roots / roots[-1]).T
+    return np.asarray(lsq_linear(root, root @ free, (least, np.maximum(most, least + 1e-12)), "bvls", tol=1e-14).x)

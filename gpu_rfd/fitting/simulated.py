@@ -1,0 +1,194 @@
+"""An objective whose values come from single runs, and whose slopes come from coupled runs at probes on either side."""
+
+import abc
+import functools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from cpu_reference.controls import Schedule
+from gpu_rfd.arrays import Floats
+from gpu_rfd.controls.grid import Grid
+from gpu_rfd.controls.outlook import OUTLOOK_RUNS
+from gpu_rfd.controls.work import SURVEY_RUNS
+from gpu_rfd.errors import TrialLimitError
+from gpu_rfd.fitting.comparison import Comparison, Folds
+from gpu_rfd.fitting.objective import Effort, Objective, Spent, Value
+from gpu_rfd.fitting.predictions import DisplayBins
+from gpu_rfd.fitting.probes import principal_axes, probes_around
+from gpu_rfd.fitting.problem import Problem
+from gpu_rfd.fitting.quadratic import Quadratic
+from gpu_rfd.fitting.sampler import Order, Sample, Sampler
+from gpu_rfd.options import Options
+
+_FEW_TRIALS = 30_000  # that any run may take, which is a fraction of a millisecond
+_LONGEST_RUN = 20  # times an average run nearby. With lengths as scattered as an exponential's, 1 in 5e8 takes longer
+_PROBING_TRIES = 3  # each with probes a third as far
+_CHECK_SHARE = 4  # a check gets one of so many runs
+_LITTLE_WORK, _MOST_WORK = 1e10, 5e11  # without max_trajectories: about ten seconds of one core, and ten minutes
+_MOST_MISFIT = 10  # by which a model that does not fit may raise the tolerance factor
+
+
+class SimulatedObjective(Objective):
+    """A subclass says how runs and data are compared. `least_runs` are the fewest behind the prediction."""
+
+    kind: str  # of the data, as a result states it
+    reported: str  # what its `objective` is
+
+    def __init__(
+        self, problem: Problem, options: Options, seed: int, max_trajectories: int | None, least_runs: int = 0
+    ) -> None:
+        self.problem, self.space, self.data, self.most = problem, problem.space, problem.data, max_trajectories
+        self.sampler, self.display_bins = Sampler(problem, options, seed), DisplayBins(problem.data)
+        self.why_plain = "variance_reduction is False" if not options.variance_reduction else self.against_controls()
+        self.fewest_runs = math.ceil(_CHECK_SHARE * least_runs / self._value_runs(Effort(1)))
+        self._comparison = functools.lru_cache(2)(self.comparison)
+
+    @abc.abstractmethod
+    def comparison(self, runs: int, is_rough: bool) -> Comparison:
+        """Return one that suits so many single runs."""
+
+    @abc.abstractmethod
+    def against_controls(self) -> str:
+        """Say why there can be no control variates, if there is a reason."""
+
+    def evident_chi_square(self, value: Value) -> float:
+        """Return as much of the chi-square as the runs' noise cannot explain."""
+        return float(value.details["chi_square"])
+
+    def use_of_controls(self, value: Value) -> str:
+        """Say whether a value's runs had control variates, as a result states it."""
+        return "on" if "edges" in value.details else f"off: {self.why_plain or 'they would not have paid'}"
+
+    @property
+    def spent(self) -> Spent:
+        return self.sampler.spent
+
+    @spent.setter
+    def spent(self, spent: Spent) -> None:
+        self.sampler.spent = spent
+
+    @property
+    def left(self) -> float:
+        """Without a limit on the trajectories, count those that the limit on the work still allows."""
+        if self.most or not self.spent.work:
+            return (self.most or math.inf) - self.spent.trajectories
+        return (_MOST_WORK / self.spent.work - 1) * self.spent.trajectories
+
+    def tolerance_factor(self, value: Value) -> float:
+        """A long search settles for less, unless the user has set its limit. So does a model that does not fit."""
+        misfit = min(self.dispersion(value), _MOST_MISFIT) if self.data.knows_its_noise else 1
+        return max(1, misfit, 0 if self.most else self.spent.work / _LITTLE_WORK)
+
+    def _value_runs(self, effort: Effort) -> int:
+        """In the end the residuals get as many trajectories as the slopes, and at least those of three parameters."""
+        runs = effort.runs * (4 if effort.is_rough else max(6, self.sampler.probing_variants))
+        return runs // _CHECK_SHARE if effort.is_check else runs
+
+    def _may_control(self, effort: Effort) -> bool:
+        return not (self.why_plain or effort.is_rough)
+
+    def cost(self, effort: Effort) -> tuple[int, int]:
+        surveyed, looked_at = (SURVEY_RUNS, OUTLOOK_RUNS) if self._may_control(effort) else (0, 0)
+        of_value = self._value_runs(effort) + surveyed + looked_at
+        of_quadratic = (effort.runs + surveyed) * self.sampler.probing_variants
+        return of_value * self.sampler.conditions, of_quadratic * self.sampler.conditions
+
+    def _sampled(self, sets: Floats, order: Order, cost: int) -> list[Sample | Exception | None]:
+        """Sample as many of the sets as the budget pays for."""
+        count = min(len(sets), int(self.left // cost)) if self.most else len(sets)
+        results = self.sampler.sample(sets[:count], order) if count > 0 else []
+        self.failure = next((result for result in results if isinstance(result, Exception)), self.failure)
+        return [*results, *[None] * (len(sets) - len(results))]
+
+    def _compared(self, effort: Effort) -> Comparison:
+        return self._comparison(0 if effort.is_rough else self._value_runs(Effort(effort.runs)), effort.is_rough)
+
+    def values(self, positions: Floats, effort: Effort, near: Sequence[Value] = ()) -> list[Value | None]:
+        self.failure, comparison, cost = None, self._compared(effort), self.cost(effort)[0]
+        order = Order(self._value_runs(effort), self.display_bins.before(comparison.histograms))
+        if not near:
+            samples = self._sampled_starts(positions, order, cost)
+        elif near[0].details["effort"] == effort.runs:
+            order = order._replace(trial_limit=_trial_limit(near), grid=_grid_of(near[0].details))
+            samples = self._sampled(positions[:, None], order, cost)
+        else:  # a new round, whose positions are known to run
+            if self._may_control(effort) and self.left >= cost:
+                order = order._replace(grid=self.sampler.grid_at(positions[0], order.runs, len(positions)))
+            samples = self._sampled(positions[:, None], order, cost)
+        return [
+            self._value(position, sample, effort, order) if isinstance(sample, Sample) else None
+            for position, sample in zip(positions, samples, strict=True)
+        ]
+
+    def _sampled_starts(self, positions: Floats, order: Order, cost: int) -> list[Sample | Exception | None]:
+        """A start whose runs are long is left out, unless most are. They are then tried again with a higher limit."""
+        limit = _FEW_TRIALS if len(positions) > 1 else math.inf
+        samples = self._sampled(positions[:, None], order._replace(trial_limit=limit), cost)
+        while 3 * sum(isinstance(sample, Sample) for sample in samples) < len(samples):
+            if not (too_long := [index for index, sample in enumerate(samples) if isinstance(sample, TrialLimitError)]):
+                break
+            limit *= 10
+            again = self._sampled(positions[too_long, None], order._replace(trial_limit=limit), cost)
+            samples = [again[too_long.index(k)] if k in too_long else sample for k, sample in enumerate(samples)]
+        return samples
+
+    def _value(self, position: Floats, sample: Sample, effort: Effort, order: Order) -> Value:
+        probability, shares = self.display_bins.split(sample.shares)
+        features = self._compared(effort).features(sample._replace(shares=shares))[:, 0]
+        fitness = self._compared(effort).fitness(Folds(features, order.runs))
+        details = {
+            "effort": effort.runs,
+            "runs": order.runs,
+            "trials": sample.trials,
+            "features": features,
+            "chi_square": fitness.chi_square,
+            "terms": fitness.terms,
+            "reported": fitness.reported,
+            "mean": sample.plain_mean,
+            "sd": sample.sd,
+            "probability": probability,
+            **_grid_arrays(order.grid),
+        }
+        return Value(position, fitness.loss, fitness.stderr, {name: np.asarray(each) for name, each in details.items()})
+
+    def quadratics(
+        self, values: Sequence[Value], effort: Effort, earlier: Sequence[Quadratic | None]
+    ) -> list[Quadratic | None]:
+        self.failure, comparison = None, self._compared(effort)
+        centres = [Folds(value.details["features"], int(value.details["runs"])) for value in values]
+        axes = [
+            principal_axes(quadratic, comparison.linear_range(centre), effort.runs, self.space)
+            for quadratic, centre in zip(earlier, centres, strict=True)
+        ]
+        found: list[Quadratic | None] = [None] * len(values)
+        for attempt in range(_PROBING_TRIES):
+            if not (lacking := [index for index, quadratic in enumerate(found) if quadratic is None]):
+                break
+            probes = np.array([probes_around(values[k].position, axes[k] / 3**attempt, self.space) for k in lacking])
+            # Coupled runs take the trials of their busiest variant, which may be twice as busy as the centre.
+            order = Order(effort.runs, comparison.histograms, 2 * _trial_limit(values), _grid_of(values[0].details))
+            samples = self._sampled(probes, order, self.cost(effort)[1])
+            for index, its_probes, sample in zip(lacking, probes, samples, strict=True):
+                if isinstance(sample, Sample):
+                    probed = Folds(comparison.features(sample), effort.runs)
+                    found[index] = comparison.quadratic(centres[index], probed, its_probes)
+        return found
+
+
+def _trial_limit(near: Sequence[Value]) -> float:
+    return _FEW_TRIALS + _LONGEST_RUN * max(float(value.details["trials"]) for value in near)
+
+
+def _grid_arrays(grid: Grid | None) -> dict[str, Floats]:
+    """A value keeps the grid of its control variates, so that its round goes on with it, also from a checkpoint."""
+    if grid is None:
+        return {}
+    return {**grid.schedule._asdict(), "grid_flags": np.array([grid.is_forward, grid.misses_the_fastest])}
+
+
+def _grid_of(details: Mapping[str, Floats]) -> Grid | None:
+    if "edges" not in details:
+        return None
+    return Grid(Schedule(details["edges"], details["output_of_stop"].astype(np.intp)), *details["grid_flags"].tolist())
