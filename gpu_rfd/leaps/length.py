@@ -39,7 +39,7 @@ def first_accuracy(runs: int) -> float:
 
 class Measured(NamedTuple):
     experiment: Experiment  # with leaps that are short enough
-    bias: LeapBias | None = None
+    bias: LeapBias = LeapBias()
     leaves_room: bool = True  # for control variates
 
 

@@ -16,7 +16,7 @@ from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.methods import LeapingWithTwins
 from gpu_rfd.planning.planner import make_plan
-from gpu_rfd.results.estimates import variance_sensitivity
+from gpu_rfd.results.estimating import variance_estimates
 from gpu_rfd.steps.rule import standard_errors
 
 _STREAM = 2**32 + 1  # beyond those of the steps' pilots and of the control variates
@@ -81,9 +81,10 @@ def measure(engine: Engine, experiment: Experiment, design: Design, runs: int, l
 
     values, stderr = summary.contrasts.mean[0], np.sqrt(summary.contrasts.covariance[0, 0] / few)
     mean, mean_stderr = summary.nominal.mean[0], np.sqrt(summary.nominal.covariance[0, 0] / few)
+    variances = variance_estimates(summary, plan) if design.asks_for_variance else None
     return Twins(
         gaps(values[..., [count]], stderr[..., [count]], mean[..., None], mean_stderr[..., None]),
         of_contrasts(values, stderr),
-        of_contrasts(*variance_sensitivity(summary)) if design.asks_for_variance else None,
+        of_contrasts(variances.value, variances.noise) if variances else None,
         float(summaries.tallies[0]) / summaries.runs / len(plan.groups),
     )

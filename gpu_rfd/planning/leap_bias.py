@@ -17,6 +17,8 @@ class Bias(NamedTuple):
 
 
 class LeapBias(NamedTuple):
-    of_means: Bias  # as a single contrast
-    of_contrasts: Bias
-    of_variances: Bias | None  # the contrasts of the variants' variances
+    """With an exact method, all are None."""
+
+    of_means: Bias | None = None  # as a single contrast
+    of_contrasts: Bias | None = None
+    of_variances: Bias | None = None  # the contrasts of the variants' variances

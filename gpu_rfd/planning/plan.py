@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +64,7 @@ class Plan:
     keeps_spreads: bool  # the moments that the sensitivity of the variance needs
     points: range | None = None  # of a sweep, whose summaries have the point as a further first axis
     stays_plain: Flags | None = None  # (contrast,): whether it may use no control. It is None if there are none
-    leap_bias: LeapBias | None = None
+    leap_bias: LeapBias = field(default_factory=LeapBias)
 
     @property
     def has_controls(self) -> bool:

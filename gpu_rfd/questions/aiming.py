@@ -12,7 +12,7 @@ from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.derivatives import Derivatives
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.tolerance import Search
-from gpu_rfd.results.estimates import estimates
+from gpu_rfd.results.estimating import estimates
 from gpu_rfd.steps.aims import Aim
 from gpu_rfd.summaries.summary import Summary
 
@@ -56,11 +56,13 @@ def _rounded_down(values: Floats) -> Floats:
 
 
 def runs_needed(chosen: Derivatives, search: Search, summary: Summary, plan: Plan) -> int:
-    """About, for the next choice of steps."""
+    """Guess how many runs the next choice of steps must serve."""
     found, bare = chosen.estimate(summary, plan), estimates(summary, plan).at(chosen.positions)
     # The part of a bar that only holds the bias goes with the step, and asks for few more runs.
-    noise = found._replace(stderr=np.where(found.stderr <= chosen.bias_floor, bare.stderr, found.stderr))
-    of_noise = dataclasses.replace(search, estimate=lambda summary, plan: noise).worst_excess(summary, plan)
+    is_floor = found.stderr <= chosen.bias_floor
+    floor = np.where(is_floor, 0, 0 if found.step_floor is None else found.step_floor)
+    bare = dataclasses.replace(found, noise=np.where(is_floor, bare.noise, found.noise), step_floor=floor)
+    of_noise = dataclasses.replace(search, estimate=lambda summary, plan: bare).worst_excess(summary, plan)
     # With the step shrinking too, the error falls as the 2/5 power of the runs.
     growth = max(min(of_noise, MOST_GROWTH) ** 2.5, math.sqrt(search.worst_excess(summary, plan)))
     return math.ceil(summary.runs * min(MOST_GROWTH, growth))

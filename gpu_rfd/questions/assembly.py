@@ -14,7 +14,7 @@ from gpu_rfd.errors import listing, warn
 from gpu_rfd.model import Model
 from gpu_rfd.model.description import titled
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.results.estimates import expectations
+from gpu_rfd.results.estimating import expectations
 from gpu_rfd.results.result import VERSIONS, Result
 from gpu_rfd.summaries.by_point import Summaries
 from gpu_rfd.summaries.summary import Summary

@@ -18,8 +18,7 @@ from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.documentation import documented
 from gpu_rfd.questions.request import Request, check_model
 from gpu_rfd.questions.tolerance import Search, Tolerance
-from gpu_rfd.results.estimates import estimates
-from gpu_rfd.results.leaps import add_leap_bias
+from gpu_rfd.results.estimating import estimates
 from gpu_rfd.results.result import Result
 from gpu_rfd.steps.given import adjustable_id
 from gpu_rfd.summaries.summary import Summary
@@ -73,8 +72,7 @@ def compare(
     def describe(summary: Summary, plan: Plan, result: Result) -> None:
         found, dims = estimates(summary, plan), ("time", "observable", "scenario")
         found.add_to(result, dims, "difference")
-        if plan.leap_bias:
-            add_leap_bias(result, dims, plan.leap_bias.of_contrasts, found.stderr, range(len(variants)))
+        found.add_bias_to(result, dims)
         result.coords["scenario"] = [variant.label for variant in variants]
         result.attrs["scenarios"] = json.dumps({variant.label: dict(variant.values) for variant in variants})
         if search:

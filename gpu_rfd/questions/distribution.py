@@ -19,9 +19,8 @@ from gpu_rfd.questions.differentiation import Differentiation
 from gpu_rfd.questions.documentation import documented
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.tolerance import Search
-from gpu_rfd.results.estimates import picked
+from gpu_rfd.results.estimates import Estimates, picked
 from gpu_rfd.results.fisher import fisher_information
-from gpu_rfd.results.leaps import add_leap_bias, allowance
 from gpu_rfd.results.result import Result
 from gpu_rfd.steps.given import Differences, RelativeSteps, StepSizes, Wishes
 from gpu_rfd.steps.pilot import Pilot
@@ -92,18 +91,17 @@ class _BinnedRequest(Request):
 
 
 def _describe(summary: Summary, plan: Plan, result: Result) -> None:
-    """Keeps, of the variables over the value, the stretch of bins that some variant met."""
+    """Add the probabilities. Of all variables over the value, keep the stretch of bins that some variant met."""
     bins, probability, runs = plan.observables.bins, summary.nominal.mean[0], summary.runs
     assert bins is not None
     met = np.flatnonzero((probability[:, 1:] > 0).any(axis=0) | summary.differed[:, 1:].any(axis=(0, 2)))
     kept = np.arange(met[0], met[-1] + 1) if met.size else np.zeros(1, int)
     # A bin that no run has met is not known to be empty.
     stderr = np.fmax(np.sqrt(summary.nominal.covariance[0, 0] / runs), plan.observables.is_random / runs)
-    if plan.leap_bias:
-        stderr = np.hypot(stderr, allowance(plan.leap_bias.of_means, stderr[..., None])[..., 0])
-    result.add(("time", "value"), probability=probability, probability_stderr=stderr)
-    if plan.leap_bias and result.main == "probability":
-        add_leap_bias(result, ("time", "value"), plan.leap_bias.of_means, stderr, 0)
+    found = Estimates.plain(probability[..., None], stderr[..., None]).with_leaps(plan.leap_bias.of_means).at(0)
+    result.add(("time", "value"), probability=probability, probability_stderr=found.stderr)
+    if result.main == "probability":
+        found.add_bias_to(result, ("time", "value"))
     for name, (dims, array) in result.variables.items():
         result.variables[name] = dims, array[:, 1 + kept] if "value" in dims else array
     result.coords["value"] = bins.centres[kept]
@@ -113,10 +111,12 @@ def _describe(summary: Summary, plan: Plan, result: Result) -> None:
 def _describe_with_gradient(
     chosen: Derivatives, search: Search | None, summary: Summary, plan: Plan, result: Result
 ) -> None:
-    chosen.estimate(summary, plan).add_to(result, ("time", "value", "parameter"), "sensitivity")
+    found, dims = chosen.estimate(summary, plan), ("time", "value", "parameter")
+    found.add_to(result, dims, "sensitivity")
     chosen.add_steps(result)
     result.variables["parameter_value"] = result.variables.pop("value")
-    chosen.add_trust(summary, plan, result, np.arange(len(chosen.steps)))
+    chosen.warn_of_bias(found, summary.runs)
+    found.add_bias_to(result, dims)
     information, stderr = (
         picked(picked(array, chosen.positions).swapaxes(1, 2), chosen.positions)
         for array in fisher_information(summary[FOLD_SUMS], summary.runs)

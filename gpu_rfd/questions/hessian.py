@@ -63,7 +63,9 @@ def _describe(chosen: Derivatives, search: Search | None, summary: Summary, plan
     layout[rows, columns] = layout[columns, rows] = np.arange(len(rows))
     found = chosen.estimate(summary, plan)
     chosen.warn_of_rare_differences(found, plan, summary.runs)
-    found.at(layout).add_to(result, ("time", "observable", "parameter", "parameter2"), "hessian")
+    matrix, dims = found.at(layout), ("time", "observable", "parameter", "parameter2")
+    matrix.add_to(result, dims, "hessian")
     chosen.add_steps(result)
     result.coords["parameter2"] = result.coords["parameter"]
-    chosen.add_trust(summary, plan, result, layout)
+    chosen.warn_of_bias(found, summary.runs)
+    matrix.add_bias_to(result, dims)

@@ -105,7 +105,7 @@ class Request:
         """Run the ensemble of a design that answers the question, or that will if time runs out before a final one."""
         plan = self._announced(self.plan(design, rule.max_runs if rule else runs))
         self.experiment, bias, leaves_room = self._length.measured(self.experiment, design, runs)
-        if bias:
+        if any(bias):
             plan = replace(self.plan(design), leap_bias=bias)
         why_plain = ""
         try:

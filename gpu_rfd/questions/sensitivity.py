@@ -15,8 +15,8 @@ from gpu_rfd.questions.differentiation import Differentiation
 from gpu_rfd.questions.documentation import documented
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.tolerance import Search, Tolerance
-from gpu_rfd.results.estimates import Estimates, estimates, picked, scaled, variance_sensitivity
-from gpu_rfd.results.leaps import allowance
+from gpu_rfd.results.estimates import Estimates
+from gpu_rfd.results.estimating import estimates, scaled, variance_estimates
 from gpu_rfd.results.result import Result
 from gpu_rfd.steps.given import Differences, RelativeSteps, StepSizes, Wishes
 from gpu_rfd.summaries.statistics import SPREADS
@@ -85,18 +85,16 @@ def describe_gradient(chosen: Derivatives, search: Search | None, summary: Summa
     elasticity, error = scaled(summary, plan, found, chosen.positions, chosen.values)
     result.add(_DIMS, scaled=elasticity, scaled_stderr=error)
     if SPREADS in summary:
-        slope, error = variance_sensitivity(summary)
-        if plan.leap_bias and plan.leap_bias.of_variances:
-            error = np.hypot(error, allowance(plan.leap_bias.of_variances, error))
-        result.add(_DIMS, variance_sensitivity=picked(slope, chosen.positions))
-        result.add(_DIMS, variance_stderr=picked(error, chosen.positions))
+        slopes = variance_estimates(summary, plan).at(chosen.positions)
+        result.add(_DIMS, variance_sensitivity=slopes.value, variance_stderr=slopes.stderr)
     if (chosen.central_bias_positions >= 0).any():
         _add_central_bias(result, found, estimates(summary, plan).at(chosen.central_bias_positions))
     if search:
         search.add_verdict(summary, plan, result)
     else:
         chosen.warn_of_rare_differences(found, plan, summary.runs)
-    chosen.add_trust(summary, plan, result, np.arange(len(chosen.steps)))
+    chosen.warn_of_bias(found, summary.runs)
+    found.add_bias_to(result, _DIMS)
 
 
 def _add_central_bias(result: Result, found: Estimates, bias: Estimates) -> None:

@@ -11,8 +11,7 @@ from gpu_rfd.planning.plan import Plan
 from gpu_rfd.questions.documentation import documented
 from gpu_rfd.questions.request import Request
 from gpu_rfd.questions.tolerance import Search, Tolerance
-from gpu_rfd.results.estimates import expectations
-from gpu_rfd.results.leaps import add_leap_bias
+from gpu_rfd.results.estimating import expectations
 from gpu_rfd.results.result import Result
 from gpu_rfd.summaries.summary import Summary
 
@@ -53,10 +52,10 @@ def nominal_behaviour(request: Request, tolerance: Tolerance | None) -> Result:
     search = tolerance and Search(tolerance, expectations, tolerance.max_runs)
 
     def describe(summary: Summary, plan: Plan, result: Result) -> None:
+        means = expectations(summary, plan).at(0)
         if request.options.variance_reduction not in ("auto", False):
-            result.add(("time", "observable"), variance_ratio=expectations(summary, plan).variance_ratio[..., 0])
-        if plan.leap_bias:
-            add_leap_bias(result, ("time", "observable"), plan.leap_bias.of_means, result["expectation_stderr"], 0)
+            result.add(("time", "observable"), variance_ratio=means.variance_ratio)
+        means.add_bias_to(result, ("time", "observable"))
         if search:
             search.add_verdict(summary, plan, result)
 

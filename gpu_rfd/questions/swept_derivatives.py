@@ -1,5 +1,6 @@
 """The gradient at every point of a sweep."""
 
+import dataclasses
 import functools
 import json
 from collections.abc import Sequence
@@ -38,7 +39,9 @@ class _SweptDerivatives(Derivatives):
 
     def estimate(self, summary: Summary, plan: Plan) -> Estimates:
         found, stuck = super().estimate(summary, plan), np.isnan(self.sizes)
-        return found._replace(value=np.where(stuck, np.nan, found.value), stderr=np.where(stuck, np.nan, found.stderr))
+        return dataclasses.replace(
+            found, value=np.where(stuck, np.nan, found.value), noise=np.where(stuck, np.nan, found.noise)
+        )
 
     def add_steps(self, result: Result) -> None:
         table, names = self.table, [step.name for step in self.steps]

@@ -76,20 +76,19 @@ class Search:
         return self._allowed(summary, plan, size - doubt, size + doubt)
 
     @np.errstate(all="ignore")
-    def _excess(self, summary: Summary, plan: Plan, found: Estimates) -> Floats:
-        """How far each interval extends from the true value, as a multiple of what is allowed."""
-        half_width, size = Z_95 * found.stderr + np.abs(self.bias), np.abs(found.value)
+    def _excess(self, summary: Summary, plan: Plan, value: Floats, stderr: Floats) -> Floats:
+        """Return how far each interval extends from the true value, as a multiple of what is allowed."""
+        half_width, size = Z_95 * stderr + np.abs(self.bias), np.abs(value)
         return np.asarray(np.where(half_width == 0, 0, half_width / self._allowed(summary, plan, size, size)))
 
     def worst_excess(self, summary: Summary, plan: Plan) -> float:
         if summary.runs < RESOLVED_RUNS:
             return math.inf
         found = self.estimate(summary, plan)
-        excess = self._excess(summary, plan, found)
-        if found.least_stderr.any():  # where the bias of leaps leaves no room, the noise alone is pursued
-            noise = found._replace(stderr=np.sqrt(np.maximum(found.stderr**2 - found.least_stderr**2, 0)))
-            is_hopeless = self._excess(summary, plan, found._replace(stderr=found.least_stderr)) > _MOST_ROOM
-            excess = np.where(is_hopeless, self._excess(summary, plan, noise), excess)
+        excess = self._excess(summary, plan, found.value, found.stderr)
+        if found.lasting_stderr.any():  # where the bias of leaps leaves no room, the noise alone is pursued
+            is_hopeless = self._excess(summary, plan, found.value, found.lasting_stderr) > _MOST_ROOM
+            excess = np.where(is_hopeless, self._excess(summary, plan, found.value, found.passing_stderr), excess)
         # An entry that rests on a few large differences needs more of them.
         excess = np.where(found.rests_on_few, np.fmax(excess, np.sqrt(growth_to_resolve(found.met))), excess)
         # What no run has met may never happen, and is pursued only if there is nothing else to report.
@@ -109,7 +108,7 @@ class Search:
 
     def add_verdict(self, summary: Summary, plan: Plan, result: Result) -> None:
         found, (rtol, atol, max_runs) = self.estimate(summary, plan), self.tolerance
-        excess = self._excess(summary, plan, found)
+        excess = self._excess(summary, plan, found.value, found.stderr)
         converged = (excess <= 1) & ~found.unresolved & np.isfinite(found.stderr)
         result.add(result.variables[result.main][0], converged=converged.reshape(result[result.main].shape))
         result.attrs |= {"rtol": rtol, "max_runs": max_runs} | ({} if atol is None else {"atol": atol})
@@ -127,6 +126,6 @@ class Search:
                 message += f"{rare:,} of them rest on fewer than {RESOLVED_RUNS} runs, so only more runs= can tell. "
             if rare < short.sum():
                 message += "Raise max_runs or max_seconds, or loosen rtol or atol."
-            if (short & (found.least_stderr > found.stderr / 2)).any():
+            if (short & (found.lasting_stderr > found.stderr / 2)).any():
                 message += " The bias of the leaps takes up much of that, so a shorter tau= would help."
             warn(message)

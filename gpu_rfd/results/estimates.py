@@ -1,43 +1,103 @@
-"""From moments to what is reported: estimates and their error bars."""
+"""The one owner of an error bar: estimates with their noise, their allowances for bias, and their flags.
 
+The runs give the noise, and control variates lessen it. Automatic steps put a floor under it, and leaps add an
+allowance to it. Each of those sets its own field, and only `Estimates.stderr` combines them.
+"""
+
+import functools
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpu_rfd.arrays import Flags, Floats
+from gpu_rfd.errors import warn
 from gpu_rfd.planning.leap_bias import Bias
-from gpu_rfd.planning.plan import Plan
-from gpu_rfd.results.controlled import controlled_estimates
-from gpu_rfd.results.leaps import allowance
-from gpu_rfd.results.rare import FEW, UNSEEN, large_difference, runs_met, with_unseen
+from gpu_rfd.results.rare import FEW
 from gpu_rfd.results.result import Result
-from gpu_rfd.summaries.statistics import CONTRAST_HALVES, CONTRAST_TAILS, NOMINAL_HALVES, SPREADS, TailsOf
-from gpu_rfd.summaries.summary import Summary
-from gpu_rfd.summaries.tails import Tails
 
 RESOLVED_RUNS = 10  # that must differ before a standard error means much
-_ROUNDING = {"double": 1e-11, "single": 1e-6}  # of a waiting time, which the kernels' logarithm limits
+_MOST_DOUBT = 0.5  # of the noise. For more, the rule that chose the length of the leaps has to vouch
 
 
 def picked(array: NDArray[Any], positions: ArrayLike, missing: float = np.nan) -> NDArray[Any]:
-    """Entries of the last axis. The position -1 stands for one that was not computed."""
-    return np.concatenate([array, np.full((*array.shape[:-1], 1), missing, array.dtype)], axis=-1)[
-        ..., np.asarray(positions)
-    ]
+    """Take entries of the last axis. The position -1 stands for one that was not computed."""
+    positions = np.asarray(positions)
+    if positions.shape == array.shape[-1:] and (positions == np.arange(len(positions))).all():
+        return array
+    if (positions < 0).any():
+        array = np.concatenate([array, np.full((*array.shape[:-1], 1), missing, array.dtype)], axis=-1)
+    return array[..., positions]
 
 
-class Estimates(NamedTuple):
-    """Each is (time, observable, contrast)."""
+class StepBias(NamedTuple):
+    """What a pilot has shown of the truncation error of automatic steps."""
 
     value: Floats
     stderr: Floats
-    differed: NDArray[np.int64]
-    unresolved: NDArray[np.bool_]
+    evident: Floats  # the least size that is surely not the pilot's noise
+    is_rough: Flags  # the mean has a jump or a kink there, so that no step would do
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Each array is (time, observable, contrast), after any point."""
+
+    value: Floats
+    noise: Floats  # the standard error that the runs leave, with any control variates
+    plain_noise: Floats  # the same as it would be without them
+    differed: NDArray[np.int64]  # the runs in which the contrast was not 0
+    unresolved: Flags  # too few runs differed for the noise to mean much
     large: Floats  # the contrast in the few runs that carry its variance, or 0 if many do
     met: Floats  # how many such runs there were, or infinity
-    plain_stderr: Floats  # as it would be without control variates
-    least_stderr: Floats  # the part of both that holds the bias of leaps, and that no further runs remove
+    step_floor: Floats | None = None  # the least standard error that holds the bias of the steps
+    step_bias: StepBias | None = None
+    leap_bias: Bias | None = None
+
+    @classmethod
+    def plain(cls, value: Floats, noise: Floats, unresolved: Flags | bool = False) -> "Estimates":
+        """Return estimates of which nothing more is known."""
+        differed, large, met, flags = (np.broadcast_to(each, value.shape) for each in (0, 0.0, np.inf, unresolved))
+        return cls(value, noise, noise, differed, flags, large, met)
+
+    def with_controls(self, value: Floats, noise: Floats, is_used: Flags) -> "Estimates":
+        return replace(self, value=np.where(is_used, value, self.value), noise=np.where(is_used, noise, self.noise))
+
+    def with_steps(self, floor: Floats, bias: StepBias) -> "Estimates":
+        return replace(self, step_floor=floor, step_bias=bias)
+
+    def with_leaps(self, bias: Bias | None) -> "Estimates":
+        return replace(self, leap_bias=bias)
+
+    def _bar(self, noise: Floats) -> Floats:
+        def floored(noise: Floats) -> Floats:
+            return noise if self.step_floor is None else np.maximum(noise, self.step_floor)
+
+        if self.leap_bias is None:
+            return floored(noise)
+        doubt = np.fmin(self.leap_bias.doubt, _MOST_DOUBT * floored(self.plain_noise))
+        return np.asarray(np.hypot(floored(noise), np.maximum(self.leap_bias.margin, doubt)))
+
+    @functools.cached_property
+    def stderr(self) -> Floats:
+        """Return the standard error that is reported, with all its allowances."""
+        return self._bar(self.noise)
+
+    @functools.cached_property
+    def plain_stderr(self) -> Floats:
+        """Return the same as it would be without control variates."""
+        return self.stderr if self.noise is self.plain_noise else self._bar(self.plain_noise)
+
+    @property
+    def lasting_stderr(self) -> Floats:
+        """Return the part of the standard error that holds the bias of leaps, which no further runs remove."""
+        return np.zeros(1) if self.leap_bias is None else self.leap_bias.margin
+
+    @property
+    def passing_stderr(self) -> Floats:
+        """Return the rest of it."""
+        return np.asarray(np.sqrt(np.maximum(self.stderr**2 - self.lasting_stderr**2, 0)))
 
     @property
     def is_controlled(self) -> Flags:
@@ -50,126 +110,49 @@ class Estimates(NamedTuple):
 
     @property
     def rests_on_few(self) -> Flags:
-        """Many runs differed, but a few of them by far more than the others."""
+        """Flag those in which many runs differed, but a few of them by far more than the others."""
         return (self.met < FEW) & (self.differed >= RESOLVED_RUNS)
 
-    def at(self, positions: ArrayLike) -> "Estimates":
-        """Some of the contrasts. At the position -1 there is none, so the value is NaN."""
-        missing = (np.nan, np.nan, 0, True, 0, np.inf, np.nan, 0)
-        return Estimates._make(picked(array, positions, fill) for array, fill in zip(self, missing, strict=True))
+    @property
+    def is_biased_by_steps(self) -> Flags:
+        if self.step_bias is None:
+            return np.zeros(self.value.shape, bool)
+        is_shown = np.abs(self.step_bias.value) > np.maximum(self.stderr, self.step_bias.evident)
+        return np.asarray(self.step_bias.is_rough | (is_shown & ~self.unresolved))
 
-    def allowing_for(self, bias: Bias | None) -> "Estimates":
-        """Of leaps."""
-        if bias is None:
-            return self
-        added = allowance(bias, self.plain_stderr)
-        stderr, plain_stderr = np.hypot(self.stderr, added), np.hypot(self.plain_stderr, added)
-        return self._replace(stderr=stderr, plain_stderr=plain_stderr, least_stderr=bias.margin)
+    @property
+    def is_biased_by_leaps(self) -> Flags:
+        if self.leap_bias is None:
+            return np.zeros(self.value.shape, bool)
+        is_shown = np.abs(self.leap_bias.value) > np.maximum(self.passing_stderr, self.leap_bias.tolerated)
+        return np.asarray(is_shown | self.leap_bias.is_unknown)
+
+    def at(self, positions: ArrayLike) -> "Estimates":
+        """Take some of the contrasts. At the position -1 there is none, so the value is NaN."""
+        missing = {"value": np.nan, "noise": np.nan, "plain_noise": np.nan, "differed": 0, "unresolved": True}
+        missing |= {"large": 0, "met": np.inf} | ({} if self.step_floor is None else {"step_floor": 0})
+        fields: dict[str, Any] = {name: picked(getattr(self, name), positions, fill) for name, fill in missing.items()}
+        for name, bias in (("step_bias", self.step_bias), ("leap_bias", self.leap_bias)):
+            fields[name] = bias and type(bias)(*(picked(array, positions, 0) for array in bias))
+        return Estimates(**fields)
 
     def add_to(self, result: Result, dims: tuple[str, ...], name: str) -> None:
         result.add(dims, **{name: self.value}, stderr=self.stderr, unresolved=self.unresolved, differed=self.differed)
         result.add(dims, variance_ratio=self.variance_ratio)
 
-
-def resolution(plan: Plan) -> Floats:
-    """The value of a contrast in a run whose variants only just differ."""
-    return np.asarray(plan.observables.units[:, None] * np.abs(plan.contrasts.spread_weight).max(axis=0))
-
-
-def padded(array: Floats, shape: tuple[int, ...]) -> Floats:
-    """With zeros at the end of each axis. Some statistics cover a distribution's observable, and not its bins."""
-    if array.shape == shape:
-        return array
-    return np.pad(array, [(0, wanted - present) for wanted, present in zip(shape, array.shape, strict=True)])
-
-
-def kurtosis(summary: Summary, statistic: TailsOf, shape: tuple[int, ...]) -> Floats:
-    """0 where it is not known, as when the runs come from a checkpoint of an earlier format."""
-    if statistic not in summary:
-        return np.zeros(shape)
-    return padded(Tails(*summary[statistic]).kurtosis(), shape)
-
-
-def estimates(summary: Summary, plan: Plan) -> Estimates:
-    """The contrasts' means."""
-    return sampled_estimates(summary, plan).allowing_for(plan.leap_bias and plan.leap_bias.of_contrasts)
-
-
-def sampled_estimates(summary: Summary, plan: Plan) -> Estimates:
-    """With bars for their noise alone. One is unresolved if too few runs differed for that to mean much."""
-    stderr = np.sqrt(summary.contrasts.covariance[0, 0] / summary.runs)
-    exact = ~plan.observables.is_random[..., None] & (summary.contrasts.scatter[0, 0] == 0)
-    # If no run differed, the error is not 0 but unknown. Give what a single one would have made it.
-    if (unknown := (summary.differed == 0) & ~exact).any():
-        stderr = np.where(unknown, resolution(plan) / summary.runs, stderr)
-    large = large_difference(summary.contrasts.covariance[0, 0], kurtosis(summary, CONTRAST_TAILS, stderr.shape))
-    met = runs_met(stderr, summary.runs, large)
-    unresolved = ((summary.differed < RESOLVED_RUNS) & ~exact) | (met < FEW)
-    value = summary.contrasts.mean[0]
-    plain = Estimates(value, stderr, summary.differed, unresolved, large, met, stderr, np.zeros(value.shape))
-    if not (plan.uses_controls and CONTRAST_HALVES in summary and plan.contrasts.size):
-        return plain
-    assert plan.stays_plain is not None
-    weight = np.abs(plan.contrasts.spread_weight).sum(axis=0)
-    rounding = _rounding(summary, plan) * weight
-    # Rare differences may so far all have met a formula at one count, where a line fits it exactly.
-    is_formula = np.array([bool(formula.args) for formula in plan.observables.formulas])[:, None]
-    unexplained = np.where(is_formula, np.minimum(np.sqrt(UNSEEN) * large / summary.runs, stderr), 0)
-    least = np.maximum(rounding, unexplained)
-    return _with_controls(plain, summary[CONTRAST_HALVES], summary.runs, least, plan.stays_plain)
-
-
-def _rounding(summary: Summary, plan: Plan) -> Floats:
-    """(time, observable, 1): how far rounding may keep the mean of one variant's corrections from 0."""
-    size = np.sqrt(summary.nominal.mean[0] ** 2 + summary.nominal.covariance[0, 0])
-    return np.asarray(_ROUNDING[plan.groups[0].precision] * size[..., None])
-
-
-def _with_controls(
-    plain: Estimates, halves: Floats, all_runs: int, least_stderr: Floats, stays_plain: Flags | bool = False
-) -> Estimates:
-    """What the controls leave may rest on a few runs. Its bar is then widened, as far as the plain one."""
-    found, runs = controlled_estimates(halves, stays_plain), halves[0].sum(axis=0)
-    widened = np.minimum(with_unseen(found.stderr, runs, found.large), plain.stderr)
-    widened = np.where(runs_met(found.stderr, runs, found.large) < FEW, plain.stderr, widened)
-    stderr = np.fmax(np.fmax(found.stderr, widened), least_stderr)
-    # A checkpoint's first runs may lack controls, and be worth more than the later ones.
-    is_used = found.is_used & ((runs >= all_runs) | (stderr < plain.stderr))
-    value, stderr = np.where(is_used, found.value, plain.value), np.where(is_used, stderr, plain.stderr)
-    return plain._replace(value=value, stderr=stderr)
-
-
-def expectations(summary: Summary, plan: Plan) -> Estimates:
-    """The nominal means as a single contrast. One that rests on a few rare runs, or on none, is unresolved."""
-    mean, scatter = summary.nominal.mean[0], summary.nominal.scatter[0, 0]
-    stderr = np.sqrt(summary.nominal.covariance[0, 0] / summary.runs)
-    rare = (scatter < RESOLVED_RUNS * plan.observables.units**2) & (mean**2 <= RESOLVED_RUNS * stderr**2)
-    zeros = np.zeros(mean.shape)
-    arrays = (mean, stderr, zeros.astype(int), rare & plan.observables.is_random, zeros, zeros + np.inf, stderr, zeros)
-    found = Estimates._make(array[..., None] for array in arrays)
-    if plan.uses_controls and NOMINAL_HALVES in summary:
-        found = _with_controls(found, summary[NOMINAL_HALVES][..., None], summary.runs, _rounding(summary, plan))
-    return found.allowing_for(plan.leap_bias and plan.leap_bias.of_means)
-
-
-def scaled(
-    summary: Summary, plan: Plan, found: Estimates, positions: ArrayLike, values: Floats
-) -> tuple[Floats, Floats]:
-    """d ln E / d ln c, with the delta method's standard error, which counts the noise in E too."""
-    mean = np.where(summary.nominal.mean[0] == 0, np.nan, summary.nominal.mean[0])[..., None]
-    error = picked(summary.contrasts.stderr(1 / mean, -summary.contrasts.mean[0] / mean**2), positions)
-    of_the_sample = picked(np.sqrt(summary.contrasts.covariance[0, 0] / summary.runs), positions)
-    widening = np.sqrt(np.maximum(found.stderr**2 - of_the_sample**2, 0))  # for what no run has met
-    error = np.where(error == 0, found.stderr / np.abs(mean), np.hypot(error, widening / mean))
-    # With control variates, what is left of the two noises may be correlated, so the worst case is taken.
-    nominal = expectations(summary, plan)
-    mean = np.where(nominal.is_controlled, nominal.value, mean)
-    at_worst = (found.stderr + np.abs(found.value / mean) * nominal.stderr) / np.abs(mean)
-    error = np.where(found.is_controlled | nominal.is_controlled, at_worst, error)
-    return values * found.value / mean, np.abs(values) * error
-
-
-def variance_sensitivity(summary: Summary) -> tuple[Floats, Floats]:
-    """The contrasts of the variants' sample variances, and their standard errors."""
-    spreads, runs = summary[SPREADS], summary.runs
-    return spreads.mean[-1] * (runs / (runs - 1) if runs > 1 else np.nan), np.sqrt(spreads.covariance[-1, -1] / runs)
+    def add_bias_to(self, result: Result, dims: tuple[str, ...]) -> None:
+        """Add what is known of the bias, if anything is, to any that the result has already."""
+        parts = [(bias.value, bias.stderr) for bias in (self.step_bias, self.leap_bias) if bias]
+        if not parts:
+            return
+        parts += [(result["bias"], result["bias_stderr"])] if "bias" in result.variables else []
+        values, errors = zip(*parts, strict=True)
+        total, error = functools.reduce(np.add, values), functools.reduce(np.hypot, errors)
+        result.add(dims, bias=total, bias_stderr=error, biased=self.is_biased_by_steps | self.is_biased_by_leaps)
+        if self.leap_bias:
+            result.add(dims, leap_bias=self.leap_bias.value)
+        if self.leap_bias and (count := self.is_biased_by_leaps.sum()):
+            warn(
+                f"The leaps bias {count:,} entries by more than their noise; see `biased`. They are "
+                f'{result.attrs["mean_leap"]:.2g} long on average. Give a shorter tau=, or use the exact method="rfd".'
+            )

@@ -7,7 +7,7 @@ import numpy as np
 from gpu_rfd.arrays import Floats
 from gpu_rfd.planning.design import Contrast, Design
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.results.estimates import kurtosis, padded, resolution, variance_sensitivity
+from gpu_rfd.results.estimating import kurtosis, padded, resolution, variance_estimates
 from gpu_rfd.results.fisher import fold_sizes
 from gpu_rfd.steps.ladder import Ladder, Readings
 from gpu_rfd.summaries.statistics import CONTRAST_TAILS, FIRST_TERMS, FOLD_SUMS, SPREADS
@@ -78,7 +78,8 @@ def _of_means(summary: Summary, plan: Plan) -> Readings:
 
 
 def _of_variances(summary: Summary, of_means: Readings, plan: Plan) -> Readings:
-    slope, stderr = variance_sensitivity(summary)
+    slopes = variance_estimates(summary, plan)
+    slope, stderr = slopes.value, slopes.noise
     nothing, least = np.zeros(slope.shape), of_means.resolution * plan.observables.units[:, None]
     return of_means._replace(
         value=slope, variance=stderr**2 * summary.runs, kurtosis=nothing, resolution=least, lost=nothing
