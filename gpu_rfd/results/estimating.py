@@ -78,7 +78,7 @@ def _with_controls(
 
 
 def expectations(summary: Summary, plan: Plan) -> Estimates:
-    """Estimate the nominal means, as a single contrast. One that rests on a few rare runs, or on none, is unresolved."""
+    """Estimate the nominal means, as one contrast. A mean that rests on a few rare runs, or on none, is unresolved."""
     mean, scatter = summary.nominal.mean[0], summary.nominal.scatter[0, 0]
     stderr = np.sqrt(summary.nominal.covariance[0, 0] / summary.runs)
     rare = (scatter < RESOLVED_RUNS * plan.observables.units**2) & (mean**2 <= RESOLVED_RUNS * stderr**2)
