@@ -79,7 +79,7 @@ def correct_by_kernel(
     coefficients = np.moveaxis(simulated_coefficients(group, group.first_period(runs)), 2, 0)
     scratch = 2 * quantities + len(controls.drift.laws) + min(chunks, tiling.chunks) * (quantities + carried)
     items = points * math.ceil(len(runs) / points / tiling.runs) * math.ceil(chunks / tiling.chunks)
-    workers = min(runner.most_workers(source), items)
+    workers = min(runner.most_workers(source, math.prod(records.shape)), items)
 
     tables, key = _tables.setdefault(controls, {}), (runner.memory.place, tiling.lanes)
     if key not in tables:

@@ -84,5 +84,5 @@ class KernelSums(Sums):
         given = {"values": values, "corrections": values if corrections is None else corrections}
         struct = self.runner.packed(numbers, self.arrays | given | {"tallies": tallies[0, skipped:]}, SUM_FIELDS)
         items = min(self.slots, len(values)) * numbers["parts"]
-        workers = min(items, self.runner.most_workers(self.source))
+        workers = min(items, self.runner.most_workers(self.source, len(values) * self.padded))
         self.runner.run_task(Task(self.source, struct, items, workers))

@@ -31,8 +31,8 @@ class TaskRunner(abc.ABC):
     tiling: Tiling
 
     @abc.abstractmethod
-    def most_workers(self, source: str) -> int:
-        """Return how many items of this kernel can be under way at once."""
+    def most_workers(self, source: str, numbers: int) -> int:
+        """Return how many items of a kernel should be under way at once, if it is to read so many numbers."""
 
     @abc.abstractmethod
     def run_task(self, task: Task) -> None: ...

@@ -28,6 +28,7 @@ _SHORTEST_CALL, _LONGEST_CALL = 0.001, 0.04  # seconds
 _FIRST_TURN = 0.01  # seconds; so that a pilot's run that explodes is given up early
 _BLOCK_RUNS = 8  # whose sums stay in registers while a row of weights passes
 _ITEM_CHUNKS = 32  # whose deviations stay in the cache from one stop to the next
+_WORTH_A_THREAD = 2**16  # numbers, which take about as long to read as a thread takes to start
 _TINY = 12  # propensities over all variants, of which twice as many still fit in AVX-512's registers
 _SHORT_TRIAL = 400  # operations, for narrower registers
 
@@ -103,8 +104,8 @@ class CpuBackend(Backend, TaskRunner):
     def sums(self, recipe: Recipe, slots: int, variants: int) -> Sums:
         return KernelSums(recipe, slots, variants, self)
 
-    def most_workers(self, source: str) -> int:
-        return self.threads
+    def most_workers(self, source: str, numbers: int) -> int:
+        return min(self.threads, 1 + numbers // _WORTH_A_THREAD)
 
     def run_task(self, task: Task) -> None:
         share = load_library([task.source], self.compiler).task_share

@@ -25,7 +25,12 @@ def _temporary_cache() -> Path:
 
 
 def cache_folder() -> Path:
-    return Path(os.environ.get("GPU_RFD_CACHE") or platformdirs.user_cache_dir("gpu-rfd", appauthor=False))
+    return _cache_folder(*map(os.environ.get, ("GPU_RFD_CACHE", "XDG_CACHE_HOME", "HOME")))
+
+
+@functools.cache
+def _cache_folder(chosen: str | None, *what_decides_the_usual: str | None) -> Path:
+    return Path(chosen or platformdirs.user_cache_dir("gpu-rfd", appauthor=False))
 
 
 def _digest(data: bytes) -> str:

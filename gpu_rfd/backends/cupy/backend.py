@@ -169,7 +169,7 @@ class CupyBackend(Backend, TaskRunner):
     def sums(self, recipe: Recipe, slots: int, variants: int) -> Sums:
         return KernelSums(recipe, slots, variants, self)
 
-    def most_workers(self, source: str) -> int:
+    def most_workers(self, source: str, numbers: int) -> int:
         return self.device.resident_threads(self.device.function(source, "task_grid"), BLOCK)
 
     def run_task(self, task: Task) -> None:
