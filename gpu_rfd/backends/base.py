@@ -16,7 +16,7 @@ from gpu_rfd.kernels.job import FAILURE, TALLY
 from gpu_rfd.planning.group import Group
 
 TURN_SECONDS = 0.1  # between chances to show progress or to be interrupted
-_MOST_RUNS, _MOST_BYTES = 2**17, 2**27  # of a batch, which is enough to hide the cost of setting it up
+_MOST_RUNS, _MOST_BYTES = 2**18, 2**28  # of a batch, which is enough to hide the cost of setting it up
 _MOST_GROWTH = 4.0  # of a call, over the one before
 TALLIES = tuple(TALLY)[:-1]  # what is counted for each run
 _CAUSES = {code: cast(Cause, name.removeprefix("BAD_").lower()) for name, code in FAILURE.items()}
@@ -83,7 +83,7 @@ class Backend(abc.ABC):
 
     name: str
     memory = Memory()
-    threads = 1  # that share what the host computes
+    threads: int = 1  # that share what the host computes
     concurrent_groups = 1
     busy_cells = 2**14  # the cells over all slots whose sums keep it busy
 

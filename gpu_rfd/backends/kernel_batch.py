@@ -8,35 +8,15 @@ from numpy.typing import NDArray
 
 from cpu_reference import RunError
 from cpu_reference.limits import most_leaps
-from gpu_rfd.arrays import Floats
 from gpu_rfd.backends.base import Batch, Status, failure_of
 from gpu_rfd.backends.memory import Memory
 from gpu_rfd.backends.rings import Rings
+from gpu_rfd.backends.starts import start_tables
 from gpu_rfd.kernels.job import DIAL, ENTRY, FAILURE, FIELDS, TALLY, packed_job
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.planning.steppers import Leaps, SelfSizingIntervals
 
 _IDLE = -1  # the run in a slot that has none
-
-
-def _by_run(table: Floats, shape: Shape) -> Floats:
-    """From (row, variant, run) to (run, row, lane). Spare lanes repeat the last variant."""
-    variant_of_lane = np.minimum(np.arange(shape.padded_variants), shape.group.variants - 1)
-    return np.moveaxis(table, 2, 0)[..., variant_of_lane]
-
-
-def _inputs(shape: Shape, runs: range) -> dict[str, NDArray[Any]]:
-    group = shape.group
-    initial, coefficients = group.values_for(runs)
-    return {
-        "stops": group.stops,
-        "initial": _by_run(initial, shape),
-        "coefficients": _by_run(coefficients, shape),
-        "readout_starts": group.readouts.rows.starts,
-        "readout_rows": group.readouts.rows.entries,
-        "readout_weights": group.readouts.weights,
-        **shape.tables(),
-    }
 
 
 def _stride(table: NDArray[Any]) -> int:
@@ -47,7 +27,7 @@ def _stride(table: NDArray[Any]) -> int:
 class KernelBatch(Batch):
     """Its runs take turns in a number of slots. A subclass calls the kernel."""
 
-    def lay_out(self, shape: Shape, slots: int, memory: Memory) -> None:
+    def lay_out(self, shape: Shape, slots: int, memory: Memory, threads: int = 1) -> None:
         """Make the kernel's arrays, and the job that points to them."""
         self.shape, self.slots, self.memory, group, runs = shape, slots, memory, self.group, self.runs
         types = {name: field.dtype(shape.real) for name, field in FIELDS.items()}
@@ -58,8 +38,16 @@ class KernelBatch(Batch):
             "streams": (4, slots),
             "workspace": (slots * shape.workspace,),
         }
-        period = group.first_period(runs)
-        inputs = _inputs(shape, period)
+        initial, coefficients = start_tables(group, runs, shape.padded_variants, shape.real, threads)
+        inputs: dict[str, NDArray[Any]] = {
+            "stops": group.stops,
+            "initial": initial,
+            "coefficients": coefficients,
+            "readout_starts": group.readouts.rows.starts,
+            "readout_rows": group.readouts.rows.entries,
+            "readout_weights": group.readouts.weights,
+            **shape.tables(),
+        }
         self.arrays = memory.uploaded(inputs, types) | {"records": self.records, "tallies": self.tallies}
         self.arrays |= memory.allocated({name: (sizes, types[name]) for name, sizes in written.items()})
         self.arrays["ledger"][ENTRY["RUN"]] = _IDLE
@@ -81,9 +69,9 @@ class KernelBatch(Batch):
             "outputs": len(group.times),
             "readouts": group.readouts.size,
             "width": self.width,
-            "period": len(period),
-            "initial_stride": _stride(inputs["initial"]),
-            "coefficient_stride": _stride(inputs["coefficients"]),
+            "period": max(len(initial), len(coefficients)),
+            "initial_stride": _stride(initial),
+            "coefficient_stride": _stride(coefficients),
             "start": group.start,
             "fluctuation": group.stepper.fluctuation,
             "is_self_sizing": isinstance(group.stepper, SelfSizingIntervals),

@@ -29,6 +29,7 @@ class TaskRunner(abc.ABC):
 
     memory: Memory
     tiling: Tiling
+    threads: int
 
     @abc.abstractmethod
     def most_workers(self, source: str, numbers: int) -> int:

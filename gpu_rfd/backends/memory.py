@@ -13,6 +13,7 @@ from gpu_rfd.arrays import Array
 Layout: TypeAlias = Mapping[str, tuple[tuple[int, ...], DTypeLike]]  # the shape and the type of each array, by name
 
 _ALIGNMENT = 128  # bytes, as two registers of AVX-512 need
+_LARGE = 2**20  # bytes, which take longer to copy than a call takes
 
 
 class Memory:
@@ -45,12 +46,21 @@ class Memory:
         return carved(self.block(block_size(layout)), layout)
 
     def uploaded(self, arrays: Mapping[str, NDArray[Any]], types: Mapping[str, DTypeLike]) -> dict[str, Array]:
-        """Return copies of the host's arrays, each in the type that is listed for its name."""
-        layout = {name: (array.shape, types[name]) for name, array in arrays.items()}
+        """Return the host's arrays in this memory, each in the type that is listed for its name.
+
+        They are packed into one block, but for large ones that a kernel can read as they are.
+        """
+        large = {name: self.upload(array) for name, array in arrays.items() if _is_large_and_ready(array, types[name])}
+        layout = {name: (array.shape, types[name]) for name, array in arrays.items() if name not in large}
         block = Memory().block(block_size(layout))
         for name, copy in carved(block, layout).items():
             copy[...] = arrays[name]
-        return carved(self.upload(block), layout)
+        return carved(self.upload(block), layout) | large
+
+
+def _is_large_and_ready(array: NDArray[Any], dtype: DTypeLike) -> bool:
+    is_large = array.nbytes > _LARGE
+    return is_large and array.dtype == dtype and array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0
 
 
 def _aligned(size: int) -> int:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpu_rfd.backends.threads import usable_cores
 from gpu_rfd.controls.grid import Grid
 from gpu_rfd.controls.outlook import Outlook
 from gpu_rfd.controls.policy import RuledOutError, ruled_out_by_failures
@@ -62,7 +63,8 @@ class Controller:
         with ruled_out_by_failures():
             surveyed = _plan(experiment.as_pilot(_STREAM, 1), design)
             surveys = survey(self.engine, surveyed, survey_times(schedule, experiment.times), SURVEY_RUNS)
-            weights = [weights_for(drift, its, plan.observables, grid) for its in surveys]
+            threads = self.engine.options.threads or usable_cores()
+            weights = [weights_for(drift, its, plan.observables, grid, threads) for its in surveys]
         groups = [
             replace(group, times=typical, readouts=readouts, controls=Controls(drift, schedule, its, places, key))
             for group, its in zip(plan.groups, weights, strict=True)

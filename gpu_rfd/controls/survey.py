@@ -31,6 +31,12 @@ class Survey(NamedTuple):
     def runs(self) -> int:
         return int(self.records.shape[3])
 
+    def of_variants(self, some: slice) -> "Survey":
+        constants = {name: value[some] for name, value in self.constants.items()}
+        return self._replace(
+            records=self.records[:, some], coefficients=self.coefficients[:, some], constants=constants
+        )
+
     def at(self, times: Floats) -> tuple[ArrayFormulas, Floats, Floats]:
         """The network's formulas, the states (row, variant, time × run) at some of the times, and the time of each."""
         x = np.ones((self.network.rows.size, self.variants, len(times), self.runs))
@@ -48,7 +54,7 @@ def survey(engine: Engine, plan: Plan, times: Floats, runs: int, only_nominal: b
     times, points, all_runs = np.unique(times), plan.round_size, range(runs * plan.round_size)
     purpose = Purpose("to plan the control variates", serves=None)
     summaries = engine.evaluate(plan.recording_states(times), runs, purpose)
-    paths, constants = np.concatenate(summaries.paths), plan.constants_for(all_runs)
+    paths, constants = summaries.all_paths, plan.constants_for(all_runs)
 
     def by_point(table: Floats) -> Floats:
         """From (..., variant, run or 1) to (..., point × variant, run or 1)."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from cpu_reference.controls import Schedule, Weights, ends, legendre
 from gpu_rfd.arrays import Floats
+from gpu_rfd.backends.threads import in_slices
 from gpu_rfd.controls.grid import Grid
 from gpu_rfd.controls.linearisation import Jacobians, Observer, in_pieces, jacobians
 from gpu_rfd.controls.survey import Survey
@@ -22,6 +23,7 @@ from gpu_rfd.planning.observables import Observables
 # A survey looks three times in each interval, where Gauss's rule gives the mean of a parabola's square.
 SHARES, SHARE_WEIGHTS = 1 / 2 + np.array([-1, 0, 1]) * math.sqrt(0.15), np.array([5, 8, 5]) / 18
 
+_AT_ONCE = 2**19  # numbers of the weights and their survey, beside which the interpreter's share of the work is small
 _GAMMA = 1 - math.sqrt(1 / 2)
 _TWICE = (1 - _GAMMA) / _GAMMA  # with A = 1/(1 - γ J t), a step is so much of A², and the rest of A
 _NEGLIGIBLE = 1e-100  # smaller weights would end as subnormal numbers, which some processors take slowly
@@ -38,8 +40,29 @@ def survey_times(schedule: Schedule, outputs: Floats) -> Floats:
     return np.concatenate([schedule.edges[:1], outputs, share_times(schedule).ravel()])
 
 
+def weights_for(drift: Drift, survey: Survey, observables: Observables, grid: Grid, threads: int = 1) -> Weights:
+    """Each variant has its own, so the host's threads share the variants out."""
+    size, intervals, (outputs, count) = (
+        drift.size,
+        grid.schedule.intervals,
+        (len(observables.times), len(observables.labels)),
+    )
+    shapes = [
+        (intervals, size if grid.is_forward else outputs * count, size),
+        (outputs, count, size),
+        (intervals, 2, 2, size),
+    ]
+    matrices, gradients, trends = (np.empty((survey.variants, *shape)) for shape in shapes)
+
+    def fill(some: slice) -> None:
+        matrices[some], gradients[some], trends[some] = _weights(drift, survey.of_variants(some), observables, grid)
+
+    in_slices(fill, survey.variants, _AT_ONCE // (matrices[0].size + survey.records[:, 0].size), threads)
+    return Weights(matrices, gradients, trends, grid.is_forward)
+
+
 @np.errstate(all="ignore")
-def weights_for(drift: Drift, survey: Survey, observables: Observables, grid: Grid) -> Weights:
+def _weights(drift: Drift, survey: Survey, observables: Observables, grid: Grid) -> tuple[Floats, Floats, Floats]:
     schedule = grid.schedule
     slopes = jacobians(drift, survey, share_times(schedule)[:, 1])
     steps = dataclasses.replace(slopes, values=slopes.values * np.diff(schedule.edges))
@@ -56,7 +79,7 @@ def weights_for(drift: Drift, survey: Survey, observables: Observables, grid: Gr
     arrays = (matrices, gradients, _trends(drift, survey, schedule))
     for of_variant in itertools.chain(*arrays):
         of_variant[~(np.abs(of_variant) > _NEGLIGIBLE)] = 0
-    return Weights(*arrays, grid.is_forward)
+    return arrays
 
 
 def _resolvents(steps: Jacobians, values: Floats) -> Floats:

@@ -7,7 +7,6 @@ import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rfd.ensemble.archive import Archive
@@ -56,7 +55,7 @@ def _packed(summaries: Summaries) -> tuple[dict[str, Any], dict[str, Any]]:
     for index, tile in enumerate(tiles):
         arrays |= {name + _tile_suffix(index): array for name, array in tile.summary.to_arrays().items()}
     if summaries.paths:  # of a pilot's few runs
-        arrays["paths"] = np.concatenate(summaries.paths)
+        arrays["paths"] = summaries.all_paths
     return header, arrays
 
 

@@ -44,12 +44,6 @@ class Optimiser:
     def __init__(self, objective: Objective, seed: int) -> None:
         self.objective, self.space, self.seed = objective, objective.space, seed
 
-    def minimised(self, state: State | None = None) -> State:
-        state = state or State()
-        while self.can_go_on(state):
-            state = self.advanced(state)
-        return state
-
     def can_go_on(self, state: State) -> bool:
         """A search that ran out of its budget can, if there is now enough for a larger round than its last."""
         self.objective.spent = state.spent

@@ -25,8 +25,13 @@ class Field(NamedTuple):
     is_pointer: bool
 
     def dtype(self, real: np.dtype[Any]) -> np.dtype[Any]:
-        """Of the value, or of the entries that it points to."""
-        return np.dtype(_TYPES[self.type].format(size=real.itemsize))
+        """Return the type of the value, or of the entries that it points to."""
+        return _dtype(self.type, real.itemsize)
+
+
+@functools.cache
+def _dtype(name: str, real_bytes: int) -> np.dtype[Any]:
+    return np.dtype(_TYPES[name].format(size=real_bytes))
 
 
 def _body(declaration: str, header: str = "shared/job.hpp") -> str:

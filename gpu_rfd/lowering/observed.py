@@ -1,5 +1,6 @@
 """From the labels that a user asks for to formulas in the model's species and parameters."""
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -65,6 +66,11 @@ class Observed(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, labels: Sequence[str], has_burn_in: bool = False, may_draw: bool = True) -> "Observed":
+        return cls._cached(id(model), model, tuple(labels), has_burn_in, may_draw)
+
+    @classmethod
+    @functools.lru_cache(maxsize=8)  # as every pilot asks again. Equal models may differ in their titles, hence the id
+    def _cached(cls, _: int, model: Model, labels: tuple[str, ...], has_burn_in: bool, may_draw: bool) -> "Observed":
         if not labels:
             raise RequestError("The model has nothing to observe. Add a species, or give observables=.")
         formulas, counters = with_counters([resolve_observable(model, label, may_draw) for label in labels])

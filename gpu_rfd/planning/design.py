@@ -114,11 +114,6 @@ def central_bias(step: Step) -> Contrast:
     return along(step, _CENTRAL_BIAS)
 
 
-def minus(a: Contrast, b: Contrast, factor: float = 1) -> Contrast:
-    """a - factor * b"""
-    return {variant: a.get(variant, 0) - factor * b.get(variant, 0) for variant in {**a, **b}}
-
-
 def gradient(steps: Sequence[Step]) -> Design:
     return Design([derivative(step) for step in steps])
 

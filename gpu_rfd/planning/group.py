@@ -91,6 +91,12 @@ class Group:
         return _with_rows(initial, rows, len(runs)), _with_rows(coefficients, varying, len(runs))
 
     @functools.cached_property
+    def has_varying_states(self) -> bool:
+        """Say whether the initial states differ from run to run."""
+        varies = self.starts and not self.starts.varying.keys().isdisjoint(self.network.row_of)
+        return bool(varies or self.network.draws or self.given_states is not None)
+
+    @functools.cached_property
     def varying_coefficients(self) -> list[int]:
         """Those that differ from run to run."""
         if not self.starts:

@@ -125,7 +125,13 @@ def _with_uniforms(formulas: Sequence[Expression]) -> tuple[list[Expression], in
 
 
 def _on_readouts(formulas: Sequence[Expression], row_of: Mapping[str, int]) -> tuple[list[Expression], list[Terms]]:
-    """The formulas with an element of "readout" in place of each outermost sum of rows, and those sums."""
+    """Return the formulas with an element of "readout" in place of each outermost sum of rows, and those sums."""
+    return _split(tuple(formulas), tuple(row_of.items()))
+
+
+@functools.lru_cache(maxsize=8)  # as every pilot of a question asks again, and a large model's sums are long
+def _split(formulas: Sequence[Expression], rows: tuple[tuple[str, int], ...]) -> tuple[list[Expression], list[Terms]]:
+    row_of = dict(rows)
     sums = {node: terms for node in walk(formulas) if (terms := weighted_sum(node, row_of))}
     formulas = substitute(formulas, {node: element("sum", index) for index, node in enumerate(sums)})
     outermost, all_terms = indices_read(formulas, "sum"), list(sums.values())

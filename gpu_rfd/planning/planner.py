@@ -74,7 +74,10 @@ def make_plan(experiment: Experiment, design: Design) -> Plan:
 def _tracking(experiment: Experiment, observed: Observed) -> Tracking:
     """Return all that a run must follow along its path, each part of which adds rows to its state."""
     model, tracking = experiment.model, observed.tracking
-    if experiment.ends_like and (theirs := Observed.of(model, experiment.ends_like).tracking).deciding:
+    if (
+        experiment.ends_like
+        and (theirs := Observed.of(model, experiment.ends_like, may_draw=experiment.may_draw).tracking).deciding
+    ):
         tracking = tracking._replace(counters=theirs.counters, deciding=theirs.deciding)
     tracking = experiment.method.tracking(model, observed.formulas, tracking)
     doses = dose_trackers(_dosed(model) if experiment.tracks_doses else [])

@@ -101,7 +101,7 @@ def _attributes(answer: Answer, summaries: Summaries, partial: bool) -> dict[str
 
 def _add_paths(result: Result, summaries: Summaries, plan: Plan) -> None:
     """A sweep's runs go round its points, so they are sorted by point here."""
-    paths, runs = np.concatenate(summaries.paths), result.attrs["runs"]
+    paths, runs = summaries.all_paths, result.attrs["runs"]
     if plan.points:
         unreached = np.full((max(0, plan.round_size - len(paths)), *paths.shape[1:]), np.nan)
         paths = np.concatenate([paths, unreached])[: runs * plan.round_size]

@@ -75,7 +75,7 @@ class Pilot:
         summaries, plan = self._run(Design(), runs, times=times, labels=names or ["0"], keeps_paths=True, bins=None)
         self.runs = max(self.runs, self._runs_for_free(plan, summaries.tallies[0] / runs, free_work))
         self._long_run = max(2 * summaries.tallies[0] / runs, self._long_run)
-        states = np.concatenate(summaries.paths)[:, :, : len(names), 0]
+        states = summaries.all_paths[:, :, : len(names), 0]
         return Visits(np.tile(times, runs), states.reshape(runs * len(times), len(names)).T)
 
     def _runs_for_free(self, scouted: Plan, trials: float, free_work: float) -> int:
@@ -89,7 +89,7 @@ class Pilot:
 
     def observed(self, runs: int) -> Floats:
         """The values of the observables in some nominal runs."""
-        return np.concatenate(self._run(Design(), runs, keeps_paths=True, bins=None)[0].paths)
+        return self._run(Design(), runs, keeps_paths=True, bins=None)[0].all_paths
 
     def require_nominal(self, runs: int) -> None:
         """Raises if the model fails as it is, so that no step is blamed for that."""

@@ -88,6 +88,10 @@ class Summaries:
         [tile] = joined(self.tiles)
         return tile.summary
 
+    @property
+    def all_paths(self) -> Floats:
+        return self.paths[0] if len(self.paths) == 1 else np.concatenate(self.paths)
+
     def evened(self, plan: Plan) -> Summary:
         """Of a sweep that was cut short, as if each point had the fewest runs of any. Those without one are NaN."""
         runs, tiles = max(1, self.runs // plan.round_size), joined(self.tiles)

@@ -1,13 +1,13 @@
 """Turns the records of a batch into observables and their corrections, where the records lie."""
 
+import functools
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
 from gpu_rfd.arrays import Array, Floats, Positions
 from gpu_rfd.backends.base import Backend, columns_of
-from gpu_rfd.backends.threads import on_threads
+from gpu_rfd.backends.threads import in_slices
 from gpu_rfd.planning.plan import Plan
 
 _ON_HOST, _ON_DEVICE = 2**16, 2**25  # the numbers of a formula that are computed at once; the former fit in the cache
@@ -33,40 +33,42 @@ class Observer:
             records = self._computed(records, runs)
         return records.reshape(len(runs), math.prod(records.shape[1:3]), records.shape[3])
 
+    def paths(self, values: Array) -> Floats:
+        """Bring the observables to the host, as (run, time, observable, variant)."""
+        memory, (runs, rows, variants) = self.backend.memory, values.shape
+        if not np.array_equal(self.rows, np.arange(rows)):
+            values = memory.xp.take(values, memory.upload(self.rows), axis=1)
+        return memory.download(values).reshape(runs, len(self.plan.times), -1, variants)
+
     def corrections(self, records: Array, runs: range) -> Array:
         """Return those of the control variates as (run, entry, variant), or None if there are none."""
         if not self.plan.has_controls:
             return None
         groups, width = self.plan.groups, records.shape[3]
-        found = self.backend.memory.zeros((len(runs), len(self.plan.times), len(self.plan.observables.labels), width))
+        found = self.backend.memory.xp.empty(
+            (len(runs), len(self.plan.times), len(self.plan.observables.labels), width)
+        )
         for group, its in zip(groups, columns_of(groups), strict=True):
             self.backend.correct(group, runs, self.plan.round_size, records[..., its], found[..., its], width)
         return found.reshape(len(runs), len(self.rows), width)
 
     def _computed(self, records: Array, runs: range) -> Array:
         """Return the formulas as (run, time, observable, variant). Random ones need SciPy, and so the host."""
-        memory, constants = self.backend.memory, self.plan.constants_for(runs)
+        memory = self.backend.memory
         shape = (len(runs), len(self.plan.times), len(self.plan.observables.labels), records.shape[3])
         if memory.xp is not np and not self.plan.observables.draws:
-            found, at_once = memory.zeros(shape), max(1, _ON_DEVICE // (shape[1] * shape[3]))
-            for first in range(0, len(runs), at_once):
-                self._fill(found, records, runs, constants, slice(first, first + at_once))
-            return found
-        found, records = np.empty(shape), memory.download(records)
-        at_once = max(1, _ON_HOST // (shape[1] * shape[3]))
-        workers = min(self.backend.threads, math.ceil(len(runs) / at_once))
+            found, numbers, threads = memory.xp.empty(shape), _ON_DEVICE, 1
+        else:
+            found, records, numbers, threads = np.empty(shape), memory.download(records), _ON_HOST, self.backend.threads
+        in_slices(
+            functools.partial(self._fill, found, records, runs), len(runs), numbers // (shape[1] * shape[3]), threads
+        )
+        return memory.upload(found) if isinstance(found, np.ndarray) else found
 
-        def work(worker: int) -> None:
-            for first in range(worker * at_once, len(runs), workers * at_once):
-                self._fill(found, records, runs, constants, slice(first, first + at_once))
-
-        on_threads(work, workers)
-        return memory.upload(found)
-
-    def _fill(self, found: Array, records: Array, runs: range, constants: Mapping[str, Floats], some: slice) -> None:
+    def _fill(self, found: Array, records: Array, runs: range, some: slice) -> None:
         xp = np if isinstance(records, np.ndarray) else self.backend.memory.xp
         stops = xp.asarray(self._stops) if self.plan.has_controls else slice(None)
-        theirs = {name: xp.asarray(value[some] if value.ndim > 1 else value) for name, value in constants.items()}
+        theirs = {name: xp.asarray(value) for name, value in self.plan.constants_for(runs[some]).items()}
         values = self.plan.observables.of(
             lambda readout: records[some, :, self._readouts[readout]][:, stops], theirs, runs[some], xp
         )

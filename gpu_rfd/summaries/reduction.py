@@ -87,15 +87,11 @@ class Reduction:
         """Take those of a batch's first runs that it does not have yet."""
         if not (runs := range(self.next_run, batch.start + finished)):
             return
-        skipped, paths = runs.start - batch.start, []
+        skipped = runs.start - batch.start
         with self.backend.activated():
             values = self._observer.values(records.values[skipped:finished], runs)
             corrections = self._observer.corrections(records.values[skipped:finished], runs)
-            if self.plan.experiment.keeps_paths:
-                entries = self.backend.memory.xp.take(values, self.backend.memory.upload(self._observer.rows), axis=1)
-                paths = [
-                    self.backend.memory.download(entries).reshape(len(runs), len(self.plan.times), -1, values.shape[2])
-                ]
+            paths = [self._observer.paths(values)] if self.plan.experiment.keeps_paths else []
             with uninterrupted():  # or else some sums would hold runs that the others lack
                 self._sums.add(self.added, values, corrections, records.tallies, skipped)
                 self.added, self._paths = self.added + len(runs), self._paths + paths

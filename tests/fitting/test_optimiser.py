@@ -7,7 +7,7 @@ import pytest
 
 import gpu_rfd as rfd
 from gpu_rfd.fitting.objective import Effort, Objective, Value
-from gpu_rfd.fitting.optimiser import Optimiser
+from gpu_rfd.fitting.optimiser import Optimiser, State
 from gpu_rfd.fitting.quadratic import Quadratic
 from gpu_rfd.fitting.space import Space
 from gpu_rfd.fitting.trust_region import Candidate, TrustRegion, agreement, next_radius
@@ -75,8 +75,11 @@ def two_hollows(x, tilt=1):
 PROBLEMS = {"bowl": (tilted_bowl, [1, -2, 0.5]), "valley": (rosenbrock, [1, 1]), "hollows": (two_hollows, [2, 1])}
 
 
-def minimised(objective):
-    return Optimiser(objective, objective.seed).minimised()
+def minimised(objective, state=None):
+    optimiser, state = Optimiser(objective, objective.seed), state or State()
+    while optimiser.can_go_on(state):
+        state = optimiser.advanced(state)
+    return state
 
 
 def in_standard_errors(objective, position, minimum):
@@ -131,7 +134,7 @@ def test_a_budget_is_used_and_kept_to_and_can_be_raised(budget):
     state = minimised(objective := NoisySquares(tilted_bowl, 3, sd=50, budget=budget))
     assert state.outcome == "exhausted" and 0.8 * budget < state.spent.trajectories <= budget
     objective.budget = math.inf
-    assert Optimiser(objective, seed=0).minimised(state).outcome == "precise"
+    assert minimised(objective, state).outcome == "precise"
 
 
 def test_all_candidates_share_each_call():

@@ -64,7 +64,7 @@ class _CpuBatch(KernelBatch):
         teams = min(threads, math.ceil(len(self.runs) / shape.slots_per_team))
         self.paces = [Pace(_LONGEST_CALL, trials=1024) for _ in range(teams)]
         self.turn = _FIRST_TURN / 2 if self.group.trial_limit < math.inf else TURN_SECONDS
-        self.lay_out(shape, teams * shape.slots_per_team, Memory())
+        self.lay_out(shape, teams * shape.slots_per_team, Memory(), threads)
 
     def wait(self) -> Status:
         self.turn = min(2 * self.turn, 2 * TURN_SECONDS)

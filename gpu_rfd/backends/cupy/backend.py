@@ -83,7 +83,7 @@ class _CupyBatch(KernelBatch):
     def set_up(self, device: Device, slots: int) -> None:
         shape = cuda_shape(self.group)
         self.xp, self.kernel = device.cupy, device.function(cuda_source(shape), "advance_grid")
-        self.lay_out(shape, slots, _DeviceMemory(device))
+        self.lay_out(shape, slots, _DeviceMemory(device), usable_cores())
         self.block = BLOCK if slots * shape.lanes >= 2 * BLOCK * device.multiprocessors else WARP
         values = np.append(_inlined_coefficients(shape), 0)  # C++ has no empty arrays
         self.inlined = np.array([(values,)], dtype=[("values", shape.real, values.shape)])
