@@ -56,6 +56,7 @@ def require_jax(feature: str) -> None:
         ) from None
 
 
+@functools.cache
 def has_nvidia_driver() -> bool:
     """Asked first, because importing CuPy takes a second or two."""
     try:
