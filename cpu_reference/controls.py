@@ -16,7 +16,7 @@ SAMPLE = -1  # in `Schedule.output_of_stop`
 
 
 class Schedule(NamedTuple):
-    """When a run's state is looked at. Its *stops* are the start, the outputs and one sample in each interval."""
+    """Holds when a run's state is looked at. Its *stops* are the start, the outputs and one sample in each interval."""
 
     edges: Floats  # (interval + 1,), from the start. Each output time is among them
     output_of_stop: Indices  # for each stop after the first: the number of its output, or SAMPLE
@@ -39,7 +39,7 @@ class Schedule(NamedTuple):
         return 1 + np.flatnonzero(self.output_of_stop != SAMPLE)
 
     def times(self, shares: Floats) -> Floats:
-        """(run, stop), from how far through each interval a run's sample lies, as (run, interval)."""
+        """Return the times (run, stop), given how far through each interval a run's sample lies, as (run, interval)."""
         times = np.full((len(shares), 1 + len(self.output_of_stop)), self.edges[0])
         times[:, 1:] = self.edges[np.cumsum(self.output_of_stop == SAMPLE)]
         times[:, self.sample_stops] -= (1 - shares) * np.diff(self.edges)
@@ -60,7 +60,7 @@ class Weights(NamedTuple):
 
 
 def legendre(share: Floats) -> Floats:
-    """(2, ...): a line and a parabola whose means over a uniform share are 0."""
+    """Return a line and a parabola whose means over a uniform share are 0, as (2, ...)."""
     return np.array([2 * share - 1, 6 * share * (share - 1) + 1])
 
 
@@ -70,7 +70,7 @@ def ends(amount: Floats, drift: Floats, share: Floats, length: Floats) -> tuple[
 
 
 def corrections(amounts: Floats, drifts: Floats, times: Floats, schedule: Schedule, weights: Weights) -> Floats:
-    """(variant, output, observable, run). Each has the mean 0.
+    """Return the corrections as (variant, output, observable, run). Each has the mean 0.
 
     `amounts` and `drifts` are those of the quantities at the stops, as (stop, variant, quantity, run), and `times` is
     (stop, run). What events have added to a count is left out of its amount.

@@ -11,6 +11,6 @@ from cpu_reference.streams import Streams
 
 
 def crn(network: Network, times: ArrayLike, streams: Streams) -> Outcome:
-    """The direct method for each variant, with the generator reseeded alike."""
+    """Use the direct method for each variant, with the generator reseeded alike."""
     variants = range(network.initial.shape[1])
     return Outcome.side_by_side([direct(network.only(v), times, copy.deepcopy(streams)) for v in variants])

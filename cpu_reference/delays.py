@@ -16,7 +16,10 @@ from cpu_reference.streams import hashed_uniform
 
 
 class Store:
-    """Of one reaction or event, in the order in which they are due. Arrays are (variant, run)."""
+    """Holds the pending completions of one reaction or event, in the order in which they are due.
+
+    Arrays are (variant, run).
+    """
 
     def __init__(self, index: int, shape: tuple[int, ...]) -> None:
         self.index, self.next_due, self.count = index, np.full(shape, np.inf), np.zeros(shape)
@@ -30,7 +33,7 @@ class Store:
             self._take_stock(variant, run)
 
     def first_carried(self, count: int) -> Floats:
-        """(value, variant, run), of the earliest."""
+        """Return what the earliest completion carries, as (value, variant, run)."""
         values = np.zeros((count, *self.count.shape))
         for variant, run in np.argwhere(self.count * count).tolist():
             values[:, variant, run] = self._entries[variant, run][0][1:]
@@ -52,7 +55,7 @@ class Store:
 
 
 class Pending:
-    """All stores: those of the reactions, and after them those of the events."""
+    """Holds all stores: those of the reactions, and after them those of the events."""
 
     def __init__(self, network: Network, x: Floats) -> None:
         self.network, self.seen = network, {row: x[row].copy() for row in network.contested}
@@ -62,7 +65,7 @@ class Pending:
         self.of_events = dict(zip(delayed_events, self.stores[len(network.delays) :], strict=True))
 
     def next_due(self, t: Floats, x: Floats, running: Flags) -> Floats:
-        """(run,): the earliest in any variant, at which the clock must stop."""
+        """Return for each run the earliest due time in any variant, at which the clock must stop."""
         earliest = np.full_like(t, np.inf)
         for store in self.stores:
             require((store.count < limits.PENDING) | ~running, "pending", t, x, store.index)
@@ -70,7 +73,7 @@ class Pending:
         return earliest
 
     def complete_due(self, x: Floats, t: Floats, running: Flags) -> None:
-        """At most one of each reaction. Any other that is due stops the clock again at once."""
+        """Complete at most one of each reaction. Any other that is due stops the clock again at once."""
         for delay, store in self.of_reactions:
             if not (is_due := (store.next_due <= t) & running).any():
                 continue

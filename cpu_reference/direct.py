@@ -10,7 +10,7 @@ from cpu_reference.streams import Streams
 
 @np.errstate(divide="ignore", invalid="ignore")
 def direct(network: Network, times: ArrayLike, streams: Streams) -> Outcome:
-    """Paths of a single variant. A firing takes two uniforms: one for its time, and one for its reaction."""
+    """Return paths of a single variant. A firing takes two uniforms: one for its time, and one for its reaction."""
     network.require_plain("The direct method", variants=1)
     t, x, steps = np.zeros(len(streams)), network.start(len(streams)), np.zeros(len(streams), dtype=np.int64)
     recorder = Recorder(times, x)

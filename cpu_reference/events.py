@@ -80,7 +80,7 @@ def _may_hold(network: Network, row: int, value: Floats) -> Flags:
 
 
 def first_flip(network: Network, x: Floats, t: Floats, limit: Floats) -> Floats:
-    """For each run, the first time in (t, limit] at which time alone changes a trigger, or else infinity.
+    """Return for each run the first time in (t, limit] at which time alone changes a trigger, or else infinity.
 
     Spans in which interval arithmetic rules out a change are skipped, and the others are halved,
     down to neighbouring floating-point numbers.

@@ -9,6 +9,6 @@ from cpu_reference.streams import Streams
 
 
 def independent(network: Network, times: ArrayLike, streams: Streams) -> Outcome:
-    """The direct method for each variant, each going on from where the last left the generator."""
+    """Use the direct method for each variant, each going on from where the last left the generator."""
     variants = range(network.initial.shape[1])
     return Outcome.side_by_side([direct(network.only(v), times, streams) for v in variants])

@@ -7,7 +7,7 @@ from cpu_reference.network import Floats, Network
 
 
 def first_invalid(network: Network, x: Floats, t: Floats, limit: Floats) -> Floats:
-    """For each run, a time in [t, limit] at which a law is negative or undefined, or else infinity.
+    """Return for each run a time in [t, limit] at which a law is negative or undefined, or else infinity.
 
     Spans that interval arithmetic shows to be safe are skipped, and the others are halved. A law that only
     just touches 0 can defy that, so after many probes the rest is looked at in equal parts.

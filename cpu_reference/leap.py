@@ -37,7 +37,7 @@ class Rates(NamedTuple):
 
 
 class Judgement(NamedTuple):
-    """Of a leap that is tried."""
+    """Holds what is found of a leap that is tried."""
 
     excess: Floats  # (run,): the largest error over what is allowed. It grows as the square of the length
     is_quiet: Flags  # (run,): whether no trigger can change unseen
@@ -45,7 +45,7 @@ class Judgement(NamedTuple):
 
 
 class Leap:
-    """All the runs of `streams`, advanced in lockstep. The arrays are as in `Rfd`.
+    """Advances all the runs of `streams` in lockstep. The arrays are as in `Rfd`.
 
     A leap lasts for about `accuracy` times the life of the shortest-lived molecule, unless `tau` gives its length.
     The last `halved` variants take each leap in two, which shows the bias that the others have.
@@ -78,7 +78,7 @@ class Leap:
 
     @np.errstate(all="ignore")
     def step(self) -> None:
-        """One trial in each run: judge a leap, take it as far as the first candidate, and test that."""
+        """Take one trial in each run: judge a leap, take it as far as the first candidate, and test that."""
         network, x, t = self.network, self.x, self.t
         self.settle()
         self.recorder.record(x, t + np.abs(t) * _ROUNDING + 2.0**-1022)
@@ -137,7 +137,7 @@ class Leap:
         require((self.lag <= limits.FREE_LEAPS + self.recorder.paths.shape[1]) | ~running, "stiffness", t, x)
 
     def exact_reactions(self, propensities: Floats, length: Floats) -> tuple[Flags, Floats]:
-        """Which fire one at a time, as (reaction, variant, run), and by how much the next leap may be longer.
+        """Flag those that fire singly, as (reaction, variant, run), and say how much longer the next leap may be.
 
         A count that is scarce in one variant is so in the others too, unless they have far more. Coupling is
         closest where all variants treat a reaction alike.
@@ -187,7 +187,7 @@ class Leap:
         )
 
     def moved(self, change: Floats, firings: Floats) -> Floats:
-        """From (reaction, variant, run) to (row, variant, run)."""
+        """Turn (reaction, variant, run) into (row, variant, run)."""
         total, (reaction, place) = np.zeros_like(self.x), np.nonzero(change)
         np.add.at(total, self.network.changed[reaction, place], change[reaction, place, None, None] * firings[reaction])
         return total
@@ -212,7 +212,7 @@ class Leap:
         return np.where(stays, at_start, lowest), np.where(stays, at_start, highest)
 
     def stiffness(self, rates: Rates, length: Floats) -> list[Floats]:
-        """For each rule, the square of the leap's length over the time in which its variable relaxes.
+        """Return for each rule the square of the leap's length over the time in which its variable relaxes.
 
         At rest the box is narrow, and would not show that a long leap is unstable.
         """
@@ -225,7 +225,7 @@ class Leap:
         return found
 
     def adapt_length(self, judgement: Judgement, end: Floats, most_growth: Floats) -> Flags:
-        """Returns where this leap may be taken."""
+        """Adapt the length, and return where this leap may be taken."""
         tried, was_cut = end - self.t, end < self.t + self.length
         is_taken = ((judgement.excess <= 1) & judgement.is_quiet) | (np.minimum(tried, self.length) <= self.shortest)
         growth = np.minimum(limits.SAFETY / np.sqrt(judgement.excess), np.where(judgement.is_quiet, most_growth, 0))
@@ -246,7 +246,10 @@ class Leap:
         return self.fire_many(Rates(*(np.where(is_halved, *pair) for pair in zip(renewed, rates, strict=True))), half)
 
     def at_midpoint(self, at_start: Rates, is_exact: Flags, t: Floats, span: Floats) -> Rates:
-        """Of the state to which the rates at the start lead. They are 0 for the reactions that are exact."""
+        """Return the rates at the midpoint of the state to which the rates at the start lead.
+
+        They are 0 for the reactions that are exact.
+        """
         rows, half = self.network.rows, span / 2
         middle = self.x + self.moved(self.network.change, np.where(is_exact, 0, at_start.of_reactions) * half)
         middle[block(rows.counts)] = np.maximum(middle[block(rows.counts)], 0)
@@ -255,7 +258,7 @@ class Leap:
         return rates._replace(of_reactions=np.where(is_exact, 0, rates.of_reactions))
 
     def valid(self, x: Floats, t: Floats, otherwise: Rates) -> Rates:
-        """The rates in a state that no run need reach, such as one with half a molecule."""
+        """Return the rates in a state that no run need reach, such as one with half a molecule."""
         of_reactions, of_rules = self.rates_at(x, t)
         return Rates(
             np.where(_is_valid(of_reactions), of_reactions, otherwise.of_reactions),
@@ -263,7 +266,7 @@ class Leap:
         )
 
     def fire_many(self, rates: Rates, span: Floats) -> None:
-        """One reaction after the other, each no more often than there are molecules for.
+        """Fire one reaction after the other, each no more often than there are molecules for.
 
         Beside halved variants, large numbers of firings are not rounded, as that noise would hide the bias.
         """
@@ -293,5 +296,5 @@ def _is_valid(propensities: Floats) -> Flags:
 def leap(
     network: Network, times: ArrayLike, streams: Streams, accuracy: float = 0.05, tau: float | None = None
 ) -> Outcome:
-    """Coupled, approximate paths of all variants."""
+    """Return coupled, approximate paths of all variants."""
     return Leap(network, times, streams, accuracy, tau).finish()

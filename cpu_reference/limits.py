@@ -26,7 +26,10 @@ MOST_LEAD = 900_000  # trials ahead of that pace that count, or a run that turns
 
 
 def longest_streak(reactions: int) -> int:
-    """Of rejections, before all intervals collapse to the states. It pays for renewing every bound."""
+    """Return the longest streak of rejections, after which all intervals collapse to the states.
+
+    It pays for renewing every bound.
+    """
     return max(256, reactions)
 
 

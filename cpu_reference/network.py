@@ -79,7 +79,7 @@ class Delay:
 
 @dataclass(frozen=True)
 class RateRule:
-    """How fast a continuous variable changes."""
+    """Says how fast a continuous variable changes."""
 
     rate: Formula
     bounds: Bounds
@@ -87,7 +87,7 @@ class RateRule:
 
 @dataclass(frozen=True)
 class Network:
-    """A network with all its variants. `mass_action` builds a simple one.
+    """Holds a network with all its variants. `mass_action` builds a simple one.
 
     A state `x` is an array (row, variant, run), whose rows are those of `rows.StateRows`.
     """
@@ -132,7 +132,7 @@ class Network:
         return self.state_rows or StateRows.laid_out(counts=self.counts, variables=variables, values=values)
 
     def changes_any(self, rows: Sequence[int]) -> Flags:
-        """(reaction,)"""
+        """Say for each reaction whether it changes any of some rows."""
         return np.asarray((np.isin(self.changed, rows) & (self.change != 0)).any(axis=1))
 
     def track(self, x: Floats, t: Floats) -> None:
@@ -151,11 +151,11 @@ class Network:
             raise ValueError(f"{method} is written as in the paper, without events, time, bursts or delays. Use rfd.")
 
     def start(self, runs: int) -> Floats:
-        """A new state (row, variant, run) at time 0."""
+        """Return a new state (row, variant, run) at time 0."""
         return np.array(np.broadcast_to(np.atleast_3d(self.initial), (*self.initial.shape[:2], runs)))
 
     def only(self, *variants: int) -> "Network":
-        """The same network with some of its variants."""
+        """Return the same network with some of its variants."""
         chosen = list(variants)
 
         def widened(x: Floats) -> Floats:
@@ -181,7 +181,7 @@ class Network:
 
 
 def mass_action(reactants: ArrayLike, products: ArrayLike, rates: ArrayLike, initial: ArrayLike) -> Network:
-    """A network from stoichiometries (reaction, species), rates (variant, reaction) and counts (species,)."""
+    """Return a network from stoichiometries (reaction, species), rates (variant, reaction) and counts (species,)."""
     consumed, c = np.asarray(reactants, dtype=int), np.atleast_2d(np.asarray(rates, dtype=float))
     reactions, species = consumed.shape
 

@@ -10,7 +10,10 @@ from cpu_reference.streams import Streams
 
 @np.errstate(divide="ignore", invalid="ignore")
 def next_reaction(network: Network, times: ArrayLike, streams: Streams) -> Outcome:
-    """Paths of a single variant. Each reaction fires when its integrated propensity reaches its next Poisson point."""
+    """Return paths of a single variant.
+
+    Each reaction fires when its integrated propensity reaches its next Poisson point.
+    """
     network.require_plain("The next reaction method", variants=1)
     runs = np.arange(len(streams))
     t, x, steps = np.zeros(len(runs)), network.start(len(runs)), np.zeros(len(runs), dtype=np.int64)

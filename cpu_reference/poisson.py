@@ -33,7 +33,7 @@ _MOST_TERMS = 64  # rounding may keep a sum below a uniform that is next to 1
 
 
 def normal_quantile(u: Floats) -> Floats:
-    """For u in (0, 1), to about nine digits."""
+    """Return the normal quantile for u in (0, 1), to about nine digits."""
     centred, tail = u - 0.5, np.minimum(u, 1 - u)
     in_centre = centred * np.divide(*(np.polyval(terms, centred * centred) for terms in _CENTRE))
     in_left_tail = np.divide(*(np.polyval(terms, np.sqrt(-2 * np.log(tail))) for terms in _TAIL))

@@ -10,7 +10,7 @@ from cpu_reference.network import Flags, Floats
 
 
 class Outcome(NamedTuple):
-    """The paths of some runs, and what they cost."""
+    """Holds the paths of some runs, and what they cost."""
 
     paths: Floats  # (run, time, species, variant)
     steps: NDArray[np.int64]  # (run,): trials, which the paper calls simulation steps
@@ -18,7 +18,7 @@ class Outcome(NamedTuple):
 
     @classmethod
     def side_by_side(cls, outcomes: Sequence["Outcome"]) -> "Outcome":
-        """Of variants that were simulated one after the other."""
+        """Join the outcomes of variants that were simulated one after the other."""
         paths, steps, updates = zip(*outcomes, strict=True)
         return cls(np.concatenate(paths, axis=3), np.sum(steps, axis=0), np.sum(updates, axis=0))
 
@@ -43,7 +43,7 @@ class Recorder:
 
     @property
     def next_time(self) -> Floats:
-        """(run,), which is infinite once a run has ended."""
+        """Return each run's next output time, which is infinite once it has ended."""
         return self.times[np.arange(len(self.output)), self.output]
 
     def abandon(self, which: Flags) -> None:

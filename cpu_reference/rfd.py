@@ -32,7 +32,7 @@ from cpu_reference.widths import widths_for
 
 
 class Rfd:
-    """All the runs of `streams`, advanced in lockstep. With `fluctuation=0` the bounds are tight.
+    """Advances all the runs of `streams` in lockstep. With `fluctuation=0` the bounds are tight.
 
     Times are (run,), and states (row, variant, run). The kernels' functions have the names of the methods here.
     The clock begins at `start`, which is negative for a burn-in.
@@ -64,7 +64,7 @@ class Rfd:
 
     @np.errstate(all="ignore")
     def step(self) -> None:
-        """One trial in each run: bound the propensities, wait, select a candidate, test it and fire it."""
+        """Take one trial in each run: bound the propensities, wait, select a candidate, test it and fire it."""
         network, running = self.network, self.recorder.running
         network.track(self.x, self.t)
         if network.contested:
@@ -101,7 +101,7 @@ class Rfd:
         self.accepted += fires[0]
 
     def fluctuation_interval(self, renewed: Flags | bool = True) -> tuple[Floats, Floats]:
-        """The lower and upper ends around the states. Only counts have a width."""
+        """Return the lower and upper ends around the states. Only counts have a width."""
         network, x = self.network, self.x
         width = self.widths.half_widths(x, np.asarray(renewed))
         is_count = network.rows.is_count[:, None, None]
@@ -131,7 +131,7 @@ class Rfd:
             self.widths.collapse(idle)
 
     def propensity_bounds(self) -> tuple[Floats, Floats]:
-        """Below and above each reaction's propensity in all variants, as (reaction, run)."""
+        """Bound each reaction's propensity in all variants from below and above, as (reaction, run)."""
         window = self.window_start, self.window_start + self.window_width
         lowest, highest = self.network.bounds(self.lower, self.upper, *window)
         usable = (lowest >= 0) & (highest < np.inf) & self.widths.is_lazy
@@ -144,12 +144,12 @@ class Rfd:
         return lowest.min(axis=1), highest.max(axis=1)
 
     def waiting_time(self, total: Floats) -> Floats:
-        """Until the next candidate, at the sum of the bounds. This draws the trial's r2 as well."""
+        """Return the time until the next candidate, at the sum of the bounds. This draws the trial's r2 as well."""
         exponential, self.r2 = self.streams.trial()
         return np.where(total > 0, exponential / total, np.inf)
 
     def arrival_time(self, total: Floats) -> tuple[Floats, Flags]:
-        """When the next thing happens, and whether that is a candidate.
+        """Return when the next thing happens, and whether that is a candidate.
 
         If the window ends, a completion is due or a trigger changes first, the clock stops there and the
         candidate is dropped. That is exact, because waiting times have no memory.
@@ -170,7 +170,7 @@ class Rfd:
         return select(cumulative, self.r2)
 
     def accept(self, candidate: Indices, residual: Floats, floor: Floats, is_candidate: Flags) -> Flags:
-        """The rejection test, as (variant, run). All variants share the residual: that is the coupling."""
+        """Make the rejection test, as (variant, run). All variants share the residual: that is the coupling."""
         runs = np.arange(len(candidate))
         squeezed = residual < floor[candidate, runs]
         propensity = self.network.propensities(self.x, self.t)[candidate, :, runs].T
@@ -197,12 +197,12 @@ class Rfd:
 
 
 def select(cumulative: Floats, r2: Floats) -> tuple[Indices, Floats]:
-    """The first reaction whose cumulative bound exceeds r2 * total, and how far into its share that is."""
+    """Return the first reaction whose cumulative bound exceeds r2 * total, and how far into its share that is."""
     target = r2 * cumulative[-1]
     candidate = (cumulative[:-1] <= target).sum(axis=0)
     return candidate, target - np.where(candidate > 0, cumulative[candidate - 1, np.arange(len(target))], 0)
 
 
 def rfd(network: Network, times: ArrayLike, streams: Streams, fluctuation: float = 0.1) -> Outcome:
-    """Coupled paths of all variants."""
+    """Return coupled paths of all variants."""
     return Rfd(network, times, streams, fluctuation).finish()

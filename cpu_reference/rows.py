@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class StateRows:
-    """One block of rows for each kind, in this order. The counts come first, so a count's row is its number."""
+    """Has one block of rows for each kind, in this order. The counts come first, so a count's row is its number."""
 
     counts: range  # of molecules. Only these are changed by reactions, and have fluctuation intervals
     variables: range  # continuous ones, which follow rate rules
@@ -25,7 +25,7 @@ class StateRows:
 
     @classmethod
     def laid_out(cls, **sizes: int) -> "StateRows":
-        """From the number of rows of each kind. A kind that is not named has none."""
+        """Lay the rows out, given the number of each kind. A kind that is not named has none."""
         blocks, start = {}, 0
         for kind in fields(cls):
             blocks[kind.name] = range(start, start + sizes.pop(kind.name, 0))
@@ -38,20 +38,20 @@ class StateRows:
 
     @property
     def named(self) -> range:
-        """The rows that have a name in the model: the counts, the variables and the values."""
+        """Return the rows that have a name in the model: the counts, the variables and the values."""
         return range(self.counts.start, self.values.stop)
 
     @property
     def constant(self) -> int:
-        """The row that holds the 1."""
+        """Return the row that holds the 1."""
         return self.constants[0]
 
     @property
     def is_count(self) -> NDArray[np.bool_]:
-        """(row,)"""
+        """Say for each row whether it is a count."""
         return np.arange(self.size) < self.counts.stop
 
 
 def block(rows: range) -> slice:
-    """To index an array with, which gives a view where the range itself would give a copy."""
+    """Return a slice to index an array with, which gives a view where the range itself would give a copy."""
     return slice(rows.start, rows.stop)

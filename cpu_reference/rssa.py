@@ -10,7 +10,7 @@ from cpu_reference.streams import Streams
 
 @np.errstate(divide="ignore", invalid="ignore")
 def rssa(network: Network, times: ArrayLike, streams: Streams, fluctuation: float = 0.1) -> Outcome:
-    """Paths of a single variant, with bounds that hold while each count stays within a share of where it was."""
+    """Return paths of a single variant, with bounds that hold while each count stays within a share of where it was."""
     network.require_plain("RSSA", variants=1)
     runs = np.arange(len(streams))
     t, x = np.zeros(len(runs)), network.start(len(runs))

@@ -11,7 +11,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def mix(z: Words) -> Words:
-    """SplitMix64's output function."""
+    """Return SplitMix64's output function."""
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
     return np.asarray(z ^ (z >> 31), dtype=np.uint64)
@@ -26,7 +26,7 @@ def _to_uniform(words: Words) -> NDArray[np.float64]:
 
 
 def hashed_uniform(counter: ArrayLike) -> NDArray[np.float64]:
-    """In (0, 1), for a random value in a formula: the output of SplitMix64 at a position, given as a double."""
+    """Return a uniform in (0, 1) for a random value in a formula: SplitMix64's output at a position, a double."""
     position = np.array(counter, dtype=np.float64, ndmin=1).view(np.uint64)
     return (_to_uniform(mix(position * _GOLDEN)) + 2.0**-53).reshape(np.shape(counter))
 
@@ -48,15 +48,15 @@ class Streams:
         return np.asarray(result, dtype=np.uint64)
 
     def uniform(self) -> NDArray[np.float64]:
-        """In [0, 1), with 52 random bits."""
+        """Return a uniform number in [0, 1), with 52 random bits."""
         return _to_uniform(self.words())
 
     def open_uniform(self) -> NDArray[np.float64]:
-        """In (0, 1), where every quantile is finite."""
+        """Return a uniform number in (0, 1), where every quantile is finite."""
         return self.uniform() + 2.0**-53
 
     def trial(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """ln(1/r1) and r2, from one word.
+        """Return ln(1/r1) and r2, from one word.
 
         Each has 52 random bits. Their leading 32 are independent, and the rest are the other's leading ones. So a
         reaction is selected with its exact chance, and only one that is rarer than 2^-32 says anything of the wait
@@ -67,9 +67,9 @@ class Streams:
         return -np.log(1 - r1), r2
 
     def exponential(self) -> NDArray[np.float64]:
-        """ln(1/r) for r in (0, 1]."""
+        """Return ln(1/r) for r in (0, 1]."""
         return -np.log(1 - self.uniform())
 
     def tie_breaker(self) -> NDArray[np.float64]:
-        """A uniform hashed from the state, which leaves the stream where it is."""
+        """Return a uniform hashed from the state, which leaves the stream where it is."""
         return _to_uniform(mix(self.state[1]))

@@ -18,7 +18,7 @@ ROUNDING = 1e-14  # a contrast that is this small beside its terms counts as 0
 
 
 class Feature(enum.IntEnum):
-    """A number that each run has in each cell.
+    """This is a number that each run has in each cell.
 
     Those from VALUE on are measured from an origin, which is their value in the point's first run. That keeps the
     digits of a small variance beside a large mean, and makes the variance of a constant exactly 0.
@@ -85,7 +85,7 @@ class Recipe(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """The sums so far. The axes of cells may have spare places at their ends."""
+    """Holds the sums so far. The axes of cells may have spare places at their ends."""
 
     origins: Floats  # (point, feature from VALUE on, cell)
     products: Floats  # (slot, product, cell)

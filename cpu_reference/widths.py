@@ -10,12 +10,15 @@ from cpu_reference.network import Flags, Floats, Indices, Network
 
 
 class TightBounds:
-    """Intervals of no width. The others override what they need. Flags are (row, run)."""
+    """These are intervals of no width. The others override what they need. Flags are (row, run)."""
 
     is_lazy = False  # whether the bounds come from the intervals, and not from the states
 
     def half_widths(self, x: Floats, renewed: Flags) -> Floats:
-        """For the states `x`, against which they broadcast. They are taken into use where `renewed` holds."""
+        """Return the half-widths for the states `x`, against which they broadcast.
+
+        They are taken into use where `renewed` holds.
+        """
         return np.zeros_like(x)
 
     def charge_escapes(self, escaped: Flags) -> None:
@@ -30,7 +33,7 @@ class TightBounds:
 
 
 class FixedIntervals(TightBounds):
-    """The paper's: a share of the count, to either side."""
+    """These are the paper's intervals, which reach a share of the count to either side."""
 
     is_lazy = True
 
@@ -43,7 +46,7 @@ class FixedIntervals(TightBounds):
 
 
 class SelfSizingIntervals(TightBounds):
-    """A half-width of level * sqrt(count + 1), with a level for each species in each run.
+    """These have a half-width of level * sqrt(count + 1), with a level for each species in each run.
 
     A wide interval wastes candidates, and a narrow one must often be renewed. Each species keeps the balance of
     the two, in trials, and its level rises or falls when that tips. Arrays are (row, run).
@@ -89,7 +92,7 @@ class SelfSizingIntervals(TightBounds):
 
 
 def widths_for(network: Network, fluctuation: float, runs: int) -> TightBounds:
-    """The stepper that `Rfd`'s arguments stand for."""
+    """Return the stepper that `Rfd`'s arguments stand for."""
     if fluctuation == 0:
         return TightBounds()
     if network.renewal_costs is None:

@@ -13,12 +13,15 @@ from gpu_rfd.errors import RequestError
 
 
 def unwrapped(value: Any) -> Any:
-    """The number or text in an array of no dimensions, of NumPy, xarray or JAX. Anything else stays as it is."""
+    """Return the number or text in an array of no dimensions, of NumPy, xarray or JAX. Anything else stays as it is."""
     return value.item() if getattr(value, "ndim", None) == 0 and hasattr(value, "item") else value
 
 
 def as_mapping(value: Any) -> Any:
-    """A pandas Series, or a DataArray along labels, as a dictionary. A mapping's own values are unwrapped too."""
+    """Return a pandas Series, or a DataArray along labels, as a dictionary.
+
+    A mapping's own values are unwrapped too.
+    """
     if len(getattr(value, "dims", ())) == 1 and hasattr(value, "to_series"):
         value = value.to_series()
     if isinstance(value, Mapping) or (getattr(value, "ndim", None) == 1 and hasattr(value, "items")):

@@ -8,7 +8,7 @@ from types import FrameType
 
 
 class RfdError(Exception):
-    """The base of every error that a user can cause."""
+    """This is the base of every error that a user can cause."""
 
 
 class ModelError(RfdError, ValueError):
@@ -68,7 +68,7 @@ def listing(names: Iterable[str], most: int = 8) -> str:
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """The sentence that follows "unknown name": the nearest match, or else the choices."""
+    """Return the sentence that follows "unknown name": the nearest match, or else the choices."""
     choices = list(known)
     by_lower_case = {choice.lower(): choice for choice in choices}
     if nearest := difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5):

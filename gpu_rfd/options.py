@@ -46,7 +46,7 @@ class Keywords(EnsembleKeywords, total=False):
 
 @dataclass(frozen=True)
 class Options:
-    """The checked options. `questions/documentation.py` describes each."""
+    """Holds the checked options. `questions/documentation.py` describes each."""
 
     observables: Sequence[str] | None = None
     runs: int = 1000

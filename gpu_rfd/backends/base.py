@@ -45,7 +45,7 @@ class Status(NamedTuple):
 
 
 class Records(NamedTuple):
-    """What a range of runs leaves behind, in a back end's memory. All the groups of a plan write side by side."""
+    """Holds what a range of runs leaves behind, in a back end's memory. All the groups of a plan write side by side."""
 
     values: Array  # (run, stop, readout, variant), in double precision
     tallies: Array  # (group, run, tally)
@@ -76,7 +76,7 @@ def columns_of(groups: list[Group]) -> list[slice]:
 
 
 class Backend(abc.ABC):
-    """One device, or the cores of the host. What it can simulate is in `support.py`.
+    """This is one device, or the cores of the host. What it can simulate is in `support.py`.
 
     By default the reference computes the corrections and the sums.
     """

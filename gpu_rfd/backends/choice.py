@@ -26,7 +26,10 @@ def open_backend(
     runs: float = math.inf,
     groups: list[Group] | None = None,
 ) -> list[Backend]:
-    """One instance for each device. Only "auto" may pass one over, for which it weighs the runs of some groups."""
+    """Return one instance for each device.
+
+    Only "auto" may pass one over, for which it weighs the runs of some groups.
+    """
     if devices is not None and name not in ("auto", "cupy"):
         raise BackendError(f'devices= selects GPUs for "cupy", and the {name!r} back end has none. Leave it out.')
     if name == "cupy" or devices is not None:
@@ -58,7 +61,7 @@ def require_jax(feature: str) -> None:
 
 @functools.cache
 def has_nvidia_driver() -> bool:
-    """Asked first, because importing CuPy takes a second or two."""
+    """Say whether there is one. This is asked first, because importing CuPy takes a second or two."""
     try:
         ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError:
@@ -72,7 +75,7 @@ def _announce(message: str) -> None:
 
 
 def _gpu_or_better(threads: int | None, runs: float, groups: list[Group]) -> list[Backend]:
-    """The GPU, unless the cores are likely to be faster."""
+    """Return the GPU, unless the cores are likely to be faster."""
     from gpu_rfd.backends.cupy.backend import CupyBackend
     from gpu_rfd.backends.cupy.device import open_devices
     from gpu_rfd.backends.cupy.worth import cores_worth
@@ -93,7 +96,10 @@ def _gpu_or_better(threads: int | None, runs: float, groups: list[Group]) -> lis
 
 
 def _fastest_that_works(threads: int | None, runs: float, groups: list[Group]) -> list[Backend]:
-    """JAX comes last even on an accelerator, where XLA returns to the host at each turn of a loop."""
+    """Open the fastest back end that works.
+
+    JAX comes last even on an accelerator, where XLA returns to the host at each turn of a loop.
+    """
     if runs <= _RUNS_FOR_A_CORE * (threads or usable_cores()):
         with contextlib.suppress(BackendError):
             return open_backend("cpu", threads)

@@ -11,7 +11,7 @@ _MOST_ENTRIES = 2**22  # rates and counts that are held at a time
 
 
 def states_in(records: Floats, rows: int) -> Floats:
-    """From (run, stop, readout, variant) to (row, variant, stop × run), with the constant row as the last."""
+    """Turn (run, stop, readout, variant) into (row, variant, stop × run), with the constant row as the last."""
     runs, stops, _, variants = records.shape
     x = np.ones((rows, variants, stops, runs))
     x[:-1] = records[:, :, : rows - 1].transpose(2, 3, 1, 0)
@@ -19,18 +19,18 @@ def states_in(records: Floats, rows: int) -> Floats:
 
 
 def at_each_stop(coefficients: Floats, stops: int) -> Floats:
-    """Coefficients (coefficient, variant, run or 1) that go with `states_in`."""
+    """Return coefficients (coefficient, variant, run or 1) that go with `states_in`."""
     return np.tile(coefficients, stops) if coefficients.shape[2] > 1 else coefficients
 
 
 def simulated_coefficients(group: Group, runs: range) -> Floats:
-    """As the group's precision rounds them, which its drift must follow."""
+    """Return them as the group's precision rounds them, which its drift must follow."""
     return group.values_for(runs)[1].astype(group.real).astype(float)
 
 
 @np.errstate(all="ignore")
 def reference_corrections(group: Group, runs: range, records: Floats, points: int) -> Floats:
-    """(run, output, observable, variant)"""
+    """Return the corrections as (run, output, observable, variant)."""
     controls = group.controls
     assert controls is not None
     drift, (_, stops, _, variants) = controls.drift, records.shape

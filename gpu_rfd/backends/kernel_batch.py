@@ -20,7 +20,7 @@ _IDLE = -1  # the run in a slot that has none
 
 
 def _stride(table: NDArray[Any]) -> int:
-    """From one run's entries to the next one's, or 0 if all runs share them."""
+    """Return the distance from one run's entries to the next one's, or 0 if all runs share them."""
     return int(table[0].size) if len(table) > 1 else 0
 
 
@@ -92,7 +92,7 @@ class KernelBatch(Batch):
         return packed_job(self._numbers | self._rings.numbers | addresses, self.shape.real)
 
     def status(self) -> Status:
-        """Reduced where the arrays lie, so that only a few numbers cross from a device."""
+        """Find how far the batch has come, where the arrays lie, so that only a few numbers leave a device."""
         xp, runs = self.memory.xp, len(self.records)
         is_busy = self._run_in_slot != _IDLE
         on_device = {

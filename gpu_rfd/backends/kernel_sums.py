@@ -33,7 +33,7 @@ def _histogram_tables(recipe: Recipe) -> dict[str, NDArray[Any]]:
 
 
 class KernelSums(Sums):
-    """Here a kernel adds to them, in one pass over the records."""
+    """Has a kernel add to the sums, in one pass over the records."""
 
     def __init__(self, recipe: Recipe, slots: int, variants: int, runner: TaskRunner) -> None:
         super().__init__(recipe, slots, variants, runner.memory)

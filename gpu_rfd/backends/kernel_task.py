@@ -16,7 +16,7 @@ _DOUBLE = np.dtype(float)
 
 
 class Task(NamedTuple):
-    """It falls into independent items, each of which one worker takes."""
+    """Describes work that falls into independent items, each of which one worker takes."""
 
     source: str
     struct: NDArray[Any]
@@ -25,7 +25,7 @@ class Task(NamedTuple):
 
 
 class TaskRunner(abc.ABC):
-    """The part of a back end that runs tasks."""
+    """This is the part of a back end that runs tasks."""
 
     memory: Memory
     tiling: Tiling

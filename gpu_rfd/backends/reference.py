@@ -19,7 +19,7 @@ _MOST_ENTRIES = 2**20  # propensities and counts of a batch, so that one trial o
 
 
 def reference_network(group: Group, runs: range) -> cpu_reference.Network:
-    """With NumPy functions in place of the formulas."""
+    """Return the network with NumPy functions in place of the formulas."""
     network, intervals = group.network, group.intervals
     initial, coefficients = group.values_for(runs)
     formulas = ArrayFormulas(network, coefficients)
@@ -96,7 +96,7 @@ def reference_network(group: Group, runs: range) -> cpu_reference.Network:
 
 
 def reference_runs(group: Group, runs: range) -> cpu_reference.Rfd | cpu_reference.Leap:
-    """Ready for their first trial."""
+    """Return the runs, ready for their first trial."""
     network, streams = reference_network(group, runs), cpu_reference.Streams(group.key, runs)
     times, stepper, read = group.times_for(runs), group.stepper, group.readouts.of
     if isinstance(stepper, Leaps):

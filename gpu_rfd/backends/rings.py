@@ -14,7 +14,7 @@ _SKEW = 8  # numbers between two rings, so that they do not all fall on the same
 
 
 class Rings:
-    """One for each store of each variant in each slot. `zeros` makes an array where the kernel runs."""
+    """Holds a ring for each store of each variant in each slot. `zeros` makes an array where the kernel runs."""
 
     def __init__(self, shape: Shape, slots: int, zeros: Any) -> None:
         network = shape.group.network
@@ -32,7 +32,7 @@ class Rings:
 
     @property
     def numbers(self) -> dict[str, int]:
-        """The fields of the job."""
+        """Return the fields of the job."""
         return {"capacity": self.capacity, "ring_size": self.array.shape[1], "room": self.room}
 
     def can_grow(self, most_bytes: float) -> bool:

@@ -13,7 +13,7 @@ _WIDEST_VECTOR = 8  # doubles
 
 
 class Sums:
-    """Here the reference adds to them. `variants` is the number that a run has over all its groups."""
+    """Has the reference add to the sums. `variants` is the number that a run has over all its groups."""
 
     def __init__(self, recipe: Recipe, slots: int, variants: int, memory: Memory) -> None:
         self.recipe, self.slots, self.variants, self.memory = recipe, slots, variants, memory

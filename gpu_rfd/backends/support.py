@@ -10,7 +10,7 @@ from gpu_rfd.planning.steppers import FixedIntervals, Leaps, SelfSizingIntervals
 
 
 class Feature(enum.Enum):
-    """Something that a group may need besides its stepper. The value is its name in a message."""
+    """This is something that a group may need besides its stepper. The value is its name in a message."""
 
     EVENTS = "events"
     DRAWS_IN_EVENTS = "random values in events"

@@ -42,7 +42,7 @@ def verify_kernel(backend: Backend, group: Group, kernel: Hashable) -> None:
 def verify_corrections(
     backend: Backend, group: Group, runs: range, records: Array, found: Array, points: int, kernel: Hashable
 ) -> None:
-    """And its kernel of the control variates must agree on the first two runs that it is given."""
+    """The kernel of the control variates must agree with the reference on the first two runs that it is given."""
     if kernel in _verified:
         return
     first = backend.memory.download(records[:2]).astype(float)
@@ -54,7 +54,7 @@ def verify_corrections(
 
 
 def verify_sums(backend: Backend, kernel: Hashable) -> None:
-    """Its kernel of the sums must agree on some random numbers, with every kind of sum that there is."""
+    """The kernel of the sums must agree with the reference on random numbers, in every kind of sum."""
     if kernel in _verified:
         return
     random, knots = np.random.default_rng(0), np.array([0.0, 1, 3])
@@ -84,7 +84,7 @@ def verify_sums(backend: Backend, kernel: Hashable) -> None:
 
 
 def _shortened(group: Group, trials: int) -> Group:
-    """To about so many trials, with every row of the state recorded."""
+    """Shorten a group's runs to about so many trials, with every row of the state recorded."""
     group = dataclasses.replace(group, controls=None, trial_limit=math.inf)
     scout = reference_runs(dataclasses.replace(group, times=group.times[-1:], precision="double"), range(2))
     for _ in range(trials):
@@ -97,7 +97,7 @@ def _shortened(group: Group, trials: int) -> Group:
 
 
 def completed(group: Group, backend: Backend, runs: int) -> Batch:
-    """The first runs of a group, taken to their end."""
+    """Return the first runs of a group, taken to their end."""
     [batch], _ = backend.start([group], range(runs))
     batch.launch()
     while batch.wait().finished < runs:
@@ -111,7 +111,10 @@ def _records(group: Group, backend: Backend, runs: int) -> Floats:
 
 
 def _peer_in_single_precision(backend: Backend) -> Backend | None:
-    """The reference has none. Without JAX, there may be no other."""
+    """Return another back end that has single precision, which the reference lacks.
+
+    Without JAX, there may be no other.
+    """
     if backend.name != "cpu":
         try:
             return CpuBackend()

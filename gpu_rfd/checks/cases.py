@@ -19,7 +19,7 @@ RUNS = 35  # more than a warp, and not a whole number of vectors
 
 
 class Case(NamedTuple):
-    """A question about a model, whose `options` are any further arguments."""
+    """This is a question about a model, whose `options` are any further arguments."""
 
     model: Callable[[], Model]
     t_end: float

@@ -19,7 +19,7 @@ _ROUNDING = 1e-8  # of a variable's largest entry. Events, continuous variables 
 
 
 class Verdict(NamedTuple):
-    """What was found of a back end, or of one case on it. `works` is None if it could not be tried here."""
+    """Holds what was found of a back end, or of one case on it. `works` is None if it could not be tried here."""
 
     subject: str
     works: bool | None

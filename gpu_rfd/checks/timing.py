@@ -31,7 +31,7 @@ _ROUNDING = 1e-9  # of the largest estimate, for entries that have no noise
 
 
 class Job(NamedTuple):
-    """A gradient by forward differences of 5%, at 11 output times."""
+    """This is a gradient by forward differences of 5%, at 11 output times."""
 
     model: Callable[[], Model]
     t_end: float
@@ -69,7 +69,7 @@ JOBS = {
 
 
 class Timing(NamedTuple):
-    """The seconds of a job's largest call, and the answers of all its calls by their numbers of runs."""
+    """Holds the seconds of a job's largest call, and the answers of all its calls by their numbers of runs."""
 
     seconds: float
     answers: dict[int, "xarray.Dataset"]

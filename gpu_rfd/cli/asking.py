@@ -45,7 +45,7 @@ def _over_times(
     runs: Annotated[int, values.counting("How many runs.")] = Options.runs,
     paths: Annotated[bool, Option("--paths", help="Keep every trajectory in the .nc file.")] = False,
 ) -> Callable[..., Result]:
-    """The flags of every question but a fit, whose data say what is observed and when."""
+    """Declare the flags of every question but a fit, whose data say what is observed and when."""
     if paths and (out in (None, Path("-")) or str(out).lower().endswith(".csv")):
         raise RequestError("--paths needs a NetCDF file to hold them. Add --out result.nc.")
     grid = values.output_times(t_end, points, times)

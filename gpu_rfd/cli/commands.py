@@ -76,7 +76,7 @@ def _sensitivity(
     atol: Atol = None,
     max_runs: MaxRuns = None,
 ) -> Question:
-    """How much each mean changes with each parameter, with standard errors."""
+    """Find how much each mean changes with each parameter, with standard errors."""
     stepping = _stepping(parameters, difference, step, absolute_step)
     return functools.partial(sensitivity, variance=variance, rtol=rtol, atol=atol, max_runs=max_runs, **stepping)
 
@@ -84,7 +84,7 @@ def _sensitivity(
 @app.command("simulate", cls=Command)
 @asks
 def _simulate(rtol: Rtol = None, atol: Atol = None, max_runs: MaxRuns = None) -> Question:
-    """The mean and the standard deviation of each observable over time."""
+    """Find the mean and the standard deviation of each observable over time."""
     return functools.partial(simulate, rtol=rtol, atol=atol, max_runs=max_runs)
 
 
@@ -93,7 +93,7 @@ def _simulate(rtol: Rtol = None, atol: Atol = None, max_runs: MaxRuns = None) ->
 def _hessian(
     parameters: Parameters = None, difference: Difference = None, step: Step = None, absolute_step: AbsoluteStep = None
 ) -> Question:
-    """Second derivatives of the means, with standard errors."""
+    """Find the second derivatives of the means, with standard errors."""
     return functools.partial(hessian, **_stepping(parameters, difference, step, absolute_step))
 
 
@@ -107,7 +107,7 @@ def _compare(
     atol: Atol = None,
     max_runs: MaxRuns = None,
 ) -> Question:
-    """How far each scenario moves the means, with standard errors."""
+    """Find how far each scenario moves the means, with standard errors."""
     return functools.partial(compare, scenarios=values.scenarios(scenarios), rtol=rtol, atol=atol, max_runs=max_runs)
 
 
@@ -127,7 +127,7 @@ def _sweep(
     atol: Atol = None,
     max_runs: MaxRuns = None,
 ) -> Question:
-    """Means, and sensitivities if asked, at many parameter sets. --runs is for each."""
+    """Find the means, and sensitivities if asked, at many parameter sets. --runs is for each."""
     if bool(grid) == bool(csv):
         raise RequestError("Give either --grid, as in --grid c1=50:150:11, or --csv with a file of points.")
     chosen = csv or points.grid(grid or [])
@@ -146,7 +146,7 @@ def _distribution(
     step: Step = None,
     absolute_step: AbsoluteStep = None,
 ) -> Question:
-    """The probability of each value of one observable, and if asked its sensitivities and Fisher information."""
+    """Find the probability of each value of one observable, and if asked its sensitivities and Fisher information."""
 
     def question(model: Model, times: Any, observables: list[str] | None, **options: Any) -> Result:
         named = [*filter(None, [observable]), *(observables or [])] or model.default_observables
@@ -175,7 +175,7 @@ def _fit(
     max_trajectories: Annotated[int | None, values.counting("The most trajectories to simulate.")] = None,
     runs: Annotated[int | None, values.counting("The fewest runs behind the prediction.")] = None,
 ) -> Question:
-    """The parameters that explain measured cells or means, with 95% intervals."""
+    """Find the parameters that explain measured cells or means, with 95% intervals."""
     arguments: dict[str, Any] = {"parameters": values.bounds(parameters), "observables": values.formulas(observables)}
     arguments |= {"max_trajectories": max_trajectories} | ({} if runs is None else {"runs": runs})
     return functools.partial(fit, data=data, **arguments)
@@ -183,7 +183,7 @@ def _fit(
 
 @app.command(cls=Command)
 def show(source: Source, changes: Changes = None, system_size: SystemSize = None, read_as: ReadAs = None) -> None:
-    """The species, the parameters, and each propensity as it will be simulated."""
+    """Print the species, the parameters, and each propensity as it will be simulated."""
     print(values.model_from(source, system_size, read_as, changes), flush=True)
 
 
@@ -193,7 +193,7 @@ def check(
         bool, Option("--report", help="Also describe the machine and time it, as Markdown to paste into an issue.")
     ] = False,
 ) -> None:
-    """Which back ends work here, each compared with the reference. It exits with 1 if any disagrees."""
+    """Check which back ends work here, and compare each with the reference. It exits with 1 if any disagrees."""
     from gpu_rfd.cli import report
 
     raise typer.Exit(0 if (report.print_report() if as_report else report.print_checks()) else 1)

@@ -29,7 +29,7 @@ def _axis(text: str) -> Floats:
 
 
 def grid(flags: Sequence[str]) -> dict[str, Floats]:
-    """All combinations. The last name changes fastest."""
+    """Return all combinations of some values. The last name changes fastest."""
     axes = {}
     for flag in flags:
         name, _, text = (part.strip() for part in flag.rpartition("="))

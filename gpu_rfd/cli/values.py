@@ -19,7 +19,7 @@ from gpu_rfd.steps.given import StepSizes, adjustable_id
 
 
 def items(flags: Sequence[str] | None) -> list[str] | None:
-    """The entries of a flag that may be repeated, split at the commas outside brackets."""
+    """Return the entries of a flag that may be repeated, split at the commas outside brackets."""
     if not flags:
         return None
     entries = []
@@ -44,7 +44,7 @@ def number(text: str, flag: str) -> float:
 
 
 def count(text: str) -> int:
-    """As 10000, 10_000 or 1e4."""
+    """Read a count such as 10000, 10_000 or 1e4."""
     with contextlib.suppress(ArithmeticError):
         if (value := Decimal(text)) == value.to_integral_value() and abs(value) < 1e30:
             return int(value)

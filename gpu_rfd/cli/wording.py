@@ -41,7 +41,10 @@ _PLACEHOLDERS = {
 
 
 def in_flags(message: str) -> str:
-    """As in `--max-seconds 5` for `max_seconds=5`. Names in quotes and paths are the user's, and stay as they are."""
+    """Put flags in place of arguments, such as `--max-seconds 5` for `max_seconds=5`.
+
+    Names in quotes and paths are the user's, and stay as they are.
+    """
     return _ADVICE.sub(_as_flag, message)
 
 
@@ -55,7 +58,7 @@ def _as_flag(found: re.Match[str]) -> str:
 
 
 def _with_placeholders(params: list[Any]) -> list[Any]:
-    """So that help shows what each flag takes, where Typer would show a type of Python."""
+    """Have the help show what each flag takes, where Typer would show a type of Python."""
     for param in params:
         if not isinstance(param, TyperOption):
             param.display_type_rich = lambda ctx: None

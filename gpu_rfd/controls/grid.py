@@ -25,7 +25,7 @@ class Grid(NamedTuple):
 
 
 class Spans:
-    """The stretches between the start, the switches and the outputs. `fastest` is a rate of relaxation."""
+    """Holds the stretches between the start, the switches and the outputs. `fastest` is a rate of relaxation."""
 
     def __init__(self, start: float, outputs: Floats, switches: Floats, fastest: float) -> None:
         starts = np.unique([start, 0, *switches[(switches > 0) & (switches < outputs[-1])]])

@@ -21,7 +21,7 @@ _NUDGE = 1e-6  # of an integral, over which an observable's slope is taken
 
 @dataclass(frozen=True)
 class Jacobians:
-    """The entries that can differ from 0."""
+    """Holds the entries that can differ from 0."""
 
     changed: Positions  # the quantity whose drift it is
     read: Positions  # and the one that it depends on
@@ -30,7 +30,7 @@ class Jacobians:
 
     @functools.cached_property
     def can_move(self) -> Flags:
-        """(changed, read): whether any chain of slopes leads from the one quantity to the other."""
+        """Say as (changed, read) whether any chain of slopes leads from the one quantity to the other."""
         is_sloped = self.values.any(axis=(1, 2))
         chains = np.eye(self.size)
         chains[self.changed[is_sloped], self.read[is_sloped]] = 1
@@ -40,7 +40,7 @@ class Jacobians:
 
 
 def in_pieces(survey: Survey, times: Floats) -> list[Floats]:
-    """Stretches of the times, each of a size that is quick to work on."""
+    """Return stretches of the times, each of a size that is quick to work on."""
     entries = survey.network.entries_per_variant * survey.variants * survey.runs
     length = max(1, _AT_ONCE // entries)
     return [times[start : start + length] for start in range(0, len(times), length)]
@@ -48,7 +48,7 @@ def in_pieces(survey: Survey, times: Floats) -> list[Floats]:
 
 @np.errstate(all="ignore")
 def jacobians(drift: Drift, survey: Survey, times: Floats) -> Jacobians:
-    """By how much one more molecule raises each drift."""
+    """Find by how much one more molecule raises each drift."""
     network = drift.network
     flows, factors = np.nonzero(network.factor_rows != network.rows.constant)
     reads = np.append(network.factor_rows[flows, factors], [row for row, its in drift.readers.items() for _ in its])
@@ -75,7 +75,10 @@ def jacobians(drift: Drift, survey: Survey, times: Floats) -> Jacobians:
 
 
 def _mass_action_slopes(network: Network, coefficients: Floats, x: Floats) -> Floats:
-    """(factor, reaction, variant, time). Those of a species that is a factor twice add up to its rise."""
+    """Return the slopes as (factor, reaction, variant, time).
+
+    Those of a species that is a factor twice add up to its rise.
+    """
     rows = network.factor_rows.T
     factors = x[rows] - network.factor_offsets.T[..., None, None]
     slopes = np.empty(factors.shape)
@@ -88,7 +91,7 @@ def _mass_action_slopes(network: Network, coefficients: Floats, x: Floats) -> Fl
 
 
 class Observer:
-    """The observables in a survey's runs, at the output times."""
+    """Holds the observables in a survey's runs, at the output times."""
 
     def __init__(self, observables: Observables, survey: Survey) -> None:
         self.observables, self.survey = observables, survey
@@ -96,7 +99,7 @@ class Observer:
         self.readouts = survey.records[:, :, np.searchsorted(survey.times, observables.times)][places]
 
     def values(self, formula: Expression, readout: int = -1, nudge: Floats | float = 0) -> Floats:
-        """(variant, output, run), with one readout nudged."""
+        """Evaluate a formula as (variant, output, run), with one readout nudged."""
 
         def leaf(node: Expression) -> Floats:
             if node is TIME:
@@ -111,7 +114,7 @@ class Observer:
 
     @np.errstate(all="ignore")
     def gradients(self, drift: Drift) -> Floats:
-        """(variant, output, observable, quantity)"""
+        """Return the observables' slopes as (variant, output, observable, quantity)."""
         formulas, sums = self.observables.formulas, self.observables.readouts
         by_row = np.zeros((sums.size, drift.network.rows.size))
         np.add.at(by_row, (sums.rows.owners, sums.rows.entries), sums.weights)

@@ -32,7 +32,7 @@ _TOO_LARGE = "the weights would take too much memory. Ask for fewer observables,
 
 
 class Outlook:
-    """For any design with as many variants as this one. `nominal` is the plan of the runs that are looked at."""
+    """Serves any design with as many variants as this one. `nominal` is the plan of the runs that are looked at."""
 
     def __init__(self, engine: Engine, design: Design, nominal: Plan, switches: Switches) -> None:
         if nominal.network.ends_when_decided:
@@ -55,7 +55,7 @@ class Outlook:
 
     @np.errstate(all="ignore")
     def _paces(self, scout: Survey) -> tuple[float, float]:
-        """The highest rate at which a count relaxes, and the highest at which reactions fire."""
+        """Return the highest rate at which a count relaxes, and the highest at which reactions fire."""
         slopes, rates = jacobians(self.drift, scout, scout.times), self.drift.rates(*scout.at(scout.times))
         firing = scout.mean(rates[: len(scout.network.reactions)].sum(axis=0))
         return np.abs(slopes.values[slopes.changed == slopes.read]).max(initial=0), firing.max()
@@ -76,7 +76,7 @@ class Outlook:
 
     @functools.cached_property
     def gains(self) -> Floats:
-        """(point, time, observable), as `probed_gains` finds them."""
+        """Return the gains (point, time, observable) that `probed_gains` finds."""
         grid = self._grid(self._fineness)
         times = survey_times(grid.schedule, self.nominal.times)
         with ruled_out_by_failures():
@@ -95,7 +95,7 @@ class Outlook:
         return self._grid(_MODEST_FINENESS if is_modest else self._fineness)
 
     def cost(self, runs: int, intervals: int) -> float:
-        """With the setting up, as a multiple of the plain ensemble's."""
+        """Return the cost with the setting up, as a multiple of the plain ensemble's."""
         return (self.work.of_setting_up(intervals) / runs + self.work.of_a_run(intervals)) / self.work.plain_run
 
     def _felt_cost(self, runs: int, intervals: int) -> float:
@@ -104,7 +104,7 @@ class Outlook:
         return cost if cost * runs * self.work.plain_run * self.nominal.round_size > _LITTLE else min(cost, 2)
 
     def require_room(self, copies: int = 1) -> None:
-        """For the weights of so many times the design's variants."""
+        """Raise a `RuledOutError` unless the weights of so many times the design's variants fit in memory."""
         if copies * self._numbers(self._fineness) > _MANY_NUMBERS:
             raise RuledOutError(_TOO_LARGE)
 

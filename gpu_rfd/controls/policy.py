@@ -52,13 +52,16 @@ class Policy:
 
     @property
     def replaces_saved_runs(self) -> bool:
-        """If controls now pay, where the saved runs were too few for that. They come again, with the same paths."""
+        """Say whether controls now pay, where the saved runs were too few for that.
+
+        They come again, with the same paths.
+        """
         if not (self.checkpoint and self._saved) or has_controls(self._saved):
             return False
         return self.checkpoint.left_controls_open and self.options.variance_reduction == "auto"
 
     def demands_controls(self, design: Design) -> bool:
-        """Whether they are due whatever they cost. It raises if they are not even to be considered."""
+        """Say whether they are due whatever they cost. It raises if they are not even to be considered."""
         options = self.options
         if not options.variance_reduction:
             raise RuledOutError("variance_reduction is False")

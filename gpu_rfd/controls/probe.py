@@ -16,7 +16,7 @@ MOST_GAIN = 2**13  # that steps are chosen for
 
 @np.errstate(all="ignore")
 def probed_gains(drift: Drift, survey: Survey, observables: Observables, grid: Grid) -> Floats:
-    """The plain variance over the reduced one, as (point, time, observable). It is NaN where the runs all agree.
+    """Return the plain variance over the reduced one, as (point, time, observable). It is NaN where the runs all agree.
 
     It is rounded to a power of 2, so that no rounding in the linear algebra changes a decision.
     """

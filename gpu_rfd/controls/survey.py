@@ -38,26 +38,26 @@ class Survey(NamedTuple):
         )
 
     def at(self, times: Floats) -> tuple[ArrayFormulas, Floats, Floats]:
-        """The network's formulas, the states (row, variant, time × run) at some of the times, and the time of each."""
+        """Return the network's formulas, the states (row, variant, time × run) at some times, and each one's time."""
         x = np.ones((self.network.rows.size, self.variants, len(times), self.runs))
         x[:-1] = self.records[: len(x) - 1, :, np.searchsorted(self.times, times)]
         formulas = ArrayFormulas(self.network, at_each_stop(self.coefficients, len(times)))
         return formulas, x.reshape(*x.shape[:2], -1), np.repeat(times, self.runs)
 
     def mean(self, values: Floats) -> Floats:
-        """From (..., time × run) to (..., time)."""
+        """Turn (..., time × run) into (..., time)."""
         return np.asarray(values.reshape(*values.shape[:-1], -1, self.runs) @ np.full(self.runs, 1 / self.runs))
 
 
 def survey(engine: Engine, plan: Plan, times: Floats, runs: int, only_nominal: bool = False) -> list[Survey]:
-    """For each group of a plan, with so many runs at each point."""
+    """Survey each group of a plan, with so many runs at each point."""
     times, points, all_runs = np.unique(times), plan.round_size, range(runs * plan.round_size)
     purpose = Purpose("to plan the control variates", serves=None)
     summaries = engine.evaluate(plan.recording_states(times), runs, purpose)
     paths, constants = summaries.all_paths, plan.constants_for(all_runs)
 
     def by_point(table: Floats) -> Floats:
-        """From (..., variant, run or 1) to (..., point × variant, run or 1)."""
+        """Turn (..., variant, run or 1) into (..., point × variant, run or 1)."""
         if table.shape[-1] == 1:
             table = np.repeat(table, points, axis=-1)
         table = np.moveaxis(table.reshape(*table.shape[:-1], -1, points), -1, -3)

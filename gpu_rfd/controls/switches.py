@@ -22,7 +22,7 @@ _SLIGHT = 1e-3  # of a law's integral: a pulse that is too small to matter
 
 
 class Switches:
-    """The triggers and delays of events, the abrupt functions of time in laws, and the starts of averages."""
+    """Holds the triggers and delays of events, the abrupt functions of time in laws, and the starts of averages."""
 
     def __init__(self, model: Model, observables: Sequence[str]) -> None:
         network, scope, self.model = lower(model), model.scope, model
@@ -44,7 +44,7 @@ class Switches:
 
     @np.errstate(all="ignore")
     def times(self) -> Floats:
-        """At which a test flips or a law has a corner, as far as the time alone decides that, and does so as a line."""
+        """Return the times at which a test flips or a law has a corner, where time alone decides that linearly."""
         turns = [node for node in walk([*self.formulas, *self._laws]) if node.op in _TURNS and len(node.args) <= 2]
         gaps = [node.args[0] - node.args[1] if node.args[1:] else node.args[0] for node in turns]
         changing = {*self.model.counted, *self.model.assigned, *self.model.scope.random}
@@ -60,7 +60,7 @@ class Switches:
 
 @np.errstate(all="ignore")
 def has_brief_pulse(survey: Survey, schedule: Schedule) -> bool:
-    """Whether a law's bound over an interval lies far above its mean there, at any state that a survey has seen."""
+    """Say whether a law's bound over an interval lies far above its mean there, at any state that a survey has seen."""
     laws = survey.network.timed_laws.values()
     if not laws:
         return False

@@ -32,7 +32,7 @@ Solver = Callable[[Floats], Floats]  # multiplies rows (variant, row, quantity) 
 
 
 def share_times(schedule: Schedule) -> Floats:
-    """(interval, share)"""
+    """Return the times at which a survey looks, as (interval, share)."""
     return np.asarray(schedule.edges[:-1, None] + np.diff(schedule.edges)[:, None] * SHARES)
 
 
@@ -41,7 +41,7 @@ def survey_times(schedule: Schedule, outputs: Floats) -> Floats:
 
 
 def weights_for(drift: Drift, survey: Survey, observables: Observables, grid: Grid, threads: int = 1) -> Weights:
-    """Each variant has its own, so the host's threads share the variants out."""
+    """Work out each variant's weights. The host's threads share the variants out."""
     size, intervals, (outputs, count) = (
         drift.size,
         grid.schedule.intervals,
@@ -83,7 +83,7 @@ def _weights(drift: Drift, survey: Survey, observables: Observables, grid: Grid)
 
 
 def _resolvents(steps: Jacobians, values: Floats) -> Floats:
-    """1/(1 - J), as (..., quantity, quantity), for the entries (entry, ...) of some matrices J."""
+    """Return 1/(1 - J), as (..., quantity, quantity), for the entries (entry, ...) of some matrices J."""
     size = steps.size
     matrices = np.zeros((*values.shape[1:], size, size))
     matrices[..., steps.changed, steps.read] = -np.moveaxis(values, 0, -1)
@@ -119,7 +119,7 @@ def _sparse_solver(steps: Jacobians, interval: int, factor: float) -> Solver:
 
 
 def _forward(steps: Jacobians) -> Floats:
-    """Four steps in each interval, by squaring twice."""
+    """Take four steps in each interval, by squaring twice."""
     matrices = np.empty((*steps.values.shape[1:], steps.size, steps.size))
     for variant, values in enumerate(steps.values.swapaxes(0, 1)):
         once = _resolvents(steps, _GAMMA / 4 * values)
@@ -130,7 +130,7 @@ def _forward(steps: Jacobians) -> Floats:
 
 
 def _backward(steps: Jacobians, gradients: Floats, last_intervals: np.ndarray) -> Floats:
-    """Two steps in each interval. An output's gradients join when the last interval before it is reached."""
+    """Take two steps in each interval. An output's gradients join when the last interval before it is reached."""
     (variants, outputs, observables, size), intervals = gradients.shape, steps.values.shape[2]
     matrices = np.zeros((variants, intervals, outputs * observables, size))
     rows = np.zeros((variants, 0, size))
@@ -145,7 +145,7 @@ def _backward(steps: Jacobians, gradients: Floats, last_intervals: np.ndarray) -
 
 
 def _trends(drift: Drift, survey: Survey, schedule: Schedule) -> Floats:
-    """The line and the parabola in the share that fit the mean of each of the `ends`."""
+    """Return the line and the parabola in the share that fit the mean of each of the `ends`."""
     amounts, drifts = [], []
     for times in in_pieces(survey, share_times(schedule).ravel()):
         formulas, x, t = survey.at(times)

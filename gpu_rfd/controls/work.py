@@ -13,7 +13,7 @@ _DENSE = 32  # quantities, up to which going forward is cheap for any observable
 
 
 class Work(NamedTuple):
-    """For one point of a sweep."""
+    """Counts the work for one point of a sweep."""
 
     plain_run: float
     run: float  # what controls add to it, apart from their intervals

@@ -53,7 +53,10 @@ def _round_up(value: float) -> float:
 @functools.lru_cache(maxsize=8)
 @np.errstate(all="ignore")
 def _course(model: Model, names: tuple[str, ...], times: tuple[float, ...]) -> Floats | None:
-    """(time, name). None if the model has no plain ODE, or if a fixed amount of work does not solve it."""
+    """Solve the rate equations, as (time, name).
+
+    None if the model has no plain ODE, or if a fixed amount of work does not solve it.
+    """
     is_plain = not (model.scope.random or model.all_draws or model.delays or model.burst_sizes)
     if not is_plain or any(event.priority for event in model.events) or len(model.reactions) > _MOST_REACTIONS:
         return None
@@ -120,7 +123,7 @@ class _Solver:
         return bool(((self.triggers(time, values) != 0) != self.held).any())
 
     def _first_flip(self, start: float, end: float, between: Any) -> float:
-        """Or else the end."""
+        """Return the time at which a trigger first flips, or else the end."""
         if self._has_flipped(end, between(end)):
             while start < (middle := (start + end) / 2) < end:
                 start, end = (start, middle) if self._has_flipped(middle, between(middle)) else (middle, end)

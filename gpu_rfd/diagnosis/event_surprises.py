@@ -51,7 +51,7 @@ def _only_holds_from_the_start(model: Model, event: Event) -> bool:
 
 
 def _draws_meant_as_one(model: Model, event: Event) -> Iterator[Expression]:
-    """One that a species loses while another gains its like, or a binomial that splits a count twice."""
+    """Find a draw that a species loses while another gains its like, or a binomial that splits a count twice."""
     values = [value for name, value in event.assignments.items() if name in model.species]
     subtracted = set(walk(node for node in walk(values) if node.op == "negative"))
     of_each = [[draw.node for draw in draws_in(value, "")] for value in values]
@@ -66,7 +66,10 @@ def _draws_meant_as_one(model: Model, event: Event) -> Iterator[Expression]:
 
 
 def warn_of_reset_counters(model: Model, labels: Sequence[str], times: Floats, mean: Floats, sd: Floats) -> None:
-    """Of a species that reactions only add to, and that every run shows just reset. Arrays end in (time, label)."""
+    """Warn of a species that reactions only add to, and that every run shows just reset.
+
+    Arrays end in (time, label).
+    """
     for event, name, value in _resets(model):
         for column, label in enumerate(labels):
             if names_in(formula := resolve_observable(model, label)) != [name] or formula.args:
@@ -82,7 +85,7 @@ def warn_of_reset_counters(model: Model, labels: Sequence[str], times: Floats, m
 
 
 def _resets(model: Model) -> Iterator[tuple[Event, str, float]]:
-    """The events in time that set a counter to a constant."""
+    """Return the events in time that set a counter to a constant."""
     timed = [event for event in model.events if uses_time(model.scope.resolve(event.trigger, "an event"))]
     equations = [equation for reaction in model.reactions for equation in reaction.equations] if timed else []
     counters = model.reacting - {name for each in equations for name, n in each.changes.items() if n < 0}

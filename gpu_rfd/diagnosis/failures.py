@@ -41,7 +41,7 @@ def explain_failure(failure: RunError, group: Group, runs: range) -> SimulationE
 
 
 def _largest(table: Floats | Flags) -> tuple[int, int]:
-    """The row and the variant of the first largest entry of a table (row, variant, ...)."""
+    """Return the row and the variant of the first largest entry of a table (row, variant, ...)."""
     row, variant = np.unravel_index(np.argmax(table), table.shape)[:2]
     return int(row), int(variant)
 
@@ -158,12 +158,12 @@ class _FailedRun:
         return ArrayFormulas(self.network, self.group.values_for(range(self.run, self.run + 1))[1])
 
     def _rates_of_rules(self, nudge: Floats | float = 0) -> Floats:
-        """(rule, variant, 1)"""
+        """Return the rates of the rules as (rule, variant, 1)."""
         rules, x = [rule.propensity for rule in self.network.rate_rules], self.state[:, :, None] + nudge
         return np.reshape(self._formulas().values(rules, x, np.array([self.time])), (len(rules), *x.shape[1:]))
 
     def _relaxation_rates(self) -> Floats:
-        """Of the continuous variables, each by itself."""
+        """Return how fast each continuous variable relaxes by itself."""
         rates = self._rates_of_rules()
         for k, row in enumerate(self.network.rows.variables):
             nudge = np.zeros((*self.state.shape, 1))
@@ -176,7 +176,7 @@ class _FailedRun:
         return [*owners, *(f"event {event.source.name!r}" for event in self.network.delayed_events)][self.culprit]
 
     def _bad_reaction(self) -> tuple[int, int, str]:
-        """The reaction, the variant, and what its propensity is."""
+        """Return the reaction, the variant, and what its propensity is."""
         formulas, x, t = self._formulas(), self.state[:, :, None], np.array([self.time])
         propensities = formulas.propensities(x, t)
         is_valid = (propensities >= 0) & (propensities <= np.finfo(self.group.real).max)

@@ -102,7 +102,7 @@ def _check_growth(group: Group) -> None:
 
 
 def _saturated_exponential(matrix: Floats) -> Floats:
-    """As (1 + A/n)^n by repeated squaring, with n some thousand times the size of A. An explosion stays finite."""
+    """Square 1 + A/n repeatedly, with n some thousand times the size of A, so that an explosion stays finite."""
     squarings = int(np.log2(np.abs(matrix).sum())) + 12
     power = np.eye(len(matrix)) + matrix / 2.0**squarings
     for _ in range(squarings):

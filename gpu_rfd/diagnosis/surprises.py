@@ -19,7 +19,7 @@ _FALLING_FACTORIALS = (
 
 
 def warn_of_surprises(model: Model, network: Network) -> None:
-    """Of laws that would make a count negative, of fractions that are rounded to counts, and of events."""
+    """Warn of laws that would make a count negative, of fractions that are rounded to counts, and of events."""
     stopped = [jump for jump in network.jumps.values() if jump.is_stopped]
     net_rates = [jump for jump in stopped if not model.origin.is_ode and _is_net_rate(model, jump)]
     if net_rates:

@@ -46,7 +46,7 @@ class Archive:
 
     @contextlib.contextmanager
     def contents(self, seed: int | None) -> Iterator[tuple[dict[str, Any], dict[str, NDArray[Any]]]]:
-        """The header and the arrays. Whatever goes wrong while they are unpacked counts as damage.
+        """Yield the header and the arrays. Whatever goes wrong while they are unpacked counts as damage.
 
         The file must be of this request and of any given seed. Its own request and version are then taken over.
         """

@@ -12,7 +12,7 @@ _FIRST_LINE_SECONDS, _MOST_SILENT_SECONDS = 10.0, 60.0
 
 
 class Standing(NamedTuple):
-    """Of the ensemble that is running."""
+    """Says how far the ensemble that is running has come."""
 
     done: float
     planned: int
@@ -73,7 +73,7 @@ def _on_a_terminal() -> Iterator[Display]:
 
 @contextlib.contextmanager
 def _in_a_notebook() -> Iterator[Display]:
-    """As plain HTML, which every front end shows without widgets."""
+    """Show the progress as plain HTML, which every front end displays without widgets."""
     from IPython.display import display
 
     def bundle(share: float, text: str) -> dict[str, str]:

@@ -24,7 +24,7 @@ def _nothing() -> None:
 
 
 class Report(NamedTuple):
-    """What is known after a turn of work."""
+    """Holds what is known after a turn of work."""
 
     backends: Sequence[str] = ()
     summaries: Summaries | None = None  # of the next runs in order, once they are complete
@@ -34,7 +34,7 @@ class Report(NamedTuple):
 
 
 class _Share:
-    """One device's range of runs, with a batch for each group of variants."""
+    """Holds one device's range of runs, with a batch for each group of variants."""
 
     def __init__(self, reduction: Reduction, runs: range) -> None:
         self.reduction, self.plan, self.backend, self.runs = reduction, reduction.plan, reduction.backend, runs
@@ -121,7 +121,7 @@ def _take_turn(shares: list[_Share]) -> bool:
 
 
 def _share_size(done: int, left: int, fill: int, most: int) -> int:
-    """The runs of the next batch. All figures are for each device, and `fill` is 0 unless that is a GPU.
+    """Return the runs of the next batch. All figures are for each device, and `fill` is 0 unless that is a GPU.
 
     An interrupt keeps only runs that follow on without a gap, so a GPU's batches stay small beside the work done.
     """

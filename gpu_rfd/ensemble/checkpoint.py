@@ -25,7 +25,7 @@ _PILOT = "pilot{}_"  # and of those of a pilot's ensemble
 
 
 class Saved(NamedTuple):
-    """An ensemble as far as it has come."""
+    """Holds an ensemble as far as it has come."""
 
     summaries: Summaries
     seed: int
@@ -34,7 +34,7 @@ class Saved(NamedTuple):
 
 
 class Notes(NamedTuple):
-    """What a question needs to state the same design again."""
+    """Holds what a question needs to state the same design again."""
 
     facts: Any  # as JSON
     arrays: dict[str, NDArray[Any]]
@@ -45,7 +45,7 @@ def _tile_suffix(index: int) -> str:
 
 
 def _packed(summaries: Summaries) -> tuple[dict[str, Any], dict[str, Any]]:
-    """As entries of a header, and as arrays."""
+    """Return summaries as entries of a header, and as arrays."""
     tiles = joined(summaries.tiles)
     header = {
         "runs": summaries.runs,
@@ -110,7 +110,7 @@ class Checkpoint(Archive):
             self.resumable = saved
 
     def save_pilots(self, seed: int) -> None:
-        """Beside any runs that the file has already."""
+        """Save the pilots beside any runs that the file has already."""
         if self.pilots:
             self._write(self.resumable, seed)
 
@@ -132,7 +132,7 @@ class Checkpoint(Archive):
         self.write(header, arrays)
 
     def _read(self, seed: int | None) -> Saved | None:
-        """Also takes over the file's seed, pilots, bins and notes."""
+        """Read the saved runs, and take over the file's seed, pilots, bins and notes."""
         with self.contents(seed) as (header, arrays):
             saved, self.seed = None, header["seed"]
             if header["runs"]:

@@ -31,7 +31,7 @@ _MOST_LOSSES = 4  # of one range, which is then taken to be what kills the worke
 
 @dataclass(frozen=True)
 class _Work:
-    """What every task needs. It is sent to each worker once."""
+    """Holds what every task needs. It is sent to each worker once."""
 
     plan: Plan
     runs: int
@@ -53,7 +53,7 @@ def _filling_runs(work: _Work) -> int:
 
 
 def _summarise(work: _Work, start: int, stop: int) -> tuple[Report, float]:
-    """On a worker, with the back end that suits it."""
+    """Make and summarise some runs on a worker, with the back end that suits it."""
     started, summaries, backends = time.perf_counter(), None, work.backends()
     for report in run_here(work.plan, backends, range(start, stop), work.batch_size, gradually=False):
         if report.summaries:
@@ -63,7 +63,7 @@ def _summarise(work: _Work, start: int, stop: int) -> tuple[Report, float]:
 
 @dataclass
 class _Piece:
-    """A range of runs that is waiting, under way or done."""
+    """Holds a range of runs that is waiting, under way or done."""
 
     runs: range
     losses: int = 0
@@ -104,7 +104,7 @@ class _Backlog:
         self.tasks_done, self.run_seconds = self.tasks_done + 1, min(self.run_seconds, seconds / runs)
 
     def show(self, runs: int, threads: int) -> None:
-        """Enough to ask for a few times the threads that there are, if the runs would keep those busy."""
+        """Show enough tasks to ask for a few times the threads that there are, if the runs would keep those busy."""
         is_known = self.tasks_done > 2 * _TASKS_PER_THREAD  # the first ones wait for the compiler
         tasks = runs * self.run_seconds / _TASK_SECONDS if is_known and runs else 0
         wanted = min(int(tasks), _STAND_INS_PER_THREAD * threads, _MOST_STAND_INS)

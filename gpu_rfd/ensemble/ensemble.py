@@ -26,7 +26,7 @@ class StoppingRule(Protocol):
 
 
 class Keeper(Protocol):
-    """Where an ensemble saves its runs: a checkpoint, or a pilot's place in one."""
+    """Keeps the runs of an ensemble. It is a checkpoint, or a pilot's place in one."""
 
     resumable: Saved | None
 
@@ -75,7 +75,7 @@ class Ensemble:
         return self.summaries
 
     def is_complete(self, rule: StoppingRule | None) -> bool:
-        """Whether the checkpoint leaves nothing to do."""
+        """Say whether the checkpoint leaves nothing to do."""
         self._resume(rule)
         return self.runs >= self.goal and not (rule and self._raise_goal(rule))
 
@@ -109,7 +109,7 @@ class Ensemble:
         self._latest = (self.runs, report)
 
     def _with_salvage(self) -> Summaries | None:
-        """With the runs of the unfinished batch that are complete."""
+        """Return the summaries with those runs of the unfinished batch that are complete."""
         runs, report = self._latest
         extra = report.salvage() if runs == self.runs else None
         return extra.after(self.summaries, self.plan) if extra else self.summaries

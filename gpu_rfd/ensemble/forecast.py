@@ -22,7 +22,7 @@ class Forecast:
         self._to_come: Load | None = None
 
     def begin(self, variants: int, to_come: Load | None, planning_seconds: float = 0) -> None:
-        """With an ensemble, and the runs that follow it. Without those, the forecast stays as it is."""
+        """Begin with an ensemble, and the runs that follow it. Without those, the forecast stays as it is."""
         self._variants, self._to_come = variants, to_come
         self._planning_seconds = _PLANS_TO_COME * planning_seconds if to_come and to_come.runs else 0
         self.restart()
@@ -47,7 +47,7 @@ class Forecast:
         self.end = now + runs_left / self._runs_a_second() + self._planning_seconds
 
     def _runs_a_second(self) -> float:
-        """Over all the time so far, or over its latter half if that is more, as after a slow transient."""
+        """Take the pace over all the time so far, or over its latter half if that is more, as after a transient."""
         history = self._history
         now, done = history[-1]
         while len(history) > 2 and history[1][0] <= now - self.watched_seconds / 2:

@@ -20,7 +20,7 @@ _ASSUMED_BYTES = 2**34  # where the system does not say
 
 @functools.cache
 def memory_bytes() -> int:
-    """What this process may use: the machine's memory, or its container's limit."""
+    """Return what this process may use: the machine's memory, or its container's limit."""
     sizes = []
     with contextlib.suppress(AttributeError, OSError, ValueError):
         sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

@@ -21,14 +21,14 @@ class OutOfTimeError(Exception):
 
 
 class Purpose(NamedTuple):
-    """Of a pilot."""
+    """Says what a pilot is for."""
 
     text: str
     serves: Load | None  # the runs that are to come after it, unless its own say nothing of their pace
 
 
 class Watch:
-    """One for each request. Its ensembles report to it after every turn."""
+    """Watches one request. Its ensembles report to it after every turn."""
 
     def __init__(self, options: Options) -> None:
         self.options, self.warns = options, options.max_seconds is None
@@ -41,7 +41,7 @@ class Watch:
 
     @contextlib.contextmanager
     def displayed(self) -> Iterator[None]:
-        """While the request is at work."""
+        """Show the progress while the request is at work."""
         progress = self.options.progress
         with contextlib.ExitStack() as stack:
             stack.callback(is_watched.reset, is_watched.set(callable(progress)))
@@ -60,7 +60,7 @@ class Watch:
 
     @contextlib.contextmanager
     def halved(self) -> Iterator[None]:
-        """With half of the time that is left."""
+        """Allow only half of the time that is left."""
         deadline = self.deadline
         self.deadline = (time.perf_counter() + deadline) / 2
         try:

@@ -6,7 +6,7 @@ from gpu_rfd.model import Event, Model, Reaction
 
 
 def birth_death() -> Model:
-    """Section 4.1 of Thanh, Zunino and Priami (arXiv:1707.09193)."""
+    """Return the model of section 4.1 of Thanh, Zunino and Priami (arXiv:1707.09193)."""
     return Model(
         species={"S": 100},
         parameters={"c1": 100, "c2": 1},
@@ -16,7 +16,7 @@ def birth_death() -> Model:
 
 
 def gene_expression() -> Model:
-    """Transcription of mRNA (M), its translation to protein (P), and the decay of both."""
+    """Return transcription of mRNA (M), its translation to protein (P), and the decay of both."""
     return Model(
         species={"M": 0, "P": 0},
         parameters={"a": 0.6, "b": 1.7329, "c": 0.3466, "d": 0.0023},
@@ -58,7 +58,7 @@ _RHO_RATES = {
 
 
 def rho_gtpase() -> Model:
-    """The Rho GTP-binding protein cycle: table 2 of the same paper."""
+    """Return the Rho GTP-binding protein cycle: table 2 of the same paper."""
     return Model(
         species={"R": 1000, "E": 776, "A": 10} | dict.fromkeys(["RA", "RD", "RDA", "RDE", "RE", "RT", "RTA", "RTE"], 0),
         parameters={f"c{j}": rate for j, rate in enumerate(_RHO_RATES.values(), start=1)},
@@ -68,7 +68,7 @@ def rho_gtpase() -> Model:
 
 
 def pulsed_enzyme() -> Model:
-    """Has one of everything that mass action lacks, for checking a back end."""
+    """Return a model with one of everything that mass action lacks, for checking a back end."""
     return Model(
         species={"S": 5, "P": 0},
         parameters={"v": 30, "K": 8},
@@ -82,7 +82,7 @@ def pulsed_enzyme() -> Model:
 
 
 def ring(size: int) -> Model:
-    """A network too large to unroll, with a hub (H), a dimerisation and a law that is not mass action."""
+    """Return a network too large to unroll, with a hub (H), a dimerisation and a law that is not mass action."""
     reactions = [Reaction("2 X0 -> X1", rate="dimer"), Reaction("-> X0", propensity="feed/(1 + X1)")]
     for i in range(size):
         reactions += [
@@ -94,7 +94,7 @@ def ring(size: int) -> Model:
 
 
 def bursting_gene() -> Model:
-    """A switching gene whose transcripts (N) mature after a delay, and are translated in bursts."""
+    """Return a switching gene whose transcripts (N) mature after a delay, and are translated in bursts."""
     return Model(
         species={"Off": 0, "On": 1, "N": 0, "M": 5, "P": 0},
         parameters={"k": 10, "tau": 0.5, "b": 4},
@@ -112,7 +112,7 @@ def bursting_gene() -> Model:
 
 
 def epidemic() -> Model:
-    """An outbreak among five million people, which starts with counts too small to leap."""
+    """Return an outbreak among five million people, which starts with counts too small to leap."""
     return Model(
         species={"S": 4_999_900, "E": 0, "I": 100, "R": 0},
         parameters={"beta": 0.5, "sigma": 0.25, "gamma": 0.2},

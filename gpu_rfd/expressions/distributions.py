@@ -13,7 +13,7 @@ from gpu_rfd.arrays import Floats
 
 
 class Argument(NamedTuple):
-    """Of a distribution, with the words that an error uses for it."""
+    """Describes an argument of a distribution, with the words that an error uses for it."""
 
     name: str
     requirement: str
@@ -39,7 +39,7 @@ _SD, _LOCATION, _SCALE = _not_negative("standard deviation"), _any("location"), 
 
 
 class Distribution(NamedTuple):
-    """What the rest of the product needs to know of one. SciPy computes it."""
+    """Holds what the rest of the product needs to know of one. SciPy computes it."""
 
     arguments: tuple[Argument, ...]
     scipy_name: str
@@ -98,7 +98,7 @@ DISTRIBUTIONS = {
 
 
 def is_valid(name: str, arguments: tuple[Any, ...], lowest: Any, highest: Any) -> Any:
-    """Whether a distribution's arguments and the ends of its truncation are in range, in any array library."""
+    """Say whether a distribution's arguments and the ends of its truncation are in range, in any array library."""
     valid = lowest <= highest
     for argument, value in zip(DISTRIBUTIONS[name].arguments, arguments, strict=True):
         valid = valid & argument.allows(value)
@@ -109,7 +109,9 @@ def is_valid(name: str, arguments: tuple[Any, ...], lowest: Any, highest: Any) -
 
 @np.errstate(all="ignore")
 def quantile(name: str, *operands: Any) -> Floats:
-    """Of the operands (uniform, *arguments, lowest, highest), which broadcast. Both ends are included.
+    """Return the quantile for the operands (uniform, *arguments, lowest, highest), which broadcast.
+
+    Both ends are included.
 
     It is NaN where an argument is invalid, or where the truncation leaves nothing.
     """

@@ -40,13 +40,16 @@ def _differ(a: Expression, b: Expression) -> Expression:
 
 
 def _quotient(a: Expression, b: Expression) -> Expression:
-    """Division that rounds towards 0."""
+    """Divide, and round towards 0."""
     ratio = a / b
     return apply("if", apply("less", ratio, 0), apply("ceil", ratio), apply("floor", ratio))
 
 
 def _piecewise(*args: Expression) -> Expression:
-    """Of (value, condition, ..., otherwise). Without the last, it is undefined where no condition holds."""
+    """Build a choice from (value, condition, ..., otherwise).
+
+    Without the last, it is undefined where no condition holds.
+    """
     result = args[-1] if len(args) % 2 else number(math.nan)
     pieces = list(zip(args[::2], map(truth, args[1::2]), strict=False))
     if len(pieces) > _MOST_NESTED:  # a measured input, which nesting would make too deep
@@ -57,7 +60,10 @@ def _piecewise(*args: Expression) -> Expression:
 
 
 def _log(*args: Expression) -> Expression:
-    """Of (x), or of (base, x). The bases 10 and 2 have operators that are exact at their powers."""
+    """Build a logarithm from (x), or from (base, x).
+
+    The bases 10 and 2 have operators that are exact at their powers.
+    """
     if len(args) == 1:
         return apply("log", *args)
     base, x = args
@@ -136,7 +142,7 @@ def new_chance() -> Expression:
 
 
 class Function(NamedTuple):
-    """One that a model's file defines."""
+    """This is a function that a model's file defines."""
 
     arguments: tuple[str, ...]
     body: Expression
@@ -150,7 +156,7 @@ class Function(NamedTuple):
 
 
 def _draw(name: str, args: Sequence[Expression]) -> Expression:
-    """A random value, with a uniform number of its own and the ends of its truncation."""
+    """Build a random value, with a uniform number of its own and the ends of its truncation."""
     distribution = DISTRIBUTIONS[name]
     wanted = [argument.name for argument in distribution.arguments]
     if wanted[0] == "location" and len(args) == 1:  # SBML lets it be left out
@@ -166,7 +172,7 @@ def _draw(name: str, args: Sequence[Expression]) -> Expression:
 
 
 def call(name: str, args: Sequence[Expression]) -> Expression:
-    """The tree for a call of a built-in function."""
+    """Return the tree for a call of a built-in function."""
     if name in DISTRIBUTIONS:
         return _draw(name, args)
     key = re.sub("^arc", "a", name)

@@ -17,7 +17,10 @@ from gpu_rfd.expressions.tree import ZERO, Expression, apply, combine, factors_o
 
 
 class Interval(NamedTuple):
-    """Two formulas. Where nothing varies they are the same one, and the interval is exact."""
+    """Holds a formula for each end of an interval.
+
+    Where nothing varies they are the same one, and the interval is exact.
+    """
 
     lower: Expression
     upper: Expression
@@ -32,12 +35,12 @@ class Interval(NamedTuple):
 
 
 def _hull(values: Sequence[Expression]) -> Interval:
-    """From the least of some values to the greatest."""
+    """Return the interval from the least of some values to the greatest."""
     return Interval(combine("min", values), combine("max", values))
 
 
 def _corners(op: str, a: Interval, b: Interval) -> Interval:
-    """For an operator that is monotone in each operand."""
+    """Bound an operator that is monotone in each operand."""
     return _hull([apply(op, x, y) for x in a.ends for y in b.ends])
 
 
@@ -72,12 +75,12 @@ def _power(base: Interval, exponent: Interval) -> Interval:
 
 
 def _contains_phase(a: Interval, phase: float, period: float) -> Expression:
-    """Whether phase + k * period lies in the interval for some whole k."""
+    """Say whether phase + k * period lies in the interval for some whole k."""
     return apply("less_equal", apply("ceil", (a.lower - phase) * (1 / period)), (a.upper - phase) * (1 / period))
 
 
 def _wave(op: str, a: Interval) -> Interval:
-    """Of sin or cos: its values at the ends, unless a trough or a peak lies between them."""
+    """Bound sin or cos by its values at the ends, unless a trough or a peak lies between them."""
     peak = math.pi / 2 if op == "sin" else 0.0
     ends = _hull([apply(op, end) for end in a.ends])
     return Interval(
@@ -87,7 +90,7 @@ def _wave(op: str, a: Interval) -> Interval:
 
 
 def _compare(op: str, a: Interval, b: Interval) -> Interval:
-    """From "certainly true" to "not certainly false", so that a NaN leaves both open."""
+    """Bound a comparison from "certainly true" to "not certainly false", so that a NaN leaves both open."""
     if op == "equal":
         always = apply("and", apply("equal", a.lower, b.upper), apply("equal", a.upper, b.lower))
         never = apply("or", apply("less", a.upper, b.lower), apply("less", b.upper, a.lower))
@@ -98,7 +101,7 @@ def _compare(op: str, a: Interval, b: Interval) -> Interval:
 
 
 def _choose(condition: Interval, a: Interval, b: Interval) -> Interval:
-    """Of `if`. Where the condition is undecided, either branch may be taken."""
+    """Bound an `if`. Where the condition is undecided, either branch may be taken."""
 
     def end(op: str, if_true: Expression, if_false: Expression) -> Expression:
         if condition.is_exact:
@@ -127,7 +130,7 @@ def _entries(values: Expression, index: Interval) -> Interval:
 
 
 def _bound(op: str, args: list[Interval]) -> Interval:
-    """An operator's interval from those of its operands, whatever their signs."""
+    """Return an operator's interval from those of its operands, whatever their signs."""
     lowers, uppers = [arg.lower for arg in args], [arg.upper for arg in args]
     if lowers == uppers or op in (*INCREASING, "add", "min", "max", "and", "or", "position"):
         return Interval(apply(op, *lowers), apply(op, *uppers))
@@ -217,7 +220,7 @@ class _Encloser:
         return _bound(node.op, args)
 
     def _quotient(self, node: Expression, end: int) -> Expression:
-        """The lower (0) or upper (1) end of a quotient whose parts are not negative.
+        """Return the lower (0) or upper (1) end of a quotient whose parts are not negative.
 
         A divisor would take the other end. But X/(K + X) rises with X, so where a divisor's terms have a factor of
         the dividend, they take its end too. Each factor of the dividend can serve one divisor so.
@@ -242,7 +245,7 @@ class _Encloser:
 
 
 def _scaled(a: Interval, op: str, scale: Interval) -> Interval:
-    """Multiplied or divided by what is not negative."""
+    """Bound an interval that is multiplied or divided by what is not negative."""
     lower = combine("min", [apply(op, a.lower, by) for by in scale.ends])
     upper = combine("max", [apply(op, a.upper, by) for by in scale.ends])
     return Interval(lower, upper)

@@ -27,14 +27,14 @@ _FACTORIALS = [*(float(math.factorial(n)) for n in range(171)), math.inf]  # 171
 
 
 def _factorial(xp: Any, n: Array) -> Array:
-    """NaN unless n is whole and not negative."""
+    """Return the factorial, or NaN unless n is whole and not negative."""
     defined = (n >= 0) & (n == xp.floor(n))
     index = xp.where(defined, xp.minimum(n, len(_FACTORIALS) - 1), 0).astype(xp.int32)
     return xp.where(defined, xp.asarray(_FACTORIALS)[index], math.nan)
 
 
 def _piecewise(xp: Any, *args: Array) -> Array:
-    """Of (value, condition, value, condition, ..., otherwise): the first value whose condition holds."""
+    """From (value, condition, value, condition, ..., otherwise), return the first value whose condition holds."""
     result = args[-1]
     for value, condition in zip(args[-3::-2], args[-2::-2], strict=True):
         result = xp.where(condition != 0, value, result)
@@ -42,7 +42,7 @@ def _piecewise(xp: Any, *args: Array) -> Array:
 
 
 def _position(xp: Any, table: Array, value: Array) -> Array:
-    """How many of a rising table's entries are at most the value."""
+    """Return how many of a rising table's entries are at most the value."""
     return xp.where(value == value, xp.searchsorted(xp.asarray(table), value, side="right"), 0) * 1.0
 
 
@@ -70,7 +70,7 @@ _ARRAY_NAMES = {
 
 
 def compute(xp: Any, op: str, *operands: Array) -> Array:
-    """The value of one operator. A namespace other than NumPy brings its own random values."""
+    """Return the value of one operator. A namespace other than NumPy brings its own random values."""
     if op in _SPECIAL:
         return _SPECIAL[op](xp, *operands)
     if xp is np and op == "hashed":

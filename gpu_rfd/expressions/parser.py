@@ -95,7 +95,7 @@ class _Parser:
         return left
 
     def operand(self) -> Expression:
-        """A number, a name, a call, or a formula in brackets or after a sign."""
+        """Read a number, a name, a call, or a formula in brackets or after a sign."""
         kind, text, _ = self.next
         if kind != "number" and kind != "name" and text not in ("(", "-", "+", "!"):
             self.fail("a number, a name or '('")

@@ -23,7 +23,7 @@ _Printed = tuple[str, int]  # the text, and how tightly it binds
 
 
 def name_text(name: str) -> str:
-    """In backticks, unless the parser would read it as a name without them."""
+    """Write a name in backticks, unless the parser would read it as a name without them."""
     if re.fullmatch(PLAIN_NAME, name) and name != "not":
         return name
     return f"`{name}`"
@@ -34,7 +34,7 @@ def number_text(value: float) -> str:
 
 
 def _wrapped(printed: _Printed, strength: int) -> str:
-    """In brackets, unless it binds at least as tightly as its place needs."""
+    """Write a formula in brackets, unless it binds at least as tightly as its place needs."""
     text, binds = printed
     if binds >= strength:
         return text

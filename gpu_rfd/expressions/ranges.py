@@ -28,7 +28,7 @@ _FIXED = {
 
 
 def of_sign(value: float) -> Range:
-    """A constant, whose size another variant may change."""
+    """Return the range of a constant, whose size another variant may change."""
     if value > 0:
         return POSITIVE
     if value < 0:
@@ -42,7 +42,7 @@ def _product(a: Range, b: Range) -> Range:
 
 
 def _reciprocal(divisor: Range) -> Range:
-    """Of what is not negative."""
+    """Return the range of the reciprocal of what is not negative."""
     least = 1 / (divisor.most or _TINY)
     if divisor.least == 0:
         return Range(least, math.inf)
@@ -92,7 +92,7 @@ def _apply(node: Expression, args: list[Range]) -> Range:
 
 
 def value_ranges(known: Callable[[Expression], Range | None]) -> Callable[[Expression], Range]:
-    """A memoised function from a formula to its range.
+    """Return a memoised function from a formula to its range.
 
     `known` gives the range of names, and of any part whose range it knows better than the part's form does.
     """

@@ -16,7 +16,7 @@ Operand: TypeAlias = "Expression | float"
 
 
 class Expression:
-    """An immutable node. Equal expressions are one object, so shared parts are computed once.
+    """This is an immutable node. Equal expressions are one object, so shared parts are computed once.
 
     The leaves are "number", "symbol" (a name in the model), "time", "element" (an entry of a back
     end's array), "table" (numbers to look up), "chance" (the uniform number of a random value) and "firings".
@@ -60,7 +60,7 @@ _nodes_lock = threading.Lock()
 
 
 def _node(op: str, args: tuple[Expression, ...] = (), value: Any = None) -> Expression:
-    """The one node with these parts, which is made if there is none yet."""
+    """Return the one node with these parts, which is made if there is none yet."""
     key = (op, args, value.hex() if op == "number" else value)
     with _nodes_lock:
         node = _nodes.get(key)
@@ -76,7 +76,7 @@ def _node(op: str, args: tuple[Expression, ...] = (), value: Any = None) -> Expr
 
 
 def _rebuild(rows: list[tuple[str, list[int], Any]]) -> Expression:
-    """From the flat list that a node is pickled as."""
+    """Rebuild a node from the flat list that it is pickled as."""
     nodes: list[Expression] = []
     for op, positions, value in rows:
         nodes.append(_node(op, tuple(nodes[position] for position in positions), value))
@@ -88,22 +88,22 @@ def number(value: float) -> Expression:
 
 
 def symbol(name: str) -> Expression:
-    """A species, a parameter or another name of a model."""
+    """Return a species, a parameter or another name of a model."""
     return _node("symbol", value=name)
 
 
 def element(array: str, index: int) -> Expression:
-    """`array[index]`, where a back end supplies the array."""
+    """Return `array[index]`, where a back end supplies the array."""
     return _node("element", value=(array, index))
 
 
 def table(values: NDArray[np.float64]) -> Expression:
-    """Numbers to look up, as the first operand of "position" or "entry"."""
+    """Return numbers to look up, as the first operand of "position" or "entry"."""
     return _node("table", value=values.astype(float).tobytes())
 
 
 def firings(reaction: str) -> Expression:
-    """How often the reaction of this name has fired."""
+    """Return a leaf for how often the reaction of this name has fired."""
     return _node("firings", value=reaction)
 
 
@@ -117,7 +117,7 @@ _NEUTRAL = {"add": ZERO, "multiply": ONE}
 
 
 def truth(expression: Expression) -> Expression:
-    """1 where the expression is not zero, else 0."""
+    """Return 1 where the expression is not zero, else 0."""
     if expression.op in LOGICAL:
         return expression
     if expression.op == "number":
@@ -126,7 +126,7 @@ def truth(expression: Expression) -> Expression:
 
 
 def apply(op: str, *operands: Operand) -> Expression:
-    """An operator applied to operands, simplified only in ways that leave every value as it is."""
+    """Return an operator applied to operands, simplified only in ways that leave every value as it is."""
     args = [arg if isinstance(arg, Expression) else number(arg) for arg in operands]
     if op in _NEUTRAL:
         args = [arg for arg in args if arg is not _NEUTRAL[op]] or [_NEUTRAL[op]]
@@ -145,7 +145,7 @@ def apply(op: str, *operands: Operand) -> Expression:
 
 
 def _without_operator(op: str, args: list[Expression]) -> Expression | None:
-    """The part that an operation comes down to, if it does nothing."""
+    """Return the part that an operation comes down to, if it does nothing."""
     match op:
         case "add" | "multiply" if len(args) == 1:
             return args[0]
@@ -163,19 +163,19 @@ def _without_operator(op: str, args: list[Expression]) -> Expression | None:
 
 
 def with_args(node: Expression, args: Sequence[Expression]) -> Expression:
-    """The same operator on other operands."""
+    """Return the same operator on other operands."""
     if tuple(args) == node.args:
         return node
     return apply(node.op, *args)
 
 
 def factors_of(node: Expression) -> tuple[Expression, ...]:
-    """Those of a product. Any other node is its own single factor."""
+    """Return the factors of a product. Any other node is its own single factor."""
     return node.args if node.op == "multiply" else (node,)
 
 
 def terms_of(node: Expression) -> tuple[Expression, ...]:
-    """Those of a sum. Any other node is its own single term."""
+    """Return the terms of a sum. Any other node is its own single term."""
     return node.args if node.op == "add" else (node,)
 
 
@@ -190,7 +190,7 @@ def combine(op: str, operands: Sequence[Expression]) -> Expression:
 
 
 def walk(roots: Iterable[Expression], done: Container[Expression] = ()) -> Iterator[Expression]:
-    """Each distinct node once, after its operands. It does not enter those that are `done`."""
+    """Visit each distinct node once, after its operands. It does not enter those that are `done`."""
     seen: set[Expression] = set()
     parents: list[Expression] = []
     pending = [iter(roots)]
@@ -231,12 +231,12 @@ def substitute(roots: Sequence[Expression], changes: Mapping[Expression, Express
 
 
 def names_in(*roots: Expression) -> list[str]:
-    """Of the symbols, each once, in the order in which they are first used."""
+    """Return the names of the symbols, each once, in the order in which they are first used."""
     return [node.value for node in walk(roots) if node.op == "symbol"]
 
 
 def chances_in(*roots: Expression) -> list[Expression]:
-    """The uniform numbers of the random values, each once."""
+    """Return the uniform numbers of the random values, each once."""
     return [node for node in walk(roots) if node.op == "chance"]
 
 
@@ -245,7 +245,10 @@ def uses_time(*roots: Expression) -> bool:
 
 
 def evaluate(roots: Sequence[Expression], leaf: Callable[[Expression], Array], xp: Any = np) -> list[Array]:
-    """The values of expressions, given those of their leaves. Undefined values are NaN, and random ones medians."""
+    """Return the values of expressions, given those of their leaves.
+
+    Undefined values are NaN, and random ones medians.
+    """
 
     def visit(node: Expression, operands: list[Array]) -> Array:
         if node.op == "number":

@@ -48,7 +48,7 @@ class CellsObjective(SimulatedObjective):
 
 
 class Snapshot(NamedTuple):
-    """The cells of one condition and time that have the same columns."""
+    """Holds the cells of one condition and time that have the same columns."""
 
     condition: int
     entries: Positions  # of those columns at that time, among all the times and columns

@@ -36,12 +36,12 @@ class Data:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """The conditions, the times and the columns."""
+        """Return the conditions, the times and the columns."""
         return int(self.condition_of_row.max()) + 1, len(self.times), len(self.labels)
 
     @property
     def knows_its_noise(self) -> bool:
-        """Or else the residuals must tell how noisy the data are."""
+        """Say whether the data's noise is known. If it is not, the residuals must tell."""
         return self.is_of_cells or self.sds is not None
 
     @property
@@ -56,7 +56,7 @@ class Data:
         return hashlib.sha256(repr([*self.conditions]).encode() + np.column_stack(arrays).tobytes()).hexdigest()
 
     def samples(self) -> Iterable[tuple[int, int, Floats]]:
-        """Each condition and time that has rows, with those as (row, column)."""
+        """Return each condition and time that has rows, with those as (row, column)."""
         keys, firsts = np.unique(self.condition_of_row * len(self.times) + self.time_of_row, return_index=True)
         for key, rows in zip(keys.tolist(), np.split(self.values, firsts[1:]), strict=True):
             yield key // len(self.times), key % len(self.times), rows
@@ -117,7 +117,7 @@ def _conditions_among(
 
 
 def _is_designed(times: Floats, counts: Floats, is_strict: bool) -> bool:
-    """Whether each value comes at every time, with about equally many rows. Or exactly so, if `is_strict`."""
+    """Say whether each value comes at every time, with about equally many rows. Or exactly so, if `is_strict`."""
     kinds = [np.unique(column, return_inverse=True) for column in (times, counts)]
     (times, time_of_row), (levels, level_of_row) = kinds
     if np.isnan(counts).any() or len(times) * len(levels) > len(counts):
@@ -167,12 +167,12 @@ def _arranged(table: Table, used: list[int], settings: list[str], labels: list[s
 
 
 def are_whole(values: Floats) -> Flags:
-    """(column,): whether each holds counts, apart from missing values."""
+    """Say for each column whether it holds counts, apart from missing values."""
     return np.asarray((np.nan_to_num(values) % 1 == 0).all(axis=0))
 
 
 def column_sizes(values: Floats) -> Floats:
-    """(column,): the largest value of each, or 1 if all are 0."""
+    """Return the largest value of each column, or 1 if all are 0."""
     largest = np.nanmax(np.abs(values), axis=0)
     return np.where(largest > 0, largest, 1)
 

@@ -82,7 +82,10 @@ class Means(Squares):
 
 
 class RoughMeans(Means):
-    """It is the same near the data. Far from them it compares logarithms, in which products of rates are linear."""
+    """Compares as `Means` does near the data.
+
+    Far from them it compares logarithms, in which products of rates are linear.
+    """
 
     def residuals(self, folds: Folds, centre: Folds) -> Floats:
         knee, mean = _KNEE * self.sizes, folds.means.mean(axis=0)

@@ -18,7 +18,7 @@ class Effort(NamedTuple):
 
 
 class Value(NamedTuple):
-    """The loss at one position: half a sum of squares, or a negative log-likelihood."""
+    """Holds the loss at one position: half a sum of squares, or a negative log-likelihood."""
 
     position: Floats
     loss: float
@@ -34,7 +34,7 @@ class Spent(NamedTuple):
 
 
 class Objective(abc.ABC):
-    """It is asked about many positions at once, so that they can share launches.
+    """Gives a loss, and is asked about many positions at once so that they can share launches.
 
     A position at which the model fails, or that the budget cannot pay for, gets None. The answers follow from the
     arguments and from `spent`, so setting that back repeats them.

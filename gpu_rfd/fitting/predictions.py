@@ -14,7 +14,7 @@ _MOST_BINS, _CONTINUOUS_BINS = 400, 40
 
 
 class Described(NamedTuple):
-    """Each is (condition, time, column)."""
+    """Holds the number, the mean and the standard deviation of some values, each as (condition, time, column)."""
 
     size: Floats
     mean: Floats
@@ -40,7 +40,10 @@ def described(data: Data, values: Floats) -> Described:
 
 
 class DisplayBins:
-    """They reach a little beyond the data. `edges` is (column, bin + 1), and means have no bins."""
+    """Holds the bins in which a result shows cells and runs. They reach a little beyond the data.
+
+    `edges` is (column, bin + 1), and means have no bins.
+    """
 
     def __init__(self, data: Data) -> None:
         self.data, values = data, data.values

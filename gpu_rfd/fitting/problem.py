@@ -14,7 +14,7 @@ from gpu_rfd.model import Model
 
 
 class Problem(NamedTuple):
-    """It says nothing of how runs and data are compared, or of how the best parameters are found."""
+    """Holds what is to be fitted. It says nothing of how runs and data are compared, or of how the best is found."""
 
     model: Model  # with any fitted parameters that only the formulas use
     data: Data

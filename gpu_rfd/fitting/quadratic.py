@@ -11,7 +11,10 @@ _DAMPINGS = np.append(0, np.geomspace(1e-14, 1, 180))  # a fifth apart, as share
 
 
 class Quadratic(NamedTuple):
-    """It is in the coordinates of a `Space`. Each field is (parameter, parameter), but for the gradient."""
+    """Holds a gradient and a curvature in the coordinates of a `Space`.
+
+    Each field is (parameter, parameter), but for the gradient.
+    """
 
     gradient: Floats
     curvature: Floats  # the noise of the slopes adds to it, which only makes a step more careful

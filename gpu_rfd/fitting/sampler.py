@@ -35,7 +35,7 @@ _MOST_SUMS = 2**23  # of one ensemble, beyond which the parameter sets are taken
 
 
 class Sample(NamedTuple):
-    """What the runs of one parameter set have shown. A set has several variants if it is a set of probes."""
+    """Holds what the runs of one parameter set have shown. A set has several variants if it is a set of probes."""
 
     means: Floats  # (fold, variant, condition, time, column), with any control variates
     shares: Floats  # (fold, variant, condition, bin): the histograms over their runs

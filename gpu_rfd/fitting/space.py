@@ -91,14 +91,14 @@ class Space:
 
     @np.errstate(all="ignore")
     def unrounded(self, position: Floats) -> Floats:
-        """The parameters' values, within their limits."""
+        """Return the parameters' values, within their limits."""
         values = np.where(self.is_logarithmic, np.exp(position), position * self.scales)
         values = np.where(position >= self.high - _ON_BOUND, self.limits[1], values)
         return np.where(position <= self.low + _ON_BOUND, self.limits[0], values)
 
     @np.errstate(all="ignore")
     def values(self, position: Floats) -> Floats:
-        """The same, with those that act in whole units a whole number of them from the model's value."""
+        """Return the same, with those that act in whole units a whole number of them from the model's value."""
         values = self.unrounded(position)
         if not self.units.any():
             return values
@@ -107,12 +107,12 @@ class Space:
         return np.where(self.units > 0, self.given + moves * self.units, values)
 
     def snapped(self, position: Floats) -> Floats:
-        """The nearest position that the parameters can take."""
+        """Return the nearest position that the parameters can take."""
         clipped = np.minimum(np.maximum(position, self.low), self.high)
         return np.where(self.units > 0, self.position(self.values(position)), clipped) if self.units.any() else clipped
 
     def slopes(self, position: Floats) -> Floats:
-        """Of the values by their coordinates."""
+        """Return the slopes of the values by their coordinates."""
         return np.where(self.is_logarithmic, self.unrounded(position), self.scales)
 
     @functools.cached_property
@@ -122,7 +122,7 @@ class Space:
         return middle, np.where(self.is_bounded, (self.high - self.low) / 4, _UNBOUNDED_SD)
 
     def starts(self, count: int, random: np.random.Generator) -> Floats:
-        """(start, parameter): the model's values if the bounds allow them, and then a Latin hypercube in the bounds."""
+        """Return the model's values if the bounds allow them, and then a Latin hypercube, as (start, parameter)."""
         given = self.position(np.clip(self.given, *self.limits))
         if not self.is_bounded.any():
             return given[None]
@@ -135,6 +135,6 @@ class Space:
 
 
 def _around(value: float) -> tuple[float, float]:
-    """The limits of a parameter without bounds."""
+    """Return the limits of a parameter without bounds."""
     factor = math.exp(_FARTHEST)
     return (value / factor, value * factor) if value > 0 else (value * factor, -value * factor)

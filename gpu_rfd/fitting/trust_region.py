@@ -25,7 +25,7 @@ _NEGLIGIBLE = 0.02  # of the loss. Such a gain is a step of a fifth of a standar
 
 
 class Candidate(NamedTuple):
-    """One of the positions that may become the estimate."""
+    """This is one of the positions that may become the estimate."""
 
     value: Value
     radius: float  # of its trust region

@@ -18,7 +18,7 @@ _ROUGHLY = 0.12  # exponents that differ by less are taken to be equal
 
 
 class _Directions(NamedTuple):
-    """The principal axes of what the data say, as columns, each with its standard deviation."""
+    """Holds the principal axes of what the data say, as columns, each with its standard deviation."""
 
     vectors: Floats
     sds: Floats  # which is VAGUE where they say nothing
@@ -33,7 +33,7 @@ class _Directions(NamedTuple):
 
 
 def _noise_beside_data(quadratic: Quadratic, directions: _Directions, dispersion: float) -> Floats:
-    """(direction, direction): the covariance that the runs add, in units of the data's standard deviations."""
+    """Return the covariance between directions that the runs add, in units of the data's standard deviations."""
     scaled = directions.vectors * directions.sds
     return np.asarray(scaled.T @ quadratic.gradient_noise @ scaled / dispersion**2)
 
@@ -63,7 +63,10 @@ class Verdict(NamedTuple):
 
 
 def determined_combinations(verdict: Verdict, position: Floats, space: Space) -> list[str]:
-    """Of the parameters that are not determined by themselves, such as "a*b". They hold near the estimate."""
+    """Name the determined combinations, such as "a*b", of the parameters that are not determined by themselves.
+
+    They hold near the estimate.
+    """
     loose = np.flatnonzero(~verdict.is_determined)
     variances, vectors = np.linalg.eigh(verdict.covariance[np.ix_(loose, loose)])
     values, labels = space.unrounded(position)[loose], [space.labels[index] for index in loose]
@@ -78,7 +81,7 @@ def determined_combinations(verdict: Verdict, position: Floats, space: Space) ->
 
 
 def _echelon(rows: Floats) -> Floats:
-    """Rows that span the same space, each with a 1 where the others have 0."""
+    """Return rows that span the same space, each with a 1 where the others have 0."""
     rows = rows.copy()
     for index in range(len(rows)):
         sizes = np.abs(rows[index:]).max(axis=0)
@@ -92,7 +95,7 @@ def _echelon(rows: Floats) -> Floats:
 
 
 def _as_formula(exponents: Floats, values: Floats, labels: list[str]) -> str:
-    """A product of powers, or a sum if the exponents are in proportion to the values."""
+    """Return a product of powers, or a sum if the exponents are in proportion to the values."""
     used = np.flatnonzero(np.abs(exponents) > _ROUGHLY)
     whole = np.round(exponents)
     powers = np.where(np.abs(exponents - whole) < _ROUGHLY, whole, np.round(exponents, 1))

@@ -39,7 +39,7 @@ def _unescape(name: str) -> str:
 
 
 def _with_imports(source: Source, imports: "itertools.count[int]") -> str:
-    """The text without comments and with its imports written in, so that all of it passes our checks."""
+    """Return the text without comments and with its imports written in, so that all of it passes our checks."""
 
     def imported(statement: re.Match[str]) -> str:
         if next(imports) > _MOST_IMPORTS:
@@ -55,7 +55,7 @@ def _with_imports(source: Source, imports: "itertools.count[int]") -> str:
 
 @dataclass
 class _Bracket:
-    """The lengths of chains of operators, within a bracket that is still open."""
+    """Holds the lengths of chains of operators, within a bracket that is still open."""
 
     operators: int = 0  # in its present argument
     inner: int = 0  # the longest in a bracket within that
@@ -67,7 +67,10 @@ class _Bracket:
 
 
 def _longest_chain(statement: str) -> int:
-    """The most operators on any way into a formula. The arguments of a function, such as pieces, do not add up."""
+    """Return the most operators on any way into a formula.
+
+    The arguments of a function, such as pieces, do not add up.
+    """
     brackets = [_Bracket()]
     for mark in [*re.findall(r"[-+*/^!&|(),]", statement), *")" * statement.count("(")]:
         if mark == "(":

@@ -9,7 +9,7 @@ TYPED_LAW = re.compile(r"(?:(?P<factor>.+)\*)?(?P<kind>Sat|MM|Hill)")
 
 
 def typed_law(kind: str, constants: list[Expression], reactants: list[str], size: float) -> Expression:
-    """The propensity, where `size` molecules make one of the file's units."""
+    """Return the propensity, where `size` molecules make one of the file's units."""
     fits = {
         "Sat": 1 <= len(constants) <= len(reactants) + 1,
         "MM": len(constants) == 2 and len(reactants) >= 2,

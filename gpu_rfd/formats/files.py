@@ -28,7 +28,7 @@ _DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, NotImplementedErro
 
 @dataclass(frozen=True)
 class Source:
-    """The text of a model, and a way to open the files that it refers to by relative path."""
+    """Holds the text of a model, and a way to open the files that it refers to by relative path."""
 
     text: str
     neighbour: Callable[[str], "Source"]
@@ -92,7 +92,7 @@ def _read_entry(archive: zipfile.ZipFile, name: str) -> Source:
 
 
 def _main_entry(archive: zipfile.ZipFile) -> str:
-    """The archive's master model, or else its only one."""
+    """Return the archive's master model, or else its only one."""
     names = archive.namelist()
     models = [name for name in names if name.lower().endswith((".xml", ".sbml", ".ant", ".net"))]
     if "manifest.xml" in names:

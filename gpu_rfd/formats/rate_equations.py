@@ -12,7 +12,10 @@ from gpu_rfd.model import Model
 
 
 class Formulas:
-    """Some resolved formulas, prepared for many evaluations. Names other than the `moving` ones keep their start."""
+    """Holds some resolved formulas, prepared for many evaluations.
+
+    Names other than the `moving` ones keep their start.
+    """
 
     def __init__(self, model: Model, moving: Sequence[str], roots: Sequence[Expression]) -> None:
         start, nodes = model.scope.initial_values([{}]), list(walk(roots))
@@ -30,7 +33,7 @@ class Formulas:
 
     @np.errstate(all="ignore")
     def __call__(self, time: float, values: Floats) -> Floats:
-        """From (name, ...) to (formula, ...)."""
+        """Turn (name, ...) into (formula, ...)."""
         known = [np.float64(time), *values, *self._constants]
         for op, operands in self._operations:
             known.append(compute(np, op, *[known[index] for index in operands]))
@@ -57,7 +60,7 @@ class RateEquations:
         )
 
     def slope(self, time: float, values: Floats, undefined: float = 0) -> Floats:
-        """From (name, k) to the same. A rate that is not finite counts as `undefined`."""
+        """Turn (name, k) into the same. A rate that is not finite counts as `undefined`."""
         values, slope = values.copy(), np.zeros(values.shape)
         values[: len(self.species)] = np.maximum(values[: len(self.species)], 0)
         rows, flows, changes = self._changes.T.astype(int)

@@ -42,7 +42,7 @@ class Reading(NamedTuple):
 
 
 def announced(model: Model, chosen_size: float | None = None) -> Model:
-    """Adds what was done to the laws to the model's notes, and gives them all in one warning."""
+    """Add what was done to the laws to the model's notes, and give them all in one warning."""
     notes = list(model.origin.notes)
     is_constant = constancy({*model.counted, *model.assigned})
     varying = {r for r in {r.rate for r in model.reactions} if r and not is_constant(model.scope.resolve(r, "a rate"))}

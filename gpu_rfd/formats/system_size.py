@@ -15,7 +15,7 @@ _HORIZON = 1e9
 
 
 def round_size(model: Model) -> float:
-    """1 or 3 times a power of ten, as a factor on the model's amounts."""
+    """Return 1 or 3 times a power of ten, as a factor on the model's amounts."""
     equations, start = RateEquations(model), model.scope.initial_values([{}])
     moving = equations.species
     doses = [model.scope.resolve(v, "an event") for e in model.events for n, v in e.assignments.items() if n in moving]
@@ -28,7 +28,10 @@ def round_size(model: Model) -> float:
 
 @np.errstate(all="ignore")
 def _peaks(equations: RateEquations) -> NDArray[np.float64]:
-    """Without events, and for as long as a fixed amount of work reaches. What never stops growing tells nothing."""
+    """Find the peaks without events, and for as long as a fixed amount of work reaches.
+
+    What never stops growing tells nothing.
+    """
     from scipy.integrate import BDF
 
     initial, slope = equations.initial, equations.slope

@@ -8,7 +8,7 @@ from gpu_rfd.errors import ModelError
 
 
 def checked_xml(text: str) -> str:
-    """The document, declared as UTF-8 and with its line numbers kept, if it is well formed and harmless."""
+    """Return the document, declared as UTF-8 and with its line numbers kept, if it is well formed and harmless."""
     opening = re.match(r"\s*(<\?xml\s.*?\?>)?", text, re.DOTALL)
     assert opening is not None
     text = '<?xml version="1.0" encoding="UTF-8"?>' + "\n" * opening[0].count("\n") + text[opening.end() :]

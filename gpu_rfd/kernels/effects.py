@@ -12,7 +12,7 @@ _CHEAP_DRAWS = ("uniform", "bernoulli")  # beside the geometric, which is writte
 
 
 class _Term(NamedTuple):
-    """What a completion needs of one row, and does to it."""
+    """Holds what a completion needs of one row, and does to it."""
 
     row: int
     need: int = 0
@@ -21,13 +21,13 @@ class _Term(NamedTuple):
 
 
 def _carried(network: Network) -> list[int]:
-    """For each store, the values that an entry carries."""
+    """Return for each store the values that an entry carries."""
     of_events = [len(event.assignments) * event.source.values_from_trigger_time for event in network.delayed_events]
     return [*(len(delay.bursts) for delay in network.delays), *of_events]
 
 
 def entry_size(network: Network) -> int:
-    """The numbers of a pending completion: its time, and the most values that any carries."""
+    """Return the numbers of a pending completion: its time, and the most values that any carries."""
     return 1 + max(_carried(network), default=0)
 
 

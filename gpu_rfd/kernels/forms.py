@@ -47,7 +47,10 @@ def forms_of(network: Network) -> Forms:
 
 
 def _formulas(network: Network) -> dict[int, tuple[Expression, ...]]:
-    """Each law's value and bounds. The two directions of a long law get the same ones, which halves their code."""
+    """Return each law's value and bounds.
+
+    The two directions of a long law get the same ones, which halves their code.
+    """
     formulas: dict[int, tuple[Expression, ...]] = {j: (law.propensity, *law.bounds) for j, law in network.laws.items()}
     for backward, forward in network.opposites.items():
         backward_nodes = set(walk(formulas[backward]))
@@ -70,7 +73,7 @@ def _form(propensity: Expression, bounds: list[Expression], rows: list[int], coe
 
 
 def code_of_forms(network: Network) -> list[str]:
-    """A struct for each form, and `with_form`, which picks one by its number."""
+    """Write a struct for each form, and `with_form`, which picks one by its number."""
     forms = forms_of(network).forms
     cases = [f"case {index}: return use(Form{index}{{}});" for index in range(len(forms))]
     dispatch = function("void with_form(int form, Use use)", ["switch (form) {", *cases, "}"])
@@ -91,13 +94,13 @@ def _struct(index: int, form: Form) -> str:
 
 @functools.lru_cache(maxsize=8)
 def form_sizes(network: Network) -> list[int]:
-    """In nodes."""
+    """Count the nodes of each form."""
     return [sum(1 for _ in walk([form.propensity, *form.bounds])) for form in forms_of(network).forms]
 
 
 @functools.lru_cache(maxsize=8)
 def unit_macros(network: Network, cores: int) -> tuple[str, ...]:
-    """For compiling on several cores: the lines that make the one source into each unit, or none if that would not pay.
+    """Return the lines that make the one source into each unit for several cores, or none if that would not pay.
 
     The first unit leaves the forms and the upkeep to the others, which get shares of about equal size.
     """

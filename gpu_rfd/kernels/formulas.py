@@ -23,7 +23,7 @@ _INFIX = {"add": " + ", "multiply": " * ", "divide": " / "}
 
 
 def shared_formulas(network: Network) -> list[str]:
-    """What all kernels need: the headers of the operators, the tables to look up in, the events and the trackers."""
+    """Return what all kernels need: the operators' headers, the lookup tables, the events and the trackers."""
     headers = ["lanes", "operators", "elementary"]
     if network.draws or network.firings_draw or network.contested:
         headers.append("draws")
@@ -59,7 +59,7 @@ def value_function(name: str, arguments: str, formula: Expression) -> str:
 
 
 def array_function(name: str, arguments: str, formulas: Sequence[Expression]) -> str:
-    """A function that fills an array. What the caller does not use, the compiler drops."""
+    """Return a function that fills an array. What the caller does not use, the compiler drops."""
     results = [(f"out[{index}] = {{}}", formula) for index, formula in enumerate(formulas)]
     return function(f"void {name}(Real* out, {arguments})", statements(results))
 
@@ -67,7 +67,10 @@ def array_function(name: str, arguments: str, formulas: Sequence[Expression]) ->
 def blocks_function(
     name: str, arguments: str, blocks: Sequence[Mapping[int, Expression]], quick: Container[Expression]
 ) -> str:
-    """A function that fills some entries of an array. Its first template argument is the number of their block."""
+    """Return a function that fills some entries of an array.
+
+    Its first template argument is the number of their block.
+    """
     lines = []
     for position, block in enumerate(blocks):
         results = [(f"out[{index}] = {{}}", formula) for index, formula in block.items()]
@@ -76,7 +79,7 @@ def blocks_function(
 
 
 def switch_function(name: str, arguments: str, formulas: Sequence[Expression]) -> str:
-    """A function that computes one of some formulas, by its number."""
+    """Return a function that computes one of some formulas, by its number."""
     cases = [f"case {k}: {{ {' '.join(statements([('return {}', formula)]))} }}" for k, formula in enumerate(formulas)]
     return function(
         f"Real {name}(int index, {arguments})", ["switch (index) {", *cases, "default: return Real{};", "}"]
@@ -84,14 +87,17 @@ def switch_function(name: str, arguments: str, formulas: Sequence[Expression]) -
 
 
 def table_function(name: str, values: Mapping[int, float] | Iterable[int], kind: str = "int") -> str:
-    """A constant table as a function, which works in device code and folds away when unrolled. It is 0 by default."""
+    """Return a constant table as a function, which works in device code and folds away when unrolled.
+
+    It is 0 by default.
+    """
     entries = values.items() if isinstance(values, Mapping) else enumerate(values)
     cases = [f"case {index}: return {int(value)};" for index, value in entries if value]
     return function(f"constexpr {kind} {name}(int index)", ["switch (index) {", *cases, "default: return 0;", "}"])
 
 
 def statements(results: Sequence[tuple[str, Expression]], quick: Container[Expression] = ()) -> list[str]:
-    """Lines that compute some formulas, each shared part once, and use each at once so that few wait in registers.
+    """Write lines that compute some formulas, each shared part once. Each is used at once, to spare registers.
 
     A result is a statement, such as "return {}", and the formula that fills it in. The last bits of the
     quotients and powers in `quick` do not matter.
@@ -159,7 +165,10 @@ def _all_formulas(network: Network) -> list[Expression]:
 
 
 def lookup_tables(formulas: Iterable[Expression]) -> list[str]:
-    """The numbers of each long `piecewise`. They are written as bits, because an infinity or a NaN has no literal."""
+    """Return the numbers of each long `piecewise`.
+
+    They are written as bits, because an infinity or a NaN has no literal.
+    """
     definitions = []
     for node in walk(formulas):
         if node.op == "table":

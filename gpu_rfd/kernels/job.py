@@ -14,12 +14,12 @@ _TYPES = {"u64": "u8", "i64": "i8", "i32": "i4", "double": "f8", "real": "f{size
 
 @functools.cache
 def source_file(name: str) -> str:
-    """A header, by its path within this package."""
+    """Return a header, by its path within this package."""
     return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
 class Field(NamedTuple):
-    """Of a struct that the host fills in."""
+    """Describes a field of a struct that the host fills in."""
 
     type: str
     is_pointer: bool
@@ -35,7 +35,7 @@ def _dtype(name: str, real_bytes: int) -> np.dtype[Any]:
 
 
 def _body(declaration: str, header: str = "shared/job.hpp") -> str:
-    """What stands between its braces, without the comments."""
+    """Return what stands between its braces, without the comments."""
     code = re.sub("//.*", "", source_file(header))
     return code.partition(declaration + " {")[2].partition("}")[0]
 
@@ -64,7 +64,7 @@ NETWORK_TABLES = (
 
 
 def packed_job(values: Mapping[str, float], real: np.dtype[Any], fields: Mapping[str, Field] = FIELDS) -> NDArray[Any]:
-    """The struct as an array of one element. Pointers are given as addresses."""
+    """Return the struct as an array of one element. Pointers are given as addresses."""
     if strays := values.keys() ^ fields.keys():
         raise TypeError(f"The host and the kernel disagree on the fields {sorted(strays)}.")
     layout = [(name, np.uint64 if field.is_pointer else field.dtype(real)) for name, field in fields.items()]

@@ -20,7 +20,7 @@ WARP = 32  # threads
 
 @dataclass(frozen=True)
 class Shape(abc.ABC):
-    """A group in one of the kernels.
+    """This is a group in one of the kernels.
 
     A *team* is the `lanes` that act together: a vector register, or some threads of a warp. A *slot* is the memory
     for one run at a time.
@@ -38,19 +38,19 @@ class Shape(abc.ABC):
     @property
     @abc.abstractmethod
     def workspace(self) -> int:
-        """The reals of each slot."""
+        """Return the reals of each slot."""
 
     @abc.abstractmethod
     def formulas(self) -> str:
-        """The C++ for the network's reactions, events and trackers."""
+        """Return the C++ for the network's reactions, events and trackers."""
 
     @abc.abstractmethod
     def tables(self) -> dict[str, NDArray[Any]]:
-        """The arrays that `job.NETWORK_TABLES` names."""
+        """Return the arrays that `job.NETWORK_TABLES` names."""
 
     @abc.abstractmethod
     def state_in(self, workspace: Array, slot: int, slots: int) -> Array:
-        """(row, padded variant), of a run that has failed."""
+        """Return the state (row, padded variant) of a run that has failed."""
 
     @property
     def real(self) -> np.dtype[np.floating]:
@@ -62,11 +62,11 @@ class Shape(abc.ABC):
 
     @property
     def padded_variants(self) -> int:
-        """With the spare lanes, which repeat the last variant."""
+        """Count the variants with the spare lanes, which repeat the last one."""
         return math.ceil(self.group.variants / self.lanes_per_run) * self.lanes_per_run
 
     def macros(self) -> dict[str, float]:
-        """What `generated/sizes.hpp` defines. Each kernel adds its own."""
+        """Return what `generated/sizes.hpp` defines. Each kernel adds its own."""
         network = self.group.network
         return {
             "DOUBLE_PRECISION": self.group.precision == "double",
@@ -90,7 +90,7 @@ def reference_limits(*names: str) -> dict[str, float]:
 
 
 def _row_macros(rows: StateRows) -> dict[str, int]:
-    """For each kind of row how many there are and where they start, as TRIGGERS and FIRST_TRIGGER."""
+    """Say for each kind of row how many there are and where they start, as TRIGGERS and FIRST_TRIGGER."""
     macros = {"ROWS": rows.size}
     for kind, block in vars(rows).items():
         macros[kind.upper()] = len(block)

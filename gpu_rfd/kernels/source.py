@@ -35,7 +35,7 @@ def generated_headers(shape: Shape, **macros: int) -> dict[str, str]:
 
 
 def joined(names: Sequence[str], generated: Mapping[str, str]) -> str:
-    """Some files, with all that they include written out in its place, the first time that it is met."""
+    """Return some files, with all that they include written out in its place, the first time that it is met."""
     seen: set[str] = set()
 
     def text_of(name: str) -> str:
@@ -59,7 +59,7 @@ def _kernel_source(target: str, generated: tuple[tuple[str, str], ...]) -> str:
 
 
 def cpu_sources(shape: Shape, cores: int) -> tuple[str, ...]:
-    """Units that make one library, and can be compiled at once."""
+    """Return units that make one library, and can be compiled at once."""
     source = kernel_source(shape)
     if shape.group.layout == "variants" and (units := unit_macros(shape.group.network, cores)):
         return tuple(macros + source for macros in units)

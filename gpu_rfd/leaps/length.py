@@ -62,7 +62,7 @@ class Unbiased:
 
 
 class Goal(NamedTuple):
-    """How precise an answer is to be."""
+    """Holds how precise an answer is to be."""
 
     runs: int
     rtol: float = 0
@@ -141,14 +141,14 @@ class Length(Unbiased):
 
     @np.errstate(all="ignore")
     def _excess(self, twins: Twins) -> float:
-        """The largest evident bias, over what is allowed."""
+        """Return the largest evident bias, over what is allowed."""
         of_all = [gaps.of(self._asked) for gaps in (twins.of_means, twins.of_contrasts, twins.of_variances) if gaps]
         ratios = [gaps.shown / self._allowed(gaps) for gaps in of_all]
         ratios += [of_reads for _, of_reads in self._shifts(twins)]
         return max(float(np.nan_to_num(ratio, posinf=1e9).max(initial=0)) for ratio in ratios)
 
     def _shifts(self, twins: Twins) -> Iterator[tuple[int | slice, Floats]]:
-        """For each observable with steps, how far what it reads is biased, over what its noise allows."""
+        """Yield for each observable with steps how far what it reads is biased, over what its noise allows."""
         of_steps: list[tuple[int | slice, list[int]]] = [(slice(1, None), [0])]
         if twins.of_means.bias.shape[-2] == len(self._labels):  # as there are no bins, or none yet
             of_steps = [(index, list(map(self._labels.index, names))) for index, names in self._stepped.items()]
@@ -196,7 +196,7 @@ def with_leaps(experiment: Experiment, **accuracies: float) -> Experiment:
 
 
 def _room(twins: Twins) -> float:
-    """By how much the leaps can be shortened before a run would count as stiff."""
+    """Return by how much the leaps can be shortened before a run would count as stiff."""
     return max(1, MOST_LEAPS / 10 / max(twins.trials, 1))
 
 

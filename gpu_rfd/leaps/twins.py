@@ -26,7 +26,7 @@ _ROUNDING = 1e-11  # of a value; a smaller gap is none
 
 
 class Gaps(NamedTuple):
-    """Of some estimates. Each is (time, observable, contrast), after any point."""
+    """Holds what the twins show of some estimates. Each is (time, observable, contrast), after any point."""
 
     bias: Floats
     bias_stderr: Floats
@@ -36,12 +36,12 @@ class Gaps(NamedTuple):
 
     @property
     def shown(self) -> Floats:
-        """The size of the bias where it is evident, and elsewhere 0."""
+        """Return the size of the bias where it is evident, and elsewhere 0."""
         return np.where(np.abs(self.bias) > self.evident, np.abs(self.bias), 0)
 
     @property
     def size(self) -> Floats:
-        """Of the estimate. One that passes through 0 keeps a tenth of its largest."""
+        """Return the size of the estimate. One that passes through 0 keeps a tenth of its largest."""
         size = np.abs(np.nan_to_num(self.value))
         return np.asarray(np.maximum(size, size.max(axis=-3, keepdims=True) / 10))
 
@@ -57,7 +57,10 @@ class Twins(NamedTuple):
 
 
 def twin_runs(runs: int, is_given: bool) -> int:
-    """For a main ensemble of so many. Nothing else vouches for a length that the user gives, so it gets more."""
+    """Return how many twin runs serve a main ensemble of so many.
+
+    Nothing else vouches for a length that the user gives, so it gets more.
+    """
     return max(_FEWEST_RUNS, min(runs // 4, _USUAL_RUNS), math.ceil(runs / (4 if is_given else 512)))
 
 

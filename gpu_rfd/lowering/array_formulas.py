@@ -21,7 +21,7 @@ class ArrayFormulas:
         self._with_a_law = np.array(list(network.laws), dtype=int)
 
     def values(self, formulas: Sequence[Expression], x: Array, t: Array = None, **others: Array) -> list[Array]:
-        """Each formula as (variant, run). `others` are the further arrays that they read, such as `window`."""
+        """Evaluate each formula as (variant, run). `others` are the further arrays that they read, such as `window`."""
         arrays = {"x": x, "c": self.coefficients, **others}
 
         def leaf(node: Expression) -> Array:
@@ -34,7 +34,7 @@ class ArrayFormulas:
         return [self.xp.broadcast_to(self.xp.asarray(value, dtype=x[0].dtype), x[0].shape) for value in values]
 
     def mass_action(self, x: Array) -> Array:
-        """(reaction, variant, run), with 0 for the reactions that have a law."""
+        """Return the propensities (reaction, variant, run), with 0 for the reactions that have a law."""
         network = self.network
         product = self.coefficients[network.rate_constant]
         for rows, offsets in zip(network.factor_rows.T, network.factor_offsets.T.astype(x.dtype), strict=True):
@@ -54,12 +54,15 @@ class ArrayFormulas:
         return mass_action
 
     def propensities(self, x: Array, t: Array) -> Array:
-        """(reaction, variant, run)"""
+        """Return the propensities as (reaction, variant, run)."""
         of_laws = self.values([law.propensity for law in self.network.laws.values()], x, t)
         return self.with_laws(self.mass_action(x), of_laws)
 
     def bounds(self, lower: Array, upper: Array, start: Array, end: Array) -> tuple[Array, Array]:
-        """Below and above the propensities, between two states and two times. Each is (reaction, variant, run)."""
+        """Bound the propensities from below and above, between two states and two times.
+
+        Each is (reaction, variant, run).
+        """
         formulas = [bound for law in self.network.laws.values() for bound in law.bounds]
         # Rows that are not counts have intervals of no width, so either end serves as their value.
         values = self.values(formulas, lower, lower=lower, upper=upper, window=(start, end))

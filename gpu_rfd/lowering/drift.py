@@ -53,14 +53,14 @@ class Drift:
         return len(self.rows)
 
     def amounts(self, formulas: ArrayFormulas, x: Floats, t: Floats) -> Floats:
-        """(quantity, variant, run), from states (row, variant, run)."""
+        """Return the amounts (quantity, variant, run) in states (row, variant, run)."""
         amounts = x[self.rows]
         for quantity, offset in zip(self.offsets, formulas.values(list(self.offsets.values()), x, t), strict=True):
             amounts[quantity] += offset
         return amounts
 
     def rates(self, formulas: ArrayFormulas, x: Floats, t: Floats) -> Floats:
-        """(flow, variant, run)"""
+        """Return the rates as (flow, variant, run)."""
         rates = np.zeros((self.flows, *x.shape[1:]))
         if len(self.network.laws) < len(self.network.reactions):
             rates[: len(self.network.reactions)] = formulas.mass_action(x)
@@ -69,7 +69,7 @@ class Drift:
         return rates
 
     def drifts(self, rates: Floats) -> Floats:
-        """From (flow, ...) to (quantity, ...)."""
+        """Turn (flow, ...) into (quantity, ...)."""
         order = np.argsort(self.changed, kind="stable")
         quantities, firsts = np.unique(self.changed[order], return_index=True)
         flows = np.repeat(np.arange(self.flows), np.diff(self.change_starts))
@@ -81,7 +81,7 @@ class Drift:
 
     @functools.cached_property
     def readers(self) -> dict[int, list[int]]:
-        """For each count that a law reads, the flows of those laws."""
+        """Return for each count that a law reads the flows of those laws."""
         readers: dict[int, list[int]] = {}
         for flow, law in self.laws.items():
             for row in indices_read([law], "x"):
@@ -90,7 +90,7 @@ class Drift:
         return readers
 
     def rises(self, formulas: ArrayFormulas, x: Floats, t: Floats) -> Iterator[Floats]:
-        """For each count in `readers`, by how much one more molecule raises its laws, as (flow, variant, run).
+        """Find for each count in `readers` by how much one more molecule raises its laws, as (flow, variant, run).
 
         For a Poisson count, the mean of that rise is the slope of the best line through the law.
         """

@@ -12,7 +12,7 @@ from gpu_rfd.model.equation import Equation
 
 
 def contested_species(model: Model) -> list[str]:
-    """Those that a completion consumes, and that a firing or an event may take first."""
+    """Return those that a completion consumes, and that a firing or an event may take first."""
     awaited = {name: None for r in model.reactions if r.then for name, n in model.changes_of(r.then).items() if n < 0}
     if not awaited:
         return []
@@ -21,7 +21,7 @@ def contested_species(model: Model) -> list[str]:
 
 
 def doubtful_needs(model: Model) -> set[str]:
-    """The species that a completion may lack: all but those that each reaction sets aside for its own completion."""
+    """Return the species that a completion may lack: all but those that each reaction sets aside for its own."""
     doubtful = set()
     for reaction in model.reactions:
         if reaction.then:

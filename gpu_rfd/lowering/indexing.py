@@ -38,7 +38,7 @@ _OF_TRIAL = chance("trial")
 
 
 def draw_counter_name(trigger_row: int) -> str:
-    """For an event's draw counter. No formula can name it."""
+    """Name an event's draw counter. No formula can name it."""
     return f"`counter {trigger_row}`"
 
 
@@ -70,7 +70,7 @@ class Indexer:
         return self.coefficients.setdefault(constant, len(self.coefficients))
 
     def formula(self, formula: Expression) -> Expression:
-        """A resolved formula, in elements of "x" and "c"."""
+        """Return a resolved formula, in elements of "x" and "c"."""
         return self._with_held_time(self._indexed(formula, is_law=False))[0]
 
     def _with_held_time(self, *formulas: Expression) -> list[Expression]:
@@ -112,7 +112,7 @@ class Indexer:
         return BoundedLaw(propensity, floor, ceiling, Interval(*ends), uses_time(propensity))
 
     def event(self, event: Event, trigger_row: int) -> IndexedEvent:
-        """Of one whose formulas are resolved.
+        """Index an event whose formulas are resolved.
 
         A variant counts its own draws. So the n-th firing shares its uniforms, whenever each variant has it.
         """
@@ -139,13 +139,16 @@ class Indexer:
         return IndexedEvent(event, trigger_row, trigger, priority, tuple(assignments), delay, on_scheduling)
 
     def effect(self, formula: Expression) -> Expression:
-        """A resolved size or delay. A firing's first draw inverts the trial's uniform, and the others hashes of it."""
+        """Return a resolved size or delay.
+
+        A firing's first draw inverts the trial's uniform, and the others hashes of it.
+        """
         later = {leaf: 2.0 ** leaf.value[1] for leaf in chances_in(formula) if leaf.value[1]}  # which rounds nowhere
         uniforms = {leaf: apply("hashed", _OF_TRIAL * factor) for leaf, factor in later.items()}
         return self.formula(substitute([formula], uniforms)[0])
 
     def _hoisted(self, node: Expression, is_law: bool) -> Expression:
-        """A constant as a coefficient. In a law so are numbers, which lets laws of one form share their code."""
+        """Return a constant as a coefficient. In a law so are numbers, which lets laws of one form share their code."""
         if not self.is_constant(node) or node.op == "table":
             return node
         if node.op == "number" and (not is_law or node.value in (0, 1) or not math.isfinite(node.value)):

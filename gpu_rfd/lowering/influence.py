@@ -18,12 +18,15 @@ from gpu_rfd.model import Model
 
 
 def may_influence(model: Model, names: Sequence[str], labels: Sequence[str]) -> Flags:
-    """(observable, parameter). Where it is false, the derivative is exactly 0."""
+    """Say which observables the parameters may influence, as (observable, parameter).
+
+    Where it is false, the derivative is exactly 0.
+    """
     network = lower(model)
     dependents = [model.scope.dependents(name) for name in names]
 
     def at_start(used: Collection[str]) -> Flags:
-        """(parameter,): whether it moves the value at time 0 of any of these names."""
+        """Say for each parameter whether it moves the value at time 0 of any of these names."""
         return np.array([not followers.isdisjoint(used) for followers in dependents], dtype=bool)
 
     coefficients = np.array([at_start(names_in(coefficient)) for coefficient in network.coefficients])

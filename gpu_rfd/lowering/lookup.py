@@ -26,7 +26,7 @@ _COMPARISONS = ("less", "less_equal", "equal")
 
 
 def with_lookups(formula: Expression) -> Expression:
-    """The same function, with each long chain of tests replaced by something faster."""
+    """Return the same function, with each long chain of tests replaced by something faster."""
     choices = [node for node in walk([formula]) if node.op in ("if", "piecewise")]
     if len(choices) < _FEWEST_PIECES and all(node.op == "if" for node in choices):
         return formula
@@ -46,7 +46,7 @@ def with_lookups(formula: Expression) -> Expression:
 
 
 def _chain(node: Expression) -> tuple[list[Piece], Expression]:
-    """The pieces of nested choices in the order of their tests, and the value if none holds."""
+    """Return the pieces of nested choices in the order of their tests, and the value if none holds."""
     pieces: list[Piece] = []
     while node.op in ("if", "piecewise"):
         *operands, otherwise = node.args
@@ -98,7 +98,7 @@ def _looked_up(pieces: Sequence[Piece], otherwise: Expression) -> Expression | N
 
 
 def _form(value: Expression) -> tuple[Expression, list[float]]:
-    """The formula with a blank in place of each number, and those numbers."""
+    """Return the formula with a blank in place of each number, and those numbers."""
     numbers: list[float] = []
 
     def blanked(node: Expression) -> Expression:
@@ -111,7 +111,7 @@ def _form(value: Expression) -> tuple[Expression, list[float]]:
 
 
 def _by_form(values: list[Expression], breaks: np.ndarray, variable: Expression) -> Expression | None:
-    """The value of the cell that the variable is in. `breaks` lie between the cells.
+    """Return the value of the cell that the variable is in. `breaks` lie between the cells.
 
     Values of one form share their code, and look up their numbers. It is None if there are too many forms.
     """

@@ -25,7 +25,7 @@ _NONE = Tracking()
 
 
 class _Channel(NamedTuple):
-    """One reaction of the network. A model's reaction gives two if it may run backward."""
+    """This is one reaction of the network. A model's reaction gives two if it may run backward."""
 
     reaction: Reaction
     rate_constant: int  # a coefficient, which is 0 if there is a law
@@ -95,7 +95,7 @@ def lower(
 def _state_rows(
     model: Model, tracking: Tracking, events: Sequence[Event]
 ) -> tuple[StateRows, tuple[str, ...], tuple[str, ...]]:
-    """The rows, the names of the named ones, and those of the draw counters. What never changes gets no row."""
+    """Return the rows, the names of the named ones, and those of the draw counters. What never changes gets no row."""
     moving = model.reacting.union(model.assigned)
     stores = sum(bool(each.delay) for each in model.reactions) + sum(bool(event.delay) for event in events)
     counts = [name for name in model.counted if name in moving] + [name for name, _ in tracking.counters]
@@ -157,7 +157,7 @@ def _channels(model: Model, indexer: Indexer, counters: Counters) -> Iterator[_C
 
 
 def _plain_mass_action(model: Model, reaction: Reaction, counts: set[str], indexer: Indexer) -> Product | None:
-    """A shortcut for the bulk of a large network: distinct reactants at a constant rate."""
+    """Take a shortcut for the bulk of a large network, which has distinct reactants at a constant rate."""
     if reaction.rate is None or not all(n == 1 and name in counts for name, n in reaction.reactants.items()):
         return None
     rate = model.scope.resolve(reaction.rate, "a reaction")
@@ -177,7 +177,7 @@ def _by_rarest_reactant(channels: Sequence[_Channel], rows: StateRows) -> list[_
 
 
 def _padded(lists: Sequence[list[tuple[int, int]]], rows: StateRows) -> tuple[Indices, Floats]:
-    """Lists of (row, number) as two tables (list, k). Short ones end in the constant row, with the number 0."""
+    """Turn lists of (row, number) into two tables (list, k). Short ones end in the constant row, with the number 0."""
     width = max(1, *map(len, lists))
     padding = (rows.constant, 0)
     table = np.array([pairs + [padding] * (width - len(pairs)) for pairs in lists], dtype=np.int64)
@@ -200,7 +200,10 @@ def _is_tracked(
     stoichiometry: Floats,
     bursts: Sequence[Burst],
 ) -> Flags:
-    """(reaction,). One that leaves each tracked sum as it is, as A -> B does with A + B, need not update them."""
+    """Flag each reaction that a tracker must follow.
+
+    One that leaves each tracked sum as it is, as A -> B does with A + B, need not update them.
+    """
     is_tracked = np.zeros(len(changed_rows), bool)
     for terms in largest_sums([tracker.update for tracker in trackers], row_of):
         summed_rows, weights = zip(*terms, strict=True)

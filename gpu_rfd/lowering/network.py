@@ -28,7 +28,7 @@ WINDOW = Interval(element("window", 0), element("window", 1))
 
 
 class BoundedLaw(NamedTuple):
-    """A rate law that is not mass action, with formulas that bound it."""
+    """This is a rate law that is not mass action, with formulas that bound it."""
 
     propensity: Expression
     floor: Expression  # over the window of time, at the exact counts
@@ -55,7 +55,7 @@ class Burst(NamedTuple):
 
 
 class Delay(NamedTuple):
-    """Of a reaction. Pairs are a row and a number."""
+    """Describes the delay of a reaction. Pairs are a row and a number."""
 
     reaction: int
     duration: Expression
@@ -65,7 +65,7 @@ class Delay(NamedTuple):
 
 
 class Tracker(NamedTuple):
-    """A row that follows an observable of the whole path; see `trackers.py`."""
+    """This is a row that follows an observable of the whole path; see `trackers.py`."""
 
     name: str
     row: int
@@ -75,7 +75,7 @@ class Tracker(NamedTuple):
 
 
 class Ragged(NamedTuple):
-    """Lists of indices, end to end. List `i` is `entries[starts[i] : starts[i + 1]]`."""
+    """Holds lists of indices, end to end. List `i` is `entries[starts[i] : starts[i + 1]]`."""
 
     starts: Indices
     entries: Indices
@@ -91,17 +91,17 @@ class Ragged(NamedTuple):
 
     @property
     def owners(self) -> NDArray[np.intp]:
-        """For each entry, the list that it is in."""
+        """Return for each entry the list that it is in."""
         return np.repeat(np.arange(len(self.starts) - 1), self.lengths)
 
 
 def indices_read(formulas: Iterable[Expression], array: str) -> list[int]:
-    """The elements of one array that some formulas read, in the order in which they first do."""
+    """Return the elements of one array that some formulas read, in the order in which they first do."""
     return [node.value[1] for node in walk(formulas) if node.op == "element" and node.value[0] == array]
 
 
 def parts_of_time(formulas: Sequence[Expression]) -> list[Expression]:
-    """The largest parts that read the window, and nothing of the state."""
+    """Return the largest parts that read the window, and nothing of the state."""
     arrays: dict[Expression, frozenset[str]] = {}
 
     def visit(node: Expression, args: list[frozenset[str]]) -> frozenset[str]:
@@ -116,7 +116,7 @@ def parts_of_time(formulas: Sequence[Expression]) -> list[Expression]:
 
 
 def count_intervals(rows: StateRows) -> dict[Expression, Interval]:
-    """Each count and each continuous variable, with the interval over which a bound must hold."""
+    """Return each count and each continuous variable, with the interval over which a bound must hold."""
     moving = (*rows.counts, *rows.variables)
     return {element("x", row): Interval(element("lower", row), element("upper", row)) for row in moving}
 
@@ -126,7 +126,7 @@ def _all_of(conditions: Sequence[Expression]) -> Expression:
 
 
 def _keep_their_values(events: Sequence[IndexedEvent], ranges: Mapping[Expression, Interval]) -> Expression:
-    """Whether each trigger is sure to stay as it is remembered, while its inputs vary over the ranges."""
+    """Say whether each trigger is sure to stay as it is remembered, while its inputs vary over the ranges."""
     conditions = []
     for event, bounds in zip(events, enclose([event.trigger for event in events], ranges), strict=True):
         conditions += [apply("equal", end, element("x", event.trigger_row)) for end in bounds]
@@ -135,7 +135,7 @@ def _keep_their_values(events: Sequence[IndexedEvent], ranges: Mapping[Expressio
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """The reactions and events of a model, over a state whose rows are `rows`.
+    """Holds the reactions and events of a model, over a state whose rows are `rows`.
 
     All that is constant during a run is gathered into `coefficients`, which are run-time data. Mass action is in
     tables: the propensity of reaction j is `c[rate_constant[j]] * prod(x[factor_rows[j]] - factor_offsets[j])`. So
@@ -182,7 +182,10 @@ class Network:
         return hash(self._structure)
 
     def initial_state(self, values: Mapping[str, Floats], variants: int) -> Floats:
-        """(row, variant), from each name's value in each variant. Rows of a kind that is not set here start at 0."""
+        """Return the state (row, variant), from each name's value in each variant.
+
+        Rows of a kind that is not set here start at 0.
+        """
         state = np.zeros((self.rows.size, variants))
         for row, name in zip(self.rows.named, self.row_names, strict=True):
             state[row] = self.own_starts[name] if name in self.own_starts else values[name]
@@ -193,17 +196,17 @@ class Network:
 
     @property
     def row_of(self) -> dict[str, int]:
-        """For the names of the model."""
+        """Return the row of each name of the model."""
         return dict(zip(self.row_names, self.rows.named, strict=True))
 
     @property
     def draws(self) -> bool:
-        """Whether an event draws random values."""
+        """Say whether an event draws random values."""
         return bool(self.rows.draw_counters)
 
     @property
     def effects(self) -> list[Expression]:
-        """What firings evaluate: the sizes of the bursts, and then for each delay its duration and its own sizes."""
+        """Return what firings evaluate: the sizes of the bursts, and then each delay's duration and sizes."""
         later = [f for delay in self.delays for f in (delay.duration, *(burst.size for burst in delay.bursts))]
         return [*(burst.size for burst in self.bursts), *later]
 
@@ -217,7 +220,7 @@ class Network:
 
     @property
     def stores(self) -> int:
-        """Of pending completions: one for each delayed reaction, and then one for each delayed event."""
+        """Count the stores of pending completions: one for each delayed reaction and each delayed event."""
         return len(self.rows.next_dues)
 
     @property
@@ -234,24 +237,27 @@ class Network:
 
     @property
     def timed(self) -> bool:
-        """Whether a propensity depends on time."""
+        """Say whether a propensity depends on time."""
         return bool(self.timed_laws)
 
     @property
     def entries_per_variant(self) -> int:
-        """The propensities and rows of one variant: a measure of what a trial must hold."""
+        """Return the propensities and rows of one variant: a measure of what a trial must hold."""
         return len(self.reactions) + self.rows.size
 
     @property
     def stoichiometry_matrix(self) -> NDArray[np.int64]:
-        """(row, reaction), for back ends that unroll the network."""
+        """Return the stoichiometry as (row, reaction), for back ends that unroll the network."""
         matrix = np.zeros((self.rows.size, len(self.reactions)), dtype=np.int64)
         np.put_along_axis(matrix, self.changed_rows.T, self.stoichiometry.T, axis=0)
         return matrix
 
     @functools.cached_property
     def reads(self) -> Indices:
-        """(reaction, k): the rows that a reaction reads, in rising order. It is `dependents` turned round."""
+        """Return the rows that each reaction reads, in rising order, as (reaction, k).
+
+        It is `dependents` turned round.
+        """
         by_reaction = np.argsort(self.dependents.entries, kind="stable")
         reactions, rows = self.dependents.entries[by_reaction], self.dependents.owners[by_reaction]
         place = np.arange(len(reactions)) - np.searchsorted(reactions, reactions)
@@ -261,26 +267,29 @@ class Network:
 
     @functools.cached_property
     def opposites(self) -> dict[int, int]:
-        """For a law that is 0 whenever an earlier one is not, that earlier one."""
+        """Return the earlier law for each law that is 0 whenever an earlier one is not."""
         position = {id(jump.reaction): j for j, jump in self.jumps.items()}
         found = {j: position.get(id(self.jumps[j].opposite), j) for j in self.laws}
         return {j: opposite for j, opposite in found.items() if opposite < j}
 
     @functools.cached_property
     def is_watched(self) -> Flags:
-        """(row,): whether a trigger reads it."""
+        """Say for each row whether a trigger reads it."""
         return np.isin(np.arange(self.rows.size), indices_read([event.trigger for event in self.events], "x"))
 
     @functools.cached_property
     def unread_counts(self) -> list[int]:
-        """Those that nothing consumes, and that no propensity or rate rule reads. A leap may raise them from 0."""
+        """Return those that nothing consumes, and that no propensity or rate rule reads.
+
+        A leap may raise them from 0.
+        """
         consumed = self.changed_rows[self.stoichiometry < 0].tolist()
         read = {*consumed, *indices_read([rule.propensity for rule in self.rate_rules], "x")}
         return [row for row in self.rows.counts if row not in read and not self.dependents.lengths[row]]
 
     @functools.cached_property
     def whole_counts(self) -> list[int]:
-        """Those of which some formula can take no fraction."""
+        """Return those of which some formula can take no fraction."""
         formulas = [*self.effects, *(law.propensity for law in (*self.laws.values(), *self.rate_rules))]
         for event in self.events:
             formulas += [event.trigger, *dict(event.assignments).values()]
@@ -295,42 +304,42 @@ class Network:
         return (array == "x" and index in self.rows.counts) or (array == "c" and index in self.not_negative)
 
     def propensity(self, j: int) -> Expression:
-        """One reaction's propensity as a formula, for back ends that unroll the network."""
+        """Return one reaction's propensity as a formula, for back ends that unroll the network."""
         if j in self.laws:
             return self.laws[j].propensity
         return apply("multiply", element("c", int(self.rate_constant[j])), *self.factors(j))
 
     def factors(self, j: int) -> list[Expression]:
-        """Of a reaction of mass action."""
+        """Return the factors of a reaction of mass action."""
         pairs = zip(self.factor_rows[j].tolist(), self.factor_offsets[j].tolist(), strict=True)
         return [element("x", row) - offset for row, offset in pairs if row != self.rows.constant]
 
     @functools.cached_property
     def timed_events(self) -> list[IndexedEvent]:
-        """Those whose triggers depend on time."""
+        """Return those whose triggers depend on time."""
         return [event for event in self.events if uses_time(event.trigger)]
 
     @property
     def triggers_steady(self) -> Expression:
-        """Whether no trigger can change during the window."""
+        """Say whether no trigger can change during the window."""
         return _keep_their_values(self.timed_events, {TIME: WINDOW})
 
     @property
     def triggers_quiet(self) -> Expression:
-        """The same, for any counts within their fluctuation intervals."""
+        """Do the same for any counts within their fluctuation intervals."""
         return _keep_their_values(self.events, {**count_intervals(self.rows), TIME: WINDOW})
 
     @property
     def triggers_unchanged(self) -> Expression:
-        """Whether every trigger has, at this time, the value that is remembered for it."""
+        """Say whether every trigger has, at this time, the value that is remembered for it."""
         return _all_of([apply("equal", event.trigger, element("x", event.trigger_row)) for event in self.timed_events])
 
     @property
     def laws_safe(self) -> Expression:
-        """Whether no law of time can turn negative during the window."""
+        """Say whether no law of time can turn negative during the window."""
         return _all_of([apply("less_equal", 0, law.floor) for law in self.timed_laws.values()])
 
     @property
     def laws_valid(self) -> Expression:
-        """Whether at this time every law of time is defined and not negative."""
+        """Say whether at this time every law of time is defined and not negative."""
         return _all_of([apply("less_equal", 0, law.propensity) for law in self.timed_laws.values()])

@@ -15,7 +15,7 @@ from gpu_rfd.model.laws import constancy
 
 
 def resolve_observable(model: Model, label: str, may_draw: bool = True) -> Expression:
-    """The formula that a label stands for. The label is a name or a formula, and may use a file's titles."""
+    """Return the formula that a label stands for. The label is a name or a formula, and may use a file's titles."""
     what = f"the observable {label!r}"
     try:
         name = model.id_of(label, is_observed=True)
@@ -44,7 +44,10 @@ def _with_reactions_found(model: Model, formula: Expression) -> Expression:
 
 
 def _reactions_named(model: Model, name: str) -> list[int]:
-    """Their positions. There are several if a file's fractional stoichiometry made J into J.1, J.2 and so on."""
+    """Return the positions of the reactions of a name.
+
+    There are several if a file's fractional stoichiometry made J into J.1, J.2 and so on.
+    """
     found = [
         index
         for index, reaction in enumerate(model.reactions)
@@ -57,7 +60,7 @@ def _reactions_named(model: Model, name: str) -> list[int]:
 
 
 class Observed(NamedTuple):
-    """What is asked for. It comes before the network, since observables of the whole path add rows to that."""
+    """Holds what is asked for. It comes before the network, since observables of the whole path add rows to that."""
 
     labels: list[str]
     formulas: list[Expression]  # as they are meant, with a counter's name for each `firings`

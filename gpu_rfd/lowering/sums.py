@@ -8,7 +8,7 @@ Terms = list[tuple[int, float]]  # rows, with their weights
 
 
 def weighted_sum(node: Expression, row_of: Mapping[str, int]) -> Terms | None:
-    """The terms of a formula such as A + 2*B, or None if it is anything else."""
+    """Return the terms of a formula such as A + 2*B, or None if it is anything else."""
     terms = []
     for term in terms_of(node):
         weight = 1.0
@@ -21,7 +21,7 @@ def weighted_sum(node: Expression, row_of: Mapping[str, int]) -> Terms | None:
 
 
 def largest_sums(formulas: Iterable[Expression], row_of: Mapping[str, int]) -> Iterator[Terms]:
-    """The outermost weighted sums in some formulas. While these keep their values, so do the formulas."""
+    """Return the outermost weighted sums in some formulas. While these keep their values, so do the formulas."""
     pending, seen = list(formulas), set()
     while pending:
         node = pending.pop()

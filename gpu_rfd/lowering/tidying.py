@@ -16,7 +16,7 @@ _MULTIPLIED_POWERS = (2, 3, 4)
 
 
 def is_multiplied_power(node: Expression) -> bool:
-    """Whether it is a small whole power, which is computed by multiplying."""
+    """Say whether it is a small whole power, which is computed by multiplying."""
     return node.op == "power" and node.args[1].op == "number" and node.args[1].value in _MULTIPLIED_POWERS
 
 
@@ -52,7 +52,7 @@ class Tidier:
         self._done: dict[tuple[Expression, bool], Expression] = {}
 
     def tidy(self, node: Expression, any_sign: bool = False) -> Expression:
-        """With `any_sign`, it does not matter to which side of 0 a tiny value falls."""
+        """Tidy a formula. With `any_sign`, it does not matter to which side of 0 a tiny value falls."""
         if (node, any_sign) not in self._done:
             self._done[node, any_sign] = self._rewritten(node, any_sign)
         return self._done[node, any_sign]
@@ -73,7 +73,7 @@ class Tidier:
         return apply(node.op, *(self.tidy(arg, is_safe or (any_sign and passes_on)) for arg in node.args))
 
     def _within_functions(self, node: Expression) -> Expression:
-        """For a term that must keep its last bits: only the arguments of inexact functions are rewritten."""
+        """Rewrite only the arguments of inexact functions, for a term that must keep its last bits."""
         if node.op in _INEXACT:
             return apply(node.op, self.tidy(node.args[0]))
         if node.op in ("multiply", "negative"):
@@ -81,14 +81,14 @@ class Tidier:
         return node
 
     def _sum(self, node: Expression, any_sign: bool) -> Expression:
-        """As (other terms) + constant."""
+        """Write a sum as (other terms) + constant."""
         terms = [self.tidy(term, any_sign) for term in node.args]
         terms = [part for term in terms for part in (terms_of(term))]
         constant = apply("add", *filter(self.is_constant, terms))
         return apply("add", *(term for term in terms if not self.is_constant(term)), constant)
 
     def _quotient(self, node: Expression, any_sign: bool) -> Expression:
-        """As ±(constant × factors) / (other factors)."""
+        """Write a quotient as ±(constant × factors) / (other factors)."""
         constant, sign = ONE, 1
         above: list[Expression] = []
         below: list[Expression] = []

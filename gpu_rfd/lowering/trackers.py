@@ -28,7 +28,7 @@ from gpu_rfd.lowering.crossings import with_crossings
 
 
 class Tracked(NamedTuple):
-    """A tracker in the model's names."""
+    """This is a tracker in the model's names."""
 
     name: str
     update: Expression  # its new value
@@ -42,7 +42,7 @@ Counters = tuple[tuple[str, int], ...]  # the name of a count, and the position 
 
 
 class Tracking(NamedTuple):
-    """All that some observables add to a network."""
+    """Holds all that some observables add to a network."""
 
     trackers: Trackers = ()
     counters: Counters = ()
@@ -64,7 +64,7 @@ class _Gatherer:
         self.trackers: list[Tracked] = []
 
     def _row(self, key: object, update: Callable[[Expression], Expression], *of_integral: Expression) -> Expression:
-        """The name of a tracker. `update` gives its new value from the one that it had before."""
+        """Return the name of a tracker. `update` gives its new value from the one that it had before."""
         if key not in self.rows:
             row = self.rows[key] = symbol(f"`tracker {len(self.rows)}`")  # which no formula can name
             self.trackers.append(Tracked(row.value, update(row), *of_integral))
@@ -104,7 +104,7 @@ class _Gatherer:
 
 
 def with_counters(formulas: Sequence[Expression]) -> tuple[list[Expression], Counters]:
-    """With the name of a further count in place of each reaction's firings."""
+    """Put the name of a further count in place of each reaction's firings."""
     positions = {node: int(node.args[1].value) for node in walk(formulas) if node.op == "fired"}
     names = {node: symbol(f"`firings {position}`") for node, position in positions.items()}
     counters = tuple((names[node].value, position) for node, position in positions.items())
@@ -114,7 +114,7 @@ def with_counters(formulas: Sequence[Expression]) -> tuple[list[Expression], Cou
 def tracked(
     formulas: Sequence[Expression], is_constant: Callable[[Expression], bool], restarted: Container[str]
 ) -> tuple[list[Expression], Tracking]:
-    """The formulas in terms of the state at the output time, and what that needs.
+    """Return the formulas in terms of the state at the output time, and what that needs.
 
     `restarted` are the counters that a burn-in raises, although they count from time 0.
     """
@@ -127,7 +127,7 @@ def tracked(
 
 
 def tests_in(formulas: Sequence[Expression]) -> tuple[Expression, ...]:
-    """Those of `reached` and `first_time`."""
+    """Return the tests of `reached` and `first_time`."""
     return tuple(dict.fromkeys(node.args[0] for node in walk(formulas) if node.op in _OF_TESTS))
 
 
@@ -136,7 +136,10 @@ def dose_name(count: str) -> str:
 
 
 def dose_trackers(counts: Sequence[str]) -> Trackers:
-    """For each count, all that events and completions have added to it. Theirs is a change that comes with the mark."""
+    """Track for each count all that events and completions have added to it.
+
+    Theirs is a change that comes with the mark.
+    """
     trackers = [Tracked(EVENT_MARK, ZERO)] if counts else []
     for count in counts:
         last, dose = symbol(f"`last {count}`"), symbol(dose_name(count))
@@ -169,7 +172,7 @@ def check_trackable(
 
 
 def at_an_instant(formula: Expression, span: float) -> Expression:
-    """A formula of one state that responds somewhat as the observable of the path does, for judging scales."""
+    """Return a formula of one state that responds somewhat as the observable of the path does, for judging scales."""
 
     def visit(node: Expression, args: list[Expression]) -> Expression:
         if node.op not in OF_PATHS:

@@ -19,14 +19,14 @@ def _is_open(index: int) -> str:
 
 
 def watching_values(tracking: Tracking) -> dict[str, float]:
-    """What the watching events assign, with its start."""
+    """Return what the watching events assign, with its start."""
     if not (count := len(tracking.deciding)):
         return {}
     return {GOES_ON: 1, _OPEN_TESTS: count} | {_is_open(index): 1 for index in range(count)}
 
 
 def events_of(model: Model, tracking: Tracking, holds_time: bool) -> list[Event]:
-    """With their formulas resolved."""
+    """Return the events with their formulas resolved."""
     events = [event.rewritten(lambda formula: model.scope.resolve(formula, "an event")) for event in model.events]
     if tracking.deciding:
         events = [_while_going_on(event) for event in events]
@@ -47,7 +47,7 @@ def _while_going_on(event: Event) -> Event:
 
 
 def watched_by_leaps(model: Model, observed: Sequence[Expression]) -> tuple[Expression, ...]:
-    """What no leap may pass unseen: the tests of the observables, and the switches in time within the rates."""
+    """Return what no leap may pass unseen: the tests of the observables, and the switches in time within the rates."""
     written = dict.fromkeys([*(reaction.formula for reaction in model.reactions), *model.rate_rules.values()])
     moving, switches = {*model.counted, *model.rate_rules}, []
     for node in walk([model.scope.resolve(formula, "a rate") for formula in written]):

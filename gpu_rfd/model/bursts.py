@@ -27,7 +27,7 @@ def sizes_in(reactions: Iterable[Reaction], scope: Scope) -> dict[Expression, st
 def whole_parts(
     size: Expression, counts: Container[str], is_constant: Callable[[Expression], bool], what: str
 ) -> Iterator[Expression]:
-    """The constants that must be whole numbers for the size to be one, such as n in `n + poisson(b)`."""
+    """Return the constants that must be whole numbers for the size to be one, such as n in `n + poisson(b)`."""
     if is_constant(size):
         yield size
     elif size.op in _KEEP_WHOLE:
@@ -47,7 +47,10 @@ def _is_whole(node: Expression, counts: Container[str]) -> bool:
 
 
 def mean_of(size: Expression) -> Expression | None:
-    """Over its draws, which are independent, in a given state. It is None if that has no simple formula."""
+    """Return a size's mean over its draws, which are independent, in a given state.
+
+    It is None if that has no simple formula.
+    """
 
     def visit(node: Expression, means: list[Expression | None]) -> Expression | None:
         if not chances_in(node):

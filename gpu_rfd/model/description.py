@@ -13,7 +13,7 @@ _UNFOLDED_ROWS, _MOST_ROWS = 30, 300
 
 
 def titled(name: str, title: str | None) -> str:
-    """An id, with the name that people gave it where that says more."""
+    """Return an id, with the name that people gave it where that says more."""
 
     def letters(text: str) -> str:
         return "".join(filter(str.isalnum, text.lower()))

@@ -23,14 +23,14 @@ from gpu_rfd.model.reaction import Reaction
 
 
 class Draw(NamedTuple):
-    """A random value, and where it stands."""
+    """Holds a random value, and where it stands."""
 
     node: Expression
     owner: str  # as an error names it
     varying: frozenset[str] = frozenset()  # the names that may have changed by the time it is made
 
     def is_known(self, formula: Expression) -> bool:
-        """At time 0."""
+        """Say whether its arguments are known at time 0."""
         return self.varying.isdisjoint(names_in(formula)) and not (self.varying and uses_time(formula))
 
 
@@ -69,7 +69,7 @@ def with_named_chances(formula: Expression) -> tuple[Expression, list[str]]:
 
 
 def refuse_draws(formula: Expression, what: str) -> None:
-    """For a place in which no random value may stand."""
+    """Refuse a random value in a place where none may stand."""
     for draw in draws_in(formula, what):
         raise ModelError(
             f"There is a random value, {draw.node.op}(...), in {what}, where it would be drawn at every instant. "
@@ -88,7 +88,7 @@ def refuse_draws_beyond_the_kernels(formula: Expression, what: str) -> None:
 
 
 def refuse_paths(formulas: Iterable[Expression], what: str) -> None:
-    """For a place in which no observable of the whole path may stand."""
+    """Refuse an observable of the whole path in a place where none may stand."""
     for node in walk(formulas):
         if node.op in OF_PATHS:
             raise ModelError(
@@ -98,7 +98,7 @@ def refuse_paths(formulas: Iterable[Expression], what: str) -> None:
 
 
 def is_whole_formula(formula: Expression, is_whole_name: Callable[[str], bool]) -> bool:
-    """Whether its form shows that its value is a whole number."""
+    """Say whether its form shows that its value is a whole number."""
 
     def visit(node: Expression, args: list[bool]) -> bool:
         if node.op == "number":

@@ -20,7 +20,7 @@ _NONE: Mapping[str, Expression] = FrozenMapping({})
 
 
 class Equation(NamedTuple):
-    """What a reaction takes and makes. A product whose amount is a formula is a *burst*."""
+    """Holds what a reaction takes and makes. A product whose amount is a formula is a *burst*."""
 
     reactants: Mapping[str, int]
     made: Mapping[str, int | Expression]
@@ -44,12 +44,12 @@ class Equation(NamedTuple):
 
     @property
     def products(self) -> Mapping[str, int]:
-        """Without the bursts."""
+        """Return the products without the bursts."""
         return FrozenMapping({name: count for name, count in self.made.items() if isinstance(count, int)})
 
     @property
     def changes(self) -> dict[str, int]:
-        """The net change of each species, without the bursts."""
+        """Return the net change of each species, without the bursts."""
         net = {name: count for name, count in self.made.items() if isinstance(count, int)}
         for name, count in self.reactants.items():
             net[name] = net.get(name, 0) - count

@@ -16,7 +16,7 @@ _FLAGS = ("initial_value", "persistent", "values_from_trigger_time")
 
 @dataclass(frozen=True, init=False, repr=False)
 class Event:
-    """A sudden change, such as `Event("time >= 20", {"S": "S + 50"})`. It has the meaning that SBML gives it.
+    """This is a sudden change, such as `Event("time >= 20", {"S": "S + 50"})`. It has the meaning that SBML gives it.
 
     Args:
         trigger: A condition. The event fires whenever that turns true.
@@ -81,7 +81,7 @@ class Event:
         return self._with(assignments=FrozenMapping(assignments))
 
     def rewritten(self, change: Callable[[Expression], Expression]) -> "Event":
-        """With a change made to each of its formulas."""
+        """Return the event with a change made to each of its formulas."""
         return self._with(
             trigger=change(self.trigger),
             assignments=FrozenMapping({name: change(value) for name, value in self.assignments.items()}),
@@ -120,5 +120,5 @@ def _written_out(formula: Expression, shared: Mapping[str, Expression]) -> Expre
 
 
 def _as_written(formula: Expression, names: Mapping[Expression, Expression]) -> str:
-    """One of the named formulas, in terms of the others."""
+    """Return one of the named formulas, in terms of the others."""
     return to_text(with_args(formula, substitute(formula.args, names)))

@@ -11,7 +11,7 @@ from gpu_rfd.expressions.tree import chances_in
 
 
 def fingerprint_of(arguments: Mapping[str, Any]) -> str:
-    """From the checked arguments of `Model`."""
+    """Compute a fingerprint from the checked arguments of `Model`."""
     text, events = functools.cache(to_text), arguments["events"]
     named = [arguments[kind] for kind in ("species", "parameters", "observables")]
     contents: list[object] = [

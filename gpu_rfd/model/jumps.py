@@ -27,7 +27,10 @@ from gpu_rfd.model.scope import Scope, at_start
 
 
 class Jump(NamedTuple):
-    """One direction of a reaction. Its `law` is in species, parameters and time, and `propensity` adds the guards."""
+    """This is one direction of a reaction.
+
+    Its `law` is in species, parameters and time, and `propensity` adds the guards.
+    """
 
     reaction: Reaction
     law: Expression
@@ -45,7 +48,10 @@ class Jump(NamedTuple):
 
 
 class JumpMaker:
-    """For one model. `is_ode` says that its laws come from differential equations, where they may turn negative."""
+    """Makes the jumps of one model.
+
+    `is_ode` says that its laws come from differential equations, where they may turn negative.
+    """
 
     def __init__(
         self,
@@ -66,7 +72,7 @@ class JumpMaker:
         return float(np.ravel(at_start([constant], self._start)[0])[0])
 
     def _known(self, not_negative: Collection[str]) -> Callable[[Expression], Range | None]:
-        """The ranges that the form of a formula cannot tell: of its constants, and of its names."""
+        """Return the ranges that the form of a formula cannot tell: of its constants, and of its names."""
 
         @functools.cache
         def known(node: Expression) -> Range | None:
@@ -90,7 +96,7 @@ class JumpMaker:
             hopeful -= doubtful
 
     def _may_be_undefined(self, node: Expression) -> bool:
-        """Whether this node divides by, or takes the logarithm of, something that may reach 0 during a run."""
+        """Say whether this node divides by, or takes the logarithm of, something that may reach 0 during a run."""
         divides = node.op == "divide" or (node.op == "power" and self.range_of(node.args[1]).least < 0)
         if not (divides or node.op.startswith("log")):
             return False
@@ -98,7 +104,7 @@ class JumpMaker:
         return not self.is_constant(operand) and self.range_of(operand).least <= 0
 
     def _guarded(self, reaction: Reaction, law: Expression, changes: Mapping[str, int]) -> Jump:
-        """With a guard for each reactant that the law alone would take below 0."""
+        """Add a guard for each reactant that the law alone would take below 0."""
         needs = {name: -n for name, n in changes.items() if n < 0 and not vanishes_below(law, name, -n)}
         is_stopped = bool(needs)
         if any(map(self._may_be_undefined, walk([law]))):  # as S*I/(S + I) is, just where it evidently vanishes
@@ -108,7 +114,10 @@ class JumpMaker:
         return Jump(reaction, law, needs, is_stopped)
 
     def jumps(self, reaction: Reaction, law: Expression, changes: Mapping[str, int]) -> list[Jump]:
-        """Usually one. An ODE's law that may be negative gives a second, which runs the reaction backward."""
+        """Return a reaction's jumps, of which there is usually one.
+
+        An ODE's law that may be negative gives a second, which runs the reaction backward.
+        """
         product = as_product(law, self.counted, self.is_constant)
         may_run_backward = self.is_ode and not reaction.effects
         if reaction.rate is not None and (product or not may_run_backward):
@@ -138,7 +147,7 @@ class JumpMaker:
         ]
 
     def defined(self, law: Expression, present: Collection[str] = ()) -> Expression:
-        """A law or a rate rule of an ODE, with values for the counts of 0 that the ODE never meets."""
+        """Return a law or a rate rule of an ODE, with values for the counts of 0 that the ODE never meets."""
         law = self._with_limits(law)
         return self._without_zero_over_zero(self._within_domain(law) if self.has_rate_rules else law, present)
 
@@ -166,7 +175,7 @@ class JumpMaker:
     def _births_and_deaths(
         self, reaction: Reaction, law: Expression, changes: Mapping[str, int]
     ) -> tuple[Expression, Expression] | None:
-        """The two directions of a - b*X, where nothing else takes X away, so that the law is bound to reach 0."""
+        """Split a - b*X in two directions, where nothing else takes X away, so that the law must reach 0."""
         if reaction.reactants or any(name in other.reactants for other in self.reactions for name in changes):
             return None
         directions = split_hidden_reversible(law, (), changes)
@@ -174,7 +183,7 @@ class JumpMaker:
         return None if is_logistic else directions
 
     def _with_limits(self, law: Expression) -> Expression:
-        """The same function, written so that S*(P/S) and r/(K + r) with r = A/B have their limits at a count of 0."""
+        """Rewrite a function so that S*(P/S) and r/(K + r) with r = A/B have their limits at a count of 0."""
 
         def poles(node: Expression) -> int:
             return sum(map(self._may_be_undefined, walk([node])))

@@ -11,14 +11,14 @@ _ZERO_AT_ZERO = ("negative", "divide", "power", "sqrt", "abs")
 
 
 class Product(NamedTuple):
-    """A constant times factors `count - offset`, which for each species form a falling factorial or a power."""
+    """Holds a constant times factors `count - offset`, which for each species form a falling factorial or a power."""
 
     constant: Expression
     factors: tuple[tuple[str, int], ...]
 
 
 def _factor(node: Expression, counts: Container[str]) -> tuple[str, int] | None:
-    """The species and the offset, if the node is a count less a whole number."""
+    """Return the species and the offset, if the node is a count less a whole number."""
     offset = 0.0
     if node.op == "add" and len(node.args) == 2 and node.args[1].op == "number":
         node, offset = node.args[0], -node.args[1].value
@@ -28,7 +28,7 @@ def _factor(node: Expression, counts: Container[str]) -> tuple[str, int] | None:
 
 
 def constancy(varying: Container[str]) -> Callable[[Expression], bool]:
-    """A memoised test of whether an expression keeps its value throughout a run."""
+    """Return a memoised test of whether an expression keeps its value throughout a run."""
     known: dict[Expression, bool] = {}
 
     def visit(node: Expression, args: list[bool]) -> bool:
@@ -69,7 +69,10 @@ def as_product(law: Expression, counts: Container[str], is_constant: Callable[[E
 def with_falling_factorials(
     law: Expression, reactants: Mapping[str, int], is_constant: Callable[[Expression], bool]
 ) -> Expression:
-    """Deterministic mass action, k*A^2 for two molecules of A, as the stochastic k*A*(A - 1). Other laws stay."""
+    """Turn deterministic mass action, k*A^2 for two molecules of A, into the stochastic k*A*(A - 1).
+
+    Other laws stay.
+    """
     product = as_product(law, [name for name in names_in(law) if not is_constant(symbol(name))], is_constant)
     powers = Counter(name for name, offset in product.factors if not offset) if product else {}
     repeated = {name for name, count in powers.items() if 1 < count == reactants.get(name)}
@@ -81,7 +84,7 @@ def with_falling_factorials(
 
 
 def vanishes_below(law: Expression, species: str, needed: int) -> bool:
-    """Whether the law is evidently zero whenever there are fewer than `needed` molecules."""
+    """Say whether the law is evidently zero whenever there are fewer than `needed` molecules."""
 
     def value_at(count: int) -> Expression:
         def visit(node: Expression, args: list[Expression]) -> Expression:

@@ -49,7 +49,7 @@ def _instances(items: Iterable[T], kind: type[T], argument: str) -> tuple[T, ...
 
 
 class Model:
-    """A stochastic reaction network. It cannot be changed, and `print` shows it as it will be simulated.
+    """This is a stochastic reaction network. It cannot be changed, and `print` shows it as it will be simulated.
 
     Args:
         species: The initial count of each, by name. A value is a number, or a formula in other names, which is
@@ -152,7 +152,7 @@ class Model:
     def replace(
         self, *, parameters: Mapping[str, Formula] | None = None, species: Mapping[str, Formula] | None = None
     ) -> "Model":
-        """A new model with other values. Whatever is defined from them follows.
+        """Return a new model with other values. Whatever is defined from them follows.
 
         Args:
             parameters: New values or formulas, by name.
@@ -175,7 +175,7 @@ class Model:
         return Model(**arguments)
 
     def extended(self, parameters: Mapping[str, float]) -> "Model":
-        """With further parameters."""
+        """Return a new model with further parameters."""
         arguments: dict[str, Any] = self._arguments | {"parameters": {**self._arguments["parameters"], **parameters}}
         return Model(**arguments)
 
@@ -184,7 +184,7 @@ class Model:
         return Model(**arguments)
 
     def id_of(self, name: T, is_observed: bool = False) -> T | str:
-        """The id that a title stands for. An id wins over a title, unless it is of no use for the purpose."""
+        """Return the id that a title stands for. An id wins over a title, unless it is of no use for the purpose."""
         if name in self.parameters or name in self.species or (is_observed and name in self.observables):
             return name
         usable = [key for key, title in self.origin.titles.items() if title == name]
@@ -203,16 +203,16 @@ class Model:
             raise ModelError(f"{name!r} cannot be varied: {STRUCTURAL}.")
 
     def changes(self, reaction: Reaction) -> dict[str, int]:
-        """The state change vector of a reaction, without its zeros."""
+        """Return the state change vector of a reaction, without its zeros."""
         return self.changes_of(reaction.first)
 
     def changes_of(self, equation: Equation) -> dict[str, int]:
-        """Apart from its bursts."""
+        """Return the state change apart from its bursts."""
         return {name: change for name, change in equation.changes.items() if change and name not in self.fixed}
 
     @functools.cached_property
     def reacting(self) -> frozenset[str]:
-        """The species that reactions change, at once or in bursts, and those that a completion changes or needs."""
+        """Return the species that reactions, bursts or completions change, and those that a completion needs."""
         names = {name for reaction in self.reactions for name in self.changes(reaction)}
         for reaction in (reaction for reaction in self.reactions if reaction.effects):
             names.update(reaction.bursts)
@@ -222,19 +222,19 @@ class Model:
 
     @functools.cached_property
     def burst_sizes(self) -> dict[Expression, str]:
-        """Resolved, each with the words that an error has for it."""
+        """Return the resolved sizes, each with the words that an error has for it."""
         return bursts.sizes_in(self.reactions, self.scope)
 
     @functools.cached_property
     def delays(self) -> dict[Expression, str]:
-        """Likewise, of reactions and of events."""
+        """Return the same for the delays of reactions and of events."""
         owners = [(reaction.delay, f"reaction {reaction.label!r}") for reaction in self.reactions if reaction.delay]
         owners += [(event.delay, f"event {event.name!r}") for event in self.events if event.delay]
         return {self.scope.resolve(delay, "a delay"): f"the delay of {owner}" for delay, owner in owners}
 
     @functools.cached_property
     def whole_parts(self) -> dict[Expression, str]:
-        """The constants in the sizes of bursts that must be whole."""
+        """Return the constants in the sizes of bursts that must be whole."""
         return {
             part: what
             for size, what in self.burst_sizes.items()
@@ -242,24 +242,24 @@ class Model:
         }
 
     def law(self, reaction: Reaction) -> Expression:
-        """A reaction's propensity in terms of species, parameters and time, as it is written."""
+        """Return a reaction's propensity in terms of species, parameters and time, as it is written."""
         return reaction.propensity_from(self.scope.resolve(reaction.formula, "a reaction"))
 
     def jumps(self, reaction: Reaction) -> list[Jump]:
-        """How a reaction is simulated."""
+        """Return how a reaction is simulated."""
         return self._jump_maker.jumps(reaction, self.law(reaction), self.changes(reaction))
 
     def rate_of(self, name: str) -> Expression:
-        """The rate rule of a continuous variable, resolved, as it is simulated."""
+        """Return the rate rule of a continuous variable, resolved, as it is simulated."""
         rate = self.scope.resolve(self.rate_rules[name], "a rate rule")
         return self._jump_maker.defined(rate) if self.origin.is_ode else rate
 
     def is_constant(self, formula: Expression) -> bool:
-        """Whether a resolved formula keeps its value throughout a run."""
+        """Say whether a resolved formula keeps its value throughout a run."""
         return self._jump_maker.is_constant(formula)
 
     def may_be_negative(self, formula: Expression) -> bool:
-        """As far as a resolved formula's form tells."""
+        """Say whether a resolved formula may be negative, as far as its form tells."""
         return self._jump_maker.range_of(formula).least < 0
 
     @functools.cached_property
@@ -267,7 +267,7 @@ class Model:
         return JumpMaker(self.scope, self.counted, self.reactions, self.events, self.rate_rules, self.origin.is_ode)
 
     def _counted(self, amounts: Values) -> Collection[str]:
-        """All but fixed and continuous species, and those that begin as no count and that no reaction changes."""
+        """Leave out fixed and continuous species, and those that begin as no count and that no reaction changes."""
         others = self.fixed.union(self.rate_rules)
         counted = {name: float(amounts[name][0]) for name in self.species if name not in others}
         real = {name for name, amount in counted.items() if amount < 0 or not is_whole(amount)}
@@ -278,13 +278,13 @@ class Model:
         return FrozenMapping({name: None for name in counted if name not in real})
 
     def _drawn_as_fractions(self, amounts: Values) -> set[str]:
-        """The names that get a random value which need not be whole."""
+        """Return the names that get a random value which need not be whole."""
         drawn = [(name, self.scope.definitions[name]) for name in self.scope.random]
         drawn += [(name, f) for event in self.events for name, f in event.assignments.items() if chances_in(f)]
         return {name for name, formula in drawn if not self.is_whole(formula, self.species, amounts)}
 
     def is_whole(self, formula: Expression, counts: Container[str], start: Values) -> bool:
-        """Whether a formula evidently has a whole value in every run and at every time."""
+        """Say whether a formula evidently has a whole value in every run and at every time."""
 
         def is_whole_name(name: str) -> bool:
             if name in counts:
@@ -297,7 +297,7 @@ class Model:
 
     @functools.cached_property
     def all_draws(self) -> list[draws.Draw]:
-        """Those of the initial values, and then those of the events, the bursts and the delays."""
+        """Return those of the initial values, and then those of the events, the bursts and the delays."""
         found = [draw for name, formula in self.scope.drawn.items() for draw in draws.draws_in(formula, repr(name))]
         varying = frozenset({*self.species, *self.assigned} if self.events or self.burst_sizes or self.delays else ())
         for event in self.events:
@@ -309,24 +309,24 @@ class Model:
 
     @property
     def rounded_away(self) -> list[str]:
-        """The species whose initial amount is not 0, but whose count is."""
+        """Return the species whose initial amount is not 0, but whose count is."""
         amounts = self.scope.initial_values([{}])
         return [name for name in self.counted if name not in self.scope.random and 0 < amounts[name][0] < 0.5]
 
     @functools.cached_property
     def assigned(self) -> tuple[str, ...]:
-        """The names that rate rules or events change."""
+        """Return the names that rate rules or events change."""
         by_events = (name for event in self.events for name in event.assignments)
         return tuple(dict.fromkeys([*self.rate_rules, *by_events]))
 
     def start_values(self, variants: Sequence[Mapping[str, float]], labels: Sequence[str]) -> Values:
-        """The checked values at time 0 of each variant, with counts rounded. Errors quote the labels."""
+        """Return the checked values at time 0 of each variant, with counts rounded. Errors quote the labels."""
         values = self.scope.initial_values(variants)
         self.check_start(values, labels)
         return values
 
     def check_start(self, values: Values, labels: Sequence[str], only: Collection[str] | None = None) -> None:
-        """Rounds the counts too. With `only`, the other names are known to be in order."""
+        """Check the values at time 0, and round the counts. With `only`, the other names are known to be in order."""
         parameters = [name for name in self.parameters if only is None or name in only]
         species = [name for name in self.species if only is None or name in only]
         check_draws(values, self.all_draws, labels)
@@ -338,7 +338,7 @@ class Model:
 
     @functools.cached_property
     def _rates(self) -> dict[Expression, Reaction]:
-        """The distinct mass-action constants, each with a reaction that uses it."""
+        """Return the distinct mass-action constants, each with a reaction that uses it."""
         is_constant = self._jump_maker.is_constant
         rates: dict[Expression, Reaction] = {}
         for reaction in self.reactions:
@@ -352,7 +352,7 @@ class Model:
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """A digest of the contents, by which a checkpoint knows its model."""
+        """Return a digest of the contents, by which a checkpoint knows its model."""
         return fingerprint_of(self._arguments)
 
     def __eq__(self, other: object) -> bool:

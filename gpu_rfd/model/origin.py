@@ -19,5 +19,5 @@ class Origin(NamedTuple):
     system_size: float | None = None  # if that was a number, or was chosen
 
     def call(self, name: str, args: Sequence[Expression]) -> Expression:
-        """For formulas that are given later. The file's own function hides a built-in one."""
+        """Build a call in a formula that is given later. The file's own function hides a built-in one."""
         return self.functions[name].called(name, args) if name in self.functions else call(name, args)

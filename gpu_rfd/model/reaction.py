@@ -15,7 +15,7 @@ from gpu_rfd.model.equation import Equation, Sides
 
 @dataclass(frozen=True, init=False, repr=False, slots=True)
 class Reaction:
-    """A reaction such as `Reaction("2 A -> B", rate="c")`. Give either `rate` or `propensity`.
+    """This is a reaction such as `Reaction("2 A -> B", rate="c")`. Give either `rate` or `propensity`.
 
     Args:
         equation: As text, or as two mappings from species to stoichiometry: the reactants and the products. A formula
@@ -85,7 +85,7 @@ class Reaction:
 
     @property
     def products(self) -> Mapping[str, int]:
-        """Without the bursts."""
+        """Return the products without the bursts."""
         return self.first.products
 
     @property
@@ -106,13 +106,13 @@ class Reaction:
 
     @property
     def formula(self) -> Expression:
-        """The rate or the law, whichever was given."""
+        """Return the rate or the law, whichever was given."""
         formula = self.rate or self.law
         assert formula is not None
         return formula
 
     def with_effects(self, change: Callable[[Expression], Expression]) -> "Reaction":
-        """With a change made to the size of each burst, and to the delay."""
+        """Return the reaction with a change made to the size of each burst, and to the delay."""
         changed = copy.copy(self)
         for field, equation in zip(("first", "then"), self.equations, strict=False):
             sizes = {name: change(size) for name, size in equation.bursts.items()}
@@ -122,7 +122,7 @@ class Reaction:
         return changed
 
     def propensity_from(self, formula: Expression) -> Expression:
-        """The propensity, given `formula` with its names resolved: for mass action, equation 2 of the paper."""
+        """Return the propensity, given `formula` with its names resolved: for mass action, equation 2 of the paper."""
         if self.rate is None:
             return formula
         factors = [symbol(name) - k if k else symbol(name) for name, n in self.reactants.items() for k in range(n)]

@@ -25,7 +25,7 @@ def split_reversible(law: Expression, consumed: Collection[str], involved: Colle
 
 
 def split_hidden_reversible(law: Expression, consumed: Collection[str], made: Collection[str]) -> _Directions | None:
-    """The same for a reaction that is not marked as reversible, if the subtracted term needs one of its products."""
+    """Do the same for a reaction that is not marked as reversible, if the subtracted term needs one of its products."""
     tested = names_in(*(node for node in walk([law]) if node.op in LOGICAL))
     if any(name in tested for name in (*consumed, *made)):  # as in (A - B)*(A > B), which cannot turn negative
         return None
@@ -34,14 +34,14 @@ def split_hidden_reversible(law: Expression, consumed: Collection[str], made: Co
 
 
 def gains_and_losses(rate: Expression) -> _Directions:
-    """A rate of change as the difference of two parts, each of which is not negative if its terms are not."""
+    """Return a rate of change as the difference of two parts, each of which is not negative if its terms are not."""
     if (opposite := _without_sign(rate)) is not None and _difference(opposite, names_in(rate)) is None:
         return ZERO, opposite
     return _difference(rate, names_in(rate)) or (rate, ZERO)
 
 
 def _without_sign(term: Expression) -> Expression | None:
-    """The opposite of a term that is written with a minus sign."""
+    """Return the opposite of a term that is written with a minus sign."""
     if term.op == "negative" or (term.op == "number" and term.value < 0):
         return -term
     for index, factor in enumerate(_factors(term)):

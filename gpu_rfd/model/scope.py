@@ -22,7 +22,7 @@ _BUILT_IN = {"time": TIME, "pi": number(math.pi)}
 
 
 def dependency_order(definitions: Mapping[str, Expression]) -> list[str]:
-    """The names, each after those that its definition uses."""
+    """Return the names, each after those that its definition uses."""
     uses = {
         name: [used for used in names_in(definition) if used in definitions] for name, definition in definitions.items()
     }
@@ -53,7 +53,7 @@ class Scope:
         self.definitions = {name: resolved[name] for name in dependency_order(resolved)}
 
     def resolve(self, formula: Expression, what: str) -> Expression:
-        """With rules, named observables and built-in names written out. `what` names the formula in an error."""
+        """Write out rules, named observables and built-in names. `what` names the formula in an error."""
         if formula not in self._resolved:
             names = names_in(formula)
             for name in names:
@@ -75,7 +75,7 @@ class Scope:
 
     @functools.cached_property
     def _users(self) -> dict[str, list[str]]:
-        """For each name, those whose definitions use it."""
+        """Return for each name those whose definitions use it."""
         users: dict[str, list[str]] = {name: [] for name in self.definitions}
         for name, definition in self.definitions.items():
             for used in names_in(definition):
@@ -83,7 +83,7 @@ class Scope:
         return users
 
     def dependents(self, name: str) -> set[str]:
-        """The name, and all those whose value at time 0 follows from it."""
+        """Return the name, and all those whose value at time 0 follows from it."""
         found, pending = {name}, [name]
         while pending:
             pending += (users := set(self._users[pending.pop()]) - found)
@@ -92,11 +92,11 @@ class Scope:
 
     @functools.cached_property
     def random(self) -> frozenset[str]:
-        """The names whose values at time 0 differ from run to run."""
+        """Return the names whose values at time 0 differ from run to run."""
         return frozenset().union(*map(self.dependents, self.drawn))
 
     def moved(self, start: Values, name: str, values: NDArray[np.float64]) -> Values:
-        """The values at time 0 that change when one name takes the given values, which may be of any shape."""
+        """Return the values at time 0 that change when one name takes the given values, which may be of any shape."""
         changed, dependents = {name: values}, self.dependents(name)
         known = collections.ChainMap(changed, start)
         for other in self.definitions if len(dependents) > 1 else ():
@@ -105,7 +105,7 @@ class Scope:
         return changed
 
     def initial_values(self, variants: Sequence[Mapping[str, float]]) -> Values:
-        """Every species and parameter at time 0. A variant's own values replace their definitions.
+        """Return every species and parameter at time 0. A variant's own values replace their definitions.
 
         Each draw is at its median.
         """
@@ -125,12 +125,12 @@ class Scope:
 
 
 def at_start(formulas: Sequence[Expression], values: Mapping[str, NDArray[np.float64]]) -> list[NDArray[np.float64]]:
-    """The values of some formulas at time 0, which broadcast as the values of their names do."""
+    """Return the values of some formulas at time 0, which broadcast as the values of their names do."""
     return evaluate(formulas, lambda leaf: np.float64(0) if leaf is TIME else values[leaf.value])
 
 
 def table_at_start(formulas: Sequence[Expression], values: Values, variants: int) -> NDArray[np.float64]:
-    """The same as one array (formula, variant)."""
+    """Return the same as one array (formula, variant)."""
     table = np.empty((len(formulas), variants))
     for row, value in zip(table, at_start(formulas, values), strict=True):
         row[:] = value

@@ -23,7 +23,7 @@ class DrawError(ModelError):
 
 @np.errstate(invalid="ignore")
 def is_whole(amount: Any) -> Any:
-    """Up to the rounding that a detour through a concentration leaves."""
+    """Say whether values are whole, up to the rounding that a detour through a concentration leaves."""
     return ~(np.abs(amount - np.round(amount)) > 1e-12 * np.abs(amount))
 
 
@@ -106,7 +106,7 @@ def check_rates(values: Values, rates: Mapping[Expression, Reaction], labels: Se
 def check_bursts_and_delays(
     values: Values, constants: Mapping[Expression, str], parts: Mapping[Expression, str], labels: Sequence[str]
 ) -> None:
-    """Of the sizes and delays that are constant, and of the parts of sizes that must be whole."""
+    """Check the sizes and delays that are constant, and the parts of sizes that must be whole."""
     for (formula, what), value in zip(constants.items(), at_start(list(constants), values), strict=True):
         _require(value >= 0, value, labels, f"In {what}, {to_text(formula)}", "It must be 0 or more.")
     for (part, what), value in zip(parts.items(), at_start(list(parts), values), strict=True):

@@ -30,7 +30,7 @@ class Bins(NamedTuple):
 
     @classmethod
     def around(cls, seen: Floats) -> "Bins":
-        """Even bins over the values that a pilot saw and a margin, and ever wider ones beyond."""
+        """Return even bins over the values that a pilot saw and a margin, and ever wider ones beyond."""
         values = np.unique(seen[np.isfinite(seen)])
         if not values.size:
             values = np.zeros(1)
@@ -46,7 +46,10 @@ class Bins(NamedTuple):
 
 
 def _on_a_lattice(values: Floats) -> tuple[float, float] | None:
-    """The width and the first edge, for rising values on a lattice, as counts are. Edges lie halfway between sites."""
+    """Return the width and the first edge, for rising values on a lattice, as counts are.
+
+    Edges lie halfway between sites.
+    """
     grain = _grain(values)
     if not grain:
         return None
@@ -58,7 +61,7 @@ def _on_a_lattice(values: Floats) -> tuple[float, float] | None:
 
 
 def _round_numbers(values: Floats) -> tuple[float, float]:
-    """The same for any other values. The width is 1, 2 or 5 times a power of 10."""
+    """Return the same for any other values. The width is 1, 2 or 5 times a power of 10."""
     least_width = (values[-1] - values[0]) / _SMOOTH_BINS
     power = 10.0 ** math.floor(math.log10(least_width))
     width = next(power * digit for digit in (1, 2, 5, 10) if power * digit >= least_width)
@@ -66,7 +69,7 @@ def _round_numbers(values: Floats) -> tuple[float, float]:
 
 
 def _grain(values: Floats) -> float:
-    """The spacing of a lattice that holds all the distinct values, or 0."""
+    """Return the spacing of a lattice that holds all the distinct values, or 0."""
     largest = np.abs(values).max()
     if (values == np.round(values)).all() and largest < 2**52:
         return 1.0

@@ -41,7 +41,7 @@ _CLEARLY = 1.2  # the factor by which tight bounds must win, as they also renew 
 
 
 def unrolling_pays(network: Network, variants: int) -> bool:
-    """Whether tight bounds, with runs across the lanes, risk the lesser loss on any hardware.
+    """Say whether tight bounds, with runs across the lanes, risk the lesser loss on any hardware.
 
     Their time falls with the width of a register, and that of lazy ones hardly does. So the two costs are equal
     about where tight bounds take a quarter longer with AVX2, and lazy ones as much longer with AVX-512.
@@ -51,7 +51,7 @@ def unrolling_pays(network: Network, variants: int) -> bool:
 
 @functools.lru_cache(maxsize=8)
 def intervals_are_futile(network: Network) -> bool:
-    """Whether bounds that fail cost more than evaluating every law that a firing affects."""
+    """Say whether bounds that fail cost more than evaluating every law that a firing affects."""
     failing = _failing_bounds(network)
     if not failing:
         return False
@@ -61,18 +61,18 @@ def intervals_are_futile(network: Network) -> bool:
 
 
 def squeezing_pays(network: Network) -> bool:
-    """Whether the laws of time take longer to evaluate than a test of their floors, which spares that."""
+    """Say whether the laws of time take longer to evaluate than a test of their floors, which spares that."""
     return operations(law.propensity for law in network.timed_laws.values()) > 2 * _FUNCTION
 
 
 def is_large(network: Network) -> bool:
-    """Whether variants that drift apart cost much time."""
+    """Say whether variants that drift apart cost much time."""
     laws = [law.propensity for law in network.laws.values()]
     return len(network.reactions) > SMALL or operations(laws) > _LONG_LAWS
 
 
 def renewal_costs(network: Network) -> Floats:
-    """(row,): the trials that renewing its interval takes as long as. 0 keeps a width as it is."""
+    """Return for each row the trials that renewing its interval takes as long as. 0 keeps a width as it is."""
     dependents = network.dependents
     per_reader = np.where(np.isin(dependents.entries, list(network.laws)), _LAW_RENEWAL, _MASS_ACTION_RENEWAL)
     trials = np.ceil(_ROW_RENEWAL + np.bincount(dependents.owners, per_reader, network.rows.size))
@@ -80,7 +80,7 @@ def renewal_costs(network: Network) -> Floats:
 
 
 def operations(formulas: Iterable[Expression]) -> int:
-    """To evaluate some formulas, with each shared part once."""
+    """Count the operations that evaluate some formulas, with each shared part once."""
     total = 0
     for node in walk(formulas):
         if is_multiplied_power(node):
@@ -128,7 +128,7 @@ def _lazy_trial(network: Network, variants: int) -> float:
 
 
 def _per_firing(network: Network, costs: Mapping[int, int]) -> float:
-    """The sum of the costs of the reactions that read what a firing changes, on average over the reactions."""
+    """Return the sum of the costs of the reactions that read what a firing changes, on average over the reactions."""
     readers = [reactions.tolist() for reactions in np.split(network.dependents.entries, network.dependents.starts[1:])]
     totals = []
     for changed_rows in network.changed_rows.tolist():
@@ -139,7 +139,10 @@ def _per_firing(network: Network, costs: Mapping[int, int]) -> float:
 
 @functools.lru_cache(maxsize=8)
 def _failing_bounds(network: Network) -> float:
-    """For each variant. Where a divisor's interval holds 0, a law is bounded anew at every change of what it reads."""
+    """Estimate the work that failing bounds cause for each variant.
+
+    Where a divisor's interval holds 0, a law is bounded anew at every change of what it reads.
+    """
     costs = {
         j: operations([law.propensity, *law.bounds])
         for j, law in network.laws.items()

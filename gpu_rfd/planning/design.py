@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 
 class Variant(NamedTuple):
-    """One set of parameter values and initial counts."""
+    """Holds one set of parameter values and initial counts."""
 
     label: str
     values: tuple[tuple[str, float], ...] = ()  # the parameters and initial counts that are not nominal
@@ -22,7 +22,7 @@ Stencil: TypeAlias = Mapping[int, float]  # multiples of the step, with their we
 
 
 class Difference(NamedTuple):
-    """A finite difference, with its stencils for the first and the second derivative."""
+    """Holds a finite difference, with its stencils for the first and the second derivative."""
 
     first: Stencil
     second: Stencil
@@ -30,7 +30,7 @@ class Difference(NamedTuple):
 
 
 def _mirrored(difference: Difference) -> Difference:
-    """To the other side."""
+    """Return the same difference to the other side."""
     first, second, accuracy = difference
     return Difference(
         {-k: -first[k] for k in reversed([*first])}, {-k: second[k] for k in reversed([*second])}, accuracy
@@ -55,7 +55,7 @@ _CENTRAL_BIAS = {-2: -1 / 12, -1: 2 / 12, 1: -2 / 12, 2: 1 / 12}  # central minu
 
 
 class Step(NamedTuple):
-    """How one parameter is moved."""
+    """Says how one parameter is moved."""
 
     name: str
     nominal: float
@@ -77,12 +77,15 @@ class Design:
 
     @property
     def variants(self) -> list[Variant]:
-        """Each once, with the nominal one first."""
+        """List each variant once, with the nominal one first."""
         return list(dict.fromkeys(itertools.chain([NOMINAL], *self.contrasts)))
 
 
 def _moved(moves: Iterable[tuple[Step, int]]) -> Variant:
-    """With each parameter some multiple of its step away. The label has a sign for each, as in "k++ g-"."""
+    """Return the variant with each parameter some multiple of its step away.
+
+    The label has a sign for each, as in "k++ g-".
+    """
     made = [(step, multiple) for step, multiple in moves if multiple]
     if not made:
         return NOMINAL
@@ -91,12 +94,12 @@ def _moved(moves: Iterable[tuple[Step, int]]) -> Variant:
 
 
 def along(step: Step, stencil: Stencil, order: int = 1) -> Contrast:
-    """A stencil in one parameter, for a derivative of some order."""
+    """Return a stencil in one parameter, for a derivative of some order."""
     return {_moved([(step, multiple)]): weight / step.size**order for multiple, weight in stencil.items()}
 
 
 def derivative(*steps: Step) -> Contrast:
-    """By one parameter, or by two, which may be the same."""
+    """Return the contrast for a derivative by one parameter, or by two, which may be the same."""
     a, b = steps[0], steps[-1]
     if len(steps) == 1:
         return along(a, DIFFERENCES[a.difference].first)
@@ -110,7 +113,7 @@ def derivative(*steps: Step) -> Contrast:
 
 
 def central_bias(step: Step) -> Contrast:
-    """An estimate of the central difference's truncation error."""
+    """Return an estimate of the central difference's truncation error."""
     return along(step, _CENTRAL_BIAS)
 
 

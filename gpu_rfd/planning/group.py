@@ -27,7 +27,7 @@ STRETCH = 512  # the most trials that a back end takes between two checks of the
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Variants that share each candidate draw."""
+    """Holds variants that share each candidate draw."""
 
     network: Network
     members: tuple[Variant, ...]
@@ -53,11 +53,11 @@ class Group:
         return float(self.times[-1] - self.start)
 
     def share_done(self, clocks: Array) -> Array:
-        """Of runs whose clocks stand at these times."""
+        """Return the share of their time that runs have covered whose clocks stand at these times."""
         return (clocks - self.start) / (self.duration or 1)
 
     def times_for(self, runs: range) -> Floats:
-        """(run, time) at which it records, with a single row if that serves all runs."""
+        """Return the times (run, time) at which it records, with a single row if that serves all runs."""
         return self.controls.times_for(runs) if self.controls else self.times[None]
 
     @property
@@ -72,7 +72,7 @@ class Group:
         return runs[: self.starts.points.size if self.starts and self.starts.points else 1]
 
     def values_for(self, runs: range) -> tuple[Floats, Floats]:
-        """`initial` and `coefficients` with a last axis for the run, of length 1 where the runs are all alike."""
+        """Return `initial` and `coefficients` with a last axis for the run, of length 1 if all runs are alike."""
         initial, coefficients = self.initial[..., None], self.coefficients[..., None]
         if self.starts:
             initial, coefficients = self._varied(self.starts, initial, coefficients, runs)
@@ -98,7 +98,7 @@ class Group:
 
     @functools.cached_property
     def varying_coefficients(self) -> list[int]:
-        """Those that differ from run to run."""
+        """Return those that differ from run to run."""
         if not self.starts:
             return []
         varying = self.starts.varying.keys()
@@ -127,7 +127,7 @@ class Group:
 
 
 def _with_rows(table: Floats, rows: Mapping[int, Floats], runs: int) -> Floats:
-    """A table (row, variant, 1) with some rows replaced, each by values (variant, run)."""
+    """Return a table (row, variant, 1) with some rows replaced, each by values (variant, run)."""
     if not rows:
         return table
     table = np.repeat(table, runs, axis=2)

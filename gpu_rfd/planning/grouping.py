@@ -18,14 +18,14 @@ class Grouping(NamedTuple):
 
 
 def singly(design: Design) -> Grouping:
-    """Each variant in a group by itself."""
+    """Put each variant in a group by itself."""
     position = {variant: index for index, variant in enumerate(design.variants)}
     contrasts = [{position[variant]: w for variant, w in contrast.items()} for contrast in design.contrasts]
     return Grouping([[variant] for variant in position], contrasts)
 
 
 def filled(design: Design, size: int) -> Grouping:
-    """Groups of up to `size` variants. A contrast is never split, so a variant may recur in several."""
+    """Return groups of up to `size` variants. A contrast is never split, so a variant may recur in several."""
     groups, contrasts = [{NOMINAL: 0}], []  # a group has each variant's place in it
     start = 0  # the number of the last group's first variant
     for contrast in design.contrasts:
@@ -39,7 +39,7 @@ def filled(design: Design, size: int) -> Grouping:
 
 
 def evenly(design: Design, most: int) -> Grouping:
-    """As few groups as `most` allows, of about equal size."""
+    """Return as few groups as `most` allows, of about equal size."""
     best = filled(design, most)
     if len(best.members) == 1:
         return best
@@ -82,7 +82,10 @@ def _with_gaps(weights: Floats, contrasts: list[dict[int, float]]) -> Floats:
 
 
 def alike(grouping: Grouping, least_size: int = 1) -> Grouping:
-    """Groups of one size, which share an unrolled kernel. Repeating a variant changes no bound, and so no path."""
+    """Return groups of one size, which share an unrolled kernel.
+
+    Repeating a variant changes no bound, and so no path.
+    """
     size = max(least_size, *map(len, grouping.members))
     moved = [index * size + place for index, group in enumerate(grouping.members) for place in range(len(group))]
     return Grouping(

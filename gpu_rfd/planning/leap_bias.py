@@ -6,7 +6,7 @@ from gpu_rfd.arrays import Flags, Floats
 
 
 class Bias(NamedTuple):
-    """Each is (time, observable, contrast), after any point."""
+    """Describes the bias of some estimates. Each array is (time, observable, contrast), after any point."""
 
     value: Floats
     stderr: Floats

@@ -71,7 +71,7 @@ class Method(abc.ABC):
 
 @dataclass(frozen=True)
 class Rfd(Method):
-    """The rejection-based finite difference method, whose variants share each candidate."""
+    """This is the rejection-based finite difference method, whose variants share each candidate."""
 
     name = "rfd"
     suits_controls = True
@@ -91,7 +91,7 @@ class Rfd(Method):
 
 @dataclass(frozen=True)
 class Cfd(Method):
-    """Anderson's coupled finite differences, which couple the variants of one contrast at a time."""
+    """This is anderson's coupled finite differences, which couple the variants of one contrast at a time."""
 
     name = "cfd"
 
@@ -101,7 +101,7 @@ class Cfd(Method):
 
 @dataclass(frozen=True)
 class Crn(Method):
-    """Common random numbers: each variant runs alone, by the direct method, from the same streams."""
+    """This is the method of common random numbers, in which each variant runs alone from the same streams."""
 
     name = "crn"
     is_coupled = False
@@ -129,7 +129,10 @@ class Independent(Crn):
 
 @dataclass(frozen=True)
 class Leaping(Method):
-    """Coupled leaps. `leaps/` chooses the accuracies, and `cpu_reference/leap.py` says what they mean."""
+    """This is the method of coupled leaps.
+
+    `leaps/` chooses the accuracies, and `cpu_reference/leap.py` says what they mean.
+    """
 
     name = "leap"
     suits_controls = True

@@ -59,7 +59,7 @@ class Observables:
         return all(formula.op == "element" for formula in self.formulas)
 
     def as_readouts(self, readouts: Readouts, times: Floats) -> "Observables":
-        """A stand-in that observes each of some readouts as it is."""
+        """Return a stand-in that observes each of some readouts as it is."""
         raw = copy.copy(self)
         raw.labels, raw.formulas = [""] * readouts.size, [element("readout", k) for k in range(readouts.size)]
         raw.readouts, raw.times, raw.constants, raw.bins, raw.draws = readouts, times, {}, None, 0
@@ -67,7 +67,7 @@ class Observables:
 
     @functools.cached_property
     def units(self) -> Floats:
-        """How much each changes when one run differs a little: the first change as counts rise from their start."""
+        """Return how much each changes when one run differs a little: its first change as the counts rise."""
         end = self.times[-1]
         formulas, sums = _on_readouts([at_an_instant(formula, end) for formula in self._as_meant], self._row_of)
         units = np.ones(self.size)
@@ -83,7 +83,10 @@ class Observables:
         return units
 
     def _as_counts_rise(self, formula: Expression, sums: Sequence[Terms]) -> Floats:
-        """Its values at `_RISES`. All sums but the first rise twice as fast, so that a difference of two moves too."""
+        """Return its values at `_RISES`.
+
+        All sums but the first rise twice as fast, so that a difference of two moves too.
+        """
         read, name_of = indices_read([formula], "readout"), list(self._row_of)
 
         def leaf(node: Expression) -> Array:

@@ -19,7 +19,7 @@ from gpu_rfd.planning.observables import Observables
 
 
 class Contrasts(NamedTuple):
-    """As tables of (term, contrast). Short contrasts are padded with their first variant, at weight 0.
+    """Holds contrasts as tables of (term, contrast). Short contrasts are padded with their first variant, at weight 0.
 
     A variant is a position among those of all groups, of which the nominal one is the first. In a sweep the steps
     differ from point to point, and the weights are (term, point, contrast).
@@ -49,13 +49,13 @@ class Contrasts(NamedTuple):
 
     @property
     def spread_weight(self) -> Floats:
-        """With axes of length 1 for the time and the observable."""
+        """Return the weights with axes of length 1 for the time and the observable."""
         return self.weight[..., None, None, :]
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Everything that a worker needs to summarise any range of runs."""
+    """Holds everything that a worker needs to summarise any range of runs."""
 
     experiment: Experiment
     groups: list[Group]
@@ -68,21 +68,21 @@ class Plan:
 
     @property
     def has_controls(self) -> bool:
-        """Whether its runs yield control variates."""
+        """Say whether its runs yield control variates."""
         return self.groups[0].controls is not None
 
     @property
     def uses_controls(self) -> bool:
-        """Whether its estimates do, which may also be from saved runs alone."""
+        """Say whether its estimates do, which may also be from saved runs alone."""
         return self.stays_plain is not None
 
     @property
     def round_size(self) -> int:
-        """The runs that give each point one."""
+        """Return the runs that give each point one."""
         return len(self.points) if self.points else 1
 
     def at(self, points: range) -> "Plan":
-        """For the statistics of some points."""
+        """Return the plan for the statistics of some points."""
         if self.points is None:
             return self
         weight = self.contrasts.weight
@@ -119,7 +119,7 @@ class Plan:
         return replace(self, groups=groups)
 
     def constants_for(self, runs: range) -> dict[str, Floats]:
-        """Those in the observables, as (run, 1, variant) where the runs differ, or else (variant,)."""
+        """Return the observables' constants, as (run, 1, variant) where the runs differ, or else (variant,)."""
         constants = dict(self.observables.constants)
         of_groups = [group.starts for group in self.groups if group.starts]
         for name in constants.keys() & {name for starts in of_groups for name in starts.varying}:

@@ -85,7 +85,7 @@ def _tracking(experiment: Experiment, observed: Observed) -> Tracking:
 
 
 def _dosed(model: Model) -> list[str]:
-    """The counts that events or completions change."""
+    """Return the counts that events or completions change."""
     later = [reaction.then for reaction in model.reactions if reaction.then]
     changed = {name for then in later for name in (*model.changes_of(then), *then.bursts)}.union(model.assigned)
     return [name for name in model.counted if name in changed]
@@ -103,7 +103,7 @@ def stream_key(seed: int, *stream: int) -> int:
 
 
 def _typical_values(model: Model, variants: Sequence[Variant], swept: Sequence[Starts]) -> Values:
-    """The checked values at time 0, by name as (variant,). In a sweep, they are those of its first run."""
+    """Return the checked values at time 0, by name as (variant,). In a sweep, they are those of its first run."""
     try:
         if not swept:
             return model.start_values([dict(v.values) for v in variants], [v.label for v in variants])
@@ -116,7 +116,7 @@ def _typical_values(model: Model, variants: Sequence[Variant], swept: Sequence[S
 def _signed_network(
     model: Model, tracking: Tracking, values: Values, starts: Sequence[Starts], holds_time: bool
 ) -> Network:
-    """With bounds that rely on no sign which some variant, point or draw may change."""
+    """Return the network with bounds that rely on no sign which some variant, point or draw may change."""
     network = lower(model)  # which is in the cache
     if any(tracking) or (holds_time and (network.timed or network.events or network.effects or network.rate_rules)):
         network = lower(model, tracking=tracking, holds_time=holds_time)

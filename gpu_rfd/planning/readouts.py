@@ -12,7 +12,10 @@ from gpu_rfd.lowering.sums import Terms
 
 
 class Readouts(NamedTuple):
-    """Weighted sums of rows. Any other observable is computed from these afterwards, so it needs no new kernel."""
+    """Holds weighted sums of rows.
+
+    Any other observable is computed from these afterwards, so it needs no new kernel.
+    """
 
     rows: Ragged  # of each readout
     weights: Floats  # one for each of `rows.entries`
@@ -28,7 +31,10 @@ class Readouts(NamedTuple):
         return len(self.rows.starts) - 1
 
     def after_rows(self, rows: int) -> tuple["Readouts", Positions]:
-        """Each of the first rows by itself, and then those of these that are something else. Also where these lie."""
+        """Return each of the first rows by itself, and then those of these that are something else.
+
+        Also where these lie.
+        """
         positions: dict[tuple[tuple[int, float], ...], int] = {((row, 1.0),): row for row in range(rows)}
         terms = list(zip(self.rows.entries.tolist(), self.weights.tolist(), strict=True))
         sums = [tuple(terms[start:stop]) for start, stop in itertools.pairwise(self.rows.starts)]
@@ -36,7 +42,7 @@ class Readouts(NamedTuple):
         return Readouts.summing([list(each) for each in positions]), np.array(places, np.intp)
 
     def of(self, x: Floats) -> Floats:
-        """From states (row, variant, run) to (readout, variant, run)."""
+        """Turn states (row, variant, run) into (readout, variant, run)."""
         if not self.size:
             return x[:0].astype(float)
         terms = self.weights[:, None, None] * x[self.rows.entries]

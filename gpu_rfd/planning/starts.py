@@ -24,7 +24,7 @@ _MOST_SHOWN = 6  # values, in an error
 
 
 class Points(NamedTuple):
-    """A sweep's parameter sets. Each array has an entry for each point."""
+    """Holds a sweep's parameter sets. Each array has an entry for each point."""
 
     columns: Mapping[str, Floats]
     labels: Sequence[str]  # of the columns, as the user wrote them
@@ -57,7 +57,7 @@ class PointError(VariantError):
 
 
 class _Spread(dict[str, Floats]):
-    """Values as (variant × run,). Those that do not differ between runs are repeated on demand."""
+    """Holds values as (variant × run,). Those that do not differ between runs are repeated on demand."""
 
     def __init__(self, typical: Values, runs: int) -> None:
         self.typical, self.runs = typical, runs
@@ -67,7 +67,7 @@ class _Spread(dict[str, Floats]):
 
 
 class Starts:
-    """Of some variants that share their random numbers.
+    """Gives the values at time 0 of some variants that share their random numbers.
 
     `varying` has each name that differs between runs, with its formula and the names of the uniforms in that.
     """
@@ -91,13 +91,19 @@ class Starts:
         return vars(self) | {"_latest": None}
 
     def uniforms(self, identity: object, runs: range) -> Floats:
-        """(run,). They depend on the key, the run and what they are for, and on nothing else."""
+        """Return a uniform number for each run.
+
+        They depend on the key, the run and what they are for, and on nothing else.
+        """
         digest = hashlib.sha256(repr((self.key, identity)).encode()).digest()
         first_position = 2.0**52 + (int.from_bytes(digest[:8]) >> 13)  # where doubles are one apart
         return hashed_uniform(first_position + np.arange(runs.start, runs.stop))
 
     def values(self, runs: range) -> Values:
-        """Checked, and by name as (variant, run). Those that are the same in all runs have a single column."""
+        """Return the checked values, by name as (variant, run).
+
+        Those that are the same in all runs have a single column.
+        """
         latest = self._latest  # another thread may replace it
         if latest is None or latest[0] != runs:
             try:
@@ -107,12 +113,12 @@ class Starts:
         return latest[1]
 
     def chunks(self, runs: int) -> Iterator[range]:
-        """The first runs, in ranges whose values take little memory."""
+        """Return the first runs, in ranges whose values take little memory."""
         size = max(1, _CHUNK // (len(self.variants) * (len(self._typical) + 1)))
         return (range(start, min(runs, start + size)) for start in range(0, runs, size))
 
     def place(self, run: int) -> str:
-        """As an error names it: the point or the run, with the values that set it apart."""
+        """Name the point or the run for an error, with the values that set it apart."""
         where = f"point {run % self._point_count}" if self.points else f"run {run}"
         values, names = (
             self._computed(range(run, run + 1)),
@@ -126,7 +132,10 @@ class Starts:
         return f"{where} ({', '.join(shown)})"
 
     def _computed(self, runs: range) -> Values:
-        """As `values`, before rounding and checks. A variant's value beats a point's, and that beats the model's."""
+        """Return what `values` does, before rounding and checks.
+
+        A variant's value beats a point's, and that beats the model's.
+        """
         values = {name: value[:, None] for name, value in self._unrounded.items()}
         point_of_run = np.arange(runs.start, runs.stop) % self._point_count
         for name, (formula, chances) in self.varying.items():
@@ -156,7 +165,7 @@ class Starts:
         return steady | {name: spread[name].reshape(len(labels), len(runs)) for name in self.varying}
 
     def _first_failure(self, runs: range) -> PointError:
-        """Of a range that is known to have one. Halving finds it."""
+        """Find the first failure in a range that is known to have one. Halving finds it."""
         middle = max(1, len(runs) // 2)
         try:
             self._checked(runs[:middle])

@@ -21,7 +21,7 @@ _WASTE_PER_TIGHT_WINDOW = 8.0  # more, as all the runs of a team wait for it
 
 
 class IntervalSettings(NamedTuple):
-    """A stepper's numbers for one network. They are run-time data, so one kernel serves any of them."""
+    """Holds a stepper's numbers for one network. They are run-time data, so one kernel serves any of them."""
 
     min_width: Floats  # (row,): the least half-width of a fluctuation interval
     renewal_costs: Floats  # (row,): in trials. An interval sizes itself where this is above 0
@@ -54,7 +54,7 @@ class TightBounds(Stepper):
 
 @dataclass(frozen=True)
 class FixedIntervals(Stepper):
-    """The paper's rule: bounds hold while each count X stays within X ± fluctuation × X."""
+    """This is the paper's rule: bounds hold while each count X stays within X ± fluctuation × X."""
 
     name = "fixed intervals"
     is_lazy = True
@@ -94,7 +94,7 @@ class SelfSizingIntervals(Stepper):
 
 @dataclass(frozen=True)
 class Leaps(TightBounds):
-    """As `cpu_reference/leap.py` describes, which also says what the numbers mean."""
+    """Takes leaps as `cpu_reference/leap.py` describes, which also says what the numbers mean."""
 
     accuracy: float = 0.05
     tau: float | None = None
@@ -102,7 +102,7 @@ class Leaps(TightBounds):
 
 
 def stepper_for(fluctuation: float) -> Stepper:
-    """What a number for the option `fluctuation` means."""
+    """Return what a number for the option `fluctuation` means."""
     if fluctuation == 0:
         return TightBounds()
     if fluctuation < _LEAST_FIXED_RATE:

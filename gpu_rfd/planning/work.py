@@ -11,7 +11,7 @@ from gpu_rfd.planning.group import Layout
 
 
 class RunWork(NamedTuple):
-    """Of all variants together."""
+    """Counts the work of all variants together."""
 
     trial: float
     stop: float  # to record the state

@@ -23,7 +23,7 @@ Describe = Callable[[Summary, Plan, Result], None]  # adds a question's own vari
 
 
 class Answer(NamedTuple):
-    """An ensemble that answers a question, or that would if there were no time for a better one."""
+    """This is an ensemble that answers a question, or that would if there were no time for a better one."""
 
     ensemble: Ensemble
     describe: Describe

@@ -35,7 +35,7 @@ def compare(
     max_runs: int | None = None,
     **options: Unpack[Keywords],
 ) -> Result:
-    """How far each of some scenarios, such as a knock-down or a treatment, moves the means.
+    """Find how far each of some scenarios, such as a knock-down or a treatment, moves the means.
 
     Args:
         {model_and_times}

@@ -44,7 +44,7 @@ def differentiable(
     absolute_step: StepSizes | None = None,
     **options: Any,
 ) -> Callable[[Array, Array], Array]:
-    """The means as a function that JAX can differentiate, for an objective of your own. It needs JAX.
+    """Return the means as a function that JAX can differentiate, for an objective of your own. It needs JAX.
 
     Args:
         {model_and_times}

@@ -185,6 +185,6 @@ def _fulfils(step: Step, asked: Step) -> bool:
 
 
 def _bias_to_allow_for(trust: Trust) -> Floats:
-    """Without the part that is the pilot's own noise. NaN where no step would help."""
+    """Return the steps' bias without the part that is the pilot's own noise. NaN where no step would help."""
     shown = np.nan_to_num(without_noise(trust.bias, trust.bias_stderr))
     return np.where(trust.is_rough, np.nan, np.where(np.isfinite(trust.steady_value), 0, shown))

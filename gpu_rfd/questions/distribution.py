@@ -42,7 +42,7 @@ def distribution(
     absolute_step: StepSizes | None = None,
     **options: Unpack[Keywords],
 ) -> Result:
-    """The probability of each value of one observable, and if asked how the parameters change it.
+    """Find the probability of each value of one observable, and if asked how the parameters change it.
 
     Args:
         {model_and_times}

@@ -75,7 +75,7 @@ _SHARED = {
 
 
 def documented(question: F) -> F:
-    """Replaces each line of the docstring that holds only a placeholder, such as {options}."""
+    """Replace each line of the docstring that holds only a placeholder, such as {options}."""
     lines = []
     for line in inspect.cleandoc(question.__doc__ or "").splitlines():
         if (name := line.strip().strip("{}")) in _SHARED and line.strip() == f"{{{name}}}":

@@ -33,7 +33,7 @@ def fit(
     max_trajectories: int | None = None,
     **options: Unpack[EnsembleKeywords],
 ) -> Result:
-    """The parameters that best explain some measurements, each with a 95% interval.
+    """Find the parameters that best explain some measurements, each with a 95% interval.
 
     Args:
         model: It gives the values of all that is not fitted.

@@ -30,7 +30,7 @@ def hessian(
     absolute_step: StepSizes | None = None,
     **options: Unpack[Keywords],
 ) -> Result:
-    """The second derivatives of each mean by the parameters. P parameters take 2P² + 1 trajectories in each run.
+    """Find the second derivatives of each mean by the parameters. P parameters take 2P² + 1 trajectories in each run.
 
     Args:
         {model_and_times}

@@ -41,7 +41,7 @@ def sensitivity(
     max_runs: int | None = None,
     **options: Unpack[Keywords],
 ) -> Result:
-    """How much the mean of each observable changes with each parameter, with error bars.
+    """Find how much the mean of each observable changes with each parameter, with error bars.
 
     Args:
         {model_and_times}

@@ -26,7 +26,7 @@ def simulate(
     max_runs: int | None = None,
     **options: Unpack[Keywords],
 ) -> Result:
-    """The mean and the standard deviation of each observable over time.
+    """Find the mean and the standard deviation of each observable over time.
 
     Args:
         {model_and_times}

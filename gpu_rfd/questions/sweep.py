@@ -43,7 +43,7 @@ def sweep(
     max_runs: int | None = None,
     **options: Unpack[Keywords],
 ) -> Result:
-    """The means, and if asked the sensitivities, at many parameter sets.
+    """Find the means, and if asked the sensitivities, at many parameter sets.
 
     Args:
         {model_and_times}

@@ -147,7 +147,7 @@ class SweptDifferentiation(Differentiation):
         return self._choosers[point]
 
     def _misfit(self, chosen: Derivatives) -> int | None:
-        """A point at which a borrowed step is 0, or goes beyond a limit."""
+        """Return a point at which a borrowed step is 0, or goes beyond a limit."""
         if (chosen.sizes == 0).any():
             return int(np.nonzero(chosen.sizes == 0)[0][0])
         try:

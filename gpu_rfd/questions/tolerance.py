@@ -24,7 +24,7 @@ _SMALL_EFFECT = 0.1  # a scaled sensitivity; smaller ones get the absolute toler
 
 
 class Tolerance(NamedTuple):
-    """How tight the 95% intervals must be."""
+    """Holds how tight the 95% intervals must be."""
 
     rtol: float
     atol: float | None
@@ -45,7 +45,7 @@ class Tolerance(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
-    """A tolerance applied to one design, as an ensemble's stopping rule. Arrays are (time, observable, entry)."""
+    """Holds a tolerance applied to one design, as an ensemble's stopping rule. Arrays are (time, observable, entry)."""
 
     tolerance: Tolerance
     estimate: Callable[[Summary, Plan], Estimates]
@@ -56,7 +56,7 @@ class Search:
 
     @np.errstate(all="ignore")
     def _allowed(self, summary: Summary, plan: Plan, least: Floats, most: Floats) -> Floats:
-        """How far each interval may extend from the true value, if the size of that lies in a range."""
+        """Return how far each interval may extend from the true value, if the size of that lies in a range."""
         rtol, units = self.tolerance.rtol, plan.observables.units
         atol: Floats | float | None = self.tolerance.atol
         if atol is None:
@@ -70,7 +70,7 @@ class Search:
         return np.asarray(np.maximum(atol, rtol * least))
 
     def surely_allowed(self, summary: Summary, plan: Plan) -> Floats:
-        """That half-width, wherever further runs may take the estimates."""
+        """Return that half-width, wherever further runs may take the estimates."""
         found = self.estimate(summary, plan)
         size, doubt = np.abs(found.value), 3 * found.stderr
         return self._allowed(summary, plan, size - doubt, size + doubt)

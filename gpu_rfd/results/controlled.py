@@ -27,7 +27,7 @@ class Controlled(NamedTuple):
 
 @np.errstate(all="ignore")
 def best_share(half: Paired) -> Floats:
-    """That minimises the variance of these runs, shrunk towards 0 by its own noise."""
+    """Return the share that minimises the variance of these runs, shrunk towards 0 by its own noise."""
     plain, controlled, runs = half.plain, half.controlled, half.plain.runs
     scatter = plain.second + controlled.second - 2 * half.cross  # of the corrections
     share = (plain.second - half.cross) / scatter
@@ -43,7 +43,7 @@ def best_share(half: Paired) -> Floats:
 
 @np.errstate(all="ignore")
 def controlled_estimates(fields: Floats, stays_plain: Flags | bool = False) -> Controlled:
-    """From the value of a `HalvesOf`."""
+    """Make the estimates from the value of a `HalvesOf`."""
     halves = Paired.of(fields)
     shares = np.where(stays_plain, 0, best_share(halves)[::-1])
 

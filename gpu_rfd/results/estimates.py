@@ -32,7 +32,7 @@ def picked(array: NDArray[Any], positions: ArrayLike, missing: float = np.nan) -
 
 
 class StepBias(NamedTuple):
-    """What a pilot has shown of the truncation error of automatic steps."""
+    """Holds what a pilot has shown of the truncation error of automatic steps."""
 
     value: Floats
     stderr: Floats

@@ -27,7 +27,7 @@ def _as_text(label: str) -> str:
 
 
 def csv_text(result: Result) -> str:
-    """One row for each entry of the main variable, with every variable that has the same dimensions."""
+    """Return one row for each entry of the main variable, with every variable that has the same dimensions."""
     dims = result.variables[result.main][0]
     names = [name for name, (its_dims, _) in result.variables.items() if its_dims == dims]
     names.sort(key=lambda name: (name != result.main, name not in _FIRST_COLUMNS, name in _LAST_COLUMNS))

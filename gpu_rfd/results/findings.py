@@ -19,7 +19,7 @@ _WIDTH = 110
 
 
 class Finding(NamedTuple):
-    """Of one observable. Each list is ranked."""
+    """Says what was found of one observable. Each list is ranked."""
 
     entries: list[Index]
     major: list[Index]
@@ -27,14 +27,14 @@ class Finding(NamedTuple):
     doubtful: list[Index]  # biased, or without a value
 
     def shown(self, most: int | None) -> list[Index]:
-        """The entries that a table lists."""
+        """Return the entries that a table lists."""
         if len(self.entries) <= _FEW:
             return self.entries
         return list(dict.fromkeys([*(self.major or self.entries[:1])[:most], *self.doubtful[:most]]))
 
 
 def findings_of(result: Result) -> list[Finding]:
-    """One for each observable. Of a Hessian, only the upper triangle is looked at."""
+    """Return a finding for each observable. Of a Hessian, only the upper triangle is looked at."""
     findings = []
     arrays = (effect_sizes(result), caveats(result), np.abs(result[result.main]), result["stderr"])
     for sizes, notes, estimate, stderr in zip(*(array[-1] for array in arrays), strict=True):
@@ -48,7 +48,7 @@ def findings_of(result: Result) -> list[Finding]:
 
 
 def conclusions(result: Result, findings: Mapping[int, Finding]) -> Iterator[str]:
-    """A sentence or two for each of some observables, which are given by their positions."""
+    """Write a sentence or two for each of some observables, which are given by their positions."""
     captions = [result.captions(dim) for dim in result.variables[result.main][0][2:]]
     observables = result.captions("observable")
     for o, finding in findings.items():

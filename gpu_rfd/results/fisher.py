@@ -14,7 +14,7 @@ _POOLED_RUNS = 4  # that a pool of bins holds at least. A bin with so many is mi
 
 
 def _pool_starts(counts: Floats) -> Positions:
-    """The first bin of each pool. Pools are filled from both ends, so that the tails have the smallest ones."""
+    """Return the first bin of each pool. Pools are filled from both ends, so that the tails have the smallest ones."""
     middle = int(np.searchsorted(np.cumsum(counts), counts.sum() / 2))
     starts = {0}
     for bins, offset in ((range(middle), 1), (range(len(counts) - 1, middle, -1), 0)):
@@ -28,7 +28,7 @@ def _pool_starts(counts: Floats) -> Positions:
 
 
 def _information(counts: Floats, slopes: Floats, sizes: Floats) -> Floats:
-    """From (bin, fold), (bin, fold, contrast) and (fold,)."""
+    """Compute the information from arrays (bin, fold), (bin, fold, contrast) and (fold,)."""
     others = counts.sum(axis=1)[:, None, None] - counts[:, :, None] - counts[:, None, :]
     is_pair = ~np.eye(len(sizes), dtype=bool)
     inverse = (sizes.sum() - sizes[:, None] - sizes + 1) / (np.abs(others) + 1) * is_pair
@@ -41,7 +41,7 @@ def fold_sizes(folds: int, runs: int) -> Floats:
 
 
 def fisher_information(folds: Floats, runs: int) -> tuple[Floats, Floats]:
-    """With its standard error by the jackknife, each as (time, contrast, contrast)."""
+    """Estimate it with its standard error by the jackknife, each as (time, contrast, contrast)."""
     count, times, _, width = folds.shape
     estimate, stderr = np.full((2, times, width - 1, width - 1), np.nan)
     sizes = fold_sizes(count, runs)

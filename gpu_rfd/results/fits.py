@@ -15,7 +15,7 @@ def heading(result: Result) -> str:
 
 
 def by_parameter(result: Result) -> Iterator[list[str]]:
-    """The rows of a table, with its header first."""
+    """Return the rows of a table, with its header first."""
     yield ["parameter", "estimate", "lower", "upper", ""]
     for index, label in enumerate(result.captions("parameter")):
         remarks = {"not determined": not result["determined"][index], "on a bound": result["on_bound"][index]}

@@ -11,12 +11,12 @@ _ROUNDING = 1e-12
 
 
 def parameter_scales(result: Result) -> NDArray[np.float64]:
-    """Each parameter's value, or its step where that is larger, as it is for one near 0."""
+    """Return each parameter's value, or its step where that is larger, as it is for one near 0."""
     return np.where(result["step"] > np.abs(result["value"]), result["step"], result["value"])
 
 
 def effect_sizes(result: Result) -> NDArray[np.float64]:
-    """What entries are ranked by: for a sensitivity, the change for a relative change in the parameter.
+    """Return what entries are ranked by: for a sensitivity, the change for a relative change in the parameter.
 
     Those that are not told apart from 0 get negative sizes, in the same order, and so come last.
     """
@@ -30,7 +30,9 @@ def effect_sizes(result: Result) -> NDArray[np.float64]:
 
 
 def leading_observables(result: Result) -> list[int]:
-    """The positions of those worth showing, most telling first. Any that the user named all stay, in their order.
+    """Return the positions of those worth showing, most telling first.
+
+    Any that the user named all stay, in their order.
 
     Otherwise the species come first, by how far they move. What never changes is left out, unless a scenario moves it
     or it is a species that a parameter would set going, as a first case does with an epidemic.
@@ -49,14 +51,14 @@ def leading_observables(result: Result) -> list[int]:
 
 
 def _largest_effects(result: Result) -> NDArray[np.float64]:
-    """(observable,): of the derivatives or differences, or 0 if the result has none."""
+    """Return the largest derivative or difference of each observable, or 0 if the result has none."""
     dims, estimate = result.variables[result.main]
     other_axes = tuple(axis for axis, dim in enumerate(dims) if dim != "observable")
     return np.asarray(np.nan_to_num(np.abs(estimate)).max(axis=other_axes) * (result.main != "expectation"))
 
 
 def caveats(result: Result) -> NDArray[np.str_]:
-    """For each entry, the worst that there is to say of it, or nothing."""
+    """Return for each entry the worst that there is to say of it, or nothing."""
     shape, flags = result[result.main].shape, result.variables
     stuck = np.isnan(result["step"]) if "step" in flags else False
     stuck = np.expand_dims(stuck, (1, 2)) if result.swept and "step" in flags else stuck

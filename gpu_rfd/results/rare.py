@@ -16,7 +16,7 @@ _MOST_GROWTH = 16  # of the runs, as far as one can foresee it from an ensemble 
 
 
 def large_difference(variance: Floats, kurtosis: Floats) -> Floats:
-    """The size of the deviations that carry a variance, if they are rare, and otherwise 0.
+    """Return the size of the deviations that carry a variance, if they are rare, and otherwise 0.
 
     If a share p of the runs deviates by J, the variance is p J² and the kurtosis 1/p.
     """
@@ -25,21 +25,24 @@ def large_difference(variance: Floats, kurtosis: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def runs_met(stderr: Floats, runs: Floats | int, large: Floats) -> Floats:
-    """How many runs with a large difference it would take to explain a standard error. Infinite if there are none."""
+    """Return how many runs with a large difference it would take to explain a standard error.
+
+    Infinite if there are none.
+    """
     return np.where(large > 0, (stderr * runs / large) ** 2, np.inf)
 
 
 def growth_to_resolve(met: Floats) -> Floats:
-    """Of the runs, for them to meet twice as many large differences as are needed."""
+    """Return by how much the runs must grow to meet twice as many large differences as are needed."""
     return np.asarray(2 * FEW / np.maximum(met, FEW / _MOST_GROWTH))
 
 
 def runs_to_resolve(met: Floats, runs: int) -> int:
-    """All of the entries, to one digit."""
+    """Return the runs that would resolve all of the entries, to one digit."""
     return int(float(f"{runs * growth_to_resolve(met).max():.1g}"))
 
 
 def with_unseen(stderr: Floats, runs: Floats | int, large: Floats) -> Floats:
-    """A standard error as it would be had the ensemble met a few more runs with a large difference."""
+    """Return a standard error as it would be had the ensemble met a few more runs with a large difference."""
     widened = np.hypot(stderr, np.sqrt(UNSEEN) * large / runs)
     return np.where(runs_met(stderr, runs, large) < PLENTY, widened, stderr)

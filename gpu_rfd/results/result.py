@@ -30,7 +30,7 @@ _OF_A_DISTRIBUTION = ("time", "value", "parameter")
 
 @dataclass
 class Result:
-    """As in a Dataset: labels for each dimension, and variables as (dimensions, array)."""
+    """Holds labels for each dimension, and variables as (dimensions, array), as a Dataset does."""
 
     coords: dict[str, Any]
     attrs: dict[str, Any]
@@ -39,7 +39,7 @@ class Result:
 
     @classmethod
     def of(cls, result: "xarray.Dataset | Result") -> "Result":
-        """From a Dataset that a question returned, or a selection from one."""
+        """Make one from a Dataset that a question returned, or from a selection of one."""
         if isinstance(result, Result):
             return result
         if "expectation" not in getattr(result, "data_vars", ()):
@@ -75,7 +75,7 @@ class Result:
 
     @property
     def main(self) -> str:
-        """The variable that answers the question."""
+        """Return the variable that answers the question."""
         candidates = ("estimate", "sensitivity", "hessian", "difference", "probability", "expectation")
         return next(name for name in candidates if name in self.variables)
 
@@ -85,7 +85,10 @@ class Result:
 
     @property
     def swept_names(self) -> dict[str, str]:
-        """As coordinates or columns, with their labels. One that is taken, or that NetCDF forbids, is changed."""
+        """Return the names of the swept values as coordinates or columns, with their labels.
+
+        One that is taken, or that NetCDF forbids, is changed.
+        """
         taken, names = {*_DIMENSIONS, "run", "variant", *self.variables}, {}
         for label in self.swept:
             name = label.replace("/", "_")
@@ -95,7 +98,7 @@ class Result:
         return names
 
     def at_point(self, point: int) -> "Result":
-        """As a result of `simulate` or `sensitivity`."""
+        """Return one point as a result of `simulate` or `sensitivity`."""
         variables = {
             name: (tuple(dim for dim in dims if dim != "point"), array.take(point, dims.index("point")))
             for name, (dims, array) in self.variables.items()
@@ -103,12 +106,12 @@ class Result:
         return Result({dim: labels for dim, labels in self.coords.items() if dim != "point"}, self.attrs, variables)
 
     def captions(self, dim: str) -> list[str]:
-        """The labels along a dimension, each with the name that the model's file gives it."""
+        """Return the labels along a dimension, each with the name that the model's file gives it."""
         names = json.loads(self.attrs.get("names", "{}")) if dim != "scenario" else {}
         return [titled(str(label), names.get(label)) for label in self.coords[dim]]
 
     def add(self, dims: tuple[str, ...], **arrays: ArrayLike) -> None:
-        """Variables with the same dimensions. In a sweep, the point comes before those."""
+        """Add variables that have the same dimensions. In a sweep, the point comes before those."""
         dims = ("point", *dims) if self.swept and "point" not in dims else dims
         self.variables |= {name: (dims, np.asarray(array)) for name, array in arrays.items()}
 

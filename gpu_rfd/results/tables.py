@@ -17,7 +17,7 @@ _SCALED = " `scaled` is the change of the mean in %, for a change of the paramet
 
 
 def _measured(value: float, error: float) -> tuple[str, str]:
-    """A value and its error, to the error's second significant digit."""
+    """Return a value and its error, to the error's second significant digit."""
     if not (math.isfinite(value) and 0 < error < math.inf):
         return f"{value + 0:.6g}", f"{error:.2g}"
     decimals = 1 - math.floor(math.log10(error))
@@ -37,7 +37,7 @@ def _aligned(rows: Sequence[Sequence[str]], labels: int) -> str:
 
 
 def _time_course(result: Result, observables: list[int]) -> Iterator[list[str]]:
-    """The rows for `simulate`. Here and below, the first row is the header."""
+    """Return the rows for `simulate`. Here and below, the first row is the header."""
     times, notes = result.coords["time"], caveats(result)
     yield ["observable", "time", "mean", "mean_stderr", "sd", ""]
     captions = result.captions("observable")
@@ -55,7 +55,7 @@ def _time_course(result: Result, observables: list[int]) -> Iterator[list[str]]:
 
 
 def _ranked(result: Result, findings: dict[int, Finding], most: int | None) -> Iterator[list[str]]:
-    """For derivatives and differences at the last time."""
+    """Return the rows for derivatives and differences at the last time."""
     dims = result.variables[result.main][0][2:]
     pairs = [
         (result.main, "stderr"),
@@ -83,7 +83,7 @@ def _ranked(result: Result, findings: dict[int, Finding], most: int | None) -> I
 
 
 def _by_point(result: Result, points: range, observables: list[int]) -> Iterator[list[str]]:
-    """For a sweep at the last time."""
+    """Return the rows for a sweep at the last time."""
     dims, notes = result.variables[result.main][0][2:], caveats(result)
     captions, has_slopes = [result.captions(dim) for dim in dims], result.main == "sensitivity"
     titles = ["mean", "mean_stderr", *["sensitivity", "sensitivity_stderr"] * has_slopes]
@@ -99,7 +99,7 @@ def _by_point(result: Result, points: range, observables: list[int]) -> Iterator
 
 
 def _by_value(result: Result) -> Iterator[list[str]]:
-    """For a distribution at the last time."""
+    """Return the rows for a distribution at the last time."""
     names = result.captions("parameter") if "sensitivity" in result.variables else []
     titles = ["probability", *(f"d/d {name}" for name in names)]
     yield ["value", *(cell for title in titles for cell in (title, f"{title}_stderr")), ""]

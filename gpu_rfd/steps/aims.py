@@ -8,7 +8,7 @@ from gpu_rfd.arrays import Floats
 
 
 class Aim(NamedTuple):
-    """For one parameter. The arrays are (time, observable)."""
+    """Describes the aim for one parameter. The arrays are (time, observable)."""
 
     gain: Floats  # by which control variates will divide the variance
     enough: Floats  # a standard error that meets the tolerance, or 0 if none is known

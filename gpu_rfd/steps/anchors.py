@@ -12,7 +12,7 @@ from gpu_rfd.planning.starts import Points
 
 
 class Neighbourhoods:
-    """Each point's `nearest` anchor, as a position in `anchors`, and its squared `distance` from that.
+    """Holds each point's `nearest` anchor, as a position in `anchors`, and its squared `distance` from that.
 
     Distances are between ranks, so that a parameter's units and scale do not matter.
     """
@@ -39,7 +39,7 @@ class Neighbourhoods:
 
 
 class StepTable:
-    """The step of each parameter at each point. Arrays are (point, parameter).
+    """Holds the step of each parameter at each point. Arrays are (point, parameter).
 
     `steps` has those of each anchor, and `values` the parameters' values. A size of NaN marks a parameter that
     cannot be moved at a point.
@@ -54,11 +54,11 @@ class StepTable:
             self.ratio = np.where(keeps_its_size, 1, np.abs(values / at_anchor))  # by which a relative step scales
 
     def borrowed(self, field: str) -> NDArray[Any]:
-        """A field of `Step`, as each point's anchor has it."""
+        """Return a field of `Step`, as each point's anchor has it."""
         return np.array([[getattr(step, field) for step in of_anchor] for of_anchor in self.steps])[self.nearest]
 
     def design(self, variance: bool) -> tuple[Design, list[int]]:
-        """One contrast for each parameter that can be moved at some point, and the positions of those parameters.
+        """Return a contrast for each parameter that can be moved at some point, and those parameters' positions.
 
         All points share the contrasts' variants. What differs between them, the weights and the moved values,
         goes into the design's tables.
@@ -78,7 +78,7 @@ class StepTable:
         return Design(contrasts, variance, weights_by_point, moves_by_point), movable
 
     def _stencils(self, j: int) -> list[Stencil]:
-        """Of one parameter, at each anchor. It is empty where the parameter cannot be moved."""
+        """Return the stencil of one parameter at each anchor. It is empty where the parameter cannot be moved."""
         steps = [of_anchor[j] for of_anchor in self.steps]
         return [{} if step.obstacle else DIFFERENCES[step.difference].first for step in steps]
 
@@ -92,7 +92,10 @@ class StepTable:
 
 
 def _stencil_table(stencils: Sequence[Stencil]) -> tuple[Floats, Floats]:
-    """The multiples of the step and the weights, each as (stencil, term). Short stencils end in terms of weight 0."""
+    """Return the multiples of the step and the weights, each as (stencil, term).
+
+    Short stencils end in terms of weight 0.
+    """
     offsets, weights = np.zeros((2, len(stencils), max(map(len, stencils))))
     for row, stencil in enumerate(stencils):
         for term, (offset, weight) in enumerate(stencil.items()):

@@ -5,11 +5,15 @@ import math
 from collections.abc import Callable, Sequence
 
 from gpu_rfd.planning.design import DIFFERENCES, Step
+from gpu_rfd.steps.ladder import RATIOS
 from gpu_rfd.steps.leeway import FAR_UP, WIDEST, Leeway
+
+_RATIO = RATIOS[1]
+_DEEPEST = 7  # rungs below the first top. If a run fails even with a two-thousandth of that, no step is to blame
 
 
 class Attempts:
-    """The top rungs of ladders for one parameter. `top` is given up only if it makes a run fail."""
+    """Offers the top rungs of ladders for one parameter. `top` is given up only if it makes a run fail."""
 
     def __init__(self, asked: Step, leeway: Leeway, units: Sequence[float], order: int) -> None:
         self.asked, self.leeway, self.units, self.order = asked, leeway, units, order
@@ -20,7 +24,7 @@ class Attempts:
             self.top = next(iter(self._tops), None)
 
     def give_up_top(self) -> None:
-        """It made a run of the pilot fail."""
+        """Give up the top, which made a run of the pilot fail."""
         failed = self.top
         self._give_up(lambda top: top == failed)
 
@@ -37,7 +41,7 @@ class Attempts:
 
     @functools.cached_property
     def rooms(self) -> dict[int, float]:
-        """To each side."""
+        """Return how far the parameter may move to each side."""
         rooms = {sign: self.leeway.room(self.asked.name, sign) for sign in (-1, 1)}
         by_its_value = WIDEST * (abs(self.asked.nominal) or 1)
         usual = by_its_value if min(rooms.values()) == math.inf else max(by_its_value, min(rooms.values()))
@@ -45,7 +49,10 @@ class Attempts:
 
     @functools.cached_property
     def unit(self) -> float:
-        """The coarsest that fits. An amount that a rate constant hardly moves stays as it is, and so does not count."""
+        """Return the coarsest unit that fits.
+
+        An amount that a rate constant hardly moves stays as it is, and so does not count.
+        """
         fitting = [unit for unit in self.units if unit <= max(abs(self.asked.nominal), *self.rooms.values())]
         if fitting:
             return fitting[-1]
@@ -55,14 +62,15 @@ class Attempts:
 
     @functools.cached_property
     def _tops(self) -> list[Step]:
-        """In the order in which they are tried: lower ones, other differences, and whole steps of a whole value."""
+        """List the tops in the order in which they are tried: lower ones, other differences, and whole steps."""
         first, *others = ways = [self._top(difference, self.rooms) for difference in self._differences()]
         whole = [step._replace(size=1, unit=1) for step in ways if not self.unit and self.asked.nominal.is_integer()]
         usual = self._top(self.asked.difference or "central", dict.fromkeys((-1, 1), WIDEST * abs(self.asked.nominal)))
-        # A rate that matters only in states which the scouts missed seems to have far more room than it has.
-        is_overrated = first.size / 2187 < usual.size < first.size / 2
-        ordered = [first, *[usual] * is_overrated, *self._shrunk([first], 3, 9), *self._shrunk(others, 1), *whole[:1]]
-        ordered += [*self._shrunk(ways, 27), *whole[1:], *self._shrunk([first], 243, 2187)]
+        # A rate that matters only in states which the scouts missed seems to have far more room than it has. So the
+        # step of an ordinary rate constant comes second, if it is evidently smaller and within the range that is tried.
+        ordinary = [usual] if first.size / _RATIO**_DEEPEST < usual.size < first.size / 2 else []
+        ordered = [first, *ordinary, *self._lowered([first], 1, 2), *self._lowered(others, 0), *whole[:1]]
+        ordered += [*self._lowered(ways, 3), *whole[1:], *self._lowered([first], 5, _DEEPEST)]
         return [top for top in dict.fromkeys(ordered) if top.size]
 
     def _differences(self) -> list[str]:
@@ -83,5 +91,7 @@ class Attempts:
         size = min(rooms[1 if multiple > 0 else -1] / abs(multiple) for multiple in stencil if multiple)
         return self.asked._replace(size=max(size, self.unit), difference=difference, unit=self.unit)
 
-    def _shrunk(self, steps: Sequence[Step], *divisors: int) -> list[Step]:
-        return [step._replace(size=max(step.size / by, self.unit)) for by in divisors for step in steps if step.size]
+    def _lowered(self, steps: Sequence[Step], *rungs: int) -> list[Step]:
+        """Return the steps so many rungs lower, for each number in turn."""
+        sizes = ((step, step.size / _RATIO**count) for count in rungs for step in steps if step.size)
+        return [step._replace(size=max(size, self.unit)) for step, size in sizes]

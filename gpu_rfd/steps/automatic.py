@@ -33,7 +33,7 @@ Aims = Callable[[Design, int, str], Aim]  # from a design, its runs and a parame
 
 
 class Wanted(NamedTuple):
-    """The derivatives that steps are to be chosen for."""
+    """Holds the derivatives that steps are to be chosen for."""
 
     asked: list[Step]  # one of size 0 is left to the pilot
     amounts: Amounts
@@ -60,12 +60,15 @@ class Choice(NamedTuple):
 
 
 def derivatives(count: int, order: int) -> list[tuple[int, ...]]:
-    """The parameters of each: for a Hessian, its upper triangle row by row."""
+    """Return the parameters of each: for a Hessian, its upper triangle row by row."""
     return list(itertools.combinations_with_replacement(range(count), order))
 
 
 class _Finding:
-    """A ladder as far down as it has been measured, and the rule's verdict on it. One of a single rung needs none."""
+    """Holds a ladder as far down as it has been measured, and the rule's verdict on it.
+
+    One of a single rung needs none.
+    """
 
     def __init__(self, ladder: Ladder, readings: Readings, pilot: Pilot, aim: Aim) -> None:
         self.ladder, self.pilot, self.evidence = ladder, pilot, Evidence.of(ladder, readings, pilot.runs)
@@ -89,7 +92,10 @@ class _Finding:
         return self.ladder.lowest._replace(size=rule.chosen_size(self.evidence, self.verdict))
 
     def trust(self, steps: Sequence[Step]) -> Trust:
-        """In the derivative with these steps. Of two, the one that stands higher on the ladder bounds the bias."""
+        """Say how far to trust the derivative with these steps.
+
+        Of two, the one that stands higher on the ladder bounds the bias.
+        """
         if not self.verdict:
             return Trust.exact(self.evidence.readings.value.shape[1:])
         shares = [step.size / a.size for step, a, b in zip(steps, *self.ladder.rungs[:2], strict=True) if a != b]
@@ -97,7 +103,7 @@ class _Finding:
 
 
 class Chooser:
-    """For the derivatives of one order. It remembers which ways to move a parameter have failed."""
+    """Chooses steps for the derivatives of one order. It remembers which ways to move a parameter have failed."""
 
     def __init__(self, engine: Engine, experiment: Experiment, wanted: Wanted, aims: Aims, free_work: float) -> None:
         """A pilot may spend `free_work` on further runs, in the units of `planning/work.py`."""
@@ -156,7 +162,7 @@ class Chooser:
         return Design([derivative(*(steps[i] for i in entry)) for entry in entries], variance)
 
     def _scouted(self, pilot: Pilot) -> dict[int, Attempts]:
-        """The ways to move each parameter whose step is left to the pilot."""
+        """Return the ways to move each parameter whose step is left to the pilot."""
         visits, model = pilot.scout(self.free_work), self.experiment.model
         if self._attempts is None:
             leeway = Leeway(model, self.experiment.labels, visits, self._roles)
@@ -166,7 +172,7 @@ class Chooser:
         return self._attempts
 
     def _single_findings(self, pilot: Pilot) -> dict[int, _Finding]:
-        """Of each parameter that can be moved, by itself."""
+        """Measure each parameter that can be moved, by itself."""
         attempts, findings = self._scouted(pilot), dict[int, _Finding]()
         if attempts:
             pilot.main_cost = self._aims(self._like, pilot.main_runs, self.asked[min(attempts)].name).cost
@@ -202,7 +208,7 @@ class Chooser:
         )
 
     def _descended(self, pilot: Pilot, findings: list[_Finding]) -> list[_Finding]:
-        """With rungs added below, until each ladder stands in the linear range."""
+        """Add rungs below, until each ladder stands in the linear range."""
         findings = list(findings)
         for _ in range(_MOST_EXTENSIONS[self.experiment.precision]):
             extensions = {
@@ -248,7 +254,7 @@ class Chooser:
 
 
 def _rounded(step: Step) -> Step:
-    """Down to two digits or whole units, which also keeps the last bits of a sum from changing it."""
+    """Round a step down to two digits or whole units, which also keeps the last bits of a sum from changing it."""
     grain = step.unit or 10.0 ** (math.floor(math.log10(step.size)) - 1)
     return step._replace(size=float(f"{grain * max(1, math.floor(step.size / grain + 1e-6)):.12g}"))
 

@@ -22,7 +22,7 @@ DEFAULT_STEP = 0.05  # relative, where a difference or some other step is given,
 
 
 class Wishes(NamedTuple):
-    """The arguments that say what to move and how, as they were given."""
+    """Holds the arguments that say what to move and how, as they were given."""
 
     parameters: str | Sequence[str] | None = None
     step: RelativeSteps = None
@@ -45,7 +45,7 @@ class Wishes(NamedTuple):
 
 
 def adjustable_id(model: Model, name: str, may_be_structural: bool = False) -> str:
-    """The id of a parameter or species, which may be given by its title."""
+    """Return the id of a parameter or species, which may be given by its title."""
     try:
         key = model.id_of(name)
         if not (may_be_structural and key in model.structural):
@@ -56,7 +56,7 @@ def adjustable_id(model: Model, name: str, may_be_structural: bool = False) -> s
 
 
 def _sizes(model: Model, given: RelativeSteps, names: Sequence[str], argument: str) -> dict[str, float]:
-    """By parameter, from an argument that is one number for all, or a mapping."""
+    """Return sizes by parameter, from an argument that is one number for all, or a mapping."""
     given = as_mapping(given)
     if given is None:
         return {}
@@ -85,7 +85,7 @@ def _differences(model: Model, given: Differences, names: Sequence[str]) -> dict
 
 
 def differences_text(steps: Sequence[Step]) -> str:
-    """As the argument that repeats them."""
+    """Write the differences as the argument that repeats them."""
     steps = [step for step in steps if not step.obstacle] or steps
     if len({step.difference for step in steps}) == 1:
         return steps[0].difference
@@ -93,7 +93,7 @@ def differences_text(steps: Sequence[Step]) -> str:
 
 
 def _asked_names(model: Model, parameters: str | Sequence[str] | None) -> list[str]:
-    """The ids of what is to be moved. By default that is every parameter that has one value."""
+    """Return the ids of what is to be moved. By default that is every parameter that has one value."""
     everything = [name for name in model.parameters if name not in model.origin.internal | model.scope.random]
     labels = everything if parameters is None else name_list(parameters, "parameters")
     names = [adjustable_id(model, label, may_be_structural=True) for label in labels]
@@ -163,7 +163,7 @@ def in_whole_units(model: Model, steps: list[Step], amounts: Amounts, counts_onl
 def _amounts_at_ends(
     model: Model, amounts: list[Expression], steps: list[Step], forward_only: bool
 ) -> tuple[Floats, Floats, Floats]:
-    """The amounts (amount, parameter) one step below and above, and for each parameter the steps between the two.
+    """Return the amounts (amount, parameter) one step below and above, and each parameter's steps between them.
 
     On a side to which a difference does not go, they are the nominal ones.
     """

@@ -21,7 +21,10 @@ _CURVES: dict[str, Stencil] = {  # half of what the slope of a difference's seco
 
 
 class Ladder(NamedTuple):
-    """For one derivative. Each rung, from the lowest, has the step of each of its parameters."""
+    """Holds the steps that are compared for one derivative.
+
+    Each rung, from the lowest, has the step of each of its parameters.
+    """
 
     rungs: Sequence[tuple[Step, ...]]
     measure: int = 0  # which of a rung's steps gives its size
@@ -30,7 +33,10 @@ class Ladder(NamedTuple):
 
     @classmethod
     def below(cls, top: Step, height: int, order: int) -> "Ladder":
-        """For one parameter. If it acts in whole units, so does every rung, and there may be fewer."""
+        """Return the ladder for one parameter.
+
+        If it acts in whole units, so does every rung, and there may be fewer.
+        """
         ratio = RATIOS[order]
         lowest = top.size / ratio ** (height - 1)
         if top.unit:
@@ -41,7 +47,7 @@ class Ladder(NamedTuple):
 
     @classmethod
     def around(cls, steps: tuple[Step, ...], moves: Sequence[bool]) -> "Ladder":
-        """For a mixed derivative: the given steps, and a rung below and above in those of them that it `moves`."""
+        """Return one for a mixed derivative: the given steps, and a rung below and above in those that it `moves`."""
 
         def rung(factor: float) -> tuple[Step, ...]:
             return tuple(_scaled(step, factor) if move else step for step, move in zip(steps, moves, strict=True))
@@ -49,7 +55,7 @@ class Ladder(NamedTuple):
         return cls([rung(1 / RATIOS[2]), rung(1), rung(RATIOS[2])], measure=moves.index(True))
 
     def extension(self, height: int) -> "Ladder":
-        """The next rungs down. In whole units there may be fewer, or none."""
+        """Return the next rungs down. In whole units there may be fewer, or none."""
         lowest, second = self.rungs[:2]
         rungs = []
         for k in range(height, 0, -1):
@@ -70,7 +76,7 @@ class Ladder(NamedTuple):
         return all({-1, 1} <= DIFFERENCES[step.difference].first.keys() for step in self.rungs[0])
 
     def estimates(self) -> list[Contrast]:
-        """The derivative at each rung, with its two outermost variants first."""
+        """Return the derivative at each rung, with its two outermost variants first."""
         contrasts: list[Contrast] = []
         for rung in self.rungs:
             first, *between, last = derivative(*rung).items()
@@ -78,7 +84,7 @@ class Ladder(NamedTuple):
         return contrasts
 
     def curves(self) -> dict[int, Contrast]:
-        """By rung, of a first derivative: at the top, and at every rung if it has two sides."""
+        """Return a first derivative's curves by rung: at the top, and at every rung if it has two sides."""
         stencil = _CURVES.get(self.lowest.difference)
         if not stencil or len(self.rungs[0]) > 1:
             return {}
@@ -91,7 +97,7 @@ def _scaled(step: Step, factor: float) -> Step:
 
 
 class Readings(NamedTuple):
-    """What a pilot found on a ladder. Arrays are (rung, time, observable), from the lowest rung."""
+    """Holds what a pilot found on a ladder. Arrays are (rung, time, observable), from the lowest rung."""
 
     value: Floats  # the estimate of the derivative
     variance: Floats  # of one run's estimate
@@ -109,7 +115,7 @@ class Readings(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """All that the rule goes by."""
+    """Holds all that the rule goes by."""
 
     readings: Readings
     pilot_runs: int
@@ -137,10 +143,10 @@ class Evidence(NamedTuple):
 
     @property
     def heights(self) -> Floats:
-        """The sizes, shaped to broadcast against the readings."""
+        """Return the sizes, shaped to broadcast against the readings."""
         return self.sizes[:, None, None]
 
     @property
     def divisors(self) -> Floats:
-        """By which each rung's difference is divided, shaped likewise."""
+        """Return what each rung's difference is divided by, shaped likewise."""
         return self.heights if self.other_sizes is None else self.heights * self.other_sizes[:, None, None]

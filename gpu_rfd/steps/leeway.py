@@ -79,7 +79,7 @@ def _mass_action(network: Network, states: Floats, span: float) -> list[_Formula
 
 
 def _spreads(model: Model) -> Iterator[_Formula]:
-    """The interquartile ranges. A response bends on the scale of a draw's spread, however small its effect."""
+    """Return the interquartile ranges. A response bends on the scale of a draw's spread, however small its effect."""
     for node in (draw.node for draw in model.all_draws):
         if not DISTRIBUTIONS[node.op].is_whole:
             lower_quartile, upper_quartile = (apply(node.op, share, *node.args[1:]) for share in (0.25, 0.75))
@@ -112,7 +112,10 @@ def _formulas(model: Model, labels: Sequence[str], states: Floats, span: float) 
 
 
 def _at_many_quantiles(model: Model, visits: int) -> tuple[Scope, Values]:
-    """The values at time 0, in a scope where each draw's uniform number has a name. Those form a Latin hypercube."""
+    """Return the values at time 0, in a scope where each draw's uniform number has a name.
+
+    Those form a Latin hypercube.
+    """
     chances = sorted({name for draw in model.all_draws for name in with_named_chances(draw.node)[1]})
     if not chances:
         return model.scope, model.scope.initial_values([{}])
@@ -151,12 +154,12 @@ class Leeway:
         return any(formula.is_rate for formula in self._affected(name)[0])
 
     def room(self, name: str, sign: int) -> float:
-        """The largest move to one side that keeps all formulas valid and similar. 0 if there is none."""
+        """Return the largest move to one side that keeps all formulas valid and similar. 0 if there is none."""
         by_its_value = WIDEST * (abs(float(self.start[name][0])) or 1)
         return min(self._room_at_visits(name, sign, by_its_value), self._room_in_time(name, sign, by_its_value))
 
     def is_ordinary(self, name: str) -> bool:
-        """Whether it moves as a rate constant does: down by WIDEST and no further, and up by under FAR_UP times that.
+        """Say whether it moves as a rate constant does: down by just WIDEST, and up by under FAR_UP times that.
 
         Most do, and finding out takes a fifth as long as measuring the room on both sides.
         """
@@ -167,7 +170,7 @@ class Leeway:
         return np.array_equal(np.all(self._judge(name, moves), axis=0), [True, True, False, False])
 
     def _timed_laws(self, name: str) -> list[Expression]:
-        """Those in which the parameter sets a time."""
+        """Return those in which the parameter sets a time."""
         if not self.roles.sets_a_time(name):
             return []
         return [f.expression for f in self._affected(name)[0] if f.is_rate and uses_time(f.expression)]
@@ -211,7 +214,10 @@ class Leeway:
         return bool(self._judge(name, np.array([move]))[0][0])
 
     def _find_affected(self, name: str) -> tuple[list[_Formula], list[Expression]]:
-        """The formulas that a name enters, and their nodes that change with it. The others are evaluated once."""
+        """Return the formulas that a name enters, and their nodes that change with it.
+
+        The others are evaluated once.
+        """
         moved = [other for other in sorted(self.scope.dependents(name)) if other in self.users]
         formulas = list(dict.fromkeys(formula for other in moved for formula in self.users[other]))
         nodes = list(walk(formula.expression for formula in formulas))
@@ -233,7 +239,7 @@ class Leeway:
 
     @np.errstate(all="ignore")
     def _judge(self, name: str, moves: Floats) -> tuple[Flags, Flags]:
-        """Whether each move is valid, and whether it is mild."""
+        """Say whether each move is valid, and whether it is mild."""
         tried, count = np.concatenate([[0], moves, moves / 3])[:, None], len(moves)
         changed = self.scope.moved(self.start, name, self.start[name][0] + tried)
         formulas, nodes = self._affected(name)

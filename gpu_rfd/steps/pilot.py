@@ -34,7 +34,9 @@ _MOST_WORK, _FEW_TRIALS = 8, 2_000  # a pilot's run may take this many times the
 
 
 def pilot_runs(runs: int) -> int:
-    """For a main ensemble of so many. A seventh on each of four rungs costs about half as much as that does.
+    """Return the runs of a pilot for a main ensemble of so many.
+
+    A seventh on each of four rungs costs about half as much as that does.
 
     A large ensemble takes small steps, whose bias the rungs above them show with fewer runs. A small one gets a
     larger share, since a variance from under 24 runs says little.
@@ -68,7 +70,7 @@ class Pilot:
         return self.engine.evaluate(plan, runs, Purpose(self.purpose, to_come)), plan
 
     def scout(self, free_work: float) -> Visits:
-        """Where nominal runs go. The times are uneven, so that no period in the model hides between them."""
+        """Find where nominal runs go. The times are uneven, so that no period in the model hides between them."""
         names, golden = lower(self.experiment.model).row_names, (math.sqrt(5) - 1) / 2
         times = np.unique(self.experiment.times[-1] * np.append(np.arange(_VISITS - 1) * golden % 1, 1))
         runs = min(_SCOUTS, self.runs)
@@ -79,7 +81,10 @@ class Pilot:
         return Visits(np.tile(times, runs), states.reshape(runs * len(times), len(names)).T)
 
     def _runs_for_free(self, scouted: Plan, trials: float, free_work: float) -> int:
-        """That take less time than the rest of a call. They show rare outcomes which a small ensemble would miss."""
+        """Count the runs that take less time than the rest of a call.
+
+        They show rare outcomes which a small ensemble would miss.
+        """
         assert self.like is not None
         group = scouted.groups[0]
         variants, contrasts = len(self.like.variants), len(self.like.contrasts)
@@ -88,11 +93,11 @@ class Pilot:
         return int(min(_MOST_FREE_RUNS, free_work / on_all_rungs))
 
     def observed(self, runs: int) -> Floats:
-        """The values of the observables in some nominal runs."""
+        """Return the values of the observables in some nominal runs."""
         return self._run(Design(), runs, keeps_paths=True, bins=None)[0].all_paths
 
     def require_nominal(self, runs: int) -> None:
-        """Raises if the model fails as it is, so that no step is blamed for that."""
+        """Raise if the model fails as it is, so that no step is blamed for that."""
         while runs > self._nominal_runs:
             try:
                 self._run(Design(), runs, trial_limit=self._long_run)
@@ -109,7 +114,7 @@ class Pilot:
         return True
 
     def measure(self, ladders: Sequence[Ladder]) -> list[Readings | Exception]:
-        """For each ladder its readings, or else why it cannot be run. Halving finds those that fail."""
+        """Return for each ladder its readings, or else why it cannot be run. Halving finds those that fail."""
         if not ladders:
             return []
         if len(ladders) > 1 and len(ladders) * math.prod(self.experiment.shape) > _ENTRIES:

@@ -17,7 +17,7 @@ _ROUNDING = 1e-9  # of an estimate; a smaller spread between runs is no noise
 
 
 class Survey:
-    """The design that measures some ladders, and where each one's contrasts are in it."""
+    """Holds the design that measures some ladders, and where each one's contrasts are in it."""
 
     def __init__(self, ladders: Sequence[Ladder], variance: bool) -> None:
         self.ladders = ladders
@@ -36,7 +36,10 @@ class Survey:
 
     @np.errstate(all="ignore")
     def readings(self, summary: Summary, plan: Plan) -> list[Readings]:
-        """For each ladder. Variances and cumulative probabilities, if they matter, follow as further observables."""
+        """Return the readings of each ladder.
+
+        Variances and cumulative probabilities, if they matter, follow as further observables.
+        """
         parts = [_of_means(summary, plan)]
         if SPREADS in summary:
             parts.append(_of_variances(summary, parts[0], plan))
@@ -58,7 +61,7 @@ class Survey:
 
 
 def _of_means(summary: Summary, plan: Plan) -> Readings:
-    """With every contrast as a rung, on the last axis, and without curves."""
+    """Return readings with every contrast as a rung, on the last axis, and without curves."""
     value, variance = summary.contrasts.mean[0], summary.contrasts.covariance[0, 0]
     tails, unknown = kurtosis(summary, CONTRAST_TAILS, value.shape), np.full(value.shape, np.nan)
     lost, stderr = (padded(array, value.shape) for array in lost_correlation(summary[FIRST_TERMS].covariance))
@@ -99,7 +102,7 @@ def _of_cumulative_probabilities(summary: Summary, of_means: Readings) -> Readin
 
 
 def lost_correlation(covariance: Floats) -> tuple[Floats, Floats]:
-    """From the (2, 2, ...) of two variants: the share of the smaller variance that is not in the other variant too.
+    """From two variants' covariance (2, 2, ...), return the share of the smaller variance that they do not share.
 
     It is 0 if one variant only adds molecules to the other, and 1 if the two are independent. It is one less the slope
     of a regression, whose standard error from a single run is the second result.

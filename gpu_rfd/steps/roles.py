@@ -38,5 +38,5 @@ class Roles:
         return not self._in_corners.isdisjoint(self.scope.dependents(name))
 
     def sets_a_time(self, name: str) -> bool:
-        """Whether it stands beside `time` inside a function or a test, as a period, a phase or an onset does."""
+        """Say whether it stands beside `time` inside a function or a test, as a period, a phase or an onset does."""
         return not self._beside_time.isdisjoint(self.scope.dependents(name))

@@ -31,7 +31,7 @@ _DEEPEST = 4  # rungs below the top gap, from which false alarms are rare enough
 
 
 class Verdict(NamedTuple):
-    """For each entry."""
+    """Holds the rule's verdict on each entry."""
 
     allowed: Floats  # the largest step. It is infinite where the entry has no say
     rung: Positions  # the highest whose gap is trusted
@@ -42,7 +42,7 @@ class Verdict(NamedTuple):
 
 @np.errstate(all="ignore")
 def judge(evidence: Evidence, runs: int, aim: Aim | None = None) -> Verdict:
-    """For a main ensemble of so many runs. The ladder must have two rungs or more."""
+    """Judge the steps for a main ensemble of so many runs. The ladder must have two rungs or more."""
     readings, gaps, bends = evidence.readings, gaps_of(evidence), kinked_rungs(evidence)
     is_trusted = trusted_gaps(gaps.is_evident, is_misleading=(gaps.share > FAR_OFF) | bends)
     biases, stderrs, coupled = likely_biases(evidence, gaps), main_stderrs(evidence, runs), coupled_steps(evidence)
@@ -69,13 +69,13 @@ def judge(evidence: Evidence, runs: int, aim: Aim | None = None) -> Verdict:
 
 
 def entries_with_noise(evidence: Evidence) -> int:
-    """In each of them, a test could raise a false alarm."""
+    """Count the entries with noise, in each of which a test could raise a false alarm."""
     readings = evidence.readings
     return max(1, int(((readings.differed > 0).any(axis=0) & ~readings.is_steady.all(axis=0)).sum()))
 
 
 def thresholds(evidence: Evidence) -> Floats:
-    """(gap, 1, 1): the standard errors from which a gap counts as evident.
+    """Return the standard errors from which a gap counts as evident, as (gap, 1, 1).
 
     A false alarm keeps the step below its rung. So each rung further down, where that costs more, gets fewer.
     """
@@ -86,17 +86,20 @@ def thresholds(evidence: Evidence) -> Floats:
 
 
 def largest_by_chance(evidence: Evidence) -> float:
-    """About how many standard errors the noisiest entry lies beyond a typical one. It would set the step for all."""
+    """Return about how many standard errors the noisiest entry lies beyond a typical one.
+
+    It would set the step for all.
+    """
     return math.sqrt(2 * math.log(entries_with_noise(evidence)))
 
 
 def standard_errors(score: float, runs: int) -> float:
-    """That are as unlikely in so few runs as `score` is in a normal distribution: Wallace's form of Student's t."""
+    """Return the score that is as unlikely in so few runs as `score` is if normal, by Wallace's form of Student's t."""
     return math.sqrt((runs - 1) * math.expm1(score**2 / (runs - 1)))
 
 
 def variances(evidence: Evidence) -> Floats:
-    """Of one run's estimate at each rung, with what the pilot is likely to have missed.
+    """Return the variance of one run's estimate at each rung, with what the pilot is likely to have missed.
 
     Rare differences are met in proportion to the step, so a rung tells how many the one below should have had.
     """
@@ -108,14 +111,14 @@ def variances(evidence: Evidence) -> Floats:
 
 
 def large_differences(evidence: Evidence) -> Floats:
-    """The rare, large differences that a step at each rung may meet, in the observable's units."""
+    """Return the rare, large differences that a step at each rung may meet, in the observable's units."""
     readings = evidence.readings
     seen = large_difference(readings.variance, readings.kurtosis) * evidence.divisors
     return np.array([seen[k : k + 1 + NEARBY].max(axis=0) for k in range(len(seen))])
 
 
 def main_stderrs(evidence: Evidence, runs: int) -> Floats:
-    """That the main ensemble would report with a step at each rung."""
+    """Return the standard errors that the main ensemble would report with a step at each rung."""
     large = large_differences(evidence) / evidence.divisors
     return np.asarray(np.sqrt(variances(evidence) / runs + UNSEEN * (large / runs) ** 2))
 
@@ -136,7 +139,10 @@ def gaps_of(evidence: Evidence) -> Gaps:
 
 
 def trusted_gaps(is_evident: Flags, is_misleading: Flags) -> Flags:
-    """From the bottom up to the first that shows a bias. One that misleads is left out, unless it is the lowest."""
+    """Flag the gaps from the bottom up to the first that shows a bias.
+
+    One that misleads is left out, unless it is the lowest.
+    """
     is_stopped_below = np.cumsum(is_evident | is_misleading, axis=0) > (is_evident | is_misleading)
     trusted = ~is_stopped_below & ~is_misleading
     trusted[0] = True
@@ -144,7 +150,7 @@ def trusted_gaps(is_evident: Flags, is_misleading: Flags) -> Flags:
 
 
 def supported_steps(evidence: Evidence, bias: Floats, stderr: Floats) -> Floats:
-    """For each gap, the step at which the bias that it leaves room for is BIAS_SHARE of the standard error."""
+    """Return for each gap the step at which the bias that it leaves room for is BIAS_SHARE of the standard error."""
     sizes = evidence.heights[:-1]
     noise_power = np.clip(np.log(stderr[:-1] / stderr[1:]) / math.log(evidence.ratio), 0, evidence.order)
     supported = sizes * (BIAS_SHARE * stderr[:-1] / bias) ** (1 / (evidence.accuracy + noise_power))
@@ -153,7 +159,7 @@ def supported_steps(evidence: Evidence, bias: Floats, stderr: Floats) -> Floats:
 
 
 def least_for_controls(evidence: Evidence, runs: int, plain_step: float) -> Floats:
-    """How far control variates may shrink a step. Fewer runs then differ, in proportion to it.
+    """Return how far control variates may shrink a step. Fewer runs then differ, in proportion to it.
 
     An entry needs many such runs for its controls to be trusted, and the other entries need some to stay resolved.
     """
@@ -170,7 +176,10 @@ def least_for_controls(evidence: Evidence, runs: int, plain_step: float) -> Floa
 
 
 def likely_biases(evidence: Evidence, gaps: Gaps) -> Floats:
-    """At each rung below the top. A response that saturates has less gap for its bias, so its signs count too."""
+    """Estimate the bias at each rung below the top.
+
+    A response that saturates has less gap for its bias, so its signs count too.
+    """
     growth = evidence.ratio**evidence.accuracy
     shown = without_noise(gaps.value, largest_by_chance(evidence) / math.sqrt(2) * gaps.stderr)
     bias = np.hypot(shown, DOUBT * gaps.stderr) / (growth - 1)
@@ -189,7 +198,10 @@ def likely_biases(evidence: Evidence, gaps: Gaps) -> Floats:
 
 
 def biases_from_curves(evidence: Evidence) -> Floats:
-    """At each rung, for where gaps cannot tell. A response that bends much is far from a parabola as well."""
+    """Estimate the bias at each rung from its curve, for where gaps cannot tell.
+
+    A response that bends much is far from a parabola as well.
+    """
     readings = evidence.readings
     curve = without_noise(readings.curve, math.hypot(1, largest_by_chance(evidence)) * readings.curve_stderr)
     slope = np.maximum(np.abs(readings.value), curve / MOST_BENT)
@@ -197,12 +209,14 @@ def biases_from_curves(evidence: Evidence) -> Floats:
 
 
 def without_noise(value: Floats, noise: Floats) -> Floats:
-    """The size of a value, less what noise adds to its square on average."""
+    """Return the size of a value, less what noise adds to its square on average."""
     return np.asarray(np.sqrt(np.maximum(value**2 - noise**2, 0)))
 
 
 def coupled_steps(evidence: Evidence) -> Floats:
-    """The largest step at which the variants keep their correlation. It is 0 if they have lost it at the lowest rung.
+    """Return the largest step at which the variants keep their correlation.
+
+    It is 0 if they have lost it at the lowest rung.
 
     Beyond it, a shift of an oscillator's phase can hide between the rungs, and no gap need show it.
     """
@@ -220,7 +234,7 @@ def coupled_steps(evidence: Evidence) -> Floats:
 
 
 def kinked_rungs(evidence: Evidence) -> Flags:
-    """Below the top: whether the curve evidently fails to shrink with the step, as it would on a smooth response."""
+    """Flag the rungs below the top whose curve fails to shrink with the step, as that of a smooth response would."""
     curve, stderr = evidence.readings.curve, evidence.readings.curve_stderr
     bend, noise = curve[:-1] - curve[1:] / evidence.ratio, np.hypot(stderr[:-1], stderr[1:] / evidence.ratio)
     is_evident = np.abs(bend) > (1 + thresholds(evidence)[-1]) * noise
@@ -229,7 +243,7 @@ def kinked_rungs(evidence: Evidence) -> Flags:
 
 
 def stays_kinked(evidence: Evidence, bends: Flags) -> Flags:
-    """Whether nothing below the lowest kinked rung shows that the kink lies beside the parameter's value."""
+    """Say whether nothing below the lowest kinked rung shows that the kink lies beside the parameter's value."""
     curve, stderr = evidence.readings.curve, evidence.readings.curve_stderr
     lowest = bends.argmax(axis=0)[None]
     level = np.take_along_axis(curve, lowest, axis=0)
@@ -243,7 +257,7 @@ def stays_kinked(evidence: Evidence, bends: Flags) -> Flags:
 
 
 def is_unsettled(evidence: Evidence) -> Flags:
-    """For an entry without noise: whether its lowest gap or curve is still large beside the estimates on the ladder."""
+    """Say for an entry without noise whether its lowest gap or curve is still large beside the ladder's estimates."""
     value, curve = evidence.readings.value, evidence.readings.curve
     kink = np.abs(curve[0] - curve[1] / evidence.ratio) if evidence.may_kink else 0
     departure = np.fmax(np.abs(value[1] - value[0]), kink)
@@ -252,7 +266,7 @@ def is_unsettled(evidence: Evidence) -> Flags:
 
 
 def chosen_size(evidence: Evidence, verdict: Verdict) -> float:
-    """The largest step that all entries allow."""
+    """Return the largest step that all entries allow."""
     if evidence.readings.is_steady.all():  # without noise, a wide step gains nothing
         return evidence.unit or float(evidence.sizes[0])
     # The top rung has no gap to vouch for it. A second derivative's step needs a rung above it, for the mixed ones.

@@ -25,7 +25,7 @@ Constants = Callable[[str], Floats]  # a name's value, as a number or as (move, 
 
 
 def resolving_times(laws: Sequence[Expression], constants: Constants, span: float) -> Floats:
-    """The middles of cells that are narrow enough for the laws' narrowest feature, if any grid's are."""
+    """Return the middles of cells that are narrow enough for the laws' narrowest feature, if any grid's are."""
     bounds = [end for interval in enclose(laws, {TIME: WINDOW}) for end in interval]
     for cells in _GRIDS:
         edges = np.linspace(0, span, cells + 1)
@@ -40,13 +40,16 @@ def resolving_times(laws: Sequence[Expression], constants: Constants, span: floa
 
 
 def moves_to_try(usual: float) -> Floats:
-    """(move, 1): no move at all, and then sizes from the largest down."""
+    """Return the moves as (move, 1): no move at all, and then sizes from the largest down."""
     return np.append(0, usual * _SIZES)[:, None]
 
 
 @np.errstate(all="ignore")
 def timing_room(laws: Sequence[Expression], moved: Constants, times: Floats, usual: float) -> float:
-    """The largest of `moves_to_try` in whose range the laws' integrals change in proportion. `moved` follows those."""
+    """Return the largest of `moves_to_try` in whose range the laws' integrals change in proportion.
+
+    `moved` follows those.
+    """
     keeps_going, has_changed = np.ones(len(_SIZES) - 2, dtype=bool), np.zeros(len(_SIZES), dtype=bool)
     for rates in evaluate(laws, lambda leaf: times if leaf is TIME else moved(leaf.value)):
         rates = np.broadcast_to(rates, (1 + len(_SIZES), len(times)))

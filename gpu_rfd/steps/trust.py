@@ -34,7 +34,7 @@ class Trust(NamedTuple):
 
     @classmethod
     def exact(cls, shape: tuple[int, ...]) -> "Trust":
-        """Of a step of one whole unit, which has no truncation error by definition."""
+        """Return the trust in a step of one whole unit, which has no truncation error by definition."""
         return cls.unknown(shape)._replace(bias=np.zeros(shape), bias_stderr=np.zeros(shape))
 
 

@@ -22,7 +22,7 @@ _CONSTANT, _LINEAR, _HIGHER = range(3)  # degrees of a formula in the counts
 
 
 class Amounts(NamedTuple):
-    """Formulas in the parameters, by the way in which they act."""
+    """Holds formulas in the parameters, by the way in which they act."""
 
     initial: list[Expression]
     rounded: list[Expression]  # doses, sizes of bursts, and the arguments of floor and its like
@@ -38,7 +38,7 @@ class _Finder:
         self.random = model.scope.random - self.counts
 
     def degree(self, formula: Expression) -> int:
-        """In the counts. What depends on time or on chance counts as higher than linear."""
+        """Return a formula's degree in the counts. What depends on time or on chance counts as higher than linear."""
 
         def visit(node: Expression, args: list[int]) -> int:
             match node.op:
@@ -59,12 +59,12 @@ class _Finder:
         return fold([formula], visit)[0]
 
     def at(self, formula: Expression, one_of: str = "") -> Expression:
-        """With no molecules, or only a single one."""
+        """Return a formula with no molecules, or with only a single one."""
         counts = {symbol(name): ONE if name == one_of else ZERO for name in names_in(formula) if name in self.counts}
         return substitute([formula], counts)[0]
 
     def roots(self, formula: Expression) -> Iterator[Expression]:
-        """If it is linear: for each count, the value at which it is 0 while the other counts are."""
+        """If a formula is linear, return for each count the value at which it is 0 while the other counts are."""
         if self.degree(formula) != _LINEAR:
             return
         for name in names_in(formula):
@@ -72,7 +72,7 @@ class _Finder:
                 yield self.at(formula) / (self.at(formula) - self.at(formula, name))
 
     def doses(self, assigned: Expression) -> Iterator[Expression]:
-        """The constant parts of what is assigned to a count, such as d in min(X + d, N)."""
+        """Return the constant parts of what is assigned to a count, such as d in min(X + d, N)."""
         if self.degree(assigned) <= _LINEAR:
             yield self.at(assigned)
         elif assigned.op == "if":
@@ -83,7 +83,7 @@ class _Finder:
                 yield from self.doses(operand)
 
     def capacities(self, law: Expression) -> Iterator[Expression]:
-        """The counts at which a factor of a law is 0, such as N in k*(N - X)."""
+        """Return the counts at which a factor of a law is 0, such as N in k*(N - X)."""
         if law.op == "add":
             yield from self.roots(law)
         elif law.op == "divide":
@@ -94,7 +94,7 @@ class _Finder:
 
 
 def find_amounts(model: Model, labels: Sequence[str]) -> Amounts:
-    """In a model and in the observables that are asked for."""
+    """Find the amounts in a model and in the observables that are asked for."""
     finder, network, scope = _Finder(model), lower(model), model.scope
     laws = [network.jumps[j].law for j in network.laws]
     in_events = [scope.resolve(formula, "an event") for event in model.events for formula in event.formulas]
@@ -128,19 +128,22 @@ def find_amounts(model: Model, labels: Sequence[str]) -> Amounts:
 
 
 def amounts_after(model: Model, amounts: Sequence[Expression], changes: Sequence[tuple[str, float]]) -> Floats:
-    """(amount, variant), before rounding. The nominal variant comes first, and then one for each change."""
+    """Return the amounts (amount, variant), before rounding.
+
+    The nominal variant comes first, and then one for each change.
+    """
     values = model.scope.initial_values([{}, *({name: value} for name, value in changes)])
     return table_at_start(amounts, values, len(changes) + 1)
 
 
 @np.errstate(all="ignore")
 def whole_units(model: Model, amounts: Amounts, nominal: dict[str, float]) -> list[list[float]]:
-    """For each parameter, the changes in it that move an amount by 1, from the least to the greatest."""
+    """Return for each parameter the changes in it that move an amount by 1, from the least to the greatest."""
     values = np.array(list(nominal.values()))
     nudges = _NUDGE * np.where(values == 0, 1, np.abs(values))
 
     def slopes(formulas: list[Expression], moves: Floats) -> Floats:
-        """(amount, parameter), without their signs."""
+        """Return the slopes (amount, parameter), without their signs."""
         above = amounts_after(model, formulas, list(zip(nominal, values + moves, strict=True)))
         below = amounts_after(model, formulas, list(zip(nominal, values - moves, strict=True)))
         return np.asarray(np.abs(above - below)[:, 1:] / (2 * moves))

@@ -17,13 +17,13 @@ from gpu_rfd.summaries.summary import Summary, rearranged
 
 
 class Tile(NamedTuple):
-    """Neighbouring points, with equally many runs each."""
+    """Holds neighbouring points, with equally many runs each."""
 
     points: range
     summary: Summary
 
     def within(self, start: int, stop: int) -> list["Tile"]:
-        """The part that lies in a range of points, if there is one."""
+        """Return the part that lies in a range of points, if there is one."""
         kept = range(max(start, self.points.start), min(stop, self.points.stop))
         if not kept:
             return []
@@ -41,7 +41,7 @@ class Tile(NamedTuple):
 
 
 def joined(tiles: Iterable[Tile]) -> list[Tile]:
-    """As few tiles as can be."""
+    """Return as few tiles as can be."""
     rows: list[list[Tile]] = []
     for tile in tiles:
         if rows and tile.continues(rows[-1][-1]):
@@ -59,7 +59,7 @@ def _as_one(row: list[Tile]) -> Tile:
 
 
 def _overlaid(tiles: tuple[Tile, ...], new: Tile, plan: Plan) -> tuple[Tile, ...]:
-    """With the runs of a new tile added. It is merged where it meets others, and fills the gaps between them."""
+    """Add the runs of a new tile. It is merged where it meets others, and fills the gaps between them."""
 
     def old_within(start: int, stop: int) -> list[Tile]:
         return [part for tile in tiles for part in tile.within(start, stop)]
@@ -75,7 +75,7 @@ def _overlaid(tiles: tuple[Tile, ...], new: Tile, plan: Plan) -> tuple[Tile, ...
 
 @dataclass(frozen=True)
 class Summaries:
-    """The tiles of a range of runs, in the order of their points."""
+    """Holds the tiles of a range of runs, in the order of their points."""
 
     runs: int  # over all points
     tallies: NDArray[np.int64]  # the sums of `backends.base.TALLIES`
@@ -84,7 +84,7 @@ class Summaries:
 
     @property
     def summary(self) -> Summary:
-        """Once all points have equally many runs."""
+        """Return the summary of all points, once they have equally many runs."""
         [tile] = joined(self.tiles)
         return tile.summary
 
@@ -93,7 +93,10 @@ class Summaries:
         return self.paths[0] if len(self.paths) == 1 else np.concatenate(self.paths)
 
     def evened(self, plan: Plan) -> Summary:
-        """Of a sweep that was cut short, as if each point had the fewest runs of any. Those without one are NaN."""
+        """Summarise a sweep that was cut short, as if each point had the fewest runs of any.
+
+        Those without one are NaN.
+        """
         runs, tiles = max(1, self.runs // plan.round_size), joined(self.tiles)
         if [tile.points for tile in tiles] == [range(plan.round_size)]:
             return tiles[0].summary
@@ -108,7 +111,7 @@ class Summaries:
         return rearranged([tile.summary.as_of(runs) for tile in tiles], padded)
 
     def after(self, earlier: "Summaries | None", plan: Plan) -> "Summaries":
-        """Of both ranges together."""
+        """Combine these runs with earlier ones."""
         if earlier is None:
             return self
         tiles = earlier.tiles

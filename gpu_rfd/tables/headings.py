@@ -7,7 +7,7 @@ _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^][]*\])$")
 
 
 class Names:
-    """The names that a table's columns may have."""
+    """Holds the names that a table's columns may have."""
 
     def __init__(self, names: Iterable[str]) -> None:
         self.names = dict.fromkeys(names)

@@ -22,7 +22,7 @@ _UNIT = re.compile(r"[-–—:=]*|1|\(.*\)|\[.*\]|(1 ?/ ?)?[^\d#<>~+-].{0,30}")
 
 
 def read_table(given: Any, names: Names, argument: str) -> Table:
-    """From a path, a DataFrame or a mapping of columns. In a file, the `names` show which line is the header."""
+    """Read a path, a DataFrame or a mapping of columns. In a file, the `names` show which line is the header."""
     if isinstance(given, str | os.PathLike):
         return _from_file(Path(given).expanduser(), names)
     if not hasattr(given, "items"):
@@ -104,7 +104,10 @@ def _cells(row: list[str]) -> list[str]:
 
 
 def _header(lines: list[str], names: Names) -> _Header | None:
-    """The line that has the most names. Among equals it is the last above the numbers, since titles come first."""
+    """Return the line that has the most names.
+
+    Among equals it is the last above the numbers, since titles come first.
+    """
     # Quotation marks in a single column are there because a number holds the delimiter.
     delimiters = "," + _DELIMITERS if any(re.match(r'"[-+]?\d+,', line) for line in lines) else _DELIMITERS
     stated = "".join(found[1] for line in lines if (found := re.match(r'"?sep=([^"])', line)))  # as Excel writes it
@@ -136,13 +139,13 @@ def _is_lined_up(lines: list[str]) -> bool:
 
 
 def _is_numbers(line: str, header: _Header) -> bool:
-    """Whether a line is a row of the table that a header begins."""
+    """Say whether a line is a row of the table that a header begins."""
     cells = _cells(next(csv.reader([line], delimiter=header.delimiter, skipinitialspace=True), []))
     return len(cells) >= header.known and sum(map(is_number, cells)) >= header.known
 
 
 def _rows_below(header: _Header, lines: list[str]) -> list[tuple[int, list[str]]]:
-    """Each row that says something, with the number of its line. Short ones are filled up."""
+    """Return each row that says something, with the number of its line. Short ones are filled up."""
     body = lines[header.line + 1 :]
     if header.delimiter == " ":
         body = [line.replace("\t", " ").strip() for line in body]
@@ -157,7 +160,7 @@ def _rows_below(header: _Header, lines: list[str]) -> list[tuple[int, list[str]]
 
 
 def _holds_units(cells: list[str]) -> bool:
-    """Whether these cells of the row below the header are units or a rule, such as "min", "1/s" or "---"."""
+    """Say whether these cells of the row below the header are units or a rule, such as "min", "1/s" or "---"."""
     words = [cell for cell in cells if not is_missing(cell) and cell != "1"]
     if not words:
         return all(cell in ("-", "–", "—", "") for cell in cells)

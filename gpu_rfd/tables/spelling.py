@@ -16,7 +16,7 @@ def is_missing(cell: str) -> bool:
 
 
 def _bare(cell: str) -> str:
-    """Without what keeps a spreadsheet from touching it, and without spaces between the thousands."""
+    """Strip what keeps a spreadsheet from touching a cell, and the spaces between the thousands."""
     cell = cell.lstrip("'").translate(_AS_ASCII)
     if cell.startswith('="'):
         cell = cell[2:].removesuffix('"')
@@ -35,12 +35,12 @@ def _reading(cell: str, decimal_mark: str, has_thousands: bool) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    """In any spelling."""
+    """Say whether a cell is a number in any spelling."""
     return any(_reading(cell, mark, has_thousands=True) is not None for mark in ".,")
 
 
 class Spelling:
-    """The one way in which all of some cells are written.
+    """This is the one way in which all of some cells are written.
 
     1,500 could be either of two numbers. It is read only if another cell shows what the comma is, or if commas also
     part the columns, which they do not where they mark decimals.
@@ -64,7 +64,7 @@ class Spelling:
             self.decimal_mark, self.has_thousands = ".", bool(only_with["."]) or is_parted_by_commas
 
     def value(self, cell: str) -> float | None:
-        """NaN if it is missing, and None if it is no number in this spelling."""
+        """Return a cell's number, or NaN if it is missing, or None if it is no number in this spelling."""
         if cell.isascii() and cell.isdigit():
             return float(cell)
         if is_missing(cell):

@@ -30,7 +30,7 @@ class Table:
         return f"{self.source}, {self.row_word} {self.row_labels[row]}"
 
     def positions_of(self, names: Names) -> dict[str, int]:
-        """The column of each name that has one. An exact heading wins over one that is only alike."""
+        """Return the column of each name that has one. An exact heading wins over one that is only alike."""
         found: dict[str, int] = {}
         for position, heading in sorted(enumerate(self.headings), key=lambda pair: pair[1] not in names.names):
             name = names.meant_by(heading)
@@ -41,12 +41,12 @@ class Table:
         return dict(sorted(found.items(), key=lambda pair: pair[1]))
 
     def holds_numbers(self, position: int) -> bool:
-        """Whether most of what a column holds are numbers, and not notes."""
+        """Say whether most of what a column holds are numbers, and not notes."""
         present = [cell for cell in self.columns[position] if not is_missing(str(cell))]
         return sum(is_number(str(cell)) for cell in present) > len(present) / 2
 
     def numbers(self, positions: Sequence[int]) -> Floats:
-        """(row, column). A missing value is NaN."""
+        """Return some columns as numbers (row, column). A missing value is NaN."""
         columns = [self.columns[position] for position in positions]
         texts = [
             cell.strip() for column in columns if isinstance(column, list) for cell in column if isinstance(cell, str)

@@ -43,7 +43,10 @@ def vector_bytes() -> int:
 
 
 def cpu_shape(group: Group, register_bytes: int, compiler: Compiler) -> Shape:
-    """A short trial is mostly one chain of latencies, so it gets a second register of runs to overlap them."""
+    """Lay a group out for the CPU.
+
+    A short trial is mostly one chain of latencies, so it gets a second register of runs to overlap them.
+    """
     lanes = register_bytes // group.real.itemsize
     if group.layout == "runs" and compiler.is_clang:  # GCC makes scalar code of vectors wider than a register
         if register_bytes == 64:

@@ -33,7 +33,7 @@ Command = Sequence[str | Path]  # whose last argument is its output
 
 
 class Compiler(NamedTuple):
-    """A command, and the platform that it builds for."""
+    """This is a command, and the platform that it builds for."""
 
     command: tuple[str, ...]
     identity: str  # changes when the compiler does, and is known without running it
@@ -67,7 +67,10 @@ class Compiler(NamedTuple):
 
 @functools.cache
 def cpu_features() -> frozenset[str]:
-    """In lower case, such as "avx2". Only Linux has a file of them, and NumPy knows them elsewhere."""
+    """Return this processor's features in lower case, such as "avx2".
+
+    Only Linux has a file of them, and NumPy knows them elsewhere.
+    """
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         for line in lines:
             if line.startswith(("flags", "Features")):
@@ -78,7 +81,7 @@ def cpu_features() -> frozenset[str]:
 
 
 def _words(command: str) -> list[str]:
-    """On Windows a backslash is part of a path."""
+    """Split a command into its words. On Windows a backslash is part of a path."""
     try:
         return shlex.split(command.replace("\\", "\\\\") if sys.platform == "win32" else command)
     except ValueError:
@@ -95,7 +98,7 @@ def _usual_compilers() -> list[list[str]]:
 
 
 def find_compiler() -> Compiler:
-    """`$CXX`, else the `ziglang` package, else `clang++` or `g++`."""
+    """Return the compiler that `$CXX` names, or else that of the `ziglang` package, or else `clang++` or `g++`."""
     return _compiler_for(os.environ.get("CXX", ""), os.environ.get("PATH"))
 
 
@@ -112,7 +115,7 @@ def _compiler_for(setting: str, search_path: str | None) -> Compiler:
 
 
 def build(sources: Sequence[str], compiler: Compiler, scratch: Path) -> Path:
-    """A library in the scratch folder. Several units are compiled at once, and then linked."""
+    """Build a library in the scratch folder. Several units are compiled at once, and then linked."""
     library, call = scratch / f"kernel{compiler.suffix}", (*compiler.command, *compiler.flags)
     parts: list[Command] = []  # that must be made before the library
     if compiler.is_zig and compiler.system == "win32":
@@ -150,7 +153,10 @@ def _import_libraries(source: str, compiler: Compiler, scratch: Path) -> list[Co
 
 
 def _run(compiler: Compiler, commands: Sequence[Command], scratch: Path) -> None:
-    """All at once. An interrupt also ends the compiler's own children, which on Windows the console sees to."""
+    """Run all the commands at once.
+
+    An interrupt also ends the compiler's own children, which on Windows the console sees to.
+    """
     processes: list[subprocess.Popen[str]] = []
     try:
         processes.extend(

@@ -18,7 +18,7 @@ from gpu_rfd.errors import BackendError
 
 @functools.cache
 def _temporary_cache() -> Path:
-    """For this process alone."""
+    """Make a cache for this process alone."""
     folder = tempfile.mkdtemp(prefix="gpu-rfd-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return Path(folder)
@@ -38,7 +38,7 @@ def _digest(data: bytes) -> str:
 
 
 def load_library(sources: Sequence[str], compiler: Compiler) -> ctypes.CDLL:
-    """Built from these units, unless the cache has it already."""
+    """Load the library of these units, and build it first unless the cache has it."""
     return _load(tuple(sources), compiler, cache_folder())
 
 

@@ -40,7 +40,7 @@ _SLOW_DOUBLES = 16  # times slower than single precision
 
 
 def _inlined_coefficients(shape: Shape) -> NDArray[Any]:
-    """Those that go among the kernel's parameters. Only constant indices keep them there."""
+    """Return those that go among the kernel's parameters. Only constant indices keep them there."""
     coefficients = shape.group.coefficients.astype(shape.real).ravel()
     is_unrolled = isinstance(shape, RunsShape) and shape.unrolls_variants and not shape.slot_coefficients
     if is_unrolled and shape.lanes == 1 and coefficients.nbytes <= _INLINED_BYTES:

@@ -93,7 +93,7 @@ class Device:
         return compiled("NVRTC", lambda: _function(self, source, name))
 
     def resident_threads(self, kernel: Any, block: int) -> int:
-        """How many run at once, which the kernel's registers decide."""
+        """Count the threads that run at once, which the kernel's registers decide."""
         with self.activated():
             blocks = self.cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor(kernel.kernel.ptr, block, 0)
         return int(max(1, blocks) * block * self.multiprocessors)

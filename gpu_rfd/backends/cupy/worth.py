@@ -20,7 +20,7 @@ _WITH_64_FLOATS = (70, 72, 75, 80)  # the architectures whose multiprocessors ha
 
 
 class _Trial(NamedTuple):
-    """What each of the threads of one run executes."""
+    """Holds what each of the threads of one run executes."""
 
     threads: int
     instructions: float
@@ -40,7 +40,7 @@ def _trial(group: Group) -> _Trial:
 
 
 def cores_worth(device: Device, groups: list[Group], runs: float) -> float:
-    """Too few runs cannot fill a GPU, and then take as long as one does."""
+    """Estimate how many cores the GPU is worth. Too few runs cannot fill a GPU, and then take as long as one does."""
     floats = 64 if device.architecture in _WITH_64_FLOATS else 128
     doubles_a_cycle = floats / device.attributes.get("SingleToDoublePrecisionPerfRatio", 2)
     trials = [_trial(group) for group in groups]

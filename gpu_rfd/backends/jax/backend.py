@@ -27,7 +27,7 @@ def _widths_compiled_for(group: Group) -> set[int]:
 
 
 def _width(group: Group) -> int:
-    """The variants that the kernel holds. Spare ones repeat the last, which changes no bound and so no path.
+    """Return the variants that the kernel holds. Spare ones repeat the last, which changes no bound and so no path.
 
     The rounds of a pilot are short, and how many variants each has is down to chance. So they borrow a wider kernel.
     """
@@ -38,14 +38,17 @@ def _width(group: Group) -> int:
 
 
 def _lane_count(group: Group, width: int) -> int:
-    """Fixed for a network, so that no number of runs recompiles. Spare lanes repeat the last run."""
+    """Return a number of lanes that is fixed for a network, so that no number of runs recompiles.
+
+    Spare lanes repeat the last run.
+    """
     entries, most_lanes = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
     fitting = entries / (group.network.entries_per_variant * width)
     return min(most_lanes, 1 << max(0, int(math.log2(fitting))))
 
 
 def initial_lanes(group: Group, runs: range, count: int, width: int) -> tuple[Inputs, Lanes]:
-    """For the first of some runs, in `count` lanes of `width` variants."""
+    """Set up the first of some runs, in `count` lanes of `width` variants."""
     real = group.real.type
     run_of_lane = np.minimum(np.arange(count), len(runs) - 1)
     initial, coefficients = (
@@ -117,7 +120,7 @@ class _JaxBatch(Batch):
         return Status(self.finished, progress, int(trials.sum()), int(trials.max()))
 
     def _advance(self) -> None:
-        """One call of the compiled loop, and the recording if that brings the block to its output time."""
+        """Call the compiled loop once, and record the block if that brings it to its output time."""
         group, runs = self.group, self.runs[self.finished : self.finished + self.count]
         places = slice(self.finished, self.finished + len(runs))
         inputs, before = self.block or jax.device_put(initial_lanes(group, runs, self.count, self.variants))
@@ -147,7 +150,7 @@ class JaxBackend(Backend):
         return _JaxBatch(groups, index, runs, records)
 
     def batch_runs(self, groups: list[Group], bytes_per_run: int) -> int:
-        """Whole blocks, since a spare lane costs as much as a run."""
+        """Return whole blocks, since a spare lane costs as much as a run."""
         runs = super().batch_runs(groups, bytes_per_run)
         lanes = max(_lane_count(group, _width(group)) for group in groups)
         if runs > lanes:

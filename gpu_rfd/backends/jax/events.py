@@ -21,7 +21,7 @@ def fail_where(flags: Array, cause: str, failure: Array, culprit: int = 0) -> Ar
 
 
 class _Queue(NamedTuple):
-    """The events of one instant that have yet to be executed."""
+    """Holds the events of one instant that have yet to be executed."""
 
     x: Array
     pending: Array  # (event, variant, run)
@@ -34,7 +34,7 @@ class _Queue(NamedTuple):
 def settle_events(
     formulas: ArrayFormulas, x: Array, t: Array, tie_breaker: Array, count_limit: Array, failure: Array
 ) -> tuple[Array, Array]:
-    """The states and the failures after the events that are triggered at time `t`, and those that they trigger."""
+    """Return the states and the failures after the events of time `t`, and after those that they trigger."""
     network, events = formulas.network, formulas.network.events
 
     def assigned(e: int, x: Array) -> list[Array]:
@@ -85,7 +85,7 @@ def settle_events(
 
 
 class _Search(NamedTuple):
-    """A walk through time in spans that double while they are skipped, and are halved otherwise."""
+    """This is a walk through time in spans that double while they are skipped, and are halved otherwise."""
 
     start: Array  # (variant, run)
     width: Array
@@ -107,7 +107,7 @@ def _searched(probe: Callable[[_Search], _Search], x: Array, t: Array, limit: Ar
 
 
 def first_flip(formulas: ArrayFormulas, x: Array, t: Array, limit: Array, failure: Array) -> tuple[Array, Array]:
-    """For each run, the first time in (t, limit] at which time alone changes a trigger, or else infinity."""
+    """Return for each run the first time in (t, limit] at which time alone changes a trigger, or else infinity."""
     tests = [formulas.network.triggers_steady, formulas.network.triggers_unchanged]
 
     def probe(search: _Search) -> _Search:
@@ -123,7 +123,7 @@ def first_flip(formulas: ArrayFormulas, x: Array, t: Array, limit: Array, failur
 
 
 def first_invalid(formulas: ArrayFormulas, x: Array, t: Array, limit: Array) -> Array:
-    """As in `cpu_reference/laws_of_time.py`."""
+    """Do what the function of this name in `cpu_reference/laws_of_time.py` does."""
     tests = [formulas.network.laws_safe, formulas.network.laws_valid]
 
     def probe(search: _Search) -> _Search:

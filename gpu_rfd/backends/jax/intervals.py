@@ -22,7 +22,7 @@ class Intervals(NamedTuple):
     slack: Array
 
     def collapsed(self, x: Array, where: Array) -> "Intervals":
-        """Shrunk to the states, in the runs where the flags hold."""
+        """Shrink the intervals to the states, in the runs where the flags hold."""
         lower, upper = jnp.where(where, x, self.lower), jnp.where(where, x, self.upper)
         return self._replace(lower=lower, upper=upper, slack=jnp.where(where, 0, self.slack))
 
@@ -38,14 +38,17 @@ class FixedWidths(NamedTuple):
     fluctuation: Array
 
     def half_widths(self, intervals: Intervals, x: Array, renewed: Array) -> tuple[Array, Intervals]:
-        """They broadcast against `x`. Also returns the intervals with a note of where they are taken into use."""
+        """Return the half-widths, which broadcast against `x`.
+
+        Also returns the intervals with a note of where they are taken into use.
+        """
         least = jnp.maximum(self.min_width[:, None, None], jnp.minimum(jnp.floor(x / 2), self.cushion))
         return jnp.maximum(jnp.floor(self.fluctuation * x), least), intervals
 
     def charged(
         self, network: Network, intervals: Intervals, escaped: Array, rejections: Rejections | None
     ) -> tuple[Intervals, Array]:
-        """With a note of the escapes (row, run) and the rejections. Also returns the rows to renew."""
+        """Take note of the escapes (row, run) and the rejections. Also returns the rows to renew."""
         return intervals, escaped
 
 
@@ -74,7 +77,7 @@ class SelfSizingWidths(NamedTuple):
 
 
 def _charge_rejections(network: Network, slack: Array, rejections: Rejections) -> Array:
-    """(row, run): the row with the most slack among those that a rejected candidate reads."""
+    """Flag as (row, run) the row with the most slack among those that a rejected candidate reads."""
     rows_read = jnp.asarray(network.reads)[rejections.candidate].T
     their_slack = jnp.take_along_axis(slack, rows_read, axis=0)
     loosest = jnp.take_along_axis(rows_read, their_slack.argmax(axis=0)[None], axis=0)
@@ -83,7 +86,7 @@ def _charge_rejections(network: Network, slack: Array, rejections: Rejections) -
 
 
 class Inputs(NamedTuple):
-    """Run-time data, so that changing it never recompiles."""
+    """Holds run-time data, so that changing it never recompiles."""
 
     coefficients: Array
     widths: FixedWidths | SelfSizingWidths | None  # None with tight bounds
@@ -110,7 +113,7 @@ def first_intervals(network: Network, inputs: Inputs, x: Array) -> Intervals | N
 
 
 def recentre(network: Network, inputs: Inputs, intervals: Intervals, x: Array, renewed: Array) -> Intervals:
-    """New intervals around the states, where the flags (row, run) hold."""
+    """Return new intervals around the states, where the flags (row, run) hold."""
     assert inputs.widths is not None
     width, intervals = inputs.widths.half_widths(intervals, x, renewed)
     is_count = network.rows.is_count[:, None, None]

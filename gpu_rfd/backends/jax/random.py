@@ -28,7 +28,10 @@ def next_word(stream: Stream) -> tuple[Array, Stream]:
 
 
 def trial(stream: Stream) -> tuple[Array, tuple[Array, Array], Stream]:
-    """1 - r1, r2 in two parts, and the stream after them. In single precision, the parts have 12 bits and 23 more."""
+    """Return 1 - r1, r2 in two parts, and the stream after them.
+
+    In single precision, the parts have 12 bits and 23 more.
+    """
     first, stream = next_word(stream)
     if first.dtype.itemsize == 8:
         return _to_uniform(first << 12), (_to_uniform(_rotated(first, 32) << 12), 0.0), stream
@@ -38,7 +41,7 @@ def trial(stream: Stream) -> tuple[Array, tuple[Array, Array], Stream]:
 
 
 def open_uniform(stream: Stream) -> tuple[Array, Stream]:
-    """In (0, 1)."""
+    """Return a uniform number in (0, 1), and the stream after it."""
     word, after = next_word(stream)
     return _to_uniform(word) + 2.0**-53, after
 

@@ -18,7 +18,7 @@ _TOTAL_BITS = 12  # so that its product with 12 random bits is exact
 
 
 class Target(NamedTuple):
-    """A uniform draw times the total bound, as in `kernels/shared/target.hpp`."""
+    """This is a uniform draw times the total bound, as in `kernels/shared/target.hpp`."""
 
     high: Array
     low: Array  # further bits, in single precision
@@ -42,19 +42,22 @@ def _up_to_bits(value: Array, reference: Array, bits: int) -> Array:
 
 
 def _summable(bound: Array, total: Array) -> Array:
-    """So that running sums are exact, and leave room for every bound."""
+    """Round the bounds up, so that running sums are exact and leave room for every bound."""
     return _up_to_bits(bound, total, _SUMMABLE_BITS)
 
 
 def _highest(table: Array) -> Array:
-    """Over the variants of (variant, run). A few maxima fuse with what comes before, and a reduction does not."""
+    """Return the largest over the variants of an array (variant, run).
+
+    A few maxima fuse with what comes before, and a reduction does not.
+    """
     if len(table) <= 4:
         return functools.reduce(jnp.maximum, table)
     return table.max(axis=0)
 
 
 class Unrolled:
-    """Only elementwise operations, which XLA fuses. It runs gathers, scans and reductions far slower."""
+    """Uses only elementwise operations, which XLA fuses. It runs gathers, scans and reductions far slower."""
 
     def __init__(self, formulas: ArrayFormulas, upper: Array, law_bounds: list[Array]) -> None:
         self.formulas, network = formulas, formulas.network
@@ -67,7 +70,7 @@ class Unrolled:
         self.total = _up_to_bits(total, total, _TOTAL_BITS)
 
     def select(self, target: Target, x: Array, t: Array) -> tuple[Array, Array, Array]:
-        """The candidate (run,), how far into its share the target lies, and its propensity (variant, run)."""
+        """Return the candidate (run,), how far into its share the target lies, and its propensity (variant, run)."""
         propensity, *others = self.formulas.values(self.propensities, x, t)
         candidate, before = jnp.zeros(self.total.shape, jnp.int32), jnp.zeros_like(self.total)
         for cumulative in self.cumulative:
@@ -78,14 +81,14 @@ class Unrolled:
         return candidate, target.beyond(before), propensity
 
     def fire(self, x: Array, candidate: Array, fires: Array) -> Array:
-        """The states after the candidate has fired, in the variants where `fires` (variant, run) holds."""
+        """Return the states after the candidate has fired, in the variants where `fires` (variant, run) holds."""
         stoichiometry = jnp.asarray(self.formulas.network.stoichiometry_matrix, dtype=x.dtype)
         change = stoichiometry.at[:, candidate].get(mode="promise_in_bounds")
         return jnp.where(fires, x + change[:, None], x)
 
 
 class Tabled:
-    """The same with arrays over the reactions, so that the program does not grow with the network."""
+    """Does the same with arrays over the reactions, so that the program does not grow with the network."""
 
     def __init__(self, formulas: ArrayFormulas, upper: Array, law_bounds: list[Array]) -> None:
         self.formulas = formulas

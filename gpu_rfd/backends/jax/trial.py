@@ -27,7 +27,7 @@ class Clock(NamedTuple):
 
 
 class Window(NamedTuple):
-    """The stretch of time over which the rates that depend on it are bounded."""
+    """This is the stretch of time over which the rates that depend on it are bounded."""
 
     start: Array
     width: Array
@@ -45,7 +45,7 @@ class Tallies(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """All that is carried from one trial to the next. Each array has the run on its last axis."""
+    """Holds all that is carried from one trial to the next. Each array has the run on its last axis."""
 
     x: Array  # (row, variant, run)
     intervals: Intervals | None  # None with tight bounds
@@ -109,7 +109,7 @@ def _trial(network: Network, inputs: Inputs, until: Clock, lanes: Lanes) -> tupl
 
 
 def _make_bursts(formulas: ArrayFormulas, lanes: Lanes, t: Array, u: Array, candidate: Array, fires: Array) -> Lanes:
-    """As in `cpu_reference/effects.py`."""
+    """Make the bursts as `cpu_reference/effects.py` does."""
     bursts, x, failure = formulas.network.bursts, lanes.x, lanes.failure
     sizes = formulas.values([burst.size for burst in bursts], x, t, u=[u])
     for burst, size in zip(bursts, sizes, strict=True):
@@ -143,7 +143,7 @@ def _propensity_bounds(formulas: ArrayFormulas, lanes: Lanes) -> Unrolled | Tabl
 
 
 def _draw(stream: random.Stream, total: Array) -> tuple[Array, Target, random.Stream]:
-    """A trial's two numbers: ln(1/r1), and r2 times the total. Also returns the stream after them."""
+    """Return a trial's two numbers: ln(1/r1), and r2 times the total. Also returns the stream after them."""
     r1, (high, low), after = random.trial(stream)
     return -jnp.log(1 - r1), Target(high * total, low * total if total.dtype == jnp.float32 else 0.0), after
 
@@ -151,7 +151,7 @@ def _draw(stream: random.Stream, total: Array) -> tuple[Array, Target, random.St
 def _arrival_time(
     formulas: ArrayFormulas, inputs: Inputs, lanes: Lanes, exponential: Array, total: Array
 ) -> tuple[Lanes, Clock, Array]:
-    """The lanes with any new failures, when the next thing happens, and whether that is a candidate."""
+    """Return the lanes with any new failures, when the next thing happens, and whether that is a candidate."""
     network, window, (now, low) = formulas.network, lanes.window, lanes.now
     wait = jnp.where(total > 0, exponential / total, jnp.inf) + low
     t, is_candidate = now + wait, total < jnp.inf

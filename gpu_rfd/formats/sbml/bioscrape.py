@@ -13,13 +13,13 @@ _ARGUMENTS = {"fixed": ("delay",), "gamma": ("k", "theta"), "gaussian": ("mean",
 
 
 def settings(element: Any, tag: str) -> dict[str, str]:
-    """The pairs `key=value` in a tag of its annotation."""
+    """Return the pairs `key=value` in a tag of its annotation."""
     found = re.search(rf"<{tag}\b([^<]*)", element.getAnnotationString() or "")
     return dict(re.findall(r"""(\w+)=["']?([^\s<>"'/]*)""", found[1])) if found else {}
 
 
 def delay_of(reaction: Any, symbols: Symbols) -> dict[str, Any]:
-    """The arguments `delay` and `then` of a reaction, if it has a delay."""
+    """Return the arguments `delay` and `then` of a reaction, if it has a delay."""
     given = settings(reaction, "DelayType")
     if (kind := given.get("type", "none").lower()) == "none":
         return {}

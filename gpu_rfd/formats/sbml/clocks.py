@@ -13,7 +13,7 @@ _STEADY, _PROPORTIONAL, _EITHER, _IN_TIME, _OTHER = "steady", "proportional", "z
 
 
 def _form(rate: Expression, name: str, varying: set[str]) -> str:
-    """Whether a rate is constant apart from jumps, or such a constant times the quantity itself."""
+    """Say whether a rate is constant apart from jumps, or such a constant times the quantity itself."""
 
     def visit(node: Expression, args: list[str]) -> str:
         if node is symbol(name):
@@ -43,7 +43,7 @@ class Clocks:
     internal: set[str] = field(default_factory=set)
 
     def add(self, name: str, rate: Expression, varying: set[str]) -> bool:
-        """Returns whether the rule, whose names are resolved, has a closed form. `varying` change between events."""
+        """Return whether the rule, whose names are resolved, has a closed form. `varying` change between events."""
         form = _form(rate, name, varying)
         if form in (_IN_TIME, _OTHER):
             return False

@@ -28,7 +28,7 @@ _MOST_FILES = 100
 
 
 def read_document(source: Source) -> tuple[Any, list[str]]:
-    """Also returns the attributes that had to be filled in."""
+    """Read a document, and also return the attributes that had to be filled in."""
     document = _parse(source)
     defaults = fill_in_defaults(document)
     if document.getLevel() == 1 and not document.setLevelAndVersion(2, 4, False):

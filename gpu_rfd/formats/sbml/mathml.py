@@ -127,7 +127,7 @@ class MathReader:
         return self._functions[name]
 
     def own_functions(self) -> dict[str, Function]:
-        """Those that have a meaning here. The others matter only if the model uses them."""
+        """Return the functions that have a meaning here. The others matter only if the model uses them."""
         found = {}
         for name, definition in self._definitions.items():
             formal = tuple(f"#{index}" for index in range(definition.getNumArguments()))

@@ -65,7 +65,7 @@ class ReactionBuilder:
         return 0
 
     def _is_burst(self, stoichiometry: Expression, what: str) -> bool:
-        """Whether parameters set how many molecules are made, so that they can be varied in whole units."""
+        """Say whether parameters set how many molecules are made, so that they can be varied in whole units."""
         size = self.scope.resolve(stoichiometry, what)
         if self.reading.is_ode or self.reading.fixes_stoichiometry or not names_in(size) or self._varies(size):
             return False
@@ -94,7 +94,7 @@ class ReactionBuilder:
     def _sides(
         self, name: str, stoichiometries: list[tuple[str, Expression, int]], may_burst: bool
     ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The reactants and the products, with a formula for the size of a burst."""
+        """Return the reactants and the products, with a formula for the size of a burst."""
         reactants: dict[str, Any] = {}
         made: dict[str, Any] = {}
         for species, amount, sign in stoichiometries:

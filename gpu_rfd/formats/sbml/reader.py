@@ -92,7 +92,7 @@ def read_sbml(
 
 
 def _quantities(symbols: Symbols) -> tuple[Formulas, Formulas, Formulas]:
-    """The species, the parameters and the named observables."""
+    """Return the species, the parameters and the named observables."""
     species: Formulas = {}
     parameters: Formulas = {}
     observables: Formulas = {}

@@ -27,7 +27,7 @@ def lacks_only_a_default(error: Any) -> bool:
 
 
 def fill_in_defaults(document: Any) -> list[str]:
-    """Returns what was assumed."""
+    """Fill in the defaults, and return what was assumed."""
     if not any(lacks_only_a_default(document.getError(index)) for index in range(document.getNumErrors())):
         return []
     assumed: dict[str, None] = {}
@@ -42,7 +42,7 @@ def fill_in_defaults(document: Any) -> list[str]:
 
 
 def without_drawings(text: str) -> str:
-    """The document without layout and render data, and with about the same line numbers."""
+    """Return the document without layout and render data, and with about the same line numbers."""
     if not _DRAWINGS.search(text):
         return text
     try:

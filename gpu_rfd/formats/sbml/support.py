@@ -30,7 +30,7 @@ _REMEDIES = {
 
 
 def unsupported_elements(document: Any, text: str) -> Iterator[str]:
-    """Those that can be told without reading the formulas."""
+    """Return those that can be told without reading the formulas."""
     model, namespaces = document.getModel(), document.getNamespaces()
     for uri in map(namespaces.getURI, range(namespaces.getNumNamespaces())):
         is_required = document.getLevel() > 2 and not uri.endswith("/core") and document.getPackageRequired(uri)
@@ -67,7 +67,7 @@ def _is_known(uri: str, text: str) -> bool:
 
 
 def _is_used(prefix: str, uri: str, text: str) -> bool:
-    """Whether anything but its declaration refers to a package: an element, an attribute or a symbol in a formula."""
+    """Say whether an element, an attribute or a symbol in a formula refers to a package, beside its declaration."""
     name, prefix = re.escape(uri.rstrip("/").split("/")[-2]), re.escape(prefix)
     return bool(
         text.count(uri) > 1 or re.search(rf"<{prefix}:|\s{prefix}:(?!required\b)\w+\s*=|/symbols/{name}/", text)

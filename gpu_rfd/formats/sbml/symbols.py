@@ -70,7 +70,7 @@ class Symbols:
             raise ModelError(str(error) if str(error).startswith("In ") else f"In {owner}: {error}") from None
 
     def meaning(self, name: str) -> Expression:
-        """What an id stands for in a formula."""
+        """Return what an id stands for in a formula."""
         if name == "t" and name not in self.elements:  # as GillesPy2 writes it
             self.notes = ["The name 't' is not defined, and is read as time."]
             return TIME
@@ -85,11 +85,11 @@ class Symbols:
         return stored
 
     def has_a_name(self, key: str) -> bool:
-        """Whether the model keeps a size or a stoichiometry by its name, and not only as its value."""
+        """Say whether the model keeps a size or a stoichiometry by its name, and not only as its value."""
         return key in self.rules or key in self.assigned or key in self.named_sizes
 
     def counts_per_unit(self, species: Any, concentration: bool | None = None) -> Expression:
-        """Molecules in one unit of a species' concentration or amount; by default, of what its id means."""
+        """Return molecules in one unit of a species' concentration or amount; by default, of what its id means."""
         compartment = self.element(species.getCompartment())
         if concentration is None:
             concentration = not species.getHasOnlySubstanceUnits()
@@ -97,7 +97,7 @@ class Symbols:
         return (self.meaning(compartment.getId()) if sized else ONE) * self.units.per_amount(species)
 
     def stored(self, name: str, value: Expression) -> Expression:
-        """A value assigned to an id, as the model keeps it."""
+        """Return a value assigned to an id, as the model keeps it."""
         element = self.element(name)
         return value * self.counts_per_unit(element) if element.getElementName() == "species" else value
 
@@ -140,7 +140,7 @@ class Symbols:
         return symbol(self.spell(name))
 
     def titles(self) -> dict[str, str]:
-        """By name in the model, the names that people gave to species, parameters and compartments."""
+        """Return the names that people gave to species, parameters and compartments, by their names in the model."""
         titles = {}
         for key, element in self.elements.items():
             if element.getElementName() == "reaction":
@@ -165,7 +165,7 @@ class Symbols:
         return self.formula(law.getMath(), f"reaction {reaction.getId()!r}", self.local_meanings(reaction))
 
     def stoichiometries(self, reaction: Any) -> Iterator[tuple[str, Expression, int]]:
-        """Each species that a firing changes, its molecules, and 1 if they are made or -1 if they are consumed."""
+        """Return each species that a firing changes, its molecules, and 1 if they are made or else -1."""
         for reference, sign in participants(reaction):
             species = self.element(reference.getSpecies())
             if species.getElementName() != "species":

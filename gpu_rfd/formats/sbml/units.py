@@ -13,7 +13,10 @@ _MOLECULES = {"mole": _AVOGADRO, "avogadro": _AVOGADRO, "item": 1.0, "dimensionl
 
 
 def _writer_of_counts(model: Any) -> str:
-    """As a message says it. GillesPy2 leaves no signature but its one compartment, `vol`."""
+    """Name the program that wrote the file, as a message says it.
+
+    GillesPy2 leaves no signature but its one compartment, `vol`.
+    """
     if model.getId().lower().startswith(("bioscrape_", "biocrnpyler_")):
         return f"was written by {model.getId().partition('_')[0]}"
     if [compartment.getId() for compartment in model.getListOfCompartments()] != ["vol"]:
@@ -33,11 +36,11 @@ class Units:
         self._default = model.getSubstanceUnits() if model.getLevel() > 2 else "substance"
 
     def per_amount(self, species: Any) -> float:
-        """Molecules in one unit of a species' amount."""
+        """Return molecules in one unit of a species' amount."""
         return self._scale(species.getSubstanceUnits() or self._default)
 
     def per_extent(self) -> float:
-        """Firings in one unit of a reaction's extent."""
+        """Return firings in one unit of a reaction's extent."""
         unit = self._model.getExtentUnits() or self._default
         return self._scale(unit or self._model.getSpecies(0).getSubstanceUnits())
 
@@ -68,7 +71,7 @@ class Units:
             )
 
     def _parts(self, unit: str) -> list[tuple[str, float, float]]:
-        """The kind, size and exponent of each base unit in it."""
+        """Return the kind, size and exponent of each base unit in it."""
         definition = self._model.getUnitDefinition(unit)
         if definition is None:
             return [("mole" if unit == "substance" else unit, 1.0, 1.0)]

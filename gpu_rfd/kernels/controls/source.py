@@ -11,7 +11,7 @@ from gpu_rfd.lowering.drift import Drift
 
 
 class Tiling(NamedTuple):
-    """How much a worker takes on at a time."""
+    """Holds how much a worker takes on at a time."""
 
     lanes: int  # the variants of a chunk
     runs: int  # of a block

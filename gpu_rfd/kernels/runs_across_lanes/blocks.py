@@ -13,7 +13,7 @@ from gpu_rfd.planning.costs import is_costly
 
 
 class Block(NamedTuple):
-    """The numbers of some terms that are computed together, and the rows that they read."""
+    """Holds the numbers of some terms that are computed together, and the rows that they read."""
 
     terms: list[int]
     reads: frozenset[int] = frozenset()  # of which the constant row stands for time

@@ -56,7 +56,10 @@ class RunsShape(Shape):
 
     @property
     def has_blocks(self) -> bool:
-        """Whether a block of terms is passed over while it is up to date. That pays for a branch with many variants."""
+        """Say whether a block of terms is passed over while it is up to date.
+
+        That pays for a branch with many variants.
+        """
         return self.target == "cpu" and not self.unrolls_variants
 
     @property
@@ -132,7 +135,7 @@ def _formulas(network: Network, word_bits: int, keeps_rates_apart: bool, has_blo
 
 
 class _Places:
-    """Where a variant's values lie: first its rows, and then the terms, which are gathered as they are asked for."""
+    """Says where a variant's values lie: first its rows, and then the terms, as they are asked for."""
 
     def __init__(self, network: Network) -> None:
         self.rows = network.rows.size
@@ -155,14 +158,14 @@ def _is_of_low_order(network: Network, j: int) -> bool:
 
 
 def _ceiling_term(network: Network, j: int, has_rate: bool) -> Expression:
-    """Without the rate, if the kernel multiplies by that."""
+    """Return the term without the rate, if the kernel multiplies by that."""
     if j in network.laws:
         return network.laws[j].ceiling
     return apply("multiply", *network.factors(j)) if has_rate else network.propensity(j)
 
 
 def _with_kept_parts(bounds: Sequence[Expression]) -> tuple[list[Expression], list[Expression]]:
-    """The bounds with an element of "kept" in place of each largest part that changes only with the window."""
+    """Return the bounds with an element of "kept" in place of each largest part that changes only with the window."""
     parts = parts_of_time(bounds)
     return substitute(bounds, {part: element("kept", k) for k, part in enumerate(parts)}), parts
 
@@ -182,7 +185,7 @@ def _forgiving_parts(network: Network) -> frozenset[Expression]:
 
 
 def _digits_of_changes(network: Network, word_bits: int) -> tuple[list[int], list[int]]:
-    """The stoichiometry as `state_change.hpp` reads it: where each count's digits begin, and [word][reaction]."""
+    """Return the stoichiometry for `state_change.hpp`: where each count's digits begin, and [word][reaction]."""
     firsts, digits = [0], []
     for changes in network.stoichiometry_matrix[network.rows.counts]:
         codes = np.where(changes < 0, _MINUS_ONE, _PLUS_ONE)

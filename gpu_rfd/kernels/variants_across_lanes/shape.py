@@ -33,7 +33,7 @@ class VariantsShape(Shape):
 
     @property
     def offsets(self) -> int:
-        """The columns of `factor_offsets` that are stored: none, unless some reaction takes two of one species."""
+        """Count the columns of `factor_offsets` to store: none, unless some reaction takes two of one species."""
         offsets = self.group.network.factor_offsets
         return offsets.shape[1] if offsets.any() else 0
 
@@ -43,7 +43,7 @@ class VariantsShape(Shape):
 
     @property
     def tree_nodes(self) -> list[int]:
-        """How many nodes each level of the sum tree has, from the lowest."""
+        """Return how many nodes each level of the sum tree has, from the lowest."""
         nodes = [math.ceil(len(self.group.network.reactions) / self.fan_out)]
         while nodes[-1] > 1:
             nodes.append(math.ceil(nodes[-1] / self.fan_out))
@@ -51,13 +51,16 @@ class VariantsShape(Shape):
 
     @property
     def stale_words(self) -> int:
-        """That hold a bit for each reaction, or 0 if there are too many."""
+        """Count the words that hold a bit for each reaction, or return 0 if there are too many."""
         words = math.ceil(len(self.group.network.reactions) / 64)
         return words if words <= _MOST_STALE_WORDS else 0
 
     @property
     def scalars(self) -> int:
-        """The reals of a slot that all variants share. Each part is whole nodes, which keeps the vectors aligned."""
+        """Return the reals of a slot that all variants share.
+
+        Each part is whole nodes, which keeps the vectors aligned.
+        """
         floors, total = self.tree_nodes[0], 1
         weights_and_sums = 2 * sum(self.tree_nodes)
         common = math.ceil(_COMMON_FIELDS * self.group.network.rows.size / self.fan_out)
@@ -74,7 +77,7 @@ class VariantsShape(Shape):
         return entries.reshape(shape)[:, 0]
 
     def tables(self) -> dict[str, NDArray[Any]]:
-        """As `Reaction` and `Law` in `laws.hpp` read them."""
+        """Return the tables as `Reaction` and `Law` in `laws.hpp` read them."""
         network, intervals, forms = self.group.network, self.group.intervals, forms_of(self.group.network)
         rate_or_law = network.rate_constant.copy()
         rate_or_law[list(network.laws)] = ~forms.starts  # negative, which marks a law
@@ -147,7 +150,7 @@ def _dependents_and_all(network: Network) -> Ragged:
 
 
 def _as_bits(lists: Ragged, words: int) -> NDArray[np.uint64]:
-    """(list, word), with a bit set for each entry."""
+    """Return (list, word), with a bit set for each entry."""
     bits = np.zeros((len(lists.lengths), words), np.uint64)
     if words:
         word, place = np.divmod(lists.entries, 64)

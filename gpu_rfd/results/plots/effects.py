@@ -22,7 +22,7 @@ _MOST_BARS, _MOST_ROWS, _MOST_CELLS = 12, 3, (30, 100)
 
 
 class Effects:
-    """A result's estimates as (time, observable, entry), in units in which the entries compare."""
+    """Holds a result's estimates as (time, observable, entry), in units in which the entries compare."""
 
     def __init__(self, result: Result) -> None:
         self.times = np.asarray(result.coords["time"])
@@ -60,24 +60,27 @@ class Effects:
         return [int(entry) for entry in np.argsort(-self.sizes[-1, observable], kind="stable")]
 
     def most_telling(self) -> list[int]:
-        """The leading observables. Those whose response is noise at all times come last."""
+        """Return the leading observables. Those whose response is noise at all times come last."""
         return sorted(self.leading, key=lambda observable: not self.peaks[observable].any())
 
     def curves(self, observable: int) -> list[int]:
-        """The entries whose time courses are drawn: the strongest, without those that would lie on the axis."""
+        """Return the entries whose time courses are drawn: the strongest, without those that would lie on the axis."""
         peaks = self.peaks[observable]
         strongest = sorted(self.ranked(observable), key=lambda entry: -peaks[entry])[:_MOST_CURVES]
         return [entry for entry in strongest if peaks[entry] >= _INVISIBLE * peaks.max()]
 
     def bars(self, observable: int) -> list[int]:
-        """Likewise at the last time. One whose interval is wide stays, since it may be large."""
+        """Return the same for the bars at the last time. One whose interval is wide stays, since it may be large."""
         size, is_clear = np.abs(self.value[-1, observable]), self.sizes[-1, observable] > 0
         reach = np.where(size > 0, size + self.margin[-1, observable], size)
         least = _INVISIBLE * size.max(initial=0, where=is_clear)
         return [entry for entry in self.ranked(observable)[:_MOST_BARS] if not reach[entry] < least]
 
     def colours(self, observables: list[int]) -> dict[int, str]:
-        """By entry, for all panels. The strongest of each observable get one first, then the second strongest."""
+        """Return a colour for each entry, for all panels.
+
+        The strongest of each observable get one first, then the second strongest.
+        """
         by_rank = itertools.zip_longest(*map(self.curves, observables))
         entries = dict.fromkeys(entry for of_one_rank in by_rank for entry in of_one_rank if entry is not None)
         return dict(zip(entries, (*PALETTE, *FURTHER_COLOURS), strict=False))

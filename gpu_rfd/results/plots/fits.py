@@ -27,7 +27,7 @@ def plot_fit(result: Result, chosen: Sequence[int] | None) -> "Figure":
 
 
 def _by_condition(result: Result, name: str) -> NDArray[Any]:
-    """(condition, time, observable, ...), even if there is only the one condition."""
+    """Return a variable as (condition, time, observable, ...), even if there is only the one condition."""
     return result[name] if "condition" in result.coords else result[name][None]
 
 

@@ -40,7 +40,7 @@ def _quantities(result: Result, o: int) -> list[_Quantity]:
 
 
 def _scale(values: Floats) -> str:
-    """Logarithmic for positive values that crowd at the low end of a wide range."""
+    """Choose a logarithmic scale for positive values that crowd at the low end of a wide range."""
     distinct = np.unique(values)
     return "log" if 0 < 20 * distinct[0] < distinct[-1] and np.median(distinct) < distinct[-1] / 4 else "linear"
 
