@@ -10,6 +10,7 @@ from gpu_rfd.backends.cupy.device import NVRTC_OPTIONS
 from gpu_rfd.examples.bundled import EXAMPLES, pulsed_enzyme
 from gpu_rfd.kernels.controls.source import controls_source
 from gpu_rfd.kernels.layouts import cuda_shape
+from gpu_rfd.kernels.sums.source import sums_source
 from gpu_rfd.lowering.drift import Drift
 from gpu_rfd.lowering.lower import lower
 from tests.emulated_gpu import nvrtc
@@ -67,6 +68,18 @@ def test_draws_and_trackers_compile(version, fluctuation):
 def test_the_kernel_of_the_control_variates_stays_in_registers(version, architecture):
     source = controls_source(Drift(lower(pulsed_enzyme())), 5, TILING)
     assert nvrtc.binary(source, NVRTC_OPTIONS, architecture, version).spilled_bytes == 0
+
+
+@pytest.mark.parametrize(("version", "architecture"), [(12, 80), (12, 120), (13, 75)])
+@pytest.mark.slow_in("120|75")
+def test_the_kernel_of_the_sums_does_not_spill(version, architecture):
+    assert nvrtc.binary(sums_source(TILING.lanes), NVRTC_OPTIONS, architecture, version).spilled_bytes == 0
+
+
+def test_a_small_model_leaps_in_local_memory():
+    """There a warp's accesses coalesce, whereas each thread's part of the workspace lies by itself."""
+    shape = cuda_shape(group_of(rfd.load("birth-death"), method="leap"))
+    assert binary_of(shape, 80).local_bytes >= 8 * shape.local_variants * shape.variant_size > 0
 
 
 def test_the_central_difference_of_one_rate_does_not_spill():

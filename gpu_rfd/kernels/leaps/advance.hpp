@@ -106,7 +106,12 @@ INLINE void move_on(const Job& job, Variants variants, Scratch& scratch, LeapDra
 // Takes trials until some lane has an output to record or fails.
 INLINE Stretch take_trials(Slot first, Mask running, LeapDraws& draws) {
     const Job& job = first.job;
+#if LOCAL_VARIANTS  // CUDA interleaves the local memory of a warp's threads, so that their accesses coalesce
+    Variant local[LOCAL_VARIANTS];
+    const Variants variants = Variants(first).copied_to(local);
+#else
     const Variants variants(first);
+#endif
 #if IS_UNROLLED
     Scratch scratch;
 #else
@@ -147,6 +152,7 @@ INLINE Stretch take_trials(Slot first, Mask running, LeapDraws& draws) {
     }
     stretch.arrival.high = pace.now >= next_output ? pace.now + op_abs(pace.now) * 0x1p-52 + 0x1p-1022 : pace.now;
     stretch.needs_attention = (pace.now >= next_output) | (failure != 0);
+    if constexpr (LOCAL_VARIANTS > 0) variants.copied_to(Variants(first).first);
     runs_at(first.dial(NOW_HIGH)) = pace.now;
     runs_at(first.dial(LEAP_LENGTH)) = pace.length, runs_at(first.dial(LAG)) = pace.lag;
     return stretch;

@@ -17,11 +17,13 @@ from gpu_rfd.lowering.network import Network
 from gpu_rfd.planning import costs
 
 _MOST_UNROLLED = 1000  # operations of a trial in one variant
+_MOST_LOCAL = 1024  # numbers in a thread's local memory, which a GPU sets aside for every thread that it can hold
+_VARIANTS_APART = 12  # between the sizes of that memory, so that a pilot mostly shares the kernel
 _IN_BOX = f"Ends lower, Ends upper, {IN_WINDOW}"
 
 
 class LeapsShape(Shape):
-    """A team's workspace is each `Variant` of `state.hpp`, and then its `Scratch`. One kernel serves any variants."""
+    """A team's workspace is each `Variant` of `state.hpp`, and then its `Scratch`."""
 
     folder = "leaps"
 
@@ -33,6 +35,16 @@ class LeapsShape(Shape):
     def variant_size(self) -> int:
         network = self.group.network
         return network.entries_per_variant + len(network.coefficients) + len(network.rate_rules) + 2
+
+    @property
+    def is_unrolled(self) -> bool:
+        return costs.leaping_trial(self.group.network, 1) <= _MOST_UNROLLED
+
+    @property
+    def local_variants(self) -> int:
+        """Return for how many variants a GPU's thread has room in its local memory, or 0 if they stay in place."""
+        room = self.group.variants + -self.group.variants % _VARIANTS_APART
+        return room if self.target == "cuda" and self.is_unrolled and room * self.variant_size <= _MOST_LOCAL else 0
 
     @property
     def scratch_size(self) -> int:
@@ -61,7 +73,8 @@ class LeapsShape(Shape):
             "ORDER": network.factor_rows.shape[1],
             "CHANGES": network.changed_rows.shape[1],
             "LAWS_DRIFT": network.timed or bool(network.dependents.lengths[network.rows.variables].any()),
-            "IS_UNROLLED": costs.leaping_trial(network, 1) <= _MOST_UNROLLED,
+            "IS_UNROLLED": self.is_unrolled,
+            "LOCAL_VARIANTS": self.local_variants,
             **reference_limits("SCARCE", "FAR_MORE", "FEW_FIRINGS", "DEVIATIONS", "FIRST_LEAP", "SHORTEST_LEAP"),
             **reference_limits("SAFETY", "CAUTIOUS_GROWTH", "MOST_GROWTH", "NUDGE", "LARGE_MEAN"),
             **reference_limits("FREE_LEAPS", "MOST_LEAD"),

@@ -47,6 +47,12 @@ struct Variants {
     INLINE Variants(Slot slot)
         : first(reinterpret_cast<Variant*>(slot.job.workspace + slot.index * slot.job.slot_size)),
           count(int(slot.job.variants)) {}
+    INLINE Variants(Variant* first, int count) : first(first), count(count) {}
+
+    INLINE Variants copied_to(Variant* place) const {
+        NO_UNROLL for (int index = 0; index < count; ++index) place[index] = first[index];
+        return {place, count};
+    }
     INLINE Variant* begin() const { return first; }
     INLINE Variant* end() const { return first + count; }
 };
