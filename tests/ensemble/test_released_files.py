@@ -99,8 +99,9 @@ def test_the_version_3_sample_opens_whole(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::gpu_rfd.RfdWarning")
-def test_the_sample_of_a_fit_opens_whole(tmp_path):
-    stored, path = rfd.open_result(SAMPLES / "fit-version-1.nc"), copy_of("fit-version-1", tmp_path)
+@pytest.mark.parametrize("name", ["fit-version-1", "fit-version-2"])
+def test_the_sample_of_a_fit_opens_whole(name, tmp_path):
+    stored, path = rfd.open_result(SAMPLES / f"{name}.nc"), copy_of(name, tmp_path)
     result = fit(checkpoint=path, progress=pytest.fail)
     xarray.testing.assert_allclose(result[list(stored.data_vars)], stored, rtol=1e-9)
     assert stored.variance_reduction == "on" and result.trajectories == stored.trajectories
