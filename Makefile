@@ -5,7 +5,7 @@ LONG_TESTS ?= slow
 SINCE ?= HEAD
 MINUTES ?= 8
 
-.PHONY: demo test test-all lint docs examples package platforms gpu bench paper coverage fits leaps corpus unchanged versus waiting
+.PHONY: demo test test-all lint docs examples package platforms gpu bench paper coverage fits leaps corpus unchanged versus host waiting
 
 demo: .venv/installed
 	$(BIN)/gpu-rfd sensitivity rho-gtpase --t-end 10 --observables RD,RT --runs 256 --seed 1
@@ -63,6 +63,9 @@ unchanged: .venv/with-dev
 
 versus: .venv/with-dev .venv/with-bench
 	$(BIN)/python -m benchmarks.versus $(SINCE)
+
+host: .venv/with-dev .venv/with-bench
+	$(BIN)/python -m benchmarks.host $(SINCE)
 
 waiting: .venv/with-dev .venv/with-bench
 	$(BIN)/python -m benchmarks.waiting
