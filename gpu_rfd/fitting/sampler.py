@@ -72,17 +72,17 @@ class Sampler:
     """Each condition of each parameter set is one point of a sweep."""
 
     def __init__(self, problem: Problem, options: Options, seed: int) -> None:
-        self.problem, self.conditions, data = problem, problem.data.shape[0], problem.data
-        self.engine, self.spent = Engine(options, watch := _FitWatch(options)), Spent()
+        data, self.watch = problem.data, _FitWatch(options)
+        self.problem, self.conditions = problem, data.shape[0]
+        self.engine, self.spent = Engine(options, self.watch), Spent()
         experiment = Experiment.of(problem.model, data.times, options, seed)
-        self.watch, self._experiment = watch, dataclasses.replace(experiment, labels=problem.formulas, may_draw=True)
+        self._experiment = dataclasses.replace(experiment, labels=problem.formulas, may_draw=True)
         if options.method == "leap":
             accuracy = first_accuracy(len(data.values) if data.is_of_cells else 1)
             self._experiment = with_leaps(self._experiment, accuracy=accuracy)
         self._probes = [NOMINAL, *(Variant(f"probe {k + 1}") for k in range(1, 2 * problem.space.size))]
-        self._probing = Design(
-            [{low: -1, high: 1} for low, high in zip(self._probes[::2], self._probes[1::2], strict=True)]
-        )
+        pairs = zip(self._probes[::2], self._probes[1::2], strict=True)
+        self._probing = Design([{below: -1, above: 1} for below, above in pairs])
         self.probing_variants = variant_count(self._experiment, self._probing)
 
     def _columns(self, positions: Floats) -> dict[str, Floats]:
@@ -92,10 +92,8 @@ class Sampler:
     def experiment_at(self, positions: Floats) -> Experiment:
         """Return a sweep over some positions, with random streams that no other has."""
         seed = stream_key(self._experiment.seed, self.spent.ensembles)
-        self.spent, self.watch.trajectories = (
-            self.spent._replace(ensembles=self.spent.ensembles + 1),
-            self.spent.trajectories,
-        )
+        self.spent = self.spent._replace(ensembles=self.spent.ensembles + 1)
+        self.watch.trajectories = self.spent.trajectories  # which forgets those of an ensemble that failed
         columns = {name: np.tile(levels, len(positions)) for name, levels in self.problem.data.conditions.items()}
         columns |= self._columns(positions)
         return dataclasses.replace(self._experiment, seed=seed, points=Points(columns, list(columns)))
@@ -133,9 +131,8 @@ class Sampler:
         folding, variants = Folding(math.gcd(order.runs, _FOLDS), order.histograms), self._probes[: sets.shape[1]]
         experiment = dataclasses.replace(self.experiment_at(sets[:, 0]), folding=folding, trial_limit=order.trial_limit)
         moves = {variant: self._columns(sets[:, index]) for index, variant in enumerate(variants) if index}
-        plan = self._plan(
-            experiment, dataclasses.replace(self._probing, moves_by_point=moves) if moves else Design(), order
-        )
+        design = dataclasses.replace(self._probing, moves_by_point=moves) if moves else Design()
+        plan = self._plan(experiment, design, order)
         ensemble = self.engine.ensemble(plan, order.runs)
         summaries, group = ensemble.grow(self.watch), plan.groups[0]
 
@@ -158,10 +155,8 @@ class Sampler:
     def _samples(self, summary: Summary, plan: Plan, variants: list[int]) -> list[Sample | Exception]:
         def by_set(array: Floats, axis: int = 0) -> Floats:
             """Split an axis of points into the set, which comes first, and the condition, which stays."""
-            split = array.reshape(
-                *array.shape[:axis], plan.round_size // self.conditions, self.conditions, *array.shape[axis + 1 :]
-            )
-            return np.moveaxis(split, axis, 0)
+            sets, before, after = plan.round_size // self.conditions, array.shape[:axis], array.shape[axis + 1 :]
+            return np.moveaxis(array.reshape(*before, sets, self.conditions, *after), axis, 0)
 
         fold_runs = summary.runs / summary[HISTOGRAMS].shape[0]
         means = by_set(np.moveaxis(_controlled_sums(summary)[..., variants], -1, 1), axis=2) / fold_runs

@@ -123,11 +123,15 @@ class SimulatedObjective(Objective):
         ]
 
     def _sampled_starts(self, positions: Floats, order: Order, cost: int) -> list[Sample | Exception | None]:
-        """A start whose runs are long is left out, unless most are. They are then tried again with a higher limit."""
+        """A start whose runs are long is left out, unless most are.
+
+        They are then tried again with ten times the limit, for as long as that is little work or no start has run.
+        """
         limit = _FEW_TRIALS if len(positions) > 1 else math.inf
         samples = self._sampled(positions[:, None], order._replace(trial_limit=limit), cost)
-        while 3 * sum(isinstance(sample, Sample) for sample in samples) < len(samples):
-            if not (too_long := [index for index, sample in enumerate(samples) if isinstance(sample, TrialLimitError)]):
+        while too_long := [index for index, sample in enumerate(samples) if isinstance(sample, TrialLimitError)]:
+            have_run = sum(isinstance(sample, Sample) for sample in samples)
+            if 3 * have_run >= len(samples) or (have_run and 10 * self.spent.work > _LITTLE_WORK):
                 break
             limit *= 10
             again = self._sampled(positions[too_long, None], order._replace(trial_limit=limit), cost)

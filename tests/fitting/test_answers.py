@@ -187,10 +187,12 @@ def test_a_model_that_does_not_fit_says_so(means):
         assert not result.fits and "The model does not fit" in result.findings
 
 
-def test_starts_at_which_the_model_explodes_are_passed_over():
+@pytest.mark.parametrize("bounds", [(0.01, 100), (1, 1e6)], ids=["some", "most"])
+@pytest.mark.slow_in("most")
+def test_starts_at_which_the_model_explodes_are_passed_over(bounds):
     model = rfd.from_antimony("X => 2 X; b*X; X =>; X; X = 20; b = 50")
     data = pd.DataFrame({"time": TIMES, "X": 20 * np.exp(0.3 * TIMES), "X_SD": 1})
-    assert_near(rfd.fit(model, data, {"b": (0.01, 100)}, seed=1), 1.3)
+    assert_near(rfd.fit(model, data, {"b": bounds}, seed=1), 1.3)
 
 
 def test_starts_at_which_a_rate_is_undefined_do_not_take_the_others_with_them(means):
