@@ -3,16 +3,20 @@
 import math
 import os
 import secrets
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeAlias, TypedDict
 
-from gpu_rfd.arguments import is_number, name_list, one_of, positive_number, unwrapped, whole_number
+from gpu_rfd.arguments import as_mapping, is_number, name_list, one_of, positive_number, unwrapped, whole_number
 from gpu_rfd.errors import RequestError, suggestion
 
 BACKENDS = ("cupy", "jax", "cpu", "reference")
 METHODS = ("rfd", "cfd", "crn", "independent", "leap")
+NEEDS_A_BURN_IN = (
+    "Values before time 0 hold during a burn-in, but there is none. Give burn_in= the time that was spent at them, or "
+    "for a steady state several times the longest lifetime."
+)
 Precision: TypeAlias = Literal["double", "single"]
 Progress: TypeAlias = Callable[[float, int], None]  # called with the runs done and the runs planned
 
@@ -42,6 +46,7 @@ class EnsembleKeywords(TypedDict, total=False):
 class Keywords(EnsembleKeywords, total=False):
     observables: str | Sequence[str] | None
     burn_in: float
+    before: Mapping[str, float] | None
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,7 @@ class Options:
     seed: int | None = None
     paths: bool = False
     burn_in: float = 0
+    before: Mapping[str, float] | None = None
     method: str = "rfd"
     variance_reduction: bool | Literal["auto"] = "auto"
     fluctuation: float | Literal["auto"] = "auto"
@@ -70,9 +76,9 @@ class Options:
 
     @property
     def deciding_paths(self) -> dict[str, Any]:
-        """Return those that a checkpoint's runs must share with further ones. Old ones have no burn-in or tau."""
+        """Return those that a checkpoint's runs must share with further ones. Old ones lack some, as None."""
         named = {name: getattr(self, name) for name in ("method", "tau", "fluctuation", "group_size", "precision")}
-        return {"burn_in": self.burn_in or None, **named}
+        return {"burn_in": self.burn_in or None, "before": self.before or None, **named}
 
     def given_or_new_seed(self) -> int:
         return secrets.randbits(53) if self.seed is None else self.seed
@@ -90,6 +96,8 @@ class Options:
         options = cls(**given)
         if options.tau is not None and options.method != "leap":
             raise RequestError('tau is the length of a leap. Give method="leap" too, or leave it out.')
+        if options.before and not options.burn_in:
+            raise RequestError(NEEDS_A_BURN_IN)
         if options.paths and options.checkpoint is not None:
             raise RequestError("A checkpoint holds statistics and no paths. Leave out paths=True or checkpoint=.")
         return options
@@ -113,12 +121,21 @@ def _burn_in(value: Any, name: str) -> float:
     return float(_checked("a time of 0 or more", lambda time: is_number(time) and 0 <= time < math.inf, value, name))
 
 
+def _before(value: Any, name: str) -> dict[str, float]:
+    def maps_to_numbers(given: Any) -> bool:
+        return isinstance(given, Mapping) and all(isinstance(key, str) and is_number(given[key]) for key in given)
+
+    checked = _checked("a mapping from names to numbers, such as {'dose': 0}", maps_to_numbers, as_mapping(value), name)
+    return {key: float(number) for key, number in checked.items()}
+
+
 # Each takes a value and its name, and returns the value as it is kept.
 _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "observables": name_list,
     "runs": whole_number,
     "seed": partial(whole_number, least=0, most=2**64 - 1),
     "burn_in": _burn_in,
+    "before": _before,
     "method": lambda value, name: one_of(value, METHODS, name),
     "variance_reduction": partial(_checked, '"auto", True or False', lambda value: value in ("auto", True, False)),
     "fluctuation": partial(

@@ -13,6 +13,7 @@ _TECHNICAL = (
 _ORDINARY = (
     *("backend", "checkpoint", "devices", "difference", "fluctuation", "method", "observables", "parameters", "paths"),
     *("precision", "runs", "seed", "step", "tau", "threads", "times", "variance"),
+    *("before", "conditions", "kind", "units"),
 )
 _ANY = "|".join(_TECHNICAL + _ORDINARY)
 _AS_SUBJECT = rf"(?:^|(?<=each\ of\ ))(?:{_ANY})(?=\ must|\ is\ the|\ and\ group_size)"
@@ -31,7 +32,7 @@ _PLACEHOLDERS = {
     **dict.fromkeys(("threads", "group_size"), "INTEGER"),
     "times": "TIMES",
     "observable": "NAME",
-    "changes": "NAME=VALUE",
+    **dict.fromkeys(("changes", "before"), "NAME=VALUE"),
     "grid": "NAME=VALUES",
     "scenarios": "CHANGES",
     "devices": "NUMBERS",

@@ -44,7 +44,10 @@ def _runs_to_check(plan: Plan, group: Group, runs: int) -> Iterable[range]:
 def _check_single(group: Group, coefficients: Floats) -> None:
     network = group.network
     if network.timed or network.events:
-        raise RequestError('precision="single" does not support events or rates that depend on time. Use "double".')
+        raise RequestError(
+            'precision="single" does not support events or rates that depend on time, nor values before time 0. '
+            'Use "double".'
+        )
     if network.effects:
         raise RequestError('precision="single" does not support bursts or delays. Use "double".')
     if network.trackers:

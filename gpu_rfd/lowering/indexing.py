@@ -31,6 +31,7 @@ from gpu_rfd.lowering.network import TRIAL_UNIFORM, WINDOW, BoundedLaw, IndexedE
 from gpu_rfd.lowering.tidying import Tidier, is_multiplied_power, with_plain_geometrics, with_square_roots
 from gpu_rfd.lowering.trackers import EVENT_MARK
 from gpu_rfd.model import Event, Model
+from gpu_rfd.model.event import EndOfBurnIn
 from gpu_rfd.model.laws import constancy
 from gpu_rfd.model.scope import at_start
 
@@ -133,7 +134,7 @@ class Indexer:
             assignments += counting
         if EVENT_MARK in self.row_of:
             assignments.append((self.row_of[EVENT_MARK], ONE))
-        trigger = self.formula(with_crossings(event.trigger))
+        trigger = event.trigger if isinstance(event, EndOfBurnIn) else self.formula(with_crossings(event.trigger))
         priority = event.priority and indexed(event.priority)
         delay, on_scheduling = (indexed(event.delay), tuple(counting)) if event.delay else (None, ())
         return IndexedEvent(event, trigger_row, trigger, priority, tuple(assignments), delay, on_scheduling)

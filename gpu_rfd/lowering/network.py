@@ -20,6 +20,7 @@ from gpu_rfd.expressions.intervals import Interval, enclose
 from gpu_rfd.expressions.tree import ONE, TIME, Expression, apply, combine, element, fold, uses_time, walk
 from gpu_rfd.lowering.watching import GOES_ON
 from gpu_rfd.model import Event, Reaction
+from gpu_rfd.model.event import burn_in_starts
 from gpu_rfd.model.jumps import Jump
 
 SMALL = 64  # reactions; up to here, a network can be unrolled into straight-line code
@@ -187,12 +188,18 @@ class Network:
         Rows of a kind that is not set here start at 0.
         """
         state = np.zeros((self.rows.size, variants))
-        for row, name in zip(self.rows.named, self.row_names, strict=True):
+        for row, name in self.starts_from.items():
             state[row] = self.own_starts[name] if name in self.own_starts else values[name]
         for event in self.events:
             state[event.trigger_row] = event.source.initial_value
         state[block(self.rows.constants)] = 1
         return state
+
+    @property
+    def starts_from(self) -> dict[int, str]:
+        """Return for each named row the name whose value it has when a run begins, which mostly is its own."""
+        earlier = burn_in_starts(event.source for event in self.events)
+        return {row: earlier.get(name, name) for name, row in self.row_of.items()}
 
     @property
     def row_of(self) -> dict[str, int]:

@@ -1,7 +1,7 @@
 """An event: assignments made at the instant when a condition becomes true."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from gpu_rfd.arguments import as_mapping
@@ -107,6 +107,24 @@ class Event:
             options.append(f"priority={to_text(self.priority)!r}")
         options += [f"{flag}=False" for flag in _FLAGS if not getattr(self, flag)]
         return f"Event({', '.join([repr(to_text(self.trigger)), repr(assignments), *options])}, name={self.name!r})"
+
+
+class EndOfBurnIn(Event):
+    """This event comes at time 0, and unlike others it sees the negative times of a burn-in.
+
+    `starts_from` gives, for some names, the parameter whose value they have when the burn-in begins.
+    """
+
+    starts_from: Mapping[str, str]
+
+    def __init__(self, assignments: Mapping[str, Formula], starts_from: Mapping[str, str]) -> None:
+        super().__init__("time >= 0", assignments, initial_value=False, name="the end of the burn-in")
+        vars(self).update(starts_from=FrozenMapping(starts_from))
+
+
+def burn_in_starts(events: Iterable[Event]) -> Mapping[str, str]:
+    """Return the `starts_from` of the event that ends a burn-in, if there is one."""
+    return next((event.starts_from for event in events if isinstance(event, EndOfBurnIn)), {})
 
 
 def _formulas(given: object, argument: str, what: str) -> dict[str, Expression]:

@@ -19,7 +19,7 @@ from gpu_rfd.expressions.tree import (
     walk,
     with_args,
 )
-from gpu_rfd.model.event import Event
+from gpu_rfd.model.event import Event, burn_in_starts
 from gpu_rfd.model.laws import as_product, constancy, vanishes_below
 from gpu_rfd.model.reaction import Reaction
 from gpu_rfd.model.reversible import cancelled, split_hidden_reversible
@@ -89,6 +89,7 @@ class JumpMaker:
         """What events assign is taken not to be negative, until one of its assignments may be."""
         hopeful = {name for name in self.assigned if self._start[name][0] >= 0}
         values = [(n, self.scope.resolve(v, "an event")) for e in self.events for n, v in e.assignments.items()]
+        values += [(name, symbol(earlier)) for name, earlier in burn_in_starts(self.events).items()]
         while True:
             range_of = value_ranges(self._known(hopeful))
             if not (doubtful := {name for name, value in values if name in hopeful and range_of(value).least < 0}):

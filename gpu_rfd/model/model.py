@@ -174,9 +174,13 @@ class Model:
             arguments["origin"] = self.origin._replace(former=former)
         return Model(**arguments)
 
-    def extended(self, parameters: Mapping[str, float]) -> "Model":
-        """Return a new model with further parameters."""
+    def extended(
+        self, parameters: Mapping[str, Formula], events: Sequence[Event] = (), are_internal: bool = False
+    ) -> "Model":
+        """Return a new model with further parameters and events. Internal parameters are never varied unasked."""
         arguments: dict[str, Any] = self._arguments | {"parameters": {**self._arguments["parameters"], **parameters}}
+        internal = self.origin.internal.union(parameters if are_internal else ())
+        arguments |= {"events": (*events, *self.events), "origin": self.origin._replace(internal=internal, former=None)}
         return Model(**arguments)
 
     def with_origin(self, origin: Origin) -> "Model":

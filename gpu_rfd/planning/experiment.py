@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from cpu_reference.sums import Histogram
 from gpu_rfd.arrays import Floats
-from gpu_rfd.errors import RfdWarning
+from gpu_rfd.errors import ModelError, RequestError, RfdWarning
 from gpu_rfd.model import Model
+from gpu_rfd.model.before import with_values_before
 from gpu_rfd.options import Options, Precision
 from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import Design
@@ -50,6 +51,10 @@ class Experiment:
     @classmethod
     def of(cls, model: Model, times: Floats, options: Options, seed: int, points: Points | None = None) -> "Experiment":
         labels, method = list(options.observables or model.default_observables), method_of(options)
+        try:
+            model = with_values_before(model, options.before or {})
+        except ModelError as error:
+            raise RequestError(f"In before=: {error}") from None
         return cls(model, times, labels, method, seed, options.burn_in, options.precision, options.paths, points)
 
     @property

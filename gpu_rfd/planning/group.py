@@ -82,7 +82,7 @@ class Group:
 
     def _varied(self, starts: Starts, initial: Floats, coefficients: Floats, runs: range) -> tuple[Floats, Floats]:
         values, network = starts.values(runs), self.network
-        rows = {row: values[name] for name, row in network.row_of.items() if name in starts.varying}
+        rows = {row: values[name] for row, name in network.starts_from.items() if name in starts.varying}
         for row, name in zip(network.rows.draw_counters, network.draw_counters, strict=True):
             # From 2^52 on, doubles are one apart, and their bits count up as they do.
             rows[row] = 2.0**52 + np.floor(2.0**51 * starts.uniforms(name, runs))
@@ -93,7 +93,7 @@ class Group:
     @functools.cached_property
     def has_varying_states(self) -> bool:
         """Say whether the initial states differ from run to run."""
-        varies = self.starts and not self.starts.varying.keys().isdisjoint(self.network.row_of)
+        varies = self.starts and not self.starts.varying.keys().isdisjoint(self.network.starts_from.values())
         return bool(varies or self.network.draws or self.given_states is not None)
 
     @functools.cached_property

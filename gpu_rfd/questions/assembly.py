@@ -83,6 +83,7 @@ def _attributes(answer: Answer, summaries: Summaries, partial: bool) -> dict[str
         "seed": experiment.seed,
         "method": experiment.method.name,
         "burn_in": experiment.burn_in,
+        **({"before": json.dumps(before)} if (before := answer.ensemble.options.before) else {}),
         "variance_reduction": "on" if plan.uses_controls else f"off: {answer.why_plain}",
         "fluctuation": first.stepper.fluctuation,
         "group_size": max(group.variants for group in plan.groups),

@@ -32,6 +32,8 @@ _SHARED = {
         runs: How many runs to average, 1,000 by default. With `rtol` or `atol`, the fewest.
         paths: Whether to keep every trajectory, in the variable `paths`.
         burn_in: Run for this long before time 0, so that each run starts from a steady state.
+        before: Values of parameters and species for the burn-in, such as {"dose": 0}. At time 0 each gets its own
+            value, and only that is varied.
     """,
     "options": """
         seed: A whole number from 0 to 2**64 - 1, which repeats a result. By default one is drawn, and recorded.
