@@ -13,6 +13,7 @@ from gpu_rfd.formats.loading import from_antimony, load
 from gpu_rfd.model import Event, Model, Reaction
 from gpu_rfd.questions.datasets import compare, distribution, fit, hessian, sensitivity, simulate, sweep
 from gpu_rfd.questions.differentiable import differentiable
+from gpu_rfd.questions.fit import describe_data
 from gpu_rfd.results.files import open_result, save
 from gpu_rfd.results.plots import plot
 from gpu_rfd.version import __version__
@@ -30,6 +31,7 @@ __all__ = [
     "StorageError",
     "__version__",
     "compare",
+    "describe_data",
     "differentiable",
     "distribution",
     "fit",

@@ -2,7 +2,9 @@
 
 from cpu_reference import limits as reference
 
-FILE_BYTES = 256 * 2**20  # of a model file, packed or unpacked
+FILE_BYTES = 256 * 2**20  # of a model or a table, packed or unpacked
+TABLE_CELLS = 2**27  # rows times columns, with the empty ones. It is what a file of single digits can hold
+WORKBOOK_CELLS = 10**7  # likewise, in a sheet, which is read some hundred times more slowly than text
 XML_DEPTH = 1_000
 ANTIMONY_OPERATORS = 1_000  # in one statement
 MATHML_OPERANDS = 10_000  # of one operator

@@ -154,6 +154,7 @@ def asks(bind: Callable[..., Callable[..., Result]], has_times: bool = True) -> 
     @functools.wraps(bind)
     def command(**flags: Any) -> None:
         inputs = [value.resolve() for flag in specific if isinstance(value := flags[flag.name], Path)]
+        inputs += [Path(text).resolve() for text in flags.get("conditions") or ()]
         if any(flags[name] and flags[name].resolve() in inputs for name in ("out", "plot", "checkpoint")):
             raise RequestError("The file of points or data would be overwritten. Give the output another name.")
         question = bind(**{flag.name: flags.pop(flag.name) for flag in specific})

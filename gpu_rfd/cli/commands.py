@@ -1,6 +1,7 @@
 """The commands."""
 
 import functools
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,13 +11,13 @@ from typer import Argument, Option
 
 from gpu_rfd.cli import points, values
 from gpu_rfd.cli.asking import Changes, ReadAs, Source, SystemSize, asks
-from gpu_rfd.cli.wording import Command, Group
+from gpu_rfd.cli.wording import Command, Group, in_flags
 from gpu_rfd.errors import RequestError, listing
 from gpu_rfd.model import Model
 from gpu_rfd.planning.design import DIFFERENCES
 from gpu_rfd.questions.compare import compare
 from gpu_rfd.questions.distribution import distribution
-from gpu_rfd.questions.fit import fit
+from gpu_rfd.questions.fit import data_of, fit
 from gpu_rfd.questions.hessian import hessian
 from gpu_rfd.questions.sensitivity import sensitivity
 from gpu_rfd.questions.simulate import simulate
@@ -163,22 +164,41 @@ def _distribution(
 @functools.partial(asks, has_times=False)
 def _fit(
     data: Annotated[
-        Path, Argument(metavar="DATA", help="A CSV file with a column `time`, and a row for each cell or time.")
+        Path,
+        Argument(metavar="DATA", help="A CSV or .xlsx file with a column `time`, and a row for each cell or time."),
     ],
     parameters: Annotated[
-        list[str], Option(help="With bounds, as in k=0.1:100,g=0.01:10. Names alone start from the model's values.")
-    ],
+        list[str] | None,
+        Option(help="With bounds, as in k=0.1:100,g=0.01:10. Names alone start from the model's values."),
+    ] = None,
     observables: Annotated[
         list[str] | None,
         Option(help='What columns measure: "spots=binomial(M, p)". Default: those named in the model.'),
     ] = None,
+    kind: Annotated[str | None, Option(help="Whether the rows are cells or means. Default: as it seems.")] = None,
+    conditions: Annotated[
+        list[str] | None,
+        Option(help="The columns that set parameters or initial counts, or none. Or PEtab's table of conditions."),
+    ] = None,
+    units: Annotated[str | None, Option(help="counts of molecules (the default), or the units of the model.")] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Only say how the table is read.")] = False,
     max_trajectories: Annotated[int | None, values.counting("The most trajectories to simulate.")] = None,
     runs: Annotated[int | None, values.counting("The fewest runs behind the prediction.")] = None,
 ) -> Question:
     """Find the parameters that explain measured cells or means, with 95% intervals."""
-    arguments: dict[str, Any] = {"parameters": values.bounds(parameters), "observables": values.formulas(observables)}
-    arguments |= {"max_trajectories": max_trajectories} | ({} if runs is None else {"runs": runs})
-    return functools.partial(fit, data=data, **arguments)
+    if not (parameters or dry_run):
+        raise RequestError("Say what to fit, as in --parameters k=0.1:100, or give --dry-run to see how DATA is read.")
+    arguments: dict[str, Any] = {"parameters": values.bounds(parameters or []), "max_trajectories": max_trajectories}
+    arguments |= {} if runs is None else {"runs": runs}
+
+    def question(model: Model, **options: Any) -> Result:
+        measured = data_of(model, data, values.formulas(observables), kind, values.conditions(conditions), units)
+        print(in_flags(measured.account), file=sys.stdout if dry_run else sys.stderr, flush=True)
+        if dry_run:
+            raise typer.Exit
+        return fit(model, measured, **arguments, **options)
+
+    return question
 
 
 @app.command(cls=Command)

@@ -14,6 +14,7 @@ from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.memory import require_memory
 from gpu_rfd.errors import RequestError
 from gpu_rfd.formats.loading import load
+from gpu_rfd.measurements.instructions import names_a_table
 from gpu_rfd.model import Model
 from gpu_rfd.steps.given import StepSizes, adjustable_id
 
@@ -81,6 +82,15 @@ def formulas(flags: Sequence[str] | None) -> dict[str, str] | None:
     """Each entry is `column=formula`, or a column that is its own formula."""
     pairs = (re.split(r"(?<![<>=!])=(?!=)", entry, maxsplit=1) for entry in items(flags) or [])
     return {pair[0].strip(): pair[-1].strip() for pair in pairs} or None
+
+
+def conditions(flags: Sequence[str] | None) -> Any:
+    """Each entry is `column=name`, or a column that names what it sets. Or there is a single file, or `none`."""
+    if not flags:
+        return None
+    if len(flags) == 1 and names_a_table(flags[0]):
+        return flags[0]
+    return {} if list(flags) == ["none"] else formulas(flags) or {}
 
 
 def step_sizes(text: str, flag: str) -> StepSizes:

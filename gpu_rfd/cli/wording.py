@@ -19,15 +19,17 @@ _ANY = "|".join(_TECHNICAL + _ORDINARY)
 _AS_SUBJECT = rf"(?:^|(?<=each\ of\ ))(?:{_ANY})(?=\ must|\ is\ the|\ and\ group_size)"
 _ADVICE = re.compile(
     rf"""(?P<users_text>(?<!\w)'[^']*'(?!\w)|`[^`]*`|\S*[/\\]\S*)
-    | (?<![\w.-])(?P<given>{_ANY})=(?P<value>"[^"]*"|True|\{{[^}}]*\}}|[-+]?\d(?:[\w+-]|[.,](?=\d))*)?(?:\ \(--[^)]*\))?
+    | (?<![\w.-])(?P<given>{_ANY})=
+      (?P<value>"[^"]*"|True|\[\]|\{{[^}}]*\}}|[-+]?\d(?:[\w+-]|[.,](?=\d))*)?(?:\ \(--[^)]*\))?
     | (?<![\w.-])(?P<named>{"|".join(_TECHNICAL)}|{_AS_SUBJECT})(?![\w.-]?\w)""",
     re.VERBOSE,
 )
 _PLACEHOLDERS = {
     **dict.fromkeys(("t_end", "burn_in", "tau"), "TIME"),
     **dict.fromkeys(("method", "backend", "precision", "variance_reduction", "difference", "read_as"), "CHOICE"),
+    **dict.fromkeys(("kind", "units"), "CHOICE"),
     **dict.fromkeys(("out", "plot", "checkpoint", "csv"), "FILE"),
-    **dict.fromkeys(("parameters", "observables"), "NAMES"),
+    **dict.fromkeys(("parameters", "observables", "conditions"), "NAMES"),
     **dict.fromkeys(("step", "absolute_step", "system_size"), "SIZE"),
     **dict.fromkeys(("threads", "group_size"), "INTEGER"),
     "times": "TIMES",
@@ -55,7 +57,8 @@ def _as_flag(found: re.Match[str]) -> str:
     flag, value = "--" + (found["given"] or found["named"]).replace("_", "-"), found["value"] or ""
     if value.startswith("{"):
         value = re.sub(r"[{}']", "", value).replace(": ", "=")
-    return flag if value in ("", "True") else flag + " " + value.strip('"')
+    value = "none" if value == "[]" else value.strip('"')
+    return flag if value in ("", "True") else f'{flag} "{value}"' if re.search(r"[ (*]", value) else f"{flag} {value}"
 
 
 def _with_placeholders(params: list[Any]) -> list[Any]:

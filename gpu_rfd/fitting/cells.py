@@ -14,10 +14,10 @@ import numpy as np
 from cpu_reference.sums import Histogram
 from gpu_rfd.arrays import Floats, Positions
 from gpu_rfd.fitting.comparison import Comparison, Fitness, Folds, Squares, squares_and_noise
-from gpu_rfd.fitting.data import Data, are_whole, column_sizes
 from gpu_rfd.fitting.objective import Value
 from gpu_rfd.fitting.sampler import Sample
 from gpu_rfd.fitting.simulated import SimulatedObjective
+from gpu_rfd.measurements.data import Data, are_whole, column_sizes
 
 _PRIOR = 0.5  # runs that each bin is given (Jeffreys), so that one which no run has met does not decide the fit
 _LEAST_RUNS = 8  # that should fall between two knots
@@ -26,6 +26,8 @@ _KNOTS = {1: 5, 2: 2, 3: 1.3}  # for each of so many columns, as a multiple of t
 _QUANTILES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # of the cells, at which their rough summaries part
 _FAR_KNOTS = np.arange(-20.0, 21)  # on the logarithmic scale of those summaries, which so reaches 2e8 times its knee
 _KNEE = 0.01  # of a continuous column's largest value, above which that scale is logarithmic. For counts it is 1
+_MANY_CELLS = 10_000  # at one time, beyond which they are no longer looked at one by one
+_FINENESS = 512  # a value then moves by at most one part in so many of its distance from the median
 _LEAST_SPREAD = 0.05  # that the logarithms of cells are taken to have
 
 
@@ -58,12 +60,32 @@ class Snapshot(NamedTuple):
 
 def snapshots_in(data: Data) -> Iterator[Snapshot]:
     for condition, time, rows in data.samples():
-        patterns, pattern_of_row = np.unique(~np.isnan(rows), axis=0, return_inverse=True)
-        for index, is_present in enumerate(patterns):
-            values, repeats = np.unique(
-                rows[pattern_of_row.ravel() == index][:, is_present], axis=0, return_counts=True
-            )
-            yield Snapshot(condition, time * data.shape[2] + np.flatnonzero(is_present), values, repeats.astype(float))
+        are_present, pattern_of_row = ~np.isnan(rows), np.zeros(len(rows), np.intp)
+        for column in are_present.T if not are_present.all() else ():
+            pattern_of_row = np.unique(2 * pattern_of_row + column, return_inverse=True)[1]
+        for pattern in range(pattern_of_row.max() + 1):
+            alike = np.flatnonzero(pattern_of_row == pattern)
+            columns = np.flatnonzero(are_present[alike[0]])
+            cells = _distinct([_coarsened(rows[alike, column]) for column in columns])
+            yield Snapshot(condition, time * data.shape[2] + columns, *cells)
+
+
+def _coarsened(values: Floats) -> Floats:
+    """Round the values of very many cells far more finely than any bins lie, so that most of them become alike."""
+    if len(values) <= _MANY_CELLS:
+        return values
+    middle = np.partition(values, len(values) // 2)[len(values) // 2]
+    fractions, exponents = np.frexp(values - middle)
+    return np.asarray(middle + np.ldexp(np.round(fractions * _FINENESS) / _FINENESS, exponents))
+
+
+def _distinct(columns: list[Floats]) -> tuple[Floats, Floats]:
+    """Return the distinct rows of up to three columns in rising order, and how often each comes."""
+    levels, codes = zip(*(np.unique(column, return_inverse=True) for column in columns), strict=True)
+    shape = tuple(map(len, levels))
+    keys, repeats = np.unique(np.ravel_multi_index(codes, shape), return_counts=True)
+    rows = [each[index] for each, index in zip(levels, np.unravel_index(keys, shape), strict=True)]
+    return np.column_stack(rows), repeats.astype(float)
 
 
 class _OnHistograms(Comparison):
@@ -188,12 +210,14 @@ class CellSummaries(_OnHistograms, Squares):
         for (condition, time, rows), column in itertools.product(data.samples(), range(len(knees))):
             if not (cells := rows[:, column][~np.isnan(rows[:, column])]).size:
                 continue
+            number, stride = len(cells), 1 + len(cells) // _MANY_CELLS
+            cells = np.sort(cells)[stride // 2 :: stride]
             scaled = np.arcsinh(cells / knees[column])
             quantiles = np.unique(np.quantile(scaled, _QUANTILES).round(6))
             levels = np.union1d(quantiles, _FAR_KNOTS)
             knots = knees[column] * np.sinh(levels)
             bins = self.added(condition, Histogram([time * len(knees) + column], [knots]))
-            sd = max(scaled.std(), spreads[column] / 4, _LEAST_SPREAD) / np.sqrt(len(cells) * (len(quantiles) + 1))
+            sd = max(scaled.std(), spreads[column] / 4, _LEAST_SPREAD) / np.sqrt(number * (len(quantiles) + 1))
             for low, high in itertools.pairwise([-np.inf, *quantiles, np.inf]):
                 places.append(bins)
                 weights.append(levels.clip(low, high))

@@ -22,13 +22,17 @@ _ROUGH_RUNS_IN_VERSION_1 = {"means": 16, "cells": 48}
 class FitCheckpoint(Archive):
     format, newest_version = "gpu-rfd fit checkpoint", 2
 
-    def __init__(self, path: str | os.PathLike[str], request: Mapping[str, Any], seed: int | None) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], request: Mapping[str, Any], seed: int | None, is_of_cells: bool
+    ) -> None:
         super().__init__(path, request)
         self.seed, self.state = seed, State()
         if self.path.exists():
             with self.contents(seed) as (header, arrays):
                 read = _state_of_version_1 if header["version"] == 1 else _state
                 self.seed, self.state = header["seed"], read(header, arrays)
+            if is_of_cells != bool(self.state.candidates[0].value.details["probability"].size):
+                self.refuse_other("kind")
 
     def save(self, state: State, seed: int) -> None:
         if state is self.state:

@@ -7,10 +7,10 @@ import numpy as np
 from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.ensemble.progress import Watch
-from gpu_rfd.fitting.data import column_sizes
 from gpu_rfd.fitting.predictions import described
 from gpu_rfd.fitting.sampler import Sampler
 from gpu_rfd.leaps.twins import measure
+from gpu_rfd.measurements.data import column_sizes
 from gpu_rfd.planning.design import Design
 
 MOST_SHIFT = 0.5  # standard errors, by which it may move an estimate

@@ -9,10 +9,10 @@ import numpy as np
 from gpu_rfd.arrays import Floats, Positions
 from gpu_rfd.controls.switches import Switches
 from gpu_rfd.fitting.comparison import Comparison, Folds, Squares
-from gpu_rfd.fitting.data import Data, column_sizes
 from gpu_rfd.fitting.objective import Value
 from gpu_rfd.fitting.sampler import Sample
 from gpu_rfd.fitting.simulated import SimulatedObjective
+from gpu_rfd.measurements.data import Data, column_sizes
 
 if TYPE_CHECKING:
     import scipy.sparse

@@ -8,7 +8,7 @@ import numpy as np
 
 from cpu_reference.sums import Histogram
 from gpu_rfd.arrays import Floats, Positions
-from gpu_rfd.fitting.data import Data, are_whole
+from gpu_rfd.measurements.data import Data, are_whole
 
 _MOST_BINS, _CONTINUOUS_BINS = 400, 40
 

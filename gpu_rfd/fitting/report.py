@@ -16,6 +16,7 @@ from gpu_rfd.fitting.verdict import Verdict, determined_combinations
 from gpu_rfd.results.result import Z_95, Result
 
 _MISFIT = 1e-3  # the chance of so large a chi-square, below which the model does not fit
+_UNLIKELY = 0.05  # a chance that counts as evidence where there is other evidence too
 _NOISY = 1  # the runs' noise beside the data's, from which more trajectories are worth a word
 _ANOTHER = 4  # standard deviations by which a rival must differ in some determined parameter
 
@@ -67,6 +68,20 @@ class Report:
                 kept.append(rival)
         return kept[1:]
 
+    def _are_errors_too_large(self) -> bool:
+        """Say whether standard deviations without a number of cells leave a chi-square that chance hardly would.
+
+        Weaker evidence is enough if they are as large as the spread between the runs.
+        """
+        from scipy import special
+
+        if not self.data.may_be_spreads or self.data.sds is None or np.isnan(self.p_value):
+            return False
+        spreads = self.details["sd"][self.data.condition_of_row, self.data.time_of_row]
+        look_like_spreads = np.median(2 * self.data.sds - spreads) > 0
+        chance = special.chdtr(self.freedom, float(self.details["reported"]))
+        return bool(chance < (_UNLIKELY if look_like_spreads else _MISFIT))
+
     def _labels(self, flags: Any) -> str:
         return listing((self.space.labels[index] for index in np.flatnonzero(flags)), most=20)
 
@@ -97,8 +112,15 @@ class Report:
                 f"would give about {self.freedom:,.0f}. The intervals are widened {np.sqrt(self.dispersion):.1f}-fold, "
                 "and may still be too narrow. Look at the plot."
             )
+        if self._are_errors_too_large():
+            found.append(
+                f"The chi-square is only {self.details['reported']:.2g}, where the stated errors would give about "
+                f"{self.freedom:,.0f}, so the intervals may be far too wide. {listing(self.data.may_be_spreads)} is "
+                "taken for the error of each mean. If it is the spread between cells, give their number in a column "
+                f"such as {self.data.labels[0]}_N. Otherwise call it {self.data.labels[0]}_SEM."
+            )
         if not self.data.knows_its_noise and self.freedom <= 0:
-            found.append("There are no more values than parameters, and so no intervals. Add rows, or columns X_SD.")
+            found.append("There are no more values than parameters, and so no intervals. Add rows, or columns X_SEM.")
         if not self.is_determined.all() and self.verdict.is_blurred:
             found.append(
                 f"So far the data do not determine {self._labels(~self.is_determined)}. The simulation's noise may "

@@ -183,6 +183,7 @@ def read_net(source: Source, name: str, reading: Reading) -> Model:
                 raise ModelError(f"Line {line_number}: {' '.join(words)!r:.80} is no entry of {block!r}.") from None
     if clashes := reader.groups.keys() & reader.functions:
         raise ModelError(f"{min(clashes)!r} is both a group and a function. Rename one of them.")
+    amounts = [*reader.species, *reader.groups]
     return Model(
         reader.species,
         reader.parameters,
@@ -196,5 +197,6 @@ def read_net(source: Source, name: str, reading: Reading) -> Model:
             reading.is_ode,
             FrozenMapping({new: old for old, new in reader.renamed.items()}),
             system_size=reading.size_as_number,
+            molecules_per_unit=FrozenMapping(dict.fromkeys(amounts if reader.size != 1 else (), number(reader.size))),
         ),
     )

@@ -23,7 +23,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, NotImplementedError, RuntimeError)
+ZIP_MARK = b"PK\x03\x04"
+DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, NotImplementedError, RuntimeError)
 
 
 @dataclass(frozen=True)
@@ -35,34 +36,43 @@ class Source:
 
 
 def read_source(path: Path) -> Source:
+    data = read_bytes(path)
+    if data.startswith(ZIP_MARK):
+        try:
+            archive = zipfile.ZipFile(io.BytesIO(data))
+        except DAMAGE as error:
+            raise _cannot_unpack(error) from None
+        return _read_entry(archive, _main_entry(archive))
+    return Source(decode(data), lambda relative: read_source(path.parent / relative))
+
+
+def read_bytes(path: Path) -> bytes:
+    """Return what a file holds, unpacked if it is gzipped."""
     try:
         with path.open("rb") as stream:
             data = _read_limited(stream)
     except OSError as error:
         raise ModelError(f"Cannot read {str(path)!r}: {error.strerror}. Check the path.") from None
     try:
-        if data.startswith(b"\x1f\x8b"):
-            data = _read_limited(gzip.GzipFile(fileobj=io.BytesIO(data)))
-        if data.startswith(b"PK\x03\x04"):
-            archive = zipfile.ZipFile(io.BytesIO(data))
-            return _read_entry(archive, _main_entry(archive))
-    except _DAMAGE as error:
-        raise ModelError(f"The file cannot be unpacked ({error}). Get a fresh copy of it.") from None
-    return Source(_decode(data), lambda relative: read_source(path.parent / relative))
+        return _read_limited(gzip.GzipFile(fileobj=io.BytesIO(data))) if data.startswith(b"\x1f\x8b") else data
+    except DAMAGE as error:
+        raise _cannot_unpack(error) from None
+
+
+def _cannot_unpack(error: Exception) -> ModelError:
+    cause = "it is cut short" if isinstance(error, EOFError) else error
+    return ModelError(f"The file cannot be unpacked ({cause}). Get a fresh copy of it.")
 
 
 def _read_limited(stream: IO[bytes] | gzip.GzipFile) -> bytes:
-    data = bytearray()
-    while chunk := stream.read(2**20):
-        data += chunk
-        if len(data) > limits.FILE_BYTES:
-            raise ModelError(
-                f"The model is larger than the limit of {limits.FILE_BYTES // 2**20} MiB. Is it the right file?"
-            )
-    return bytes(data)
+    data = stream.read(limits.FILE_BYTES + 1)
+    if len(data) > limits.FILE_BYTES:
+        raise ModelError(f"The file is larger than the limit of {limits.FILE_BYTES // 2**20} MiB. Is it the right one?")
+    return data
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
+    """Return text in any common encoding, with plain line ends."""
     encodings = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)][:1]
     if not encodings and 0 in data[:2]:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
@@ -85,8 +95,8 @@ def _read_entry(archive: zipfile.ZipFile, name: str) -> Source:
     entries = {posixpath.normpath(entry): entry for entry in archive.namelist()}
     try:
         with archive.open(entries[name]) as stream:
-            text = _decode(_read_limited(stream))
-    except (KeyError, *_DAMAGE):
+            text = decode(_read_limited(stream))
+    except (KeyError, *DAMAGE):
         raise ModelError(f"The archive's entry {name!r} is missing or damaged. Get a fresh copy.") from None
     return Source(text, lambda relative: _read_entry(archive, posixpath.join(posixpath.dirname(name), relative)))
 

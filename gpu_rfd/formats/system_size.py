@@ -19,7 +19,7 @@ def round_size(model: Model) -> float:
     equations, start = RateEquations(model), model.scope.initial_values([{}])
     moving = equations.species
     doses = [model.scope.resolve(v, "an event") for e in model.events for n, v in e.assignments.items() if n in moving]
-    amounts = np.abs([0, *(np.ravel(dose)[0] for dose in at_start(doses, start)), *_peaks(equations)[: len(moving)]])
+    amounts = np.abs([0, *(np.ravel(dose)[0] for dose in at_start(doses, start)), *peaks(equations)[: len(moving)]])
     if not (largest := amounts[np.isfinite(amounts)].max()):
         return _MOLECULES
     half_decades = round(2 * math.log10(_MOLECULES / largest))
@@ -27,7 +27,7 @@ def round_size(model: Model) -> float:
 
 
 @np.errstate(all="ignore")
-def _peaks(equations: RateEquations) -> NDArray[np.float64]:
+def peaks(equations: RateEquations) -> NDArray[np.float64]:
     """Find the peaks without events, and for as long as a fixed amount of work reaches.
 
     What never stops growing tells nothing.

@@ -35,6 +35,20 @@ _SHARED = {
         before: Values of parameters and species for the burn-in, such as {"dose": 0}. At time 0 each gets its own
             value, and only that is varied.
     """,
+    "data": """
+        data: A DataFrame, or the path of a CSV file or an .xlsx workbook, with a column `time`. It may be wide or long.
+            With a row for each cell, the likelihood of the counts is maximised. With a row for each time, the means are
+            fitted, weighted by any columns `X_SEM`, or `X_SD` and `X_N`. `X_SD` alone is the error of the mean itself.
+    """,
+    "meaning": """
+        observables: A mapping from columns to formulas, which may be random, as in {"spots": "binomial(M, p)"}. By
+            default, the columns that name a species or an observable.
+        kind: Whether the rows are "cells" or "means". By default, several rows for each time are cells.
+        conditions: The columns that set a parameter or an initial count, as a list, or as a mapping to what each sets.
+            No other column then does. Or PEtab's table of conditions, as a path or a DataFrame. By default, every
+            column that names a parameter.
+        units: Whether amounts are "counts" of molecules, as by default, or in the units of the "model" file.
+    """,
     "options": """
         seed: A whole number from 0 to 2**64 - 1, which repeats a result. By default one is drawn, and recorded.
         method: "rfd", the default, is exact. "leap" is approximate, far faster for large counts, and follows rate

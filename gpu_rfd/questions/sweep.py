@@ -1,7 +1,6 @@
 """Many parameter sets at once."""
 
 import os
-import re
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_rfd.arrays import Floats
-from gpu_rfd.errors import RequestError, listing, warn
+from gpu_rfd.errors import RequestError, listing
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning.design import Design
@@ -22,9 +21,6 @@ from gpu_rfd.questions.swept_derivatives import SweptDifferentiation
 from gpu_rfd.questions.tolerance import Tolerance
 from gpu_rfd.results.result import Result
 from gpu_rfd.steps.given import Differences, RelativeSteps, StepSizes, Wishes, adjustable_id
-from gpu_rfd.tables.headings import Names
-from gpu_rfd.tables.reading import read_table
-from gpu_rfd.tables.table import Table
 
 
 @documented
@@ -48,7 +44,7 @@ def sweep(
     Args:
         {model_and_times}
         points: The parameter sets: a mapping from names of parameters and species to arrays of one length, a DataFrame,
-            or the path of a CSV file. `runs` is for each point, and may be 1.
+            or the path of a table. `runs` is for each point, and may be 1.
         parameters: The names of those whose sensitivities are wanted at each point. By default, none.
         {steps}
         variance: Whether to give the derivative of the variance too.
@@ -74,7 +70,9 @@ def sweep(
 
 def _points(model: Model, points: Any) -> Points:
     if isinstance(points, str | os.PathLike) or hasattr(points, "columns"):
-        points = _columns_of_table(model, points)
+        from gpu_rfd.tables.points import columns_of_points  # as pandas takes a while to import
+
+        points = columns_of_points(points, model)
     given = list(points.items()) if hasattr(points, "items") else []
     if not given or not all(isinstance(label, str) for label, _ in given):
         raise RequestError(
@@ -91,28 +89,6 @@ def _points(model: Model, points: Any) -> Points:
             "for all combinations, flatten the arrays of numpy.meshgrid."
         )
     return Points(dict(zip(names, columns, strict=True)), [str(label) for label, _ in given])
-
-
-def _columns_of_table(model: Model, given: Any) -> dict[str, Floats]:
-    """Notes and row numbers are left out. Any other column of numbers may be a misspelt name, and is refused."""
-    names = Names([*model.parameters, *model.species, *model.origin.titles.values()])
-    table = read_table(given, names, "points")
-    positions = table.positions_of(names)
-    others = [position for position in range(len(table.headings)) if position not in positions.values()]
-    for position in others:
-        if table.holds_numbers(position) and not _numbers_the_rows(table, position):
-            adjustable_id(model, table.headings[position])
-    if others and positions:
-        warn(f"Ignored the columns {listing(table.headings[position] for position in others)} of {table.source}.")
-    values = table.numbers(list(positions.values()))
-    for point, column in np.argwhere(np.isnan(values)):
-        raise table.refusal(point, [*positions.values()][column], f"Give point {point} a number there, or drop it.")
-    return dict(zip(positions, values.T, strict=True))
-
-
-def _numbers_the_rows(table: Table, position: int) -> bool:
-    is_so_named = re.search(r"(?i)^(unnamed: 0|#|no\.?|nr\.?|id|index|row|point|run|sample)$", table.headings[position])
-    return bool(is_so_named) and bool((np.diff(table.numbers([position])[:, 0]) > 0).all())
 
 
 def _column(label: str, values: Any) -> Floats:

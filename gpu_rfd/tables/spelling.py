@@ -1,10 +1,13 @@
 """Numbers as they are written in different countries and programs."""
 
+import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 
-_MISSING = {"", "-", "--", "–", "—", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nd", "n.d.", "null", "none"}
+MISSING = {"", "-", "--", "–", "—", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nd", "n.d.", "null", "none"}
+_TRUTHS = {"true": 1.0, "false": 0.0}
+_EVIDENCE = 2000  # cells with each mark that decide a spelling. Any later one that disagrees is refused
 _AS_ASCII = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
 _SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")  # between the thousands
 _PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
@@ -12,7 +15,7 @@ _GROUPED = {mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(\{mark}[0-9]{{3}})+") for
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in MISSING
 
 
 def _bare(cell: str) -> str:
@@ -46,8 +49,9 @@ class Spelling:
     part the columns, which they do not where they mark decimals.
     """
 
-    def __init__(self, cells: Sequence[str], is_parted_by_commas: bool) -> None:
-        marked = {cell for cell in cells if "," in cell or "." in cell}
+    def __init__(self, cells: Iterable[str], is_parted_by_commas: bool) -> None:
+        every = list(cells)
+        marked = {cell for mark in ".," for cell in itertools.islice((c for c in every if mark in c), _EVIDENCE)}
         only_with = {
             mark: [
                 cell
@@ -65,8 +69,10 @@ class Spelling:
 
     def value(self, cell: str) -> float | None:
         """Return a cell's number, or NaN if it is missing, or None if it is no number in this spelling."""
-        if cell.isascii() and cell.isdigit():
+        if _PLAIN.fullmatch(cell) and (self.decimal_mark == "." or "." not in cell):
             return float(cell)
         if is_missing(cell):
             return math.nan
+        if cell.lower() in _TRUTHS:
+            return _TRUTHS[cell.lower()]
         return _reading(cell, self.decimal_mark, self.has_thousands)

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 from gpu_rfd.fitting.cells import Likelihood, snapshots_in
 from gpu_rfd.fitting.comparison import Folds
-from gpu_rfd.fitting.data import read_data
 from gpu_rfd.fitting.means import Means, haar_basis
 from gpu_rfd.fitting.probes import probes_around
 from gpu_rfd.fitting.quadratic import Quadratic, bounded_minimum
 from gpu_rfd.fitting.space import Space
+from gpu_rfd.measurements.data import read_data
 from tests.fitting.conftest import BOUNDS, IMMIGRATION, poisson_cells
 
 SEEDS = st.integers(0, 2**32)

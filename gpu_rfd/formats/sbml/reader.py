@@ -63,6 +63,7 @@ def read_sbml(
     is_disguised = symbols.units.notice_disguised_counts()
     parameters = {k: v for k, v in parameters.items() if k in used or k in clocks.titles or v is not number(math.nan)}
     titles = {key: title for key, title in symbols.titles().items() if key in species | parameters | observables}
+    assumed += [] if has_defaults else [f"{key} = {value}" for key, value in symbols.assumed.items()]
     model = Model(
         species,
         parameters,
@@ -81,11 +82,11 @@ def read_sbml(
             (*symbols.notes, *builder.notes),
             functions=FrozenMapping({spell(key): function for key, function in symbols.math.own_functions().items()}),
             system_size=reading.size_as_number,
+            molecules_per_unit=FrozenMapping(symbols.molecules_per_unit()),
         ),
     )
     if not is_disguised:
         symbols.units.notice_moles()
-    assumed += [] if has_defaults else [f"{key} = {value}" for key, value in symbols.assumed.items()]
     if assumed:
         warn(f"The file leaves out some values, so these are assumed: {', '.join(assumed)}. Set them in the file.")
     return model

@@ -96,6 +96,11 @@ class Symbols:
         sized = concentration and not self.units.as_counts and compartment.getSpatialDimensionsAsDouble() != 0
         return (self.meaning(compartment.getId()) if sized else ONE) * self.units.per_amount(species)
 
+    def molecules_per_unit(self) -> dict[str, Expression]:
+        """Return that number for each species whose id does not stand for a count, by its name in the model."""
+        factors = {self.spell(each.getId()): self.counts_per_unit(each) for each in self.sbml.getListOfSpecies()}
+        return {name: factor for name, factor in factors.items() if factor is not ONE}
+
     def stored(self, name: str, value: Expression) -> Expression:
         """Return a value assigned to an id, as the model keeps it."""
         element = self.element(name)
