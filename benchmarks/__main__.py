@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import cuda, delays, ensembles, growth, headline, installed, precision, published, questions
+from benchmarks import cuda, delays, ensembles, growth, headline, installed, precision, published, questions, tables
 from benchmarks.measuring import report
 
 if __name__ == "__main__":
@@ -13,6 +13,7 @@ if __name__ == "__main__":
             installed.commands,
             *(headline.ratios, headline.forcing, headline.threads, headline.start_up, headline.jax),
             *(questions.sweeps, questions.steady_states, delays.costs),
+            *(tables.reading, tables.many_cells),
             *(growth.network_size, growth.parameter_count, growth.largest_network),
             *(ensembles.cluster, ensembles.many_runs, ensembles.crashes),
             *(cuda.registers, cuda.instructions),
