@@ -21,4 +21,4 @@ def poisson_cells(cells=100, seed=0, **values):
 
 @pytest.fixture
 def means():
-    return pd.DataFrame({"time": TIMES, "X": mean_of(TIMES), "X_SD": 0.5})
+    return pd.DataFrame({"time": TIMES, "X": mean_of(TIMES), "X_SEM": 0.5})

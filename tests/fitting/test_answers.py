@@ -58,7 +58,7 @@ def test_means_give_the_weighted_least_squares(has_sds):
 @pytest.mark.longest
 def test_with_few_trajectories_the_intervals_hold_the_noise_of_the_simulation(means):
     """The data are all but exact, so the simulation's noise is all that there is."""
-    fits = [quiet_fit(IMMIGRATION, means.assign(X_SD=1e-3), BOUNDS, max_trajectories=4000, seed=s) for s in range(100)]
+    fits = [quiet_fit(IMMIGRATION, means.assign(X_SEM=1e-3), BOUNDS, max_trajectories=4000, seed=s) for s in range(100)]
     covered = np.mean([(fit.lower <= [20, 1]) & (fit.upper >= [20, 1]) for fit in fits], axis=0)
     assert_within(covered, 0.95, np.sqrt(0.95 * 0.05 / len(fits)))
     assert np.mean(["more of the simulation's noise" in fit.findings for fit in fits]) > 0.5
@@ -90,7 +90,7 @@ def test_a_range_that_includes_0():
 
 @pytest.mark.slow
 def test_an_initial_count_is_fitted_in_whole_molecules():
-    data = pd.DataFrame({"time": TIMES, "X": mean_of(TIMES, start=37), "X_SD": 0.2})
+    data = pd.DataFrame({"time": TIMES, "X": mean_of(TIMES, start=37), "X_SEM": 0.2})
     result = rfd.fit(IMMIGRATION.replace(parameters={"g": 1}), data, {"X": (1, 500), "k": (1, 100)}, seed=1)
     assert result.estimate[0] == 37
     assert_near(result, [37, 20])
@@ -173,7 +173,7 @@ def test_a_rival_optimum_is_named():
         np.arange(1, 13) / 4,
     )
     arrived = 100 * (1 - (5 * np.exp(-times) - np.exp(-5 * times)) / 4)
-    data = pd.DataFrame({"time": times, "C": arrived, "C_SD": 0.5})
+    data = pd.DataFrame({"time": times, "C": arrived, "C_SEM": 0.5})
     with pytest.warns(rfd.RfdWarning, match="A rival optimum fits about as well"):
         result = rfd.fit(model, data, dict.fromkeys("ab", (0.05, 50)), seed=1)
     both = [result.estimate.values, result.rival_estimate.values.ravel()]
@@ -191,7 +191,7 @@ def test_a_model_that_does_not_fit_says_so(means):
 @pytest.mark.slow_in("most")
 def test_starts_at_which_the_model_explodes_are_passed_over(bounds):
     model = rfd.from_antimony("X => 2 X; b*X; X =>; X; X = 20; b = 50")
-    data = pd.DataFrame({"time": TIMES, "X": 20 * np.exp(0.3 * TIMES), "X_SD": 1})
+    data = pd.DataFrame({"time": TIMES, "X": 20 * np.exp(0.3 * TIMES), "X_SEM": 1})
     assert_near(rfd.fit(model, data, {"b": bounds}, seed=1), 1.3)
 
 

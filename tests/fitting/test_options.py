@@ -44,7 +44,7 @@ def test_every_variant_of_every_run_counts_towards_the_limit(most, method, of_ce
         return grow(ensemble, *args, **options)
 
     monkeypatch.setattr(Ensemble, "grow", counting)
-    result = fit(CELLS if of_cells else means.assign(X_SD=1e-4), max_trajectories=most, method=method)
+    result = fit(CELLS if of_cells else means.assign(X_SEM=1e-4), max_trajectories=most, method=method)
     assert most / 2 < result.trajectories == sum(counted) <= most
 
 
@@ -73,7 +73,7 @@ def test_a_fit_to_cells_says_why_it_has_no_control_variates():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_noise_of_the_runs_is_not_taken_for_a_misfit(means, seed):
-    assert "does not fit" not in fit(means.assign(X_SD=1e-6), seed=seed).findings
+    assert "does not fit" not in fit(means.assign(X_SEM=1e-6), seed=seed).findings
 
 
 def test_progress_counts_the_trajectories():
@@ -85,13 +85,13 @@ def test_progress_counts_the_trajectories():
 
 @pytest.mark.slow
 def test_runs_are_the_fewest_behind_the_prediction(means):
-    assert fit(means.assign(X_SD=5), runs=50_000, max_trajectories=None).runs >= 50_000
+    assert fit(means.assign(X_SEM=5), runs=50_000, max_trajectories=None).runs >= 50_000
 
 
 @pytest.mark.parametrize("of_cells", [True, False])
 @pytest.mark.slow
 def test_an_interrupted_fit_resumes_to_the_same_result(of_cells, means, tmp_path):
-    path, ask = tmp_path / "fit.checkpoint", functools.partial(fit, CELLS if of_cells else means.assign(X_SD=1e-4))
+    path, ask = tmp_path / "fit.checkpoint", functools.partial(fit, CELLS if of_cells else means.assign(X_SEM=1e-4))
     for after in (700, 2500):
         with pytest.raises(KeyboardInterrupt):
             ask(checkpoint=path, progress=stopping(after))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.stats
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpu_rfd.fitting.cells import Likelihood, snapshots_in
@@ -14,8 +14,8 @@ from gpu_rfd.fitting.means import Means, haar_basis
 from gpu_rfd.fitting.probes import probes_around
 from gpu_rfd.fitting.quadratic import Quadratic, bounded_minimum
 from gpu_rfd.fitting.space import Space
-from gpu_rfd.measurements.data import read_data
 from tests.fitting.conftest import BOUNDS, IMMIGRATION, poisson_cells
+from tests.measurements.conftest import read
 
 SEEDS = st.integers(0, 2**32)
 
@@ -28,7 +28,7 @@ def test_the_wavelets_are_orthonormal(lengths):
 
 def test_denoising_keeps_a_brief_transient_and_drops_the_noise():
     times = np.arange(300.0)
-    objective = Means(read_data(pd.DataFrame({"time": times, "X": 1.5}), IMMIGRATION, None))
+    objective = Means(read({"time": times, "X": 1.5}, IMMIGRATION))
     signal = 10 * np.exp(-times / 2)
     slopes = signal + 4 * np.random.default_rng(1).standard_normal((16, 1, 300))
     errors = [((each.mean(axis=0) - signal) ** 2).sum() for each in (slopes, objective.denoised(slopes))]
@@ -77,7 +77,7 @@ def likelihood_of_poisson_runs(objective, mean, runs, seed):
 
 
 def likelihood_of(cells, runs):
-    return Likelihood(list(snapshots_in(read_data(cells, IMMIGRATION, None))), conditions=1, runs=runs)
+    return Likelihood(list(snapshots_in(read(cells, IMMIGRATION))), conditions=1, runs=runs)
 
 
 def test_with_many_runs_the_likelihood_is_the_exact_one():
@@ -94,6 +94,22 @@ def test_a_cell_that_no_run_reaches_does_not_decide_the_likelihood():
     objective = likelihood_of(cells, runs=8192)
     losses = [likelihood_of_poisson_runs(objective, mean, 8192, seed=1).loss for mean in (11, 12.6, 15)]
     assert np.isfinite(losses).all() and np.argmin(losses) == 1
+
+
+@given(SEEDS, st.sampled_from([0, 1e6]))
+@settings(max_examples=10)
+def test_very_many_cells_shrink_to_few_with_the_same_distribution(seed, offset):
+    values = np.sort(offset + np.random.default_rng(seed).lognormal(0, 1, 100_000))
+    [snapshot] = snapshots_in(read({"time": 1, "X": values}, IMMIGRATION, {"X": "X/2"}))
+    kept = np.repeat(snapshot.values[:, 0], snapshot.repeats.astype(int))
+    assert len(snapshot.values) < len(values) / 10
+    assert (abs(kept - values) <= abs(values - np.median(values)) / 500 + 1e-4).all()
+
+
+def test_very_many_counts_keep_their_histogram():
+    cells = poisson_cells(20_000).query("time == 1")
+    [snapshot] = snapshots_in(read(cells, IMMIGRATION))
+    assert dict(zip(snapshot.values[:, 0], snapshot.repeats, strict=True)) == cells["X"].value_counts().to_dict()
 
 
 @pytest.mark.parametrize("bounds", [{"k": (0, 10)}, {"k": (-5, 5)}, {"k": (1e-3, 10)}, {"k": None}])

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import gpu_rfd as rfd
 from tests.measurements.conftest import CELLS, MEANS, MODEL, assert_same, read, read_with_warning
@@ -128,6 +130,17 @@ def test_a_measured_species_is_no_condition():
     assert read(CELLS).labels == ["M", "P"]
     data, warning = read_with_warning(CELLS, observables="M")
     assert not data.conditions and warning.startswith("Ignored the columns 'P'")
+
+
+@given(st.integers(0, 2**32), st.sampled_from([12, 50, 200]), st.floats(0.2, 0.8))
+def test_the_state_of_a_gene_is_left_alone_or_said(seed, cells, share):
+    gene, random = (
+        rfd.from_antimony("=> On; 1 - On; On =>; On; On => On + M; 30*On; On = 0; M = 0"),
+        np.random.default_rng(seed),
+    )
+    table = {"time": np.repeat([1, 3, 8], cells), "M": random.poisson(8, 3 * cells)}
+    data, warning = read_with_warning(table | {"On": random.binomial(1, share, 3 * cells)}, gene, "M")
+    assert "'On'" in warning and ("conditions=[]" in warning or not data.conditions)
 
 
 @pytest.mark.parametrize(
