@@ -176,7 +176,8 @@ class Report:
         if data.conditions:
             settings = [[f"{name}={number_text(v)}" for v in values] for name, values in data.conditions.items()]
             result.coords["condition"] = [", ".join(parts) for parts in zip(*settings, strict=True)]
-        add(dims, expectation=runs["mean"], sd=runs["sd"], expectation_stderr=runs["sd"] / np.sqrt(runs["runs"]))
+        stderr = runs.get("mean_stderr", runs["sd"] / np.sqrt(runs["runs"]))
+        add(dims, expectation=runs["mean"], sd=runs["sd"], expectation_stderr=stderr)
         spread = measured.sd if data.sds is None else described(data, data.sds).mean
         add(dims, measured=measured.mean, measured_sd=spread, rows=measured.size.astype(int))
         if data.is_of_cells:

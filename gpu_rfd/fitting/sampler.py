@@ -39,8 +39,7 @@ class Sample(NamedTuple):
 
     means: Floats  # (fold, variant, condition, time, column), with any control variates
     shares: Floats  # (fold, variant, condition, bin): the histograms over their runs
-    plain_mean: Floats  # (condition, time, column), of the first variant
-    sd: Floats  # likewise
+    sd: Floats  # (condition, time, column), between the runs of the first variant
     trials: float  # of an average run, in the condition where those are longest
 
 
@@ -161,7 +160,7 @@ class Sampler:
         fold_runs = summary.runs / summary[HISTOGRAMS].shape[0]
         means = by_set(np.moveaxis(_controlled_sums(summary)[..., variants], -1, 1), axis=2) / fold_runs
         shares = by_set(summary[HISTOGRAMS][:, :, variants].swapaxes(1, 2), axis=2) / fold_runs
-        plain_means, sds = by_set(summary.nominal.mean[0]), by_set(np.sqrt(summary.nominal.covariance[0, 0]))
+        sds = by_set(np.sqrt(summary.nominal.covariance[0, 0]))
         trials, *_, abandoned = by_set(summary[POINT_TALLIES]).max(axis=1).T
         is_defined = np.isfinite(means).all(axis=(1, 2, 3, 4))
 
@@ -171,7 +170,7 @@ class Sampler:
             for column in np.flatnonzero(~is_defined[index]):
                 return VariantError(f"The observable {self.problem.formulas[column]!r} is undefined in some runs.")
             average = trials[index] / summary.runs / len(plan.groups)
-            return Sample(means[index], shares[index], plain_means[index], sds[index], average)
+            return Sample(means[index], shares[index], sds[index], average)
 
         return [result(index) for index in range(len(means))]
 

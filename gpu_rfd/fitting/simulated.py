@@ -150,11 +150,13 @@ class SimulatedObjective(Objective):
             "chi_square": fitness.chi_square,
             "terms": fitness.terms,
             "reported": fitness.reported,
-            "mean": sample.plain_mean,
+            "mean": sample.means[:, 0].mean(axis=0),
             "sd": sample.sd,
             "probability": probability,
             **_grid_arrays(order.grid),
         }
+        if order.grid:  # the controls leave less noise than the spread between runs would suggest
+            details["mean_stderr"] = sample.means[:, 0].std(axis=0, ddof=1) / math.sqrt(len(sample.means))
         return Value(position, fitness.loss, fitness.stderr, {name: np.asarray(each) for name, each in details.items()})
 
     def quadratics(

@@ -81,6 +81,7 @@ def test_two_doses_and_a_washout(measurements):
     assert_near(result, k=10, gain=3)
     assert result.fits and "it sets dose during the burn-in" in result.reading
     assert result.condition.values[0] == "dose=0, dose (before)=8"
+    assert result.variance_reduction == "on" and (result.expectation_stderr < result.measured_sd / 2).all()
     shared = rfd.fit(INDUCED, table[:8].drop(columns="dose (before)"), bounds, burn_in=10, before={"dose": 0}, seed=1)
     assert_near(shared, gain=3)
     with pytest.raises(rfd.RequestError, match="hold during a burn-in, but there is none"):

@@ -134,10 +134,8 @@ def test_a_measured_species_is_no_condition():
 
 @given(st.integers(0, 2**32), st.sampled_from([12, 50, 200]), st.floats(0.2, 0.8))
 def test_the_state_of_a_gene_is_left_alone_or_said(seed, cells, share):
-    gene, random = (
-        rfd.from_antimony("=> On; 1 - On; On =>; On; On => On + M; 30*On; On = 0; M = 0"),
-        np.random.default_rng(seed),
-    )
+    gene = rfd.from_antimony("=> On; 1 - On; On =>; On; On => On + M; 30*On; On = 0; M = 0")
+    random = np.random.default_rng(seed)
     table = {"time": np.repeat([1, 3, 8], cells), "M": random.poisson(8, 3 * cells)}
     data, warning = read_with_warning(table | {"On": random.binomial(1, share, 3 * cells)}, gene, "M")
     assert "'On'" in warning and ("conditions=[]" in warning or not data.conditions)

@@ -82,6 +82,9 @@ def _time_courses(result: Result, observables: list[int]) -> "Figure":
             axes.plot(times, measured[place], "o", color=colour, markersize=3, label=None if label else "data ± sd")
             axes.vlines(times, *(measured[place] + sign * spread[place] for sign in (-1, 1)), color=colour, alpha=0.25)
         axes.set_ylabel(plain(result.coords["observable"][observable]))
-    if len(labels) <= len(PALETTE):
+    if len(labels) == 1:
         panels[0].legend(frameon=False)
+    elif len(labels) <= len(PALETTE):  # whose curves would leave no room for it
+        entries = panels[0].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside lower center", ncols=2, fontsize="small", handlelength=1, frameon=False)
     return figure
