@@ -121,7 +121,9 @@ def _remedy_for(cell: Any) -> str:
         return "That is a duration. Turn it into a number in the model's unit, as by `column / pd.Timedelta('1min')`."
     if isinstance(cell, datetime.date | datetime.time) or _DATE_OR_CLOCK.fullmatch(_as_text(cell)):
         return "That is a date or a clock's reading. Give the time since the start, as a number in the model's unit."
-    remedy = "Write a plain number there, such as 1500 or 1.5e3."
     if is_number(_as_text(cell)):
-        return f"It is not clear whether its mark parts thousands or decimals. {remedy}"
-    return remedy
+        return (
+            "It is not clear whether this table's points and commas part thousands or decimals. Save it with one "
+            "decimal mark, and with none between the thousands."
+        )
+    return "Write a plain number there, such as 1500 or 1.5e3."

@@ -91,7 +91,7 @@ def test_a_packed_file(tmp_path):
         ("a,b\n1,5,2,5", "line 2: there is a value without a name"),
         ("a,,b\n1,5,2\n3,5,2", "line 2: there is a value without a name"),
         ("a;b\n1,500;2", "line 2: 'a' is '1,500'.*thousands or decimals"),
-        ("a;b\n1.500;2,5", "line 2: 'b' is '2,5'"),
+        ("a;b\n1.500;2,5", "line 2: 'b' is '2,5'.*this table's points and commas"),
         ("a,b\n1,2\n#N/A,3", "line 3: 'a' is '#N/A'"),
         ("a,b\n#DIV/0!,#REF!\n1,2", "line 2: 'a' is '#DIV/0!'"),
         ("a,b\n1,NA", "'b' is 'NA'"),
