@@ -54,7 +54,11 @@ def test_a_local_cluster_of_two_processes():
             spread = rfd.sensitivity(MODEL, [5, 20], client=client, progress=progress, **options)
             # A bias may lie anywhere near 0, so its rounding is on the scale of the estimate that it corrects.
             corrected = [result.assign(bias=result.sensitivity - result.bias) for result in (spread, alone)]
-            xarray.testing.assert_allclose(*corrected, rtol=1e-12, atol=0)
+            xarray.testing.assert_allclose(
+                *(each.drop_vars("variance_stderr") for each in corrected), rtol=1e-12, atol=0
+            )
+            # This is a difference of running sums of fourth powers, which loses about two digits more.
+            xarray.testing.assert_allclose(spread.variance_stderr, alone.variance_stderr, rtol=1e-10, atol=0)
             assert (spread.runs, spread.steps, spread.backend) == (alone.runs, alone.steps, "cpu")
         assert killed and max(in_flight) <= 20
 
