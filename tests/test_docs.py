@@ -35,7 +35,10 @@ def output_of(language, code, names):
             assert f"\n{name}:" in (ROOT / "Makefile").read_text()
             return ""
         needs_seed = name not in ("show", "check") and "--seed" not in arguments  # a warning may be down to chance
-        assert_no_complaint(command := run_command(name, *["--seed", 1] * needs_seed, *arguments))
+        command = run_command(name, *["--seed", 1] * needs_seed, *arguments)
+        if name == "fit":  # which first says how it has read its table
+            command.stderr = re.sub(r"\A.*, from \d+ rows\.\n(  .*\n)+", "", command.stderr)
+        assert_no_complaint(command)
     return command.stdout
 
 

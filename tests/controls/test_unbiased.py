@@ -7,7 +7,7 @@ import pytest
 
 import gpu_rfd as rfd
 from gpu_rfd.lowering.drift import Drift
-from gpu_rfd.results import estimates
+from gpu_rfd.results import estimating
 from gpu_rfd.summaries.tails import Paired
 from tests.lattice import Lattice
 from tests.random_networks import random_network
@@ -123,8 +123,8 @@ def test_a_wrong_drift_fails_that_test(runs, error, monkeypatch):
 @pytest.mark.longest_in(r"\d\d")
 def test_the_corrections_of_random_networks_have_the_mean_0(seed, monkeypatch):
     """They are looked at before any safeguard could set them aside."""
-    seen, controlled_estimates = [], estimates.controlled_estimates
-    monkeypatch.setattr(estimates, "controlled_estimates", lambda *a: seen.append(a[0]) or controlled_estimates(*a))
+    seen, controlled_estimates = [], estimating.controlled_estimates
+    monkeypatch.setattr(estimating, "controlled_estimates", lambda *a: seen.append(a[0]) or controlled_estimates(*a))
     with warnings.catch_warnings(action="ignore", category=rfd.RfdWarning):
         rfd.simulate(random_network(seed), [0.5, 2], variance_reduction=True, runs=4000, seed=seed)
     plain, controlled, cross = Paired.of(seen[0])

@@ -146,7 +146,7 @@ def test_every_other_question():
 @pytest.mark.slow
 def test_a_fit_recovers_the_rates_and_says_if_the_leaps_are_too_long():
     times = np.array([0.5, 1, 3])
-    data = pd.DataFrame({"time": times, "X": 3e5 / 0.7 * filled(0.7 * times), "X_SD": 1000})
+    data = pd.DataFrame({"time": times, "X": 3e5 / 0.7 * filled(0.7 * times), "X_SEM": 1000})
     ask = functools.partial(
         rfd.fit, birth_and_death(1e5), data, {"k": (1e4, 1e6), "g": (0.1, 5)}, method="leap", seed=1
     )

@@ -145,7 +145,7 @@ def test_sweeps_distributions_and_fits():
     exact = stats.poisson(20).pmf(range(10, 30))
     assert_within(nascent.probability, exact, np.sqrt(exact / 5000))
     times = np.arange(1.0, 9)
-    means = {"time": times, "M": 20 * (1 - np.exp(np.minimum(2.5 - times, 0) / 2)), "M_SD": np.full(8, 0.5)}
+    means = {"time": times, "M": 20 * (1 - np.exp(np.minimum(2.5 - times, 0) / 2)), "M_SEM": np.full(8, 0.5)}
     result = rfd.fit(maturing(), means, {"tau": (0.3, 6), "k": (1, 50)}, seed=1)
     assert_within(result.estimate, [2.5, 10], np.sqrt(np.diag(result.covariance)), limit=1)
 
