@@ -63,6 +63,7 @@ def test_page(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_demo():
     [line] = re.findall(r"demo:.*\n\t\$\(BIN\)/(.*)", (ROOT / "Makefile").read_text())
     assert "RD rises with c3" in output_of("sh", line, {})

@@ -98,6 +98,7 @@ def test_every_function_computes_alike(fast_backend):
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.longest_in(r"-([4-9]|1\d)$|jax-[12]")
 @pytest.mark.slow
+@pytest.mark.longest_in("-3$")
 def test_random_networks_with_general_laws(fast_backend, seed):
     for fluctuation in BOUNDS.values() if fast_backend == "cpu" else [list(BOUNDS.values())[seed // 2 % 3 - 1]]:
         options = {"difference": "forward", "step": 0.1, "fluctuation": fluctuation, "runs": 5}
@@ -149,6 +150,7 @@ def networks(draw):
     st.integers(1, 9),
 )
 @pytest.mark.slow
+@pytest.mark.longest
 def test_random_networks(model, fluctuation, seed, threads, batch_size):
     options = {"fluctuation": fluctuation, "seed": seed, "threads": threads, "batch_size": batch_size + 6}
     assert (assert_same_paths(model, [0, 0.4, 1.5], "cpu", runs=13, **options).paths >= 0).all()

@@ -105,6 +105,7 @@ def test_other_values_are_refused(wish):
 
 @pytest.mark.parametrize(("flag", "is_on"), [("auto", True), ("true", True), ("False", False)])
 @pytest.mark.slow
+@pytest.mark.longest_in("true-True")
 def test_the_flag(flag, is_on, tmp_path):
     arguments = ["birth-death", "--t-end", 1, "--seed", 1, "--variance-reduction", flag, "--out", tmp_path / "r.nc"]
     assert run_command("sensitivity", *arguments).returncode == 0

@@ -201,7 +201,7 @@ def measured(form, pieces=2000):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", INPUTS)
-@pytest.mark.longest_in("lines|spans")
+@pytest.mark.longest
 def test_a_measured_input_of_2000_pieces(form):
     result = rfd.sensitivity(rfd.from_antimony(measured(form)), [10, 30], observables="X", seed=1).squeeze()
     heights = (LEVELS[:-1] + LEVELS[1:]) / 2 if form == "lines" else LEVELS[:-1]

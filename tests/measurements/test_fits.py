@@ -130,6 +130,7 @@ def test_a_spread_between_cells_that_is_taken_for_an_error_is_said():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_cells_with_volumes_of_their_own():
     random, model = np.random.default_rng(1), rfd.from_antimony("=> X; k*V; X =>; X; X = 0; k = 1; V = 1")
     times, volumes = np.repeat([1, 3], 60), random.lognormal(0, 0.5, 120)

@@ -27,7 +27,7 @@ def test_many_variants_get_lazy_bounds_unless_those_are_bound_to_fail(law, layou
 
 
 @pytest.mark.slow
-@pytest.mark.longest_in("jax|emulated")
+@pytest.mark.longest
 def test_a_large_network_whose_intervals_fail_takes_the_same_paths(fast_backend):
     assert_same_paths(cycle(CROWDED, 70), [0.2], fast_backend, parameters=["k0", "K1"], runs=3)
 

@@ -32,7 +32,7 @@ def test_the_time_is_held_at_0(fluctuation):
 
 
 @pytest.mark.slow
-@pytest.mark.longest_in("reference|emulated.*tight")
+@pytest.mark.longest_in("reference|jax|emulated")
 def test_every_back_end_takes_the_same_paths(backend, fluctuation):
     options = {"observables": ["X", "integral(X)"], "fluctuation": fluctuation, "runs": 5, "paths": True, "seed": 1}
     ours, reference = (

@@ -14,7 +14,7 @@ from tests.support import assert_within
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*rest on a few runs")
 @pytest.mark.parametrize("name", HARD)
-@pytest.mark.longest_in("pulse|from 7|Ring")
+@pytest.mark.longest_in("pulse|from 7|Ring|Rare switch|SIR from 5")
 def test_bars_that_are_not_flagged_hold(name):
     """With the chance 0.92 for each, fewer than 46 of 60 hold once in 10,000 times."""
     errors, _ = scores(HARD[name], range(60), runs=3000)
