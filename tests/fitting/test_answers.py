@@ -58,7 +58,7 @@ def test_means_give_the_weighted_least_squares(has_sds):
 @pytest.mark.longest
 def test_with_few_trajectories_the_intervals_hold_the_noise_of_the_simulation(means):
     """The data are all but exact, so the simulation's noise is all that there is."""
-    fits = [quiet_fit(IMMIGRATION, means.assign(X_SEM=1e-3), BOUNDS, max_trajectories=4000, seed=s) for s in range(100)]
+    fits = [quiet_fit(IMMIGRATION, means.assign(X_SEM=1e-5), BOUNDS, max_trajectories=4000, seed=s) for s in range(100)]
     covered = np.mean([(fit.lower <= [20, 1]) & (fit.upper >= [20, 1]) for fit in fits], axis=0)
     assert_within(covered, 0.95, np.sqrt(0.95 * 0.05 / len(fits)))
     assert np.mean(["more of the simulation's noise" in fit.findings for fit in fits]) > 0.5
