@@ -96,9 +96,8 @@ def test_every_function_computes_alike(fast_backend):
 
 @pytest.mark.filterwarnings("ignore::gpu_rfd.RfdWarning")
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.longest_in(r"-([4-9]|1\d)$|jax-[12]")
+@pytest.mark.longest_in(r"-([3-9]|1\d)$|jax-[12]")
 @pytest.mark.slow
-@pytest.mark.longest_in("-3$")
 def test_random_networks_with_general_laws(fast_backend, seed):
     for fluctuation in BOUNDS.values() if fast_backend == "cpu" else [list(BOUNDS.values())[seed // 2 % 3 - 1]]:
         options = {"difference": "forward", "step": 0.1, "fluctuation": fluctuation, "runs": 5}
