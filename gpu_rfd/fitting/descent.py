@@ -8,9 +8,9 @@ shows whether it is done, and looks along its weak directions for anything bette
 import numpy as np
 
 from gpu_rfd.errors import TooManyStatesError
-from gpu_rfd.fitting.neighbours import better_among, far_around
+from gpu_rfd.fitting.neighbours import RIVAL, better_among, far_around
 from gpu_rfd.fitting.objective import Effort, Objective
-from gpu_rfd.fitting.optimiser import FAILS_NEARBY, RIVAL, STARTS, State, lie_apart, ranked
+from gpu_rfd.fitting.optimiser import FAILS_NEARBY, STARTS, State, lie_apart, ranked
 from gpu_rfd.fitting.solved import DESCENDING, POLISHING, SCORING, SCREENING
 from gpu_rfd.fitting.trust_region import Candidate, TrustRegion
 

@@ -18,6 +18,7 @@ class Effort(NamedTuple):
     runs: int  # the sample size, to which the variances of the loss and of its gradient are inversely proportional
     is_rough: bool = False  # asks for a smoother stand-in, which still has a slope far from the data
     is_check: bool = False  # no gradient will be taken here, so a fraction of the runs will do
+    is_glance: bool = False  # only chooses among distant positions, so they may be run just as the nearest value was
 
 
 class Value(NamedTuple):

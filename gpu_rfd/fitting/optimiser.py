@@ -13,7 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rfd.fitting.neighbours import better_among, descended, far_around
+from gpu_rfd.arrays import Floats
+from gpu_rfd.fitting.neighbours import (
+    RIVAL,
+    along_valleys,
+    better_among,
+    gain_unseen,
+    lowest,
+    weak_directions,
+    whole_units_away,
+)
 from gpu_rfd.fitting.objective import FIRST_RUNS, Effort, Objective, Spent
 from gpu_rfd.fitting.trust_region import CHANCE_BOUND, MOST_LEFT, Candidate, TrustRegion
 from gpu_rfd.fitting.verdict import runs_factor_needed
@@ -25,7 +34,7 @@ _SCREENING_SHARE = 0.06  # of the budget
 _USUAL_STEPS = 5  # that a start needs to reach a hollow. A candidate from an earlier round needs half as many
 _MOST_STEPS = 12  # of a round, which is enough to cross bounds of six decades
 _LOOKING_STEPS = 3  # that a look along the weak directions costs about as much as, with a step from where it leads
-RIVAL = 3  # the loss by which another optimum may be worse and still fit as well, which is a likelihood ratio of 20
+_FINALISTS = 2  # of the positions that such a look finds, which get the whole effort
 _APART = 8  # the loss that sets two optima apart, which is four standard errors
 FAILS_NEARBY = "The model fails right beside the best values. Give bounds within which it runs."
 
@@ -122,17 +131,23 @@ class Optimiser:
     def _looked_around(self, state: State, contenders: tuple[Candidate, ...]) -> State:
         """Finish, unless something better lies along a weak direction. Without the budget to look, that is unknown."""
         objective, best = self.objective, contenders[0]
-        if len(positions := far_around(objective, best)):
+        neighbours = whole_units_away(objective, best)
+        if len(neighbours) or len(weak_directions(objective, best)):
             if objective.left < _LOOKING_STEPS * self.step_cost(state.effort):
                 return self._finished(state, contenders, "exhausted")._replace(gain_left=math.inf)
-            positions = descended(objective, best, positions, Effort(_in_folds(state.effort.runs / GROWTH**2)))
-            if better := better_among(objective, best.value, positions, state.effort, least=0):
-                again, rivals = (
-                    Candidate.at(better)._replace(quadratic=best.quadratic),
-                    self._rivals(state, contenders[1:]),
-                )
+            finalists = self._most_promising(best, neighbours, state.effort.runs)
+            if better := better_among(objective, best.value, finalists, state.effort, least=0):
+                again = Candidate.at(better)._replace(quadratic=best.quadratic)
+                rivals = self._rivals(state, contenders[1:])
                 return state._replace(candidates=(again,), rivals=rivals, steps=0, round_end=math.inf)
         return self._finished(state, contenders, "precise")
+
+    def _most_promising(self, best: Candidate, neighbours: Floats, runs: int) -> Floats:
+        """Walk the valleys with few runs, and judge the best of what was passed with more, beside some neighbours."""
+        walking, judging = Effort(_in_folds(runs / GROWTH**2), is_glance=True), Effort(_in_folds(runs / GROWTH))
+        passed = along_valleys(self.objective, best, walking)[: GROWTH * _FINALISTS]
+        values = lowest(self.objective, best.value, np.vstack([passed, neighbours]), judging)
+        return np.array([value.position for value in values[:_FINALISTS]])
 
     def _shortfall(self, state: State) -> float:
         """Return how many times the runs it would take for the best candidate to be precise."""
@@ -143,7 +158,7 @@ class Optimiser:
         promised = best.promised if best.is_settled else 0
         hidden = max(CHANCE_BOUND * best.quadratic.gain_by_chance(dispersion), promised) / objective.unit(best.value)
         for_precision = runs_factor_needed(best.quadratic, dispersion) / objective.tolerance_factor(best.value)
-        for_convergence = hidden / MOST_LEFT / objective.weariness
+        for_convergence = max(hidden / MOST_LEFT, (gain_unseen(objective, best) / MOST_LEFT) ** 2) / objective.weariness
         return max(for_precision, for_convergence, objective.fewest_runs / state.effort.runs)
 
     def _next_round(self, state: State, contenders: tuple[Candidate, ...], shortfall: float) -> State:
@@ -175,7 +190,8 @@ class Optimiser:
 
     def _finished(self, state: State, contenders: tuple[Candidate, ...], outcome: str) -> State:
         best, region = contenders[0], TrustRegion(self.objective, state.effort._replace(is_check=True))
-        gain_left, rivals = region.gain_left(best), self._rivals(state, contenders[1:])
+        gain_left = max(region.gain_left(best), gain_unseen(self.objective, best))
+        rivals = self._rivals(state, contenders[1:])
         if best.quadratic and best.is_current:
             [best] = region.stepped([best])
         return state._replace(candidates=(best,), rivals=rivals, outcome=outcome, gain_left=gain_left)

@@ -28,6 +28,7 @@ from gpu_rfd.steady.simulated import SCOUTING_RUNS
 _FEW_TRIALS = 30_000  # that any run may take, which is a fraction of a millisecond
 _LONGEST_RUN = 20  # times an average run nearby. With lengths as scattered as an exponential's, 1 in 5e8 takes longer
 _PROBING_TRIES = 3  # each with probes a third as far
+_SHORT_STEP = 0.7  # which changes no rate by more than a factor of 2, so that a steady state's burn-in still holds
 _CHECK_SHARE = 4  # a check gets one of so many runs
 # Without max_trajectories, a search settles for less precision, then for no proof of convergence, and then ends. These
 # take one core about ten seconds, half a minute, and ten minutes.
@@ -146,7 +147,7 @@ class SimulatedObjective(MeasuredObjective):
         return [found.get(index) for index in range(len(positions))]
 
     def _burn_ins(self, positions: Floats, effort: Effort, near: Sequence[Value]) -> list[float | None]:
-        """That of a steady state is found anew for each candidate in each round. All starts get that of the middle."""
+        """That of a steady state is found anew in each round, and after a long step. Starts get that of the middle."""
         if self.options.burn_in < math.inf:
             return [self.options.burn_in] * len(positions)
         if not near:
@@ -154,9 +155,15 @@ class SimulatedObjective(MeasuredObjective):
             return [self._steady(middle, effort) or self._steady(positions[0], effort)] * len(positions)
         found: list[float | None] = []
         for position, value in zip(positions, near, strict=True):
-            is_a_step = value.details["effort"] == effort.runs and (len(near) > 1 or (position != value.position).any())
-            burn_in = self._burn_in_of(value)
-            found.append(burn_in if is_a_step else self._steady(position, effort, burn_in / 4))
+            burn_in, distance = self._burn_in_of(value), np.linalg.norm(position - value.position)
+            if effort.is_glance:
+                found.append(burn_in)
+            elif value.details["effort"] != effort.runs or (len(near) == 1 and not distance):
+                found.append(self._steady(position, effort, burn_in / 4))
+            else:
+                found.append(
+                    burn_in if effort.is_rough or distance < _SHORT_STEP else self._steady(position, effort, burn_in)
+                )
         return found
 
     def _steady(self, position: Floats, effort: Effort, at_least: float = 0) -> float | None:
@@ -172,7 +179,7 @@ class SimulatedObjective(MeasuredObjective):
         order = Order(self._value_runs(effort), burn_in, self.display_bins.before(comparison.for_report.histograms))
         if not near:
             samples = self._sampled_starts(positions, order, cost)
-        elif near[0].details["effort"] == effort.runs and self._burn_in_of(near[0]) == burn_in:
+        elif (effort.is_glance or near[0].details["effort"] == effort.runs) and self._burn_in_of(near[0]) == burn_in:
             order = order._replace(trial_limit=_trial_limit(near), grid=_grid_of(near[0].details))
             samples = self._sampled(positions[:, None], order, cost)
         else:  # a new round, whose positions are known to run

@@ -72,6 +72,16 @@ def test_a_ridge_is_followed_and_the_ratio_along_it_is_determined(method):
     assert result.derived_lower < best[2] / best[1] < result.derived_upper < 10 * result.derived_lower
 
 
+@pytest.mark.longest
+@pytest.mark.slow
+@pytest.mark.parametrize("cells", [[90, 5, 4, 1], [30, 43, 11, 13, 1, 1, 1]], ids=["seldom on", "nearly Poisson"])
+def test_runs_cross_a_plateau_to_the_maximum_at_its_far_end(cells):
+    counts = np.repeat(np.arange(len(cells)), cells)
+    result = steady(genes.model(), counts, genes.BOUNDS, method="rfd")
+    best = genes.log_likelihood(genes.by_scipy(counts, starts=8), counts)
+    assert result.converged and genes.log_likelihood(result.estimate.values, counts) > best - 0.5
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_telegraph_genes_reach_the_maximum_that_scipy_finds(seed):
     counts = genes.drawn(1, 100, seed)[1]["M"].values

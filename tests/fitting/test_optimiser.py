@@ -10,7 +10,7 @@ from gpu_rfd.fitting.objective import Effort, Objective, Value
 from gpu_rfd.fitting.optimiser import Optimiser, State
 from gpu_rfd.fitting.quadratic import Quadratic
 from gpu_rfd.fitting.space import Space
-from gpu_rfd.fitting.trust_region import Candidate, TrustRegion, agreement, next_radius
+from gpu_rfd.fitting.trust_region import MOST_LEFT, Candidate, TrustRegion, agreement, next_radius
 from gpu_rfd.fitting.verdict import PRECISION
 from tests.support import assert_within
 
@@ -117,6 +117,29 @@ def test_an_equally_deep_hollow_becomes_a_rival():
     state = minimised(NoisySquares(lambda x: two_hollows(x, tilt=0), 2, sd=1))
     found = [each.value.position[0] for each in (*state.candidates, *state.rivals)]
     np.testing.assert_allclose([min(found), max(found)], [-2, 2], atol=0.1)
+
+
+def from_position(objective, position):
+    [value] = objective.values(np.array([position], float), Effort(16))
+    return minimised(objective, State(Effort(16), (Candidate.at(value),), round_end=math.inf))
+
+
+def bent_plateau(x):
+    """The valley's floor is level down to x = -5, and a little beyond that it drops to 0."""
+    return np.array([5 * (x[1] - x[0] ** 2 / 20), 2 / (1 + np.exp(-4 * (x[0] + 7)))])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_level_valley_is_followed_round_its_bend(seed):
+    state = from_position(NoisySquares(bent_plateau, 2, sd=3, seed=seed, bounds=(-10, 10)), [3, 0.45])
+    residuals = bent_plateau(state.candidates[0].value.position)
+    assert state.outcome == "precise" and residuals @ residuals / 2 < MOST_LEFT
+
+
+def test_with_a_weak_direction_the_loss_itself_must_be_precise():
+    """A large residual that no parameter changes leaves the gradient alone, but hides what a plateau may gain."""
+    state = from_position(NoisySquares(lambda x: np.array([5 * x[1], 30 + 0 * x[0]]), 2, sd=1), [0, 0])
+    assert state.gain_left <= MOST_LEFT and 30 / math.sqrt(state.effort.runs) < MOST_LEFT / 2
 
 
 def test_it_keeps_out_of_where_the_objective_fails():
