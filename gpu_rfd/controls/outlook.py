@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from gpu_rfd.arrays import Floats
+from gpu_rfd.controls.abruptness import abruptness
 from gpu_rfd.controls.grid import Grid, Spans
 from gpu_rfd.controls.linearisation import jacobians
 from gpu_rfd.controls.policy import RuledOutError, ruled_out_by_failures
@@ -75,13 +76,20 @@ class Outlook:
         return Grid(self._spans.schedule(fineness), self.work.is_forward, self._misses_the_fastest)
 
     @functools.cached_property
+    def _probe(self) -> Survey:
+        times = survey_times(self._spans.schedule(self._fineness), self.nominal.times)
+        with ruled_out_by_failures():
+            return survey(self.engine, self.nominal, times, _PROBES, only_nominal=True)[0]
+
+    @functools.cached_property
     def gains(self) -> Floats:
         """Return the gains (point, time, observable) that `probed_gains` finds."""
-        grid = self._grid(self._fineness)
-        times = survey_times(grid.schedule, self.nominal.times)
         with ruled_out_by_failures():
-            [probe] = survey(self.engine, self.nominal, times, _PROBES, only_nominal=True)
-            return probed_gains(self.drift, probe, self.nominal.observables, grid)
+            return probed_gains(self.drift, self._probe, self.nominal.observables, self._grid(self._fineness))
+
+    @functools.cached_property
+    def abruptness(self) -> float:
+        return abruptness(self.drift, self._probe)
 
     @functools.cached_property
     def _typical_gain(self) -> float:

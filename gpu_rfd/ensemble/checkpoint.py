@@ -86,6 +86,7 @@ class Checkpoint(Archive):
         self.pilots: dict[str, Summaries] = {}  # see `pilots.py`
         self.seed: int | None = None  # of the file
         self.leap_accuracy: float | None = None  # of its runs, if they leap
+        self.abruptness = 0.0  # of the plan with which its runs got their controls
         self.resumable = self._read(seed) if self.path.exists() else None
 
     def adopt(self, design: Design, notes: Notes | None = None, afresh: bool = False) -> None:
@@ -118,7 +119,7 @@ class Checkpoint(Archive):
         header, arrays = _packed(saved.summaries) if saved else ({"runs": 0}, {})
         header |= {"seed": seed, "left_controls_open": self.left_controls_open, "pilots": {}}
         if saved:
-            header |= {"goal": saved.goal, "backends": saved.backends}
+            header |= {"goal": saved.goal, "backends": saved.backends, "abruptness": self.abruptness}
         if saved and self.leap_accuracy:
             header["leap_accuracy"] = self.leap_accuracy
         if saved and self.bins:
@@ -140,7 +141,7 @@ class Checkpoint(Archive):
             for number, (key, of_pilot) in enumerate(header.get("pilots", {}).items()):
                 self.pilots[key] = _unpacked(of_pilot, _under(_PILOT.format(number), arrays))
         self.left_controls_open = header.get("left_controls_open", False)
-        self.leap_accuracy = header.get("leap_accuracy")
+        self.leap_accuracy, self.abruptness = header.get("leap_accuracy"), header.get("abruptness", 0)
         self.bins = Bins(arrays["edges"]) if "edges" in arrays else None
         if "notes" in header:
             self.notes = Notes(header["notes"], _under(_NOTE, arrays))

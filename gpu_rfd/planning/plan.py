@@ -64,6 +64,7 @@ class Plan:
     keeps_spreads: bool  # the moments that the sensitivity of the variance needs
     points: range | None = None  # of a sweep, whose summaries have the point as a further first axis
     stays_plain: Flags | None = None  # (contrast,): whether it may use no control. It is None if there are none
+    abruptness: float = 0  # what controls may leave in a rare run, as `controls/abruptness.py` measures it
     leap_bias: LeapBias = field(default_factory=LeapBias)
 
     @property

@@ -34,6 +34,7 @@ from gpu_rfd.planning.starts import Points
 from gpu_rfd.questions.assembly import Answer, Describe, assembled
 from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
 from gpu_rfd.questions.tolerance import Search, Tolerance
+from gpu_rfd.results.rare import most_gain
 from gpu_rfd.results.result import Result
 from gpu_rfd.steady.simulated import SCOUTING_RUNS, Scout, Setting, extreme_settings
 from gpu_rfd.summaries.summary import Summary
@@ -124,7 +125,8 @@ class Request:
         """
         try:
             outlook = self._outlook(design, runs, self.policy.demands_controls(design))
-            gains = np.minimum(np.nan_to_num(outlook.gains, nan=1), self._length.most_gain)
+            most = min(self._length.most_gain, most_gain(runs, outlook.abruptness))
+            gains = np.minimum(np.nan_to_num(outlook.gains, nan=1), most)
         except RuledOutError:
             return None
         return gains, outlook.cost(runs, outlook.grid.schedule.intervals)
@@ -150,10 +152,13 @@ class Request:
             stand_in = self._stand_in(plan, describe, runs)
             if stand_in and stand_in.ensemble.plan.uses_controls and stand_in.ensemble.is_complete(rule):
                 return self._grown(stand_in, rule)
-            grid = self._outlook(design, runs, is_demanded).grid
-            plan = replace(self.controller.controlled_plan(self.experiment, design, grid), leap_bias=bias)
-            if self.checkpoint and self.policy.replaces_saved_runs:
-                self.checkpoint.resumable = None
+            outlook = self._outlook(design, runs, is_demanded)
+            plan = self.controller.controlled_plan(self.experiment, design, outlook.grid)
+            plan = replace(plan, leap_bias=bias, abruptness=outlook.abruptness)
+            if self.checkpoint:
+                self.checkpoint.abruptness = plan.abruptness
+                if self.policy.replaces_saved_runs:
+                    self.checkpoint.resumable = None
         except RuledOutError as reason:
             why_plain = str(reason)
         return self._grown(Answer(Ensemble(plan, self.options, runs, self.checkpoint), describe, why_plain), rule)
@@ -161,7 +166,8 @@ class Request:
     def _stand_in(self, plan: Plan, describe: Describe, runs: int) -> Answer | None:
         """Provide for time running out while control variates are planned, with saved runs or a few new ones."""
         if self.checkpoint and self.checkpoint.resumable:
-            plan = self.controller.using_controls(plan) if self.policy.uses_saved_controls else plan
+            if self.policy.uses_saved_controls:
+                plan = replace(self.controller.using_controls(plan), abruptness=self.checkpoint.abruptness)
             saved = Answer(Ensemble(plan, self.options, runs, self.checkpoint), describe, _OUT_OF_TIME)
             self._answers.append(saved)
             self.engine.watch.saved_runs = saved.ensemble.runs

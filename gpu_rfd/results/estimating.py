@@ -55,7 +55,9 @@ def estimates(summary: Summary, plan: Plan) -> Estimates:
     is_formula = np.array([bool(formula.args) for formula in plan.observables.formulas])[:, None]
     unexplained = np.where(is_formula, np.minimum(np.sqrt(UNSEEN) * large / summary.runs, stderr), 0)
     least = np.maximum(rounding, unexplained)
-    return _with_controls(plain, summary[CONTRAST_HALVES], summary.runs, least, plan.stays_plain)
+    in_one_run = np.maximum(np.sqrt(summary.contrasts.covariance[0, 0] + plain.value**2), resolution(plan))
+    hidden = plan.abruptness * in_one_run
+    return _with_controls(plain, summary[CONTRAST_HALVES], summary.runs, least, hidden, plan.stays_plain)
 
 
 def _rounding(summary: Summary, plan: Plan) -> Floats:
@@ -65,11 +67,19 @@ def _rounding(summary: Summary, plan: Plan) -> Floats:
 
 
 def _with_controls(
-    plain: Estimates, halves: Floats, all_runs: int, least_stderr: Floats, stays_plain: Flags | bool = False
+    plain: Estimates,
+    halves: Floats,
+    all_runs: int,
+    least_stderr: Floats,
+    hidden: Floats,
+    stays_plain: Flags | bool = False,
 ) -> Estimates:
-    """What the controls leave may rest on a few runs. Its bar is then widened, as far as the plain one."""
+    """What the controls leave may rest on a few runs. Its bar is then widened, as far as the plain one.
+
+    `hidden` is what they may leave in a run of a kind that has not been met.
+    """
     found, runs = controlled_estimates(halves, stays_plain), halves[0].sum(axis=0)
-    widened = np.minimum(with_unseen(found.stderr, runs, found.large), plain.noise)
+    widened = np.minimum(with_unseen(found.stderr, runs, np.maximum(found.large, hidden)), plain.noise)
     widened = np.where(runs_met(found.stderr, runs, found.large) < FEW, plain.noise, widened)
     stderr = np.fmax(np.fmax(found.stderr, widened), least_stderr)
     # A checkpoint's first runs may lack controls, and be worth more than the later ones.
@@ -84,7 +94,9 @@ def expectations(summary: Summary, plan: Plan) -> Estimates:
     rare = (scatter < RESOLVED_RUNS * plan.observables.units**2) & (mean**2 <= RESOLVED_RUNS * stderr**2)
     found = Estimates.plain(mean[..., None], stderr[..., None], (rare & plan.observables.is_random)[..., None])
     if plan.uses_controls and NOMINAL_HALVES in summary:
-        found = _with_controls(found, summary[NOMINAL_HALVES][..., None], summary.runs, _rounding(summary, plan))
+        in_one_run = np.maximum(np.sqrt(summary.nominal.covariance[0, 0]), plan.observables.units)[..., None]
+        halves, hidden = summary[NOMINAL_HALVES][..., None], plan.abruptness * in_one_run
+        found = _with_controls(found, halves, summary.runs, _rounding(summary, plan), hidden)
     return found.with_leaps(plan.leap_bias.of_means)
 
 

@@ -32,6 +32,11 @@ def runs_met(stderr: Floats, runs: Floats | int, large: Floats) -> Floats:
     return np.where(large > 0, (stderr * runs / large) ** 2, np.inf)
 
 
+def most_gain(runs: int, abruptness: float) -> float:
+    """Return the gain from control variates at which a bar is only the allowance for a bend that no run has met."""
+    return max(1, runs / (UNSEEN * abruptness**2)) if abruptness else np.inf
+
+
 def growth_to_resolve(met: Floats) -> Floats:
     """Return by how much the runs must grow to meet twice as many large differences as are needed."""
     return np.asarray(2 * FEW / np.maximum(met, FEW / _MOST_GROWTH))
