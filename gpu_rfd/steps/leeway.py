@@ -22,6 +22,7 @@ from gpu_rfd.expressions.tree import (
     Expression,
     apply,
     evaluate,
+    factors_of,
     names_in,
     number,
     substitute,
@@ -36,7 +37,7 @@ from gpu_rfd.lowering.observed import resolve_observable
 from gpu_rfd.lowering.trackers import at_an_instant
 from gpu_rfd.model import Model
 from gpu_rfd.model.draws import with_named_chances
-from gpu_rfd.model.scope import Scope, Values
+from gpu_rfd.model.scope import Scope, Values, at_start
 from gpu_rfd.steps import timing
 from gpu_rfd.steps.roles import Roles
 
@@ -86,6 +87,18 @@ def _spreads(model: Model) -> Iterator[_Formula]:
             yield _Formula(with_named_chances(upper_quartile - lower_quartile)[0], 0)
 
 
+def _sign_keepers(model: Model, laws: Sequence[Expression]) -> list[_Formula]:
+    """A law folds back where a divisor or the base of a power passes 0, as (X/K)^2 does with K.
+
+    Both sides of that may look alike, so such a constant must keep its sign.
+    """
+    divisors = [factor for node in walk(laws) if node.op == "divide" for factor in factors_of(node.args[1])]
+    bases = [factor for node in walk(laws) if node.op == "power" for factor in factors_of(node.args[0])]
+    constants = [*filter(model.is_constant, [*divisors, *(base for base in bases if base.op == "symbol")])]
+    values = at_start(constants, model.scope.initial_values([{}]))
+    return [_Formula(c if value > 0 else -c, math.inf) for c, value in zip(constants, values, strict=True) if value]
+
+
 def _formulas(model: Model, labels: Sequence[str], states: Floats, span: float) -> list[_Formula]:
     network, resolve = lower(model), model.scope.resolve
     formulas = [*_mass_action(network, states, span), *_spreads(model)]
@@ -94,6 +107,7 @@ def _formulas(model: Model, labels: Sequence[str], states: Floats, span: float) 
         # Term by term, since their sum is 0 at rest.
         terms, slack = terms_of(model.rate_of(name)), float(np.abs(visited).mean()) / span
         formulas += [_Formula(term, slack, is_signed=True, is_rate=True) for term in terms]
+    formulas += _sign_keepers(model, [formula.expression for formula in formulas if formula.is_rate])
     if len(network.laws) > _FEW_LAWS:  # a change of sign would cost a new kernel, with looser bounds
         formulas += [_Formula(network.coefficients[c], math.inf) for c in network.not_negative]
     for event in model.events:
