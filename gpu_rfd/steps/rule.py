@@ -25,6 +25,7 @@ LINEAR_RANGE = 0.1  # and the share up to which the lowest rung counts as standi
 ONE_SIDED = 3  # the factor by which the gap of a one-sided difference may understate its bias
 MOST_BENT = 0.9  # a curve's share of the slope, which is 1 once the response is flat on one side
 SETTLED = 0.05  # the relative gap from which an entry without noise is extrapolated
+SMOOTH_ODDS = 4  # the likelihood ratio at which lower rungs overrule a kink
 NEARBY = 2  # rungs above a step whose large differences it may meet too
 KEPT_RESOLVED = 0.9  # the share of the well-resolved entries that stay so when control variates shrink a step
 _DEEPEST = 4  # rungs below the top gap, from which false alarms are rare enough
@@ -239,21 +240,24 @@ def kinked_rungs(evidence: Evidence) -> Flags:
     bend, noise = curve[:-1] - curve[1:] / evidence.ratio, np.hypot(stderr[:-1], stderr[1:] / evidence.ratio)
     is_evident = np.abs(bend) > (1 + thresholds(evidence)[-1]) * noise
     is_evident[:-1] &= is_evident[1:]  # a kink bends every rung above it too
-    return np.asarray(evidence.may_kink & is_evident & (bend / curve[:-1] > 1 / evidence.ratio))
+    # A curve that vanishes or changes sign comes from a kink that only the rung above reaches.
+    is_level = (bend / curve[:-1] > 1 / evidence.ratio) & (curve[:-1] * curve[1:] > 0)
+    return np.asarray(evidence.may_kink & is_evident & is_level)
 
 
 def stays_kinked(evidence: Evidence, bends: Flags) -> Flags:
-    """Say whether nothing below the lowest kinked rung shows that the kink lies beside the parameter's value."""
+    """Say whether the kink lies at the parameter's value, and not just somewhere within the wider steps.
+
+    It does, unless the curves below the lowest kinked rung are much likelier to have shrunk than to have stayed level.
+    """
     curve, stderr = evidence.readings.curve, evidence.readings.curve_stderr
     lowest = bends.argmax(axis=0)[None]
-    level = np.take_along_axis(curve, lowest, axis=0)
-    is_below = np.arange(len(curve))[:, None, None] < lowest
+    level, shrinking = np.take_along_axis(curve, lowest, axis=0), evidence.heights / evidence.sizes[lowest]
     # A low rung may have met no difference by chance, but its noise is at least that of a higher one.
-    stderr = np.fmax(
-        stderr, np.take_along_axis(stderr, lowest, axis=0) * np.sqrt(evidence.sizes[lowest] / evidence.heights)
-    )
-    falls_short = (level - curve) * np.sign(level) > np.maximum(3 * stderr, np.abs(level) / 2)
-    return np.asarray(bends.any(axis=0) & ~(is_below & falls_short).any(axis=0))
+    stderr = np.fmax(stderr, np.take_along_axis(stderr, lowest, axis=0) / np.sqrt(shrinking))
+    for_shrinking = ((curve - level) ** 2 - (curve - level * shrinking) ** 2) / stderr**2
+    has_shrunk = np.nansum(for_shrinking, axis=0, where=shrinking < 1) / 2 > math.log(SMOOTH_ODDS)
+    return np.asarray(bends.any(axis=0) & ~has_shrunk)
 
 
 def is_unsettled(evidence: Evidence) -> Flags:
