@@ -10,7 +10,7 @@ from gpu_rfd.planning.design import Contrast, Design, Step, central_bias, deriva
 from gpu_rfd.planning.plan import Plan
 from gpu_rfd.results.estimates import Estimates, picked
 from gpu_rfd.results.estimating import estimates, resolution
-from gpu_rfd.results.rare import runs_to_resolve
+from gpu_rfd.results.rare import FEW, runs_to_resolve
 from gpu_rfd.results.result import Result
 from gpu_rfd.results.zeros import with_proven_zeros
 from gpu_rfd.steps.allowances import StepAllowances, bias_floor
@@ -22,6 +22,7 @@ from gpu_rfd.summaries.summary import Summary
 
 _HEADROOM = 2  # steps serve this many times the runs that they were chosen for
 _FAR_APART = 10  # molecules
+_WORTH_A_WARNING = 0.1  # the share of an observable's largest response that a few runs must be able to carry
 
 
 class Derivatives:
@@ -99,8 +100,15 @@ class Derivatives:
         )
 
     def warn_of_rare_differences(self, found: Estimates, plan: Plan, runs: int) -> None:
-        """Variants that end only a few molecules apart, as they do at early times, get the flag and no warning."""
+        """Warn of the entries in which a few runs matter. The others only get the flag.
+
+        In those, the variants end a few molecules apart, or the observable responds far more at other times, or to
+        the same relative change of another parameter.
+        """
         is_rare = found.rests_on_few & (found.large >= _FAR_APART * picked(resolution(plan), self.positions))
+        scales = np.array([np.fmax(np.abs(self.values), self.sizes)[list(entry)].prod() for entry in self.entries])
+        largest = np.nan_to_num(np.abs(found.value) * scales).max(axis=(-3, -1), keepdims=True)
+        is_rare &= FEW * found.large / runs * scales >= _WORTH_A_WARNING * largest
         if self.trust is not None and is_rare.any():
             warn(
                 f"For {self._names_in(is_rare)}, {is_rare.sum():,} entries rest on a few runs in which the variants "
