@@ -30,7 +30,7 @@ class Controller:
 
     def __init__(self, engine: Engine, experiment: Experiment) -> None:
         self.engine, self._model, self._labels = engine, experiment.model, experiment.labels
-        self._outlooks: dict[int, Outlook | RuledOutError] = {}  # by the number of variants
+        self._outlooks: dict[int, Outlook | str] = {}  # by the number of variants: an outlook, or why there is none
 
     @functools.cached_property
     def switches(self) -> Switches:
@@ -47,9 +47,9 @@ class Controller:
                 with ruled_out_by_failures():
                     self._outlooks[variants] = Outlook(self.engine, design, nominal, self.switches)
             except RuledOutError as reason:
-                self._outlooks[variants] = reason
-        if isinstance(outlook := self._outlooks[variants], RuledOutError):
-            raise outlook
+                self._outlooks[variants] = str(reason)  # as the error would keep its callers' arrays alive
+        if isinstance(outlook := self._outlooks[variants], str):
+            raise RuledOutError(outlook)
         if not demanded:
             outlook.require_worth(runs)
         return outlook

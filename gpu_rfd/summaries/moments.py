@@ -1,5 +1,6 @@
 """Means and covariances that merge."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,6 @@ class Moments(NamedTuple):
 
     def stderr(self, *weights: Floats | float) -> Floats:
         """Return the standard error of the mean of a weighted sum of the features."""
-        w = np.array([np.broadcast_to(weight, self.mean.shape[1:]) for weight in weights])
-        variance = (w[:, None] * w[None, :] * self.covariance).sum(axis=(0, 1))
-        return np.asarray(np.sqrt(np.maximum(variance, 0) / self.runs))
+        pairs = itertools.product(enumerate(weights), repeat=2)
+        scatter = sum(first * second * self.scatter[i, j] for (i, first), (j, second) in pairs)
+        return np.asarray(np.sqrt(np.maximum(scatter, 0) / (self.runs - 1 or np.nan) / self.runs))
