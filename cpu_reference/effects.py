@@ -23,6 +23,7 @@ def take_effects(
     sizes = [size_of(burst) for burst in network.bursts]
     for delay, store in pending.of_reactions:
         if (where := fires & (candidate == delay.reaction)).any():
-            store.schedule(where, t, x, delay.duration(x, t, u), [size_of(burst) for burst in delay.bursts])
+            carried = [*map(size_of, delay.bursts), *pending.staked(store, where, u)]
+            store.schedule(where, t, x, delay.duration(x, t, u), carried)
     for burst, size in zip(network.bursts, sizes, strict=True):
         x[burst.row] += size

@@ -75,6 +75,9 @@ class Delay:
     changes: Mapping[int, int]  # by row
     needs: Mapping[int, int]  # with fewer molecules than these, a completion lapses
     bursts: Sequence[Burst] = ()  # whose sizes are drawn when it fires
+    # The rest says what happens if some of the molecules that it waits for are lost.
+    parts: int = 1  # equal ones, each of which completes only if it has all its molecules
+    own: Sequence[int] = ()  # rows whose molecules the firing set aside. Those that are left go in any case
 
 
 @dataclass(frozen=True)

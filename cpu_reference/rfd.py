@@ -87,7 +87,7 @@ class Rfd:
 
         candidate, residual = self.select(cumulative)
         fires = is_candidate & self.accept(candidate, residual, floor, is_candidate)
-        u = self.streams.open_uniform() if network.firings_draw else np.zeros_like(self.t)
+        u = self.streams.open_uniform() if network.firings_draw or network.contested else np.zeros_like(self.t)
         take_effects(network, self.pending, self.x, self.t, u, candidate, fires)
         network.fire(self.x, candidate, fires)
         require(self.x[block(network.rows.counts)] < network.count_limit, "overflow", self.t, self.x)

@@ -20,6 +20,9 @@ class StateRows:
     pending_counts: range
     ring_starts: range  # where the earliest lies in its memory
     seen_counts: range  # for each count whose loss cancels completions, its value when that was last looked at
+    # For each store and each such count that its completions take. The reference has these in `delays.py` too.
+    claimed_counts: range  # the molecules that they wait for
+    ticket_clocks: range  # the ticket of the last one that was lost
     trackers: range  # running totals and extremes, for observables of the whole path
     constants: range  # a single 1. Tables of unequal lists are padded with it, as it changes no product
 

@@ -25,9 +25,14 @@ def maturing(delay="tau", **parameters):
     return Model({"N": 0, "M": 0}, {"tau": 2, "k": 10, "g": 0.5} | parameters, reactions)
 
 
-def expiring(start=0, **options):
-    reactions = [Reaction("-> X", rate="k", delay="tau", then="X ->"), Reaction("X ->", rate="g")]
-    return Model({"X": start}, {"tau": 15, "k": 2, "g": 0.1}, reactions, **options)
+def expiring(start=0, initial_delay=None, group=1):
+    making = Reaction(f"-> {group} X", rate="k", delay="tau", then=f"{group} X ->", initial_delay=initial_delay)
+    return Model({"X": start}, {"tau": 15 / group, "k": 2, "g": 0.1}, [making, Reaction("X ->", rate="g")])
+
+
+def epidemic(initial_delay):
+    infection = Reaction("S + I -> 2 I", rate="b/1000", delay="tau", then="I -> R", initial_delay=initial_delay)
+    return Model({"S": 990, "I": 10, "R": 0}, {"b": 0.5, "tau": 4}, [infection])
 
 
 def feedback():

@@ -51,7 +51,9 @@ def reference_network(group: Group, runs: range) -> cpu_reference.Network:
 
     def reference_delay(delay: Delay) -> cpu_reference.Delay:
         changes, needs, bursts = dict(delay.changes), dict(delay.needs), reference_bursts(delay.bursts)
-        return cpu_reference.Delay(delay.reaction, drawn(delay.duration), changes, needs, bursts)
+        return cpu_reference.Delay(
+            delay.reaction, drawn(delay.duration), changes, needs, bursts, delay.parts, delay.own
+        )
 
     def in_box(formulas_of_box: Sequence[Expression], x: Floats, *box: Floats) -> list[Floats]:
         lower, upper, start, end = box

@@ -5,9 +5,10 @@ from itertools import starmap
 from gpu_rfd.diagnosis.event_surprises import warn_of_events
 from gpu_rfd.errors import listing, warn
 from gpu_rfd.expressions.tree import Expression
-from gpu_rfd.lowering.effects import doubtful_needs
+from gpu_rfd.lowering.effects import awaited_by, contested_species, doubtful_needs, set_aside_by
 from gpu_rfd.lowering.network import Network
 from gpu_rfd.model import Model
+from gpu_rfd.model.initial_completions import StartOfCompletions
 from gpu_rfd.model.jumps import Jump
 from gpu_rfd.model.laws import constancy, with_falling_factorials
 from gpu_rfd.model.reversible import split_hidden_reversible
@@ -33,12 +34,34 @@ def warn_of_surprises(model: Model, network: Network) -> None:
     if not model.round_counts and (model.events or model.scope.random):
         _warn_of_rounding(model)
     warn_of_events(model)
+    _warn_of_completions(model)
+
+
+def _warn_of_completions(model: Model) -> None:
+    delayed = [each for each in model.reactions if each.then and not isinstance(each, StartOfCompletions)]
     doubtful = doubtful_needs(model)
-    if lapsing := [each.label for each in model.reactions if each.then and doubtful.intersection(each.then.reactants)]:
+    if lapsing := [each.label for each in delayed if each.then and doubtful.intersection(each.then.reactants)]:
         warn(
             f"The completion of {listing(lapsing)} needs {listing(sorted(doubtful))}, which nothing sets aside for it, "
             "and lapses if that is lacking. To keep the molecules, let the first equation make a species of its own."
         )
+    served = {name for each in delayed if each.initial_delay for name in awaited_by(model, each)}
+    contested = contested_species(model) if delayed else []
+    for reaction in delayed:
+        assert reaction.then
+        own = set_aside_by(model, reaction)
+        if idle := [name for name in own if name not in served and (model.species[name] or name in model.scope.random)]:
+            warn(
+                f"The molecules of {listing(idle)} that are there at the start wait for no completion, so "
+                f"{str(reaction.then)!r} never applies to them. Give {reaction.label!r} an initial_delay=, such as its "
+                'delay or "uniform(0, tau)", or math.inf if that is meant.'
+            )
+        is_joint = sum(own.values()) > reaction.then.equal_parts
+        if is_joint and reaction.then.made and (lost := [name for name in own if name in contested]):
+            warn(
+                f"{listing(lost)} may be lost before {str(reaction.then)!r} completes. The other molecules that waited "
+                "with it then leave when they are due, and make nothing. If they are independent, give each a reaction."
+            )
 
 
 def _labels(jumps: list[Jump]) -> str:

@@ -17,7 +17,20 @@ class _Term(NamedTuple):
     row: int
     need: int = 0
     change: int = 0
-    field: int = 0  # of the entry, if that carries a burst's size
+    field: int = 0  # of the entry, if that carries a burst's size, or what was lost of the completion's own molecules
+    is_shared: bool = False  # whether it shrinks with the parts of the completion that have lost a molecule
+
+
+def _claims(network: Network, delay: Delay) -> dict[int, int]:
+    """Return the molecules that a completion takes of each row that something else may take first."""
+    changes = dict(delay.changes)
+    return {row: -changes[row] for row in network.contested if changes.get(row, 0) < 0}
+
+
+def _first_carried(network: Network) -> list[int]:
+    """Return for each store the field of the first value that an entry carries. `claims.hpp` lays out those before."""
+    claims = [len(_claims(network, delay)) for delay in network.delays]
+    return [*(2 + 3 * count if count else 1 for count in claims), *[1] * len(network.delayed_events)]
 
 
 def _carried(network: Network) -> list[int]:
@@ -27,8 +40,8 @@ def _carried(network: Network) -> list[int]:
 
 
 def entry_size(network: Network) -> int:
-    """Return the numbers of a pending completion: its time, and the most values that any carries."""
-    return 1 + max(_carried(network), default=0)
+    """Return the most numbers that any pending completion has."""
+    return max(map(sum, zip(_first_carried(network), _carried(network), strict=True)), default=1)
 
 
 def effect_macros(network: Network) -> dict[str, float]:
@@ -54,6 +67,7 @@ def effect_formulas(network: Network) -> list[str]:
         table_function("burst_row", [burst.row for burst in network.bursts]),
         table_function("first_formula", firsts),
         *_store_tables(network, [formulas[first] for first in firsts[:-1]]),
+        *_claim_tables(network),
         *_term_tables(network),
         *_event_tables(network),
     ]
@@ -75,33 +89,53 @@ def _is_sure_to_be_valid(formula: Expression) -> bool:
 
 
 def _store_tables(network: Network, durations: list[Expression]) -> list[str]:
-    claims = [[-min(dict(delay.changes).get(row, 0), 0) for delay in network.delays] for row in network.contested]
     # Entries that carry values may be due at the same time, and must then keep their turns.
-    heaps = [
-        not (_is_constant(delay.duration) or any(claim[store] for claim in claims) or delay.bursts)
-        for store, delay in enumerate(network.delays)
-    ]
+    heaps = [not (_is_constant(delay.duration) or delay.bursts) for delay in network.delays]
     return [
         table_function("delayed_reaction", [delay.reaction for delay in network.delays]),
         table_function("carried_by", _carried(network)),
+        table_function("first_carried", _first_carried(network)),
         table_function("keeps_its_order", map(_is_constant, durations)),
         table_function("is_heap", heaps),
-        table_function("contested_row", network.contested),
-        table_function("claimed_by_each", itertools.chain(*claims), "i64"),
     ]
 
 
-def _terms(network: Network, delay: Delay) -> list[_Term]:
-    changes, needs = dict(delay.changes), dict(delay.needs)
-    terms = [_Term(row, needs.get(row, 0), changes.get(row, 0)) for row in changes | needs]
-    terms += [_Term(burst.row, field=field) for field, burst in enumerate(delay.bursts, start=1)]
+def _claim_tables(network: Network) -> list[str]:
+    of_stores = [_claims(network, delay) for delay in network.delays]
+    takes_others = [
+        any(change < 0 and row in delay.own and row not in network.contested for row, change in delay.changes)
+        for delay in network.delays
+    ]
+    return [
+        table_function("contested_row", network.contested),
+        table_function("first_claim", itertools.accumulate(map(len, of_stores), initial=0)),
+        table_function("claim_store", [store for store, its in enumerate(of_stores) for _ in its]),
+        table_function("claim_place", [network.contested.index(row) for its in of_stores for row in its]),
+        table_function("claimed_by_each", [molecules for its in of_stores for molecules in its.values()], "i64"),
+        table_function("parts_of", [delay.parts for delay in network.delays], "i64"),
+        table_function("ends_when_lost", [not takes for takes in takes_others]),
+    ]
+
+
+def _terms(network: Network, delay: Delay, first_carried: int) -> list[_Term]:
+    changes, needs, claims = dict(delay.changes), dict(delay.needs), _claims(network, delay)
+    lost = {row: field for field, row in enumerate(claims, start=first_carried - len(claims)) if row in delay.own}
+    terms = {
+        row: _Term(row, needs.get(row, 0), changes.get(row, 0), lost.get(row, 0), bool(claims) and row not in delay.own)
+        for row in changes | needs
+    }
+    bursts = enumerate(delay.bursts, start=first_carried)
     # The molecules that it takes are its own, so their loss cancels no other completion.
     seen = zip(network.rows.seen_counts, network.contested, strict=True)
-    return terms + [_Term(place, change=changes[row]) for place, row in seen if changes.get(row, 0) < 0]
+    return [
+        *terms.values(),
+        *(_Term(burst.row, field=field, is_shared=bool(claims)) for field, burst in bursts),
+        *(terms[row]._replace(row=place, need=0) for place, row in seen if row in claims),
+    ]
 
 
 def _term_tables(network: Network) -> list[str]:
-    of_stores = [_terms(network, delay) for delay in network.delays]
+    of_stores = [_terms(network, *each) for each in zip(network.delays, _first_carried(network), strict=False)]
     terms = list(itertools.chain(*of_stores))
     return [
         table_function("first_term", itertools.accumulate(map(len, of_stores), initial=0)),
@@ -110,6 +144,7 @@ def _term_tables(network: Network) -> list[str]:
         table_function("term_need", [term.need for term in terms], "i64"),
         table_function("term_change", [term.change for term in terms], "i64"),
         table_function("term_field", [term.field for term in terms]),
+        table_function("is_shared", [term.is_shared for term in terms]),
     ]
 
 

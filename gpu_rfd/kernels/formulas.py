@@ -25,7 +25,7 @@ _INFIX = {"add": " + ", "multiply": " * ", "divide": " / "}
 def shared_formulas(network: Network) -> list[str]:
     """Return what all kernels need: the operators' headers, the lookup tables, the events and the trackers."""
     headers = ["lanes", "operators", "elementary"]
-    if network.draws or network.firings_draw or network.contested:
+    if network.draws or network.firings_draw:
         headers.append("draws")
     events = network.events
     assignments = [assignment for event in events for assignment in event.assignments]

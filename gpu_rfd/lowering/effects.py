@@ -9,11 +9,25 @@ from gpu_rfd.lowering.trackers import EVENT_MARK
 from gpu_rfd.model import Model, Reaction
 from gpu_rfd.model.bursts import mean_of
 from gpu_rfd.model.equation import Equation
+from gpu_rfd.model.initial_completions import StartOfCompletions
+
+
+def awaited_by(model: Model, reaction: Reaction) -> dict[str, int]:
+    """Return the molecules that its completion takes, if it has one."""
+    return {name: -n for name, n in model.changes_of(reaction.then).items() if n < 0} if reaction.then else {}
+
+
+def set_aside_by(model: Model, reaction: Reaction) -> dict[str, int]:
+    """Return those of them that its firing provides."""
+    awaited = awaited_by(model, reaction)
+    if isinstance(reaction, StartOfCompletions):
+        return awaited
+    return {name: n for name, n in awaited.items() if n <= model.changes(reaction).get(name, 0)}
 
 
 def contested_species(model: Model) -> list[str]:
     """Return those that a completion consumes, and that a firing or an event may take first."""
-    awaited = {name: None for r in model.reactions if r.then for name, n in model.changes_of(r.then).items() if n < 0}
+    awaited = {name: None for reaction in model.reactions if reaction.then for name in awaited_by(model, reaction)}
     if not awaited:
         return []
     taken = {name for reaction in model.reactions for name, n in model.changes(reaction).items() if n < 0}
@@ -25,9 +39,8 @@ def doubtful_needs(model: Model) -> set[str]:
     doubtful = set()
     for reaction in model.reactions:
         if reaction.then:
-            made, taken = model.changes(reaction), model.changes_of(reaction.then)
-            needs = reaction.then.reactants.items()
-            doubtful |= {name for name, n in needs if n > made.get(name, 0) or n != -taken.get(name, 0)}
+            own = set_aside_by(model, reaction)
+            doubtful |= {name for name, n in reaction.then.reactants.items() if n != own.get(name)}
     return doubtful - model.fixed
 
 
@@ -42,13 +55,16 @@ def delays_of(reactions: Sequence[Reaction], indexer: Indexer) -> Iterator[Delay
         if not (reaction.delay and reaction.then):
             continue
         # For the control variates, what a completion brings is a dose, as an event's is.
-        changes = model.changes_of(reaction.then) | ({EVENT_MARK: 1} if EVENT_MARK in row_of else {})
+        marks = {EVENT_MARK: 1} if EVENT_MARK in row_of else {}
+        changes = model.changes_of(reaction.then) | marks
         yield Delay(
             reaction=j,
             duration=indexer.effect(model.scope.resolve(reaction.delay, "a delay")),
             changes=tuple((row_of[name], change) for name, change in changes.items()),
             needs=tuple((row_of[name], n) for name, n in reaction.then.reactants.items() if name in doubtful),
             bursts=tuple(_bursts(j, reaction.then, indexer)),
+            parts=reaction.then.equal_parts,
+            own=tuple(row_of[name] for name in (*set_aside_by(model, reaction), *marks)),
         )
 
 

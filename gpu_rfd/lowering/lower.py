@@ -10,7 +10,7 @@ from cpu_reference.rows import StateRows
 from gpu_rfd.arrays import Flags, Floats, Indices
 from gpu_rfd.expressions.tree import ZERO, Expression, apply, chances_in, symbol
 from gpu_rfd.lowering.burn_in import burn_in_values
-from gpu_rfd.lowering.effects import bursts_of, contested_species, delays_of
+from gpu_rfd.lowering.effects import awaited_by, bursts_of, contested_species, delays_of
 from gpu_rfd.lowering.indexing import Indexer, draw_counter_name
 from gpu_rfd.lowering.network import SMALL, BoundedLaw, Burst, Network, Ragged, Tracker, indices_read
 from gpu_rfd.lowering.sums import largest_sums
@@ -105,6 +105,8 @@ def _state_rows(
     values = [name for name in model.assigned if name not in model.counted and name not in model.rate_rules]
     values += watching_values(tracking) | burn_in_values(events)
     drawing_events = [e for e, event in enumerate(events) if chances_in(*event.formulas)]
+    contested = contested_species(model)
+    claims = sum(name in contested for each in model.reactions for name in awaited_by(model, each))
     rows = StateRows.laid_out(
         counts=len(counts),
         variables=len(model.rate_rules),
@@ -114,7 +116,9 @@ def _state_rows(
         next_dues=stores,
         pending_counts=stores,
         ring_starts=stores,
-        seen_counts=len(contested_species(model)),
+        seen_counts=len(contested),
+        claimed_counts=claims,
+        ticket_clocks=claims,
         trackers=len(tracking.trackers),
         constants=1,
     )

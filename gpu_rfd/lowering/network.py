@@ -63,6 +63,8 @@ class Delay(NamedTuple):
     changes: tuple[tuple[int, int], ...]  # when it completes
     needs: tuple[tuple[int, int], ...]  # without which it lapses, apart from those that are sure to be there
     bursts: tuple[Burst, ...]
+    parts: int  # equal ones, each of which completes only if none of its molecules is lost
+    own: tuple[int, ...]  # rows whose molecules the firing sets aside. Those that are not lost go in any case
 
 
 class Tracker(NamedTuple):
@@ -219,7 +221,7 @@ class Network:
 
     @functools.cached_property
     def firings_draw(self) -> bool:
-        return bool(indices_read(self.effects, "u"))
+        return bool(self.contested or indices_read(self.effects, "u"))
 
     @property
     def delayed_events(self) -> list[IndexedEvent]:

@@ -31,6 +31,8 @@ def jump_row(jump: Jump) -> Row:
     name = f"{jump.reaction.name}: " if jump.reaction.name else ""
     delay, then = jump.reaction.delay, jump.reaction.then
     remarks = (f"  while {needs}" if needs else "") + (f"  and after {to_text(delay)}:  {then}" if delay else "")
+    if initial := jump.reaction.initial_delay:
+        remarks += f", or after {to_text(initial)} for those of the start"
     return [name, jump.reaction.equation, f"  at  {to_text(jump.law)}", remarks]
 
 

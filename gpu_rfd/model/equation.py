@@ -1,5 +1,6 @@
 """A chemical equation, as text and as its two sides."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, TypeAlias
@@ -54,6 +55,11 @@ class Equation(NamedTuple):
         for name, count in self.reactants.items():
             net[name] = net.get(name, 0) - count
         return net
+
+    @property
+    def equal_parts(self) -> int:
+        """Count the parts that it falls into: "2 A -> 4 B" is twice "A -> 2 B". A burst cannot be divided."""
+        return 1 if self.bursts else math.gcd(*self.reactants.values(), *self.products.values()) or 1
 
     def with_bursts(self, sizes: Mapping[str, Formula]) -> "Equation":
         return Equation.of((self.reactants, {**self.made, **sizes}), str(self))

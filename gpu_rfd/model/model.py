@@ -58,8 +58,7 @@ class Model:
         reactions: A list of `Reaction` objects.
         observables: Formulas by name. They can be observed, and rate laws and events may use them.
         events: A list of `Event` objects.
-        rate_rules: For each parameter or species that is a continuous variable, its rate of change. This needs
-            `method="leap"`.
+        rate_rules: For each parameter or species that is a continuous variable, its rate of change.
         fixed: The species that reactions do not change.
         structural: The parameters that went into a stoichiometry, and so cannot be varied.
         default_observables: What is observed unless a question says otherwise. By default, all species, continuous
@@ -189,8 +188,15 @@ class Model:
         return Model(**arguments)
 
     def with_origin(self, origin: Origin) -> "Model":
-        arguments: dict[str, Any] = self._arguments | {"origin": origin}
-        return Model(**arguments)
+        return self.rebuilt(origin=origin)
+
+    def rebuilt(self, **arguments: Any) -> "Model":
+        """Return a new model, for which some of the arguments that made this one are replaced."""
+        return Model(**self._arguments | arguments)
+
+    def as_given(self, kind: str) -> dict[str, Expression]:
+        """Return the formulas of the "species" or of the "parameters", whose attributes hold only their values."""
+        return dict(self._arguments[kind])
 
     def id_of(self, name: T, is_observed: bool = False) -> T | str:
         """Return the id that a title stands for. An id wins over a title, unless it is of no use for the purpose."""
@@ -237,7 +243,11 @@ class Model:
     @functools.cached_property
     def delays(self) -> dict[Expression, str]:
         """Return the same for the delays of reactions and of events."""
-        owners = [(reaction.delay, f"reaction {reaction.label!r}") for reaction in self.reactions if reaction.delay]
+        owners = [
+            (delay, f"reaction {reaction.label!r}")
+            for reaction in self.reactions
+            for delay in filter(None, [reaction.delay, reaction.initial_delay])
+        ]
         owners += [(event.delay, f"event {event.name!r}") for event in self.events if event.delay]
         return {self.scope.resolve(delay, "a delay"): f"the delay of {owner}" for delay, owner in owners}
 

@@ -25,6 +25,8 @@ class Reaction:
         name: For messages, and for observing `firings(name)`. By default, the equation.
         delay: How long after the firing `then` applies. It may be a formula, or random.
         then: A second equation, which completes the reaction.
+        initial_delay: When `then` applies to the molecules that are there at the start. It may be random too, and is
+            then drawn for each. Without it, or if it is infinite, they wait for no completion.
     """
 
     first: Equation
@@ -33,7 +35,8 @@ class Reaction:
     name: str | None
     delay: Expression | None
     then: Equation | None
-    effects: tuple[Expression, ...]  # what a firing evaluates: the sizes of all bursts, and the delay
+    initial_delay: Expression | None
+    effects: tuple[Expression, ...]  # what a firing evaluates: the sizes of all bursts, and the delays
 
     def __init__(
         self,
@@ -44,6 +47,7 @@ class Reaction:
         *,
         delay: Formula | None = None,
         then: str | Sides | None = None,
+        initial_delay: Formula | None = None,
     ) -> None:
         assign = object.__setattr__
         assign(self, "first", Equation.of(equation, name or equation))
@@ -73,10 +77,16 @@ class Reaction:
             )
         assign(self, "delay", None if delay is None else as_expression(delay, f"the delay of {what}"))
         assign(self, "then", None if then is None else Equation.of(then, name or then))
+        if initial_delay is not None and not (self.then and min(self.then.changes.values(), default=0) < 0):
+            raise ModelError(
+                f"initial_delay= is for the molecules that then= takes, and {what} takes none. Leave it out."
+            )
+        initial = None if initial_delay is None else as_expression(initial_delay, f"the initial delay of {what}")
+        assign(self, "initial_delay", initial)
         self._gather_effects()
 
     def _gather_effects(self) -> None:
-        later = [*self.then.bursts.values(), self.delay] if self.then else []
+        later = [*self.then.bursts.values(), *filter(None, [self.delay, self.initial_delay])] if self.then else []
         object.__setattr__(self, "effects", (*self.bursts.values(), *later))
 
     @property
@@ -112,12 +122,13 @@ class Reaction:
         return formula
 
     def with_effects(self, change: Callable[[Expression], Expression]) -> "Reaction":
-        """Return the reaction with a change made to the size of each burst, and to the delay."""
+        """Return the reaction with a change made to the size of each burst, and to the delays."""
         changed = copy.copy(self)
         for field, equation in zip(("first", "then"), self.equations, strict=False):
             sizes = {name: change(size) for name, size in equation.bursts.items()}
             object.__setattr__(changed, field, equation.with_bursts(sizes))
-        object.__setattr__(changed, "delay", self.delay and change(self.delay))
+        for field, delay in (("delay", self.delay), ("initial_delay", self.initial_delay)):
+            object.__setattr__(changed, field, delay and change(delay))
         changed._gather_effects()
         return changed
 
@@ -134,4 +145,5 @@ class Reaction:
         keyword = "propensity" if self.rate is None else "rate"
         name = f", name={self.name!r}" if self.name else ""
         later = f", delay={to_text(self.delay)!r}, then={str(self.then)!r}" if self.delay else ""
+        later += f", initial_delay={to_text(self.initial_delay)!r}" if self.initial_delay else ""
         return f"Reaction({self.equation!r}, {keyword}={to_text(self.formula)!r}{name}{later})"

@@ -11,6 +11,7 @@ from gpu_rfd.arrays import Floats
 from gpu_rfd.errors import ModelError, RequestError, RfdWarning, VariantError
 from gpu_rfd.model import Model
 from gpu_rfd.model.before import with_values_before
+from gpu_rfd.model.initial_completions import with_initial_completions
 from gpu_rfd.model.scope import Values
 from gpu_rfd.options import Options, Precision
 from gpu_rfd.planning.bins import Bins
@@ -29,7 +30,7 @@ class Folding(NamedTuple):
 def with_before(model: Model, options: Options) -> Model:
     """Return the model with the values that the options give it for the burn-in."""
     try:
-        return with_values_before(model, options.before or {})
+        return with_values_before(with_initial_completions(model), options.before or {})
     except ModelError as error:
         raise RequestError(f"In before=: {error}") from None
 

@@ -60,7 +60,7 @@ def test_a_delay_is_evaluated_when_the_reaction_fires(fluctuation):
 
 def test_a_molecule_that_nothing_awaits_cancels_nothing(fluctuation):
     """Each of the first molecules is there with the chance exp(-g t), apart from the later ones."""
-    [counts], survival = final(expiring(start=300), 30, fluctuation=fluctuation), np.exp(-3)
+    [counts], survival = final(expiring(300, initial_delay=np.inf), 30, fluctuation=fluctuation), np.exp(-3)
     assert_sample(counts, 15.5374 + 300 * survival, np.sqrt(15.5374 + 300 * survival * (1 - survival)))
 
 
@@ -70,9 +70,9 @@ def test_cancelling_is_uniform_among_the_completions_of_several_reactions(fluctu
         Reaction("-> 2 X", rate=2, delay="uniform(0, 4)", then="2 X -> B"),
         Reaction("X ->", rate=0.5),
     ]
-    result = rfd.simulate(
-        Model({"X": 0, "A": 0, "B": 0}, {}, reactions), [4], seed=1, runs=4000, fluctuation=fluctuation
-    )
+    model = Model({"X": 0, "A": 0, "B": 0}, {}, reactions)
+    with pytest.warns(rfd.RfdWarning, match="'X' may be lost before '2 X -> B' completes"):
+        result = rfd.simulate(model, [4], seed=1, runs=4000, fluctuation=fluctuation)
     assert_mean(result.sel(observable=["A", "B"]), [9 * np.exp(-0.5), (3 + np.exp(-4)) / 2])
 
 

@@ -77,7 +77,9 @@ INLINE Stretch take_trials(Slot first, Mask running, Lookahead<Real, Word>& draw
         if constexpr (EVENTS > 0 || EFFECTS_MAY_FAIL) attention = attention | (stretch.failure != 0);
         if ((lane_bits(attention) & running_bits) || stretch.trials == STRETCH) break;
         runs.now = arrival.time;
-        if constexpr (DELAYS > 0) EACH_VARIANT complete_due(runs.x[variant], stores_of(first, variant), runs.now.high);
+        // An idle lane goes on with any numbers, which a ring takes without harm, and a tournament does not.
+        const Real due_by = SEEN_COUNTS > 0 ? (running ? runs.now.high : splat(-infinity())) : runs.now.high;
+        if constexpr (DELAYS > 0) EACH_VARIANT complete_due(runs.x[variant], stores_of(first, variant), due_by);
 
         const Real residual = selection.select(draws.r2().times(total));
         stale = selection.stale_blocks();
@@ -87,7 +89,7 @@ INLINE Stretch take_trials(Slot first, Mask running, Lookahead<Real, Word>& draw
             wasted = arrival.is_candidate & settled(selection.has_chosen_any([](int j) { return is_timed(j); }));
         const Real u = draws.for_effects();
         const auto before_firing = [&](int variant, Real propensity, Real level) {
-            if constexpr (EFFECTS_MAY_FAIL) level = running ? level : splat(infinity());
+            if constexpr (EFFECTS_MAY_FAIL || SEEN_COUNTS > 0) level = running ? level : splat(infinity());
             const auto fires_reaction = [&](int j) {
                 return (selection.has_chosen(j) ? level : splat(infinity())) < propensity;
             };

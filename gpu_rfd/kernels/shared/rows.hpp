@@ -24,6 +24,8 @@ INLINE constexpr int next_due_row(int store) { return FIRST_NEXT_DUE + store; }
 INLINE constexpr int pending_row(int store) { return FIRST_PENDING_COUNT + store; }
 INLINE constexpr int ring_start_row(int store) { return FIRST_RING_START + store; }
 INLINE constexpr int seen_row(int place) { return FIRST_SEEN_COUNT + place; }
+INLINE constexpr int claimed_row(int claim) { return FIRST_CLAIMED_COUNT + claim; }
+INLINE constexpr int ticket_clock_row(int claim) { return FIRST_TICKET_CLOCK + claim; }
 INLINE constexpr int tracker_row(int tracker) { return FIRST_TRACKER + tracker; }
 
 INLINE void assign(Real* x, int row, Real value) { x[row] = value; }

@@ -2,6 +2,7 @@
 //
 // Each store of each variant has a ring of entries: a time, and the values that it carries. The ring is in the order of
 // the times. But where they come in any order and only the earliest is ever taken, it is a heap, which starts at 0.
+// Where any may be cancelled it is a tournament (`claims.hpp`), and its start is the position of the earliest.
 // A run pauses when a ring is nearly full, and the host then makes them all larger.
 
 #pragma once
@@ -11,6 +12,10 @@
 #include "shared/lanes.hpp"
 #include "shared/operators.hpp"
 #include "shared/rows.hpp"
+#include "shared/tournament.hpp"
+
+INLINE constexpr bool has_claims(int store) { return store < DELAYS && first_claim(store + 1) > first_claim(store); }
+INLINE constexpr int keys_of(int store) { return 1 + first_claim(store + 1) - first_claim(store); }
 
 // Of one store in one lane. Positions count on for ever, and wrap around.
 struct Ring {
@@ -46,11 +51,6 @@ struct Ring {
             move(child, position);
         }
         move(loose, position);
-    }
-
-    // Overwrites an entry with the earlier ones, which leaves the first position spare.
-    INLINE void close_gap(i64 start, i64 index) const {
-        for (i64 position = start + index; position > start; --position) move(position - 1, position);
     }
 };
 
@@ -106,6 +106,13 @@ INLINE void look_at_stores(State x, Real& earliest, Real& fullest) {
     }
 }
 
+INLINE void replay_from(const Stores& stores, int store, Mask where, Real position, Real count) {
+    const auto in_one = [store](Ring ring, real position, real count) {
+        return replay({ring.entries, keys_of(store)}, i64(position), i64(count)), position;
+    };
+    stores.in_each_ring(store, where, in_one, position, count);
+}
+
 // The other lanes write as well, but to the spare position after their last entry.
 template <class State>
 INLINE void schedule(State x, const Stores& stores, int store, Mask where, Real now, Real delay, const Real* carried,
@@ -115,26 +122,39 @@ INLINE void schedule(State x, const Stores& stores, int store, Mask where, Real 
         where = where & (delay >= 0);
     }
     const Real start = x[ring_start_row(store)], count = x[pending_row(store)], due = now + delay;
-    Real position = start + count;
-    if (!keeps_its_order(store)) {
+    Real position = has_claims(store) ? count : start + count;
+    if (!keeps_its_order(store) && !has_claims(store)) {
         const auto make_room = [store](Ring ring, real end, real start, real time) {
             return ring.make_room(i64(start), i64(end - start), time, is_heap(store));
         };
         position = stores.in_each_ring(store, where, make_room, position, start, due);
     }
     stores.write(store, position, 0, due);
-    EACH_EFFECT for (int k = 0; k < carried_by(store); ++k) stores.write(store, position, 1 + k, carried[k]);
+    EACH_EFFECT for (int k = 0; k < carried_by(store); ++k)
+        stores.write(store, position, first_carried(store) + k, carried[k]);
+    if (has_claims(store)) {
+        replay_from(stores, store, where, position, count + 1);
+        assign(x, ring_start_row(store), where & (due < x[next_due_row(store)]) ? position : start);
+    }
     assign(x, pending_row(store), count + indicator(where));
     assign(x, next_due_row(store), smaller(where ? due : splat(infinity()), x[next_due_row(store)]));
 }
 
+// Only a tournament can give up another entry than the one at its start.
 template <class State>
-INLINE void remove_first(State x, const Stores& stores, int store, Mask where) {
-    if (is_heap(store)) {
+INLINE void remove_at(State x, const Stores& stores, int store, Mask where, Real position) {
+    const Real start = x[ring_start_row(store)];
+    if (has_claims(store)) {
+        const auto in_one = [store](Ring ring, real, real position, real count) {
+            return withdraw({ring.entries, keys_of(store)}, i64(position), i64(count));
+        };
+        assign(x, ring_start_row(store),
+               stores.in_each_ring(store, where, in_one, start, position, x[pending_row(store)]));
+    } else if (is_heap(store)) {
         const auto drop_top = [](Ring ring, real count) { return ring.drop_top(i64(count)), count; };
         stores.in_each_ring(store, where, drop_top, x[pending_row(store)]);
     } else {
-        assign(x, ring_start_row(store), x[ring_start_row(store)] + indicator(where));
+        assign(x, ring_start_row(store), start + indicator(where));
     }
     const Real count = x[pending_row(store)] - indicator(where),
                first = stores.read(store, x[ring_start_row(store)], 0);
@@ -143,12 +163,8 @@ INLINE void remove_first(State x, const Stores& stores, int store, Mask where) {
 }
 
 template <class State>
-INLINE void remove_at(State x, const Stores& stores, int store, Mask where, Real index) {
-    const auto close_gap = [](Ring ring, real start, real index) {
-        return ring.close_gap(i64(start), i64(index)), start;
-    };
-    stores.in_each_ring(store, where, close_gap, x[ring_start_row(store)], index);
-    remove_first(x, stores, store, where);
+INLINE void remove_first(State x, const Stores& stores, int store, Mask where) {
+    remove_at(x, stores, store, where, x[ring_start_row(store)]);
 }
 
 template <class State>
