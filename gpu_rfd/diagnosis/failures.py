@@ -15,6 +15,7 @@ from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.errors import SimulationError, listing
 from gpu_rfd.expressions.printing import number_text
 from gpu_rfd.lowering.array_formulas import ArrayFormulas
+from gpu_rfd.lowering.following import MOST_STEPS, STEPS, present_values, term_names
 from gpu_rfd.planning.design import NOMINAL
 from gpu_rfd.planning.group import Group
 
@@ -82,6 +83,11 @@ class _FailedRun:
         is_no_count = (self.state < 0) | (self.state >= self.group.count_limit)
         is_invalid = np.isnan(self.state) | (rows.is_count[:, None] & is_no_count)
         row, variant = _largest(is_invalid[block(rows.named)])
+        if network.row_names[row] == STEPS:
+            return self._too_many_steps(variant)
+        for name in network.row_names:
+            if network.row_names[row] in term_names(name):
+                return self._bad_rule(name, "infinite or undefined", variant)
         events = [event.source.name for event in network.events if row in dict(event.assignments)]
         message = (
             f"An event ({listing(events)}) set {network.row_names[row]!r} to {self.state[row, variant]:g} "
@@ -128,11 +134,22 @@ class _FailedRun:
     def bad_rule(self) -> str:
         rates = self._rates_of_rules()
         k, variant = _largest(~np.isfinite(rates))
-        row = self.network.rows.variables[k]
+        name = self.network.row_names[self.network.rows.variables[k]]
+        message = self._bad_rule(name, str(rates[k, variant, 0]).replace("nan", "NaN"), variant)
+        return f"{message} If tau= is given, try a shorter one or none."
+
+    def _bad_rule(self, name: str, value: str, variant: int) -> str:
         return (
-            f"The rate rule for {self.network.row_names[row]!r} is {str(rates[k, variant, 0]).replace('nan', 'NaN')} "
-            f"{self._when(variant)}, in the state {self._state_text(variant, [row])}. Correct it. If it grows without "
-            "bound, stop earlier, and if tau= is given, try a shorter one or none."
+            f"The rate rule for {name!r} is {value} {self._when(variant)}, in the state "
+            f"{self._state_text(variant, [self.network.row_of[name]])}. Correct it. If it grows without bound, stop "
+            "earlier."
+        )
+
+    def _too_many_steps(self, variant: int) -> str:
+        return (
+            f"The rate rules have taken {MOST_STEPS:,} steps {self._when(variant)}, in the state "
+            f"{self._state_text(variant, [])}. One of them is stiff, or switches back and forth at a threshold. "
+            "Replace the fastest by its equilibrium, make the switch gradual, or stop earlier."
         )
 
     def stiffness(self) -> str:
@@ -203,7 +220,9 @@ class _FailedRun:
         names = self.network.row_names
         rows = list(dict.fromkeys([*first_rows, *self.network.rows.named]))
         rows = [row for row in rows if names[row] not in self.network.own_starts]
-        shown = [f"{names[row]} = {number_text(self.state[row, variant])}" for row in rows[:_MOST_SHOWN]]
+        values = dict(zip(names, self.state[block(self.network.rows.named), variant], strict=True))
+        values |= {name: value for name, value in present_values(values, self.time).items() if np.isfinite(value)}
+        shown = [f"{names[row]} = {number_text(values[names[row]])}" for row in rows[:_MOST_SHOWN]]
         if len(rows) > _MOST_SHOWN:
             shown.append("…")
         return ", ".join(shown) or "(empty)"

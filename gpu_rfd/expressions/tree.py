@@ -209,6 +209,12 @@ def walk(roots: Iterable[Expression], done: Container[Expression] = ()) -> Itera
                 yield parents.pop()
 
 
+def outermost(roots: Sequence[Expression], among: Container[Expression]) -> list[Expression]:
+    """Return those of some nodes that the roots reach without passing through another of them."""
+    reached = [*roots, *(arg for node in walk(roots, done=among) for arg in node.args)]
+    return [node for node in dict.fromkeys(reached) if node in among]
+
+
 def fold(
     roots: Sequence[Expression], visit: Callable[[Expression, list[T]], T], memo: dict[Expression, T] | None = None
 ) -> list[T]:

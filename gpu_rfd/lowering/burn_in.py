@@ -1,5 +1,6 @@
 """An event that is meant for the start of an experiment waits for the end of the burn-in."""
 
+import math
 from collections.abc import Sequence
 
 from gpu_rfd.expressions.tree import ONE, TIME, ZERO, Expression, apply, names_in, number, substitute, symbol
@@ -7,6 +8,7 @@ from gpu_rfd.model import Event, Model
 from gpu_rfd.model.event import EndOfBurnIn
 
 _HAS_BEGUN = "`has begun`"  # which no formula can name
+CLOCK = apply("min", TIME, math.inf)  # Written so, the time is not held at 0 during a burn-in
 _JUST_BEFORE_0 = number(-1e-30)
 # The search for a trigger's time halves a span until it is one rounding wide, which at 0 itself takes 1,000 steps.
 BURN_IN_ENDS = apply("less_equal", _JUST_BEFORE_0, TIME)

@@ -5,7 +5,7 @@ one element of the coefficients "c", so the host computes it once, and a new val
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -25,9 +25,11 @@ from gpu_rfd.expressions.tree import (
     symbol,
     uses_time,
 )
-from gpu_rfd.lowering.burn_in import BURN_IN_ENDS
+from gpu_rfd.lowering.burn_in import BURN_IN_ENDS, CLOCK
 from gpu_rfd.lowering.crossings import with_crossings
+from gpu_rfd.lowering.following import in_rows, polynomials
 from gpu_rfd.lowering.lookup import with_lookups
+from gpu_rfd.lowering.near_zero import forgiving_law, forgiving_roots
 from gpu_rfd.lowering.network import TRIAL_UNIFORM, WINDOW, BoundedLaw, IndexedEvent, count_intervals
 from gpu_rfd.lowering.tidying import Tidier, is_multiplied_power, with_plain_geometrics, with_square_roots
 from gpu_rfd.lowering.trackers import EVENT_MARK
@@ -37,6 +39,8 @@ from gpu_rfd.model.laws import constancy
 from gpu_rfd.model.scope import at_start
 
 _OF_TRIAL = chance("trial")
+
+Forgiving = Callable[[Model, Expression], Expression]
 
 
 def draw_counter_name(trigger_row: int) -> str:
@@ -61,6 +65,8 @@ class Indexer:
     ) -> None:
         self.model, self.rows, self.row_of, self.any_sign = model, rows, row_of, any_sign
         self._held = {clock: apply("max", clock, 0) for clock in (TIME, *WINDOW) if holds_time}
+        self._held |= {substitute([CLOCK], {TIME: clock})[0]: clock for clock in self._held}
+        self._polynomials = {} if rows.variables else polynomials(model.rate_rules)
         self.is_constant = constancy(row_of)
         self.coefficients = {ZERO: 0}
         self.not_negative_coefficients: set[int] = set()
@@ -73,12 +79,14 @@ class Indexer:
 
     def formula(self, formula: Expression) -> Expression:
         """Return a resolved formula, in elements of "x" and "c"."""
-        return self._with_held_time(self._indexed(formula, is_law=False))[0]
+        return self._with_held_time(self._indexed(formula))[0]
 
     def _with_held_time(self, *formulas: Expression) -> list[Expression]:
         return substitute(formulas, self._held) if self._held else list(formulas)
 
-    def _indexed(self, formula: Expression, is_law: bool) -> Expression:
+    def _indexed(self, formula: Expression, forgiving: Forgiving | None = None) -> Expression:
+        """Only a law or a rate rule comes with a way of `forgiving` the error of continuous variables."""
+        is_law = forgiving is not None
         if self.is_constant(formula):
             return self._hoisted(formula, is_law)
 
@@ -97,12 +105,15 @@ class Indexer:
             return apply(node.op, *operands)
 
         formula = with_square_roots(with_lookups(with_plain_geometrics(formula)))
-        if is_law:
+        if forgiving:
             formula = self._tidier.tidy(formula)
+            formula = forgiving(self.model, formula) if self.model.rate_rules else formula
+        if self._polynomials:
+            [formula] = in_rows(self.model.rate_rules, substitute([formula], self._polynomials))
         return fold([formula], visit)[0]
 
-    def law(self, law: Expression) -> BoundedLaw:
-        propensity = self._indexed(law, is_law=True)
+    def law(self, law: Expression, is_rule: bool = False) -> BoundedLaw:
+        propensity = self._indexed(law, forgiving_roots if is_rule else forgiving_law)
         [(floor, highest)] = enclose([propensity], {TIME: WINDOW}, self._is_not_negative)
         is_valid = apply("less_equal", 0, highest)
         if propensity in never_negative([propensity], self._is_not_negative):

@@ -1,17 +1,19 @@
 """From a model to its network: the state gets its rows, and mass action becomes tables."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cpu_reference.rows import StateRows
 from gpu_rfd.arrays import Flags, Floats, Indices
-from gpu_rfd.expressions.tree import ZERO, Expression, apply, chances_in, symbol
+from gpu_rfd.expressions.tree import ONE, ZERO, Expression, apply, chances_in, symbol
 from gpu_rfd.lowering.burn_in import burn_in_values
 from gpu_rfd.lowering.effects import awaited_by, bursts_of, contested_species, delays_of
+from gpu_rfd.lowering.following import following, restarting
 from gpu_rfd.lowering.indexing import Indexer, draw_counter_name
+from gpu_rfd.lowering.near_zero import largest_tracker
 from gpu_rfd.lowering.network import SMALL, BoundedLaw, Burst, Network, Ragged, Tracker, indices_read
 from gpu_rfd.lowering.sums import largest_sums
 from gpu_rfd.lowering.trackers import Counters, Trackers, Tracking
@@ -46,8 +48,15 @@ def lower(
 
     A burn-in needs `holds_time`.
     """
-    trackers, resolved_events = tracking.trackers, events_of(model, tracking, holds_time)
-    rows, row_names, draw_counters = _state_rows(model, tracking, resolved_events)
+    resolved_events = events_of(model, tracking, holds_time)
+    own_values = watching_values(tracking) | burn_in_values(resolved_events)
+    if tracking.follows_rules:
+        values, steps = following(model, symbol(GOES_ON) if GOES_ON in own_values else ONE)
+        resolved_events, own_values = [*(restarting(model, e) for e in resolved_events), *steps], own_values | values
+    else:
+        tracking = tracking._replace(trackers=(*tracking.trackers, *map(largest_tracker, model.rate_rules)))
+    trackers = tracking.trackers
+    rows, row_names, draw_counters = _state_rows(model, tracking, resolved_events, own_values)
     row_of = {
         **dict(zip(row_names, rows.named, strict=True)),
         **dict(zip(draw_counters, rows.draw_counters, strict=True)),
@@ -59,10 +68,10 @@ def lower(
         channels = _by_rarest_reactant(channels, rows)
     events = tuple(indexer.event(event, row) for event, row in zip(resolved_events, rows.triggers, strict=True))
     indexed_trackers = tuple(
-        Tracker(name, row_of[name], *map(indexer.formula, formulas)) for name, *formulas in trackers
+        Tracker._make([name, row_of[name], *map(indexer.formula, formulas), side]) for name, *formulas, side in trackers
     )
     reactions = tuple(channel.reaction for channel in channels)
-    rate_rules = tuple(_rate_rules(model, indexer))
+    rate_rules = () if tracking.follows_rules else tuple(_rate_rules(model, indexer))
     bursts, delays = bursts_of(reactions, indexer), tuple(delays_of(reactions, indexer))
 
     factor_rows, factor_offsets = _padded([channel.factors for channel in channels], rows)
@@ -70,9 +79,7 @@ def lower(
     return Network(
         rows=rows,
         row_names=row_names,
-        own_starts=dict.fromkeys(dict(tracking.counters), 0.0)
-        | watching_values(tracking)
-        | burn_in_values(resolved_events),
+        own_starts=dict.fromkeys(dict(tracking.counters), 0.0) | own_values,
         draw_counters=draw_counters,
         coefficients=tuple(indexer.coefficients),
         not_negative=np.array(sorted(indexer.not_negative_coefficients), np.int32),
@@ -96,20 +103,20 @@ def lower(
 
 
 def _state_rows(
-    model: Model, tracking: Tracking, events: Sequence[Event]
+    model: Model, tracking: Tracking, events: Sequence[Event], own_values: Iterable[str]
 ) -> tuple[StateRows, tuple[str, ...], tuple[str, ...]]:
     """Return the rows, the names of the named ones, and those of the draw counters. What never changes gets no row."""
     moving = model.reacting.union(model.assigned)
     stores = sum(bool(each.delay) for each in model.reactions) + sum(bool(event.delay) for event in events)
     counts = [name for name in model.counted if name in moving] + [name for name, _ in tracking.counters]
-    values = [name for name in model.assigned if name not in model.counted and name not in model.rate_rules]
-    values += watching_values(tracking) | burn_in_values(events)
+    variables = [] if tracking.follows_rules else list(model.rate_rules)
+    values = [*(name for name in model.assigned if name not in model.counted and name not in variables), *own_values]
     drawing_events = [e for e, event in enumerate(events) if chances_in(*event.formulas)]
     contested = contested_species(model)
     claims = sum(name in contested for each in model.reactions for name in awaited_by(model, each))
     rows = StateRows.laid_out(
         counts=len(counts),
-        variables=len(model.rate_rules),
+        variables=len(variables),
         values=len(values),
         triggers=len(events),
         draw_counters=len(drawing_events),
@@ -123,12 +130,12 @@ def _state_rows(
         constants=1,
     )
     draw_counters = tuple(draw_counter_name(rows.triggers[e]) for e in drawing_events)
-    return rows, (*counts, *model.rate_rules, *values), draw_counters
+    return rows, (*counts, *variables, *values), draw_counters
 
 
 def _rate_rules(model: Model, indexer: Indexer) -> Iterator[BoundedLaw]:
     for rate in map(model.rate_of, model.rate_rules):
-        yield indexer.law(apply("if", symbol(GOES_ON), rate, 0) if GOES_ON in indexer.row_of else rate)
+        yield indexer.law(apply("if", symbol(GOES_ON), rate, 0) if GOES_ON in indexer.row_of else rate, is_rule=True)
 
 
 def _channels(model: Model, indexer: Indexer, counters: Counters) -> Iterator[_Channel]:

@@ -75,6 +75,8 @@ class Tracker(NamedTuple):
     update: Expression
     slope: Expression
     elapsed: Expression
+    extreme_of: Expression
+    side: int
 
 
 class Ragged(NamedTuple):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from gpu_rfd.errors import ModelError, RequestError, suggestion
 from gpu_rfd.expressions.parser import as_expression
 from gpu_rfd.expressions.tree import Expression, apply, names_in, substitute, symbol, walk
+from gpu_rfd.lowering.following import in_rows, polynomials
 from gpu_rfd.lowering.trackers import Tracking, check_trackable, tracked, with_counters
 from gpu_rfd.model import Model
 from gpu_rfd.model.draws import refuse_draws
@@ -68,18 +69,32 @@ class Observed(NamedTuple):
     tracking: Tracking
 
     @classmethod
-    def of(cls, model: Model, labels: Sequence[str], has_burn_in: bool = False, may_draw: bool = True) -> "Observed":
-        return cls._cached(id(model), model, tuple(labels), has_burn_in, may_draw)
+    def of(
+        cls,
+        model: Model,
+        labels: Sequence[str],
+        has_burn_in: bool = False,
+        may_draw: bool = True,
+        follows_rules: bool = False,
+    ) -> "Observed":
+        return cls._cached(id(model), model, tuple(labels), has_burn_in, may_draw, follows_rules)
 
     @classmethod
     @functools.lru_cache(maxsize=8)  # as every pilot asks again. Equal models may differ in their titles, hence the id
-    def _cached(cls, _: int, model: Model, labels: tuple[str, ...], has_burn_in: bool, may_draw: bool) -> "Observed":
+    def _cached(
+        cls, _: int, model: Model, labels: tuple[str, ...], has_burn_in: bool, may_draw: bool, follows_rules: bool
+    ) -> "Observed":
         if not labels:
             raise RequestError("The model has nothing to observe. Add a species, or give observables=.")
         formulas, counters = with_counters([resolve_observable(model, label, may_draw) for label in labels])
-        is_constant = constancy({*model.counted, *model.assigned, *dict(counters)})
+        in_polynomials = names_in(*polynomials(model.rate_rules).values())
+        is_constant = constancy({*model.counted, *model.assigned, *dict(counters), *in_polynomials})
         restarted = frozenset(dict(counters) if has_burn_in else ())
-        at_outputs, tracking = tracked(formulas, is_constant, restarted)
-        for label, formula in zip(labels, formulas, strict=True) if tracking.trackers else ():
+        in_time = substitute(formulas, polynomials(model.rate_rules)) if follows_rules else formulas
+        at_outputs, tracking = tracked(in_time, is_constant, restarted)
+        for label, formula in zip(labels, in_time, strict=True) if tracking.trackers else ():
             check_trackable(formula, is_constant, restarted, f"the observable {label!r}")
-        return cls(list(labels), formulas, at_outputs, tracking._replace(counters=counters))
+        at_outputs = in_rows(model.rate_rules, at_outputs) if follows_rules else at_outputs
+        return cls(
+            list(labels), formulas, at_outputs, tracking._replace(counters=counters, follows_rules=follows_rules)
+        )

@@ -6,7 +6,7 @@ after every change of the state. Evaluating them more often changes nothing, so 
 
 import math
 from collections.abc import Callable, Collection, Container, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpu_rfd.errors import RequestError
 from gpu_rfd.expressions.operators import OF_PATHS
@@ -35,6 +35,9 @@ class Tracked(NamedTuple):
     # If it is the intercept of an integral: the tracker that is its slope, and the time that this multiplies.
     slope: Expression = ZERO
     elapsed: Expression = ZERO
+    # If it is `highest` or `lowest`: of what, and 1 or -1.
+    extreme_of: Expression = ZERO
+    side: int = 0
 
 
 Trackers = tuple[Tracked, ...]
@@ -48,6 +51,7 @@ class Tracking(NamedTuple):
     counters: Counters = ()
     watched: tuple[Expression, ...] = ()  # tests that time alone can turn true, at which the clock must stop
     deciding: tuple[Expression, ...] = ()  # if any: once each has held, the rest of a run changes no observable
+    follows_rules: bool = False  # whether rate rules become polynomials in time, as `following.py` describes
 
 
 EVENT_MARK = "`event mark`"  # a tracker that events and completions raise from 0
@@ -63,16 +67,16 @@ class _Gatherer:
         self.rows: dict[object, Expression] = {}
         self.trackers: list[Tracked] = []
 
-    def _row(self, key: object, update: Callable[[Expression], Expression], *of_integral: Expression) -> Expression:
+    def _row(self, key: object, update: Callable[[Expression], Expression], **fields: Any) -> Expression:
         """Return the name of a tracker. `update` gives its new value from the one that it had before."""
         if key not in self.rows:
             row = self.rows[key] = symbol(f"`tracker {len(self.rows)}`")  # which no formula can name
-            self.trackers.append(Tracked(row.value, update(row), *of_integral))
+            self.trackers.append(Tracked(row.value, update(row), **fields))
         return self.rows[key]
 
-    def extreme(self, op: str, f: Expression) -> Expression:
+    def extreme(self, op: str, f: Expression, **fields: Any) -> Expression:
         """What an event replaces at time 0 was never the state."""
-        return self._row((op, f), lambda before: apply("if", TIME, apply(op, before, f), f))
+        return self._row((op, f), lambda before: apply("if", TIME, apply(op, before, f), f), **fields)
 
     def integral(self, f: Expression, elapsed: Expression) -> Expression:
         """It is a line in time while f stays as it is. A jump in f changes the slope, and the intercept makes up."""
@@ -81,7 +85,7 @@ class _Gatherer:
         def update(before: Expression) -> Expression:
             return apply("if", elapsed, before + (slope - f) * elapsed, 0)
 
-        return self._row(("intercept", f, elapsed), update, slope, elapsed) + slope * elapsed
+        return self._row(("intercept", f, elapsed), update, slope=slope, elapsed=elapsed) + slope * elapsed
 
     def visit(self, node: Expression, args: list[Expression]) -> Expression:
         match node.op:
@@ -91,9 +95,9 @@ class _Gatherer:
                 elapsed = TIME if args[1] is ZERO else apply("max", TIME - apply("max", args[1], 0), 0)
                 return apply("if", elapsed, self.integral(args[0], elapsed) / elapsed, args[0])
             case "lowest":
-                return self.extreme("min", args[0])
+                return self.extreme("min", args[0], extreme_of=args[0], side=-1)
             case "highest":
-                return self.extreme("max", args[0])
+                return self.extreme("max", args[0], extreme_of=args[0], side=1)
             case "reached":
                 return self.extreme("max", with_crossings(args[0]))
             case "first_time":
@@ -167,7 +171,8 @@ def check_trackable(
         if node.op not in _OF_TESTS and uses_time(node.args[0]):
             raise RequestError(
                 f"In {what}, {node.op}(...) holds a formula in time, and only what is constant between jumps can be "
-                "followed exactly. To start later, use average(f, since), or a parameter that an event sets."
+                "followed exactly. To start later, use average(f, since), or a parameter that an event sets. For a "
+                'continuous variable, use method="leap".'
             )
 
 

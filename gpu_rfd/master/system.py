@@ -70,7 +70,7 @@ class System:
         if not self.labels:
             raise RequestError("The model has nothing to observe. Add a species, or give observables=.")
         if model.rate_rules:
-            _refuse(f"the rate rule for {listing(model.rate_rules)}", 'Use method="leap".')
+            _refuse(f"the rate rule for {listing(model.rate_rules)}", 'Use method="rfd" or "leap".')
         for what in model.delays.values():
             _refuse(what, 'Use method="rfd", or write the delay as a chain of reactions.')
         for event in (event for event in model.events if not isinstance(event, EndOfBurnIn)):

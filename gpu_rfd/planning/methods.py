@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from gpu_rfd.errors import RequestError, listing
+from gpu_rfd.errors import RequestError
 from gpu_rfd.expressions.tree import Expression
 from gpu_rfd.lowering.network import SMALL, Network
 from gpu_rfd.lowering.trackers import Tracking
@@ -32,16 +32,12 @@ class Method(abc.ABC):
     """Unless a subclass says otherwise, a method is exact and takes tight bounds."""
 
     name: ClassVar[str]
+    is_exact: ClassVar[bool] = True
     is_coupled: ClassVar[bool] = True  # whether variants that start alike stay correlated
     suits_controls: ClassVar[bool] = False  # whether it gets control variates unasked
 
-    def check(self, model: Model) -> None:
+    def check(self, model: Model) -> None:  # noqa: B027, as an exact method takes any
         """Refuse a model that this method cannot simulate."""
-        if model.rate_rules:
-            remedy = 'Use method="leap" (--method leap), which integrates rate rules beside the reactions.'
-            if model.rate_rules.keys() & model.species.keys():
-                remedy += " To make births and deaths of those on species, load the model with a system_size."
-            raise RequestError(f"No exact method can follow the rate rule for {listing(model.rate_rules)}. {remedy}")
 
     def stepper(self, network: Network, design: Design) -> tuple[Stepper, Layout]:
         return _with_its_layout(TightBounds(), network)
@@ -135,6 +131,7 @@ class Leaping(Method):
     """
 
     name = "leap"
+    is_exact = False
     suits_controls = True
     tau: float | None = None
     accuracy: float = 0.05

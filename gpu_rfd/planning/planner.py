@@ -37,7 +37,8 @@ def make_plan(experiment: Experiment, design: Design) -> Plan:
     if points or model.scope.random or lower(model).draws:
         starts = [Starts(model, group, key, points) for group, key in zip(members, keys, strict=True)]
     values = _typical_values(model, variants, starts if points else ())
-    observed = Observed.of(model, experiment.labels, experiment.burn_in > 0, experiment.may_draw)
+    follows_rules = method.is_exact and bool(model.rate_rules)
+    observed = Observed.of(model, experiment.labels, experiment.burn_in > 0, experiment.may_draw, follows_rules)
     network = _signed_network(model, _tracking(experiment, observed), values, starts, experiment.burn_in > 0)
     observables = Observables(experiment, observed, network, values)
 

@@ -17,11 +17,11 @@ ODES = {  # text, what the notice says, what is refused without a size, and X at
     "a negative rate": ("J: X => 2 X; r*X; X = 1; r = -1", "'J' is negative", "rate r .* is -1", np.exp(-1)),
     "a law that is a net rate": ("J: => X; 1.5 - X; X = 3", "'J' is a net rate", "'J' is -", 1.5 + 1.5 / np.e),
     "fractions": ("J: 0.25 A => 1.5 X; 4*A; A = 1", "of 'J' are rounded", "stoichiometry 0.25", 6 - 6 / np.e),
-    "a rate rule": ("species X = 1; X' = 3 - 2*X", "rule for 'X'", "rate rule for 'X'", 1.5 - 0.5 * np.exp(-2)),
+    "a rate rule": ("species X = 1; X' = 3 - 2*X", "rule for 'X'", None, 1.5 - 0.5 * np.exp(-2)),
     "a rate rule on a concentration": (
         "compartment c = 2; species $X in c = 1; X' = -X*k; k = 1",
         "rule for 'X'",
-        "rate rule for 'X'",
+        None,
         2 / np.e,
     ),
 }
@@ -34,6 +34,9 @@ def test_the_means_follow_the_ode_and_one_notice_says_how(name):
         model = rfd.from_antimony(text, system_size=SIZE)
     assert len(caught) == 1 and noticed in str(model)
     assert_mean(rfd.simulate(model, [1], observables="X", runs=200, seed=1), SIZE * exact)
+    if refused is None:
+        assert abs(rfd.simulate(rfd.from_antimony(text), [1], observables="X", runs=2).expectation - exact) < 1e-7
+        return
     with pytest.raises(rfd.RfdError, match=f"(?s){refused}.*system_size"):
         rfd.simulate(rfd.from_antimony(text), [5], seed=1)
 
@@ -102,14 +105,6 @@ def test_their_rate_and_their_start_have_sensitivities():
         result.sensitivity.sel(parameter=["c.initial", "r"]), [4, 3.5], result.stderr.sel(parameter=["c.initial", "r"])
     )
     assert rfd.simulate(model.replace(parameters={"c": 5}), [2], observables="c", runs=2).expectation == 9
-
-
-@pytest.mark.parametrize("rate", ["X", "c^2", "1 - c", "time", "sin(time)*c", "d"])
-@pytest.mark.parametrize("method", ["rfd", "cfd", "crn", "independent"])
-def test_exact_methods_refuse_other_rate_rules_by_name(rate, method):
-    model = rfd.from_antimony(f"=> X; abs(c); c = 1; c' = {rate}; d = 0; d' = 1", system_size=10)
-    with pytest.raises(rfd.RequestError, match="the rate rule for 'c'.*method=\"leap\""):
-        rfd.simulate(model, [1], method=method)
 
 
 @pytest.mark.parametrize("size", [None, 1])
