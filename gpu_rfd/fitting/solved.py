@@ -25,7 +25,7 @@ from gpu_rfd.master.solver import Solver
 from gpu_rfd.master.system import System
 from gpu_rfd.model.scope import Values
 from gpu_rfd.options import Options
-from gpu_rfd.planning.experiment import variant_values, with_before
+from gpu_rfd.planning.experiment import as_simulated, variant_values
 from gpu_rfd.steady.solved import doubt_about
 
 # The efforts. Only the last finds the curvature from second differences.
@@ -51,7 +51,7 @@ class SolvedObjective(MeasuredObjective):
 
     def __init__(self, problem: Problem, options: Options, most_numbers: float = limits.MASTER_NUMBERS) -> None:
         super().__init__(problem, options)
-        data, self.model = problem.data, with_before(problem.model, options)
+        data, self.model = problem.data, as_simulated(problem.model, options)
         system = System.of(self.model, problem.formulas, frozenset(data.conditions))
         self.watch = CountingWatch(options, "solutions")
         self.solver = Solver(system, data.times, options.burn_in, most_numbers, self.watch.tick)

@@ -18,6 +18,7 @@ class Origin(NamedTuple):
     former: Any = None  # the model with numbers for its stoichiometries, as checkpoints up to format 2 had it
     system_size: float | None = None  # if that was a number, or was chosen
     molecules_per_unit: Mapping[str, Expression] = FrozenMapping({})  # of each amount that the file has in other units
+    clocks: Mapping[str, Expression] = FrozenMapping({})  # the rate rules that were solved as formulas in time
 
     def call(self, name: str, args: Sequence[Expression]) -> Expression:
         """Build a call in a formula that is given later. The file's own function hides a built-in one."""

@@ -12,6 +12,7 @@ from gpu_rfd.errors import ModelError, RequestError, RfdWarning, VariantError
 from gpu_rfd.model import Model
 from gpu_rfd.model.before import with_values_before
 from gpu_rfd.model.initial_completions import with_initial_completions
+from gpu_rfd.model.running_clocks import warn_of_drifting_inputs, with_running_clocks
 from gpu_rfd.model.scope import Values
 from gpu_rfd.options import Options, Precision
 from gpu_rfd.planning.bins import Bins
@@ -27,12 +28,18 @@ class Folding(NamedTuple):
     histograms: Sequence[Sequence[Histogram]] = ()  # those of point p are at p modulo their number
 
 
-def with_before(model: Model, options: Options) -> Model:
-    """Return the model with the values that the options give it for the burn-in."""
+def as_simulated(model: Model, options: Options) -> Model:
+    """Return the model with all that comes before its start written into it: the burn-in, and initial completions."""
+    model = with_initial_completions(model)
+    if options.burn_in > 0:
+        model = with_running_clocks(model)
     try:
-        return with_values_before(with_initial_completions(model), options.before or {})
+        model = with_values_before(model, options.before or {})
     except ModelError as error:
         raise RequestError(f"In before=: {error}") from None
+    if options.burn_in > 0 and model.rate_rules:
+        warn_of_drifting_inputs(model)
+    return model
 
 
 def variant_values(model: Model, variants: Sequence[Mapping[str, float]], labels: Sequence[str]) -> Values:
@@ -69,7 +76,7 @@ class Experiment:
     @classmethod
     def of(cls, model: Model, times: Floats, options: Options, seed: int, points: Points | None = None) -> "Experiment":
         labels, method = list(options.observables or model.default_observables), method_of(options)
-        model = with_before(model, options)
+        model = as_simulated(model, options)
         return cls(model, times, labels, method, seed, options.burn_in, options.precision, options.paths, points)
 
     @property

@@ -23,7 +23,7 @@ from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords, Options
 from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import NOMINAL, Step, Variant
-from gpu_rfd.planning.experiment import variant_values, with_before
+from gpu_rfd.planning.experiment import as_simulated, variant_values
 from gpu_rfd.questions.assembly import describe_model, warn_of_means
 from gpu_rfd.questions.derivatives import Derivatives
 from gpu_rfd.questions.request import check_model
@@ -59,7 +59,7 @@ class Solved:
         self.times, self.options, self.tolerance = checked_times(times), Options.checked(keywords), tolerance
         if self.options.checkpoint is not None or self.options.client is not None:
             raise RequestError('With method="master", only a fit has use for checkpoint= or client=. Leave them out.')
-        self.model = with_before(model, self.options)
+        self.model = as_simulated(model, self.options)
         self.labels = list(self.options.observables or model.default_observables)
         self.watch, self.accuracy = CountingWatch(self.options, "solutions"), _ACCURACY
         if tolerance and tolerance.atol:

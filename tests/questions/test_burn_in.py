@@ -135,3 +135,28 @@ def test_an_event_on_counts_that_ends_at_some_time_fires_in_the_burn_in():
     assert (
         rfd.simulate(model, [0], observables="X <= 3", burn_in=3, runs=16, seed=1, backend="reference").expectation == 1
     )
+
+
+@pytest.mark.parametrize("method", ["rfd", "leap"])
+@pytest.mark.parametrize("rule", ["-D/4", "-D/4 + 1e-12*X"])
+@pytest.mark.filterwarnings("ignore:The rate rule for 'D' runs during the burn-in", "ignore:burn_in=3 is too short")
+@pytest.mark.slow
+@pytest.mark.longest_in("^(jax|emulated|reference)")
+def test_every_rate_rule_runs_during_it(backend, rule, method):
+    if (backend, method) == ("jax", "leap"):
+        pytest.skip("JAX refuses leaps")
+    model = rfd.from_antimony(f"D' = {rule}; D = 10; => X; D; X => ; X")
+    result = rfd.simulate(
+        model, [1], observables=["D", "X"], burn_in=3, runs=64, seed=1, method=method, backend=backend
+    )
+    assert_within(result.expectation, [10 / np.e, 40 / 3 * (np.exp(-1) - np.exp(-4))], result.expectation_stderr + 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:burn_in=10 is too short")
+@pytest.mark.slow
+def test_a_warning_says_how_to_hold_an_input_until_time_0():
+    text = "D' = -D{}; D = 10; => X; D; X => ; X"
+    with pytest.warns(rfd.RfdWarning, match=r"'D' runs during the burn-in.*multiply its rate by \(time > 0\)"):
+        rfd.simulate(rfd.from_antimony(text.format("")), [1], observables="X", burn_in=10, runs=8, seed=1)
+    held = rfd.from_antimony(text.format("*(time > 0)"))
+    assert_mean(rfd.simulate(held, [1], observables="X", burn_in=10, seed=1), 20 / np.e)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from gpu_rfd.expressions.operators import LOGICAL
 from gpu_rfd.expressions.tree import ONE, TIME, ZERO, Expression, apply, fold, names_in, substitute, symbol, uses_time
 from gpu_rfd.model import Event
+from gpu_rfd.model.running_clocks import clock_parts
 
 _STEADY, _PROPORTIONAL, _EITHER, _IN_TIME, _OTHER = "steady", "proportional", "zero", "in time", "other"
 
@@ -41,6 +42,7 @@ class Clocks:
     events: list[Event]
     titles: dict[str, str] = field(default_factory=dict)
     internal: set[str] = field(default_factory=set)
+    rates: dict[str, Expression] = field(default_factory=dict)
 
     def add(self, name: str, rate: Expression, varying: set[str]) -> bool:
         """Return whether the rule, whose names are resolved, has a closed form. `varying` change between events."""
@@ -48,7 +50,8 @@ class Clocks:
         if form in (_IN_TIME, _OTHER):
             return False
         [speed] = substitute([rate], {symbol(name): ONE})
-        start, since, in_force = (f"{name}.{part}" for part in ("initial", "since", "rate"))
+        start, since, in_force, renewing = clock_parts(name)
+        self.rates[name] = rate
         self.parameters[start], self.titles[start] = self.parameters.pop(name), name
         assigned, elapsed = {key for event in self.events for key in event.assignments}, TIME
         if uses_time(speed) or assigned.intersection([name, *names_in(speed)]):
@@ -58,7 +61,7 @@ class Clocks:
             # As an event of its own, this sees the outcome of all others at that instant, whatever their order.
             changes = {start: symbol(name), since: TIME, in_force: speed}
             differs = apply("not", apply("equal", symbol(in_force), speed))
-            self.events.append(Event(differs, changes, values_from_trigger_time=False, name=f"{name}.retimed"))
+            self.events.append(Event(differs, changes, values_from_trigger_time=False, name=renewing))
             speed, elapsed = symbol(in_force), TIME - symbol(since)
         grown = symbol(start) * apply("exp", speed * elapsed)
         self.observables[name] = grown if form == _PROPORTIONAL else symbol(start) + speed * elapsed

@@ -85,6 +85,7 @@ def read_sbml(
             functions=FrozenMapping({spell(key): function for key, function in symbols.math.own_functions().items()}),
             system_size=reading.size_as_number,
             molecules_per_unit=FrozenMapping(symbols.molecules_per_unit()),
+            clocks=FrozenMapping(clocks.rates),
         ),
     )
     if not is_disguised:
