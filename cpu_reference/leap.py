@@ -248,14 +248,16 @@ class Leap:
     def at_midpoint(self, at_start: Rates, is_exact: Flags, t: Floats, span: Floats) -> Rates:
         """Return the rates at the midpoint of the state to which the rates at the start lead.
 
-        They are 0 for the reactions that are exact.
+        They are 0 for the reactions that are exact. In the shortest leaps, rules keep the rates of the start. A
+        variable that stops at a threshold would otherwise never cross it.
         """
         rows, half = self.network.rows, span / 2
         middle = self.x + self.moved(self.network.change, np.where(is_exact, 0, at_start.of_reactions) * half)
         middle[block(rows.counts)] = np.maximum(middle[block(rows.counts)], 0)
         middle[block(rows.variables)] += at_start.of_rules * half
         rates = self.valid(middle, t + half, at_start)
-        return rates._replace(of_reactions=np.where(is_exact, 0, rates.of_reactions))
+        of_rules = np.where(half <= self.shortest, at_start.of_rules, rates.of_rules)
+        return Rates(np.where(is_exact, 0, rates.of_reactions), of_rules)
 
     def valid(self, x: Floats, t: Floats, otherwise: Rates) -> Rates:
         """Return the rates in a state that no run need reach, such as one with half a molecule."""
@@ -273,7 +275,8 @@ class Leap:
         network, x = self.network, self.x
         u = np.array([self.streams.open_uniform() for _ in network.change])[:, None]
         is_smooth = ~network.changes_any(network.whole) & self.is_halved.any()
-        all_firings = poisson_quantile(u, np.where(span > 0, rates.of_reactions * span, 0), is_smooth[:, None, None])
+        before, means = x.copy(), np.where(span > 0, rates.of_reactions * span, 0)
+        all_firings = poisson_quantile(u, means, is_smooth[:, None, None])
         for j in np.flatnonzero(all_firings.any(axis=(1, 2))):
             firings, changes = all_firings[j], list(zip(network.changed[j], network.change[j], strict=True))
             for row, change in changes:
@@ -281,6 +284,10 @@ class Leap:
             for row, change in changes:
                 x[row] += change * firings
         x[block(network.rows.variables)] += np.where(span > 0, rates.of_rules * span, 0)
+        if network.peaks:  # which lie between the two ends
+            for_peaks = self.streams.open_uniform()
+            for row, peak in network.peaks:
+                x[row] = peak(x, before, means, for_peaks)
 
     def finish(self) -> Outcome:
         """Go on until every run has passed the last output time."""

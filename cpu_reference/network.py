@@ -127,6 +127,9 @@ class Network:
     unread: Sequence[int] = ()  # counts that nothing consumes, and that no propensity or rate rule reads
     watched: Sequence[int] = ()  # rows that triggers read
     whole: Sequence[int] = ()  # counts of which some formula can take no fraction
+    # Rows that hold an extreme of the path. From the states after and before a leap, the mean firings in it and a
+    # uniform, to their new values.
+    peaks: Sequence[tuple[int, Callable[[Floats, Floats, Floats, Floats], Floats]]] = ()
 
     @functools.cached_property
     def rows(self) -> StateRows:

@@ -1,7 +1,7 @@
 """`cpu_reference` as a back end."""
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Records, Status
 from gpu_rfd.expressions.tree import Expression
 from gpu_rfd.lowering.array_formulas import ArrayFormulas
 from gpu_rfd.lowering.network import BoundedLaw, Burst, Delay, IndexedEvent
+from gpu_rfd.lowering.peaks import peaks_of
 from gpu_rfd.planning.group import Group
 from gpu_rfd.planning.steppers import Leaps, SelfSizingIntervals
 
@@ -66,6 +67,9 @@ def reference_network(group: Group, runs: range) -> cpu_reference.Network:
 
         return cpu_reference.RateRule(function(rule.propensity), bounds)
 
+    def reference_peak(value: Expression) -> Callable[[Floats, Floats, Floats, Floats], Floats]:
+        return lambda x, before, means, u: formulas.values([value], x, lower=before, means=means, u=[u])[0]
+
     return cpu_reference.Network(
         initial=initial,
         counts=len(network.rows.counts),
@@ -94,6 +98,7 @@ def reference_network(group: Group, runs: range) -> cpu_reference.Network:
         unread=network.unread_counts,
         watched=np.flatnonzero(network.is_watched).tolist(),
         whole=network.whole_counts,
+        peaks=[(row, reference_peak(value)) for row, value in peaks_of(network)] if is_leaping else (),
     )
 
 

@@ -62,6 +62,19 @@ def _fed_culture() -> Model:
     )
 
 
+def _infected_cells() -> Model:
+    """Return a model with a continuous variable, in which completions lose molecules that they wait for."""
+    return Model(
+        species={"X": 6, "Y": 0},
+        parameters={"load": 9, "g": 1},
+        reactions=[
+            Reaction("-> 2 X", rate="load", delay="uniform(0, 2)", then="2 X -> 2 Y", initial_delay=1),
+            Reaction("X ->", rate="g"),
+        ],
+        rate_rules={"load": "Y - load"},
+    )
+
+
 def _ring() -> Model:
     return ring(40)
 
@@ -86,9 +99,10 @@ CASES = {
     "Lazy bounds with rate laws, time and events": Case(pulsed_enzyme, 2, _OF_THE_PATH | _LAZY),
     "Tight bounds with bursts and delays": Case(bursting_gene, 3, _TIGHT),
     "Lazy bounds with bursts and delays": Case(bursting_gene, 3, _LAZY),
+    "Cancelled completions, and a rate rule": Case(_infected_cells, 1.5, {"parameters": ["g"], "observables": "Y"}),
     "Tight bounds in single precision": Case(rho_gtpase, 4e-5, _TIGHT | _SINGLE),
     "Lazy bounds in single precision": Case(rho_gtpase, 4e-5, _LAZY | _SINGLE),
-    "Leaps": Case(_fed_culture, 1.2, {"method": "leap"}),
+    "Leaps": Case(_fed_culture, 1.2, {"method": "leap", "observables": ["X", "Y", "food", "highest(X)"]}),
     "Control variates, carried forward": Case(gene_expression, 10, _CONTROLS),
     "Control variates, solved backward": Case(_ring, 0.3, _FEW_OF_MANY | _CONTROLS),
     "A sweep with random values": Case(_dividing_cells, 2, _THREE_POINTS, sweep),

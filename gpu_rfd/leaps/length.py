@@ -85,6 +85,9 @@ class Length(Unbiased):
             ]
             if names := [name_text(name) for name in names_in(*steps) if name in moving]:
                 self._stepped[index] = names
+        formulas = [resolve_observable(model, label) for label in experiment.labels]
+        # An extreme goes with the spread, whose bias is of the first order in the accuracy.
+        self._order = 1 if any(node.op in ("highest", "lowest") for node in walk(formulas)) else 2
         if goal.is_binned:
             self._stepped = {0: experiment.labels}
         # The bias of a step function is too noisy to measure, so what it reads is observed too.
@@ -94,7 +97,7 @@ class Length(Unbiased):
 
     def at_first(self, experiment: Experiment) -> Experiment:
         accuracy, rtol = first_accuracy(self.goal.runs), self.goal.rtol
-        if self._stepped:  # a probability depends on the variance
+        if self._stepped or self._order < 2:  # a probability too depends on the variance
             accuracy = min(accuracy / 2, rtol or 1)
         if rtol:
             accuracy = min(accuracy, math.sqrt(rtol / 5 / _USUAL_BIAS))
@@ -115,7 +118,8 @@ class Length(Unbiased):
 
     def measured(self, experiment: Experiment, design: Design, runs: int) -> Measured:
         for rounds_left in reversed(range(_ROUNDS)):
-            leaps, twins = _leaps_of(experiment), measure(self.engine, experiment, design, runs, self._labels)
+            leaps = _leaps_of(experiment)
+            twins = measure(self.engine, experiment, design, runs, self._labels, self._order)
             # On a grid, so that the last bits of a sum cannot change the choice.
             shortening = 2 ** (math.ceil(math.log2(max(self._excess(twins), 1))) / 2)
             shortening = min(shortening, leaps.accuracy / _FINEST, 2 ** round(math.log2(_room(twins))))
@@ -170,7 +174,7 @@ class Length(Unbiased):
         gaps = of_all.of(self._asked)
         possible = np.nan_to_num(np.maximum(np.abs(gaps.bias), gaps.bias_stderr))
         leaps = _leaps_of(experiment)
-        usual = math.inf if leaps.tau else _USUAL_BIAS * leaps.accuracy**2 * gaps.size
+        usual = math.inf if leaps.tau or self._order < 2 else _USUAL_BIAS * leaps.accuracy**2 * gaps.size
         rounding = _ROUNDING * gaps.size * bool(experiment.model.rate_rules)
         return Bias(
             value=gaps.bias,

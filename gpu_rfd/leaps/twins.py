@@ -21,7 +21,6 @@ from gpu_rfd.steps.rule import standard_errors
 
 _STREAM = 2**32 + 1  # beyond those of the steps' pilots and of the control variates
 _FEWEST_RUNS, _USUAL_RUNS = 8, 32
-_BIAS_PER_GAP = 4 / 3  # since halving a leap leaves a quarter of its bias
 _ROUNDING = 1e-11  # of a value; a smaller gap is none
 
 
@@ -56,28 +55,34 @@ class Twins(NamedTuple):
     trials: float  # of an average run
 
 
-def twin_runs(runs: int, is_given: bool) -> int:
+def twin_runs(runs: int, are_alone: bool) -> int:
     """Return how many twin runs serve a main ensemble of so many.
 
-    Nothing else vouches for a length that the user gives, so it gets more.
+    There are more if they `are_alone` in vouching for the length, as when the user gives it.
     """
-    return max(_FEWEST_RUNS, min(runs // 4, _USUAL_RUNS), math.ceil(runs / (4 if is_given else 512)))
+    return max(_FEWEST_RUNS, min(runs // 4, _USUAL_RUNS), math.ceil(runs / (4 if are_alone else 512)))
 
 
 @np.errstate(all="ignore")
-def measure(engine: Engine, experiment: Experiment, design: Design, runs: int, labels: list[str]) -> Twins:
-    """Measure the bias that a main ensemble of so many runs will have in some observables."""
+def measure(
+    engine: Engine, experiment: Experiment, design: Design, runs: int, labels: list[str], order: int = 2
+) -> Twins:
+    """Measure the bias that a main ensemble of so many runs will have in some observables.
+
+    It goes as a power of the leaps' length, which is its `order`.
+    """
     method = LeapingWithTwins(**vars(experiment.method))
     plan = make_plan(dataclasses.replace(experiment.as_pilot(_STREAM), labels=labels, method=method), design)
-    few = twin_runs(runs, bool(method.tau))
+    few = twin_runs(runs, are_alone=bool(method.tau) or order < 2)
+    bias_per_gap = 1 / (1 - 2.0**-order)  # since halving a leap leaves that share of its bias
     summaries = engine.evaluate(plan, few, Purpose("to measure the bias of the leaps", serves=None))
     summary, count = summaries.summary, len(design.contrasts)
 
     def gaps(gap: Floats, gap_stderr: Floats, value: Floats, stderr: Floats) -> Gaps:
-        bias_stderr = _BIAS_PER_GAP * gap_stderr
+        bias_stderr = bias_per_gap * gap_stderr
         # Four standard errors, because a large table has many chances to show a bias that is not there.
         evident = np.fmax(standard_errors(4, few) * bias_stderr, _ROUNDING * np.abs(value))
-        return Gaps(_BIAS_PER_GAP * gap, bias_stderr, evident, value, stderr * math.sqrt(few / runs))
+        return Gaps(bias_per_gap * gap, bias_stderr, evident, value, stderr * math.sqrt(few / runs))
 
     def of_contrasts(values: Floats, stderr: Floats) -> Gaps:
         return gaps(values[..., count + 1 :], stderr[..., count + 1 :], values[..., :count], stderr[..., :count])

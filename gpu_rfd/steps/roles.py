@@ -10,6 +10,7 @@ from gpu_rfd.lowering.observed import resolve_observable
 from gpu_rfd.model import Model
 
 _NOT_SMOOTH = (*LOGICAL, *DISTRIBUTIONS, "min", "max", "abs", "floor", "ceil", "average")
+_CORNERS = ("highest", "lowest", "min", "max", "abs")
 _ARITHMETIC = ("add", "multiply", "divide", "negative", "if", "piecewise", "min", "max")
 
 
@@ -27,6 +28,9 @@ class Roles:
             names_in(*in_events, *model.delays, *(node for node in walk(formulas) if node.op in _NOT_SMOOTH))
         )
 
+        # Where counts are large, their noise hardly rounds such a corner off, whichever parameter moves them.
+        self._observes_a_corner = any(node.op in _CORNERS for node in walk(observed))
+
         uses_time: dict[Expression, bool] = {}
         fold([*laws, *in_events], lambda node, args: node is TIME or any(args), uses_time)
         functions_of_time = [node for node, is_timed in uses_time.items() if is_timed and node.op not in _ARITHMETIC]
@@ -35,7 +39,7 @@ class Roles:
 
     def may_kink(self, name: str) -> bool:
         """A mean is a smooth function of a parameter that enters only smooth formulas."""
-        return not self._in_corners.isdisjoint(self.scope.dependents(name))
+        return self._observes_a_corner or not self._in_corners.isdisjoint(self.scope.dependents(name))
 
     def sets_a_time(self, name: str) -> bool:
         """Say whether it stands beside `time` inside a function or a test, as a period, a phase or an onset does."""

@@ -23,13 +23,16 @@ struct LeapDraws {
 
     INLINE void start_from(Stream<Real, Word> stream) { present = stream; }
     INLINE Stream<Real, Word> stream() const { return present; }
+    INLINE Real open_uniform() { return present.one_to_two(present.next()) - real(1 - 0x1p-53); }
 
     // Also leaves in the scratch a uniform for each reaction, in each part of the leap.
     INLINE Draw<Real> of_trial(Scratch& scratch, int parts) {
         Word words[TRIAL_WORDS];
         UNROLL for (Word& each : words) each = present.next();
-        NO_UNROLL for (int part = 0; part < parts; ++part) EACH(j, REACTIONS) scratch.uniforms[part][j] =
-            present.one_to_two(present.next()) - real(1 - 0x1p-53);
+        NO_UNROLL for (int part = 0; part < parts; ++part) {
+            EACH(j, REACTIONS) scratch.uniforms[part][j] = open_uniform();
+            if constexpr (PEAKS > 0) scratch.for_peaks[part] = open_uniform();
+        }
         return present.draw_from(words);
     }
 };
@@ -77,7 +80,7 @@ INLINE Real end_of_leap(Variants variants, Pace pace, Real next_output, Mask run
 
 // All of a trial that follows the judgement.
 INLINE void move_on(const Job& job, Variants variants, Scratch& scratch, LeapDraws& draws, Pace& pace, Real end,
-                    Mask is_taken, Mask has_leaping, Real& failure) {
+                    real shortest, Mask is_taken, Mask has_leaping, Real& failure) {
     const int parts = job.halved > 0 ? 2 : 1;
     const Draw<Real> drawn = draws.of_trial(scratch, parts);
     Real total = {};
@@ -92,7 +95,7 @@ INLINE void move_on(const Job& job, Variants variants, Scratch& scratch, LeapDra
             scratch.normals[part][j] = Normal::of(scratch.uniforms[part][j]);
         for (Variant& variant : variants) {
             if (VARIABLES == 0 && !any_here(variant.leaps)) continue;
-            leap(variant, scratch, now, span, parts, variants.end() - &variant <= job.halved);
+            leap(variant, scratch, now, span, shortest, parts, variants.end() - &variant <= job.halved);
             if constexpr (TRACKERS > 0) track(variant.x, variant.c, now + span / 2);
         }
     }
@@ -146,7 +149,8 @@ INLINE Stretch take_trials(Slot first, Mask running, LeapDraws& draws) {
         for (Variant& variant : variants) judge(judgement, job, variant, scratch, firings, pace.now, end);
         const Mask is_taken = running & pace.adapt_length(job, duration, judgement, end, firings.most_growth());
         const Real before = pace.now;
-        move_on(job, variants, scratch, draws, pace, end, is_taken, judgement.has_leaping, failure);
+        move_on(job, variants, scratch, draws, pace, end, SHORTEST_LEAP * duration, is_taken, judgement.has_leaping,
+                failure);
         pace.lag = larger(pace.lag + 1 - job.most_leaps * (pace.now - before) / duration, splat(-MOST_LEAD));
         stretch.accepted += indicator(is_taken);
     }

@@ -12,8 +12,9 @@
 #include "shared/rows.hpp"
 #include "shared/stores.hpp"
 
-// Leaves them in `scratch.rates`.
-INLINE void rates_at_midpoint(const Variant& variant, Scratch& scratch, const Rates& at_start, Real now, Real span) {
+// Leaves them in `scratch.rates`. In the `shortest` leaps, rules keep the rates of the start.
+INLINE void rates_at_midpoint(const Variant& variant, Scratch& scratch, const Rates& at_start, Real now, Real span,
+                              real shortest) {
     const Real half = span / 2;
     Real* middle = scratch.middle;
     EACH(row, ROWS) middle[row] = Real{};
@@ -27,6 +28,15 @@ INLINE void rates_at_midpoint(const Variant& variant, Scratch& scratch, const Ra
     EACH(row, ROWS)
     middle[row] = is_count(row) ? larger(variant.x[row] + middle[row], Real{}) : variant.x[row] + middle[row];
     leaping_rates_at(scratch.rates, middle, variant, now + half, at_start);
+    EACH(k, VARIABLES) scratch.rates.of_rules[k] = half <= shortest ? at_start.of_rules[k] : scratch.rates.of_rules[k];
+}
+
+// The extremes of the path lie between the two ends of a leap. `scratch.lower` holds the state before it.
+INLINE void raise_peaks(Variant& variant, Scratch& scratch, int part, Real span) {
+    Real values[PEAKS + 1], *means = scratch.renewed.of_reactions;
+    EACH(j, REACTIONS) means[j] = variant.leaps & (span > 0) ? scratch.rates.of_reactions[j] * span : Real{};
+    all_peaks(values, variant.x, scratch.lower, variant.c, means, scratch.for_peaks[part]);
+    UNROLL for (int k = 0; k < PEAKS; ++k) variant.x[peak_row(k)] = values[k];
 }
 
 INLINE void fire_many(Variant& variant, const Scratch& scratch, int part, Real span, bool is_smooth) {
@@ -46,15 +56,17 @@ INLINE void fire_many(Variant& variant, const Scratch& scratch, int part, Real s
 }
 
 // In two `parts` if any variant is halved.
-INLINE void leap(Variant& variant, Scratch& scratch, Real now, Real span, int parts, bool is_halved) {
+INLINE void leap(Variant& variant, Scratch& scratch, Real now, Real span, real shortest, int parts, bool is_halved) {
     const Real of_part = parts == 1 ? span : span / 2;
-    rates_at_midpoint(variant, scratch, variant.at_start, now, is_halved ? of_part : span);
+    rates_at_midpoint(variant, scratch, variant.at_start, now, is_halved ? of_part : span, shortest);
     for (int part = 0;; ++part) {
+        if constexpr (PEAKS > 0) EACH(row, ROWS) scratch.lower[row] = variant.x[row];
         fire_many(variant, scratch, part, of_part, parts > 1);
+        if constexpr (PEAKS > 0) raise_peaks(variant, scratch, part, of_part);
         if (part + 1 == parts) return;
         if (!is_halved) continue;
         leaping_rates_at(scratch.renewed, variant.x, variant, now + of_part, scratch.rates);
-        rates_at_midpoint(variant, scratch, scratch.renewed, now + of_part, of_part);
+        rates_at_midpoint(variant, scratch, scratch.renewed, now + of_part, of_part, shortest);
     }
 }
 

@@ -10,16 +10,18 @@ from gpu_rfd.arrays import Array
 from gpu_rfd.expressions.tree import element, substitute
 from gpu_rfd.kernels.effects import effect_formulas
 from gpu_rfd.kernels.forms import code_of_forms, forms_of
-from gpu_rfd.kernels.formulas import AT_TIME, IN_WINDOW, array_function, shared_formulas, value_function
+from gpu_rfd.kernels.formulas import AT_TIME, IN_WINDOW, array_function, shared_formulas, table_function, value_function
 from gpu_rfd.kernels.job import NETWORK_TABLES
 from gpu_rfd.kernels.shape import Shape, reference_limits
 from gpu_rfd.lowering.network import Network
+from gpu_rfd.lowering.peaks import peaks_of
 from gpu_rfd.planning import costs
 
 _MOST_UNROLLED = 1000  # operations of a trial in one variant
 _MOST_LOCAL = 1024  # numbers in a thread's local memory, which a GPU sets aside for every thread that it can hold
 _VARIANTS_APART = 12  # between the sizes of that memory, so that a pilot mostly shares the kernel
 _IN_BOX = f"Ends lower, Ends upper, {IN_WINDOW}"
+_AROUND_A_LEAP = "State x, const Real* lower, Coefficients c, const Real* means, Real u"
 
 
 class LeapsShape(Shape):
@@ -48,7 +50,7 @@ class LeapsShape(Shape):
 
     @property
     def scratch_size(self) -> int:
-        return 14 * self.group.network.entries_per_variant
+        return 14 * self.group.network.entries_per_variant + 2
 
     @property
     def workspace(self) -> int:
@@ -73,6 +75,7 @@ class LeapsShape(Shape):
             "ORDER": network.factor_rows.shape[1],
             "CHANGES": network.changed_rows.shape[1],
             "LAWS_DRIFT": network.timed or bool(network.dependents.lengths[network.rows.variables].any()),
+            "PEAKS": len(peaks_of(network)),
             "IS_UNROLLED": self.is_unrolled,
             "LOCAL_VARIANTS": self.local_variants,
             **reference_limits("SCARCE", "FAR_MORE", "FEW_FIRINGS", "DEVIATIONS", "FIRST_LEAP", "SHORTEST_LEAP"),
@@ -86,7 +89,7 @@ class LeapsShape(Shape):
 
 @functools.lru_cache(maxsize=32)
 def _formulas(network: Network) -> str:
-    rules = network.rate_rules
+    rules, peaks = network.rate_rules, peaks_of(network)
     nudged = [
         substitute([rule.propensity], {element("x", row): element("nudged", k)})[0]
         for k, (row, rule) in enumerate(zip(network.rows.variables, rules, strict=True))
@@ -99,6 +102,8 @@ def _formulas(network: Network) -> str:
         value_function("triggers_quiet", _IN_BOX, network.triggers_quiet),
         array_function("all_rules", AT_TIME, [rule.propensity for rule in rules]),
         array_function("all_nudged_rules", f"const Real* nudged, {AT_TIME}", nudged),
+        table_function("peak_row", [row for row, _ in peaks]),
+        array_function("all_peaks", _AROUND_A_LEAP, [value for _, value in peaks]),
         array_function("all_rule_bounds", _IN_BOX, [end for rule in rules for end in rule.bounds]),
     ]
     return "\n".join(parts)

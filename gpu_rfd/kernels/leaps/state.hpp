@@ -33,6 +33,7 @@ struct Scratch {
     Real least[ROWS];             // count in any variant
     Real bounds[REACTIONS];       // of the exact reactions
     Real uniforms[2][REACTIONS];  // for each half of a leap
+    Real for_peaks[2];
     Normal normals[2][REACTIONS];
     Real lower[ROWS], upper[ROWS], turnover[ROWS], reach[ROWS], error[ROWS], middle[ROWS];
     Rates rates, renewed;
