@@ -2,10 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
-
-import numpy as np
 
 from gpu_rfd.ensemble.checkpoint import Notes
 from gpu_rfd.ensemble.engine import Engine
@@ -16,9 +14,10 @@ from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.steps import rule
 from gpu_rfd.steps.aims import Aim
 from gpu_rfd.steps.attempts import Attempts
+from gpu_rfd.steps.cycles import Cycles, cycles_by_name
 from gpu_rfd.steps.ladder import RATIOS, Evidence, Ladder, Readings
 from gpu_rfd.steps.leeway import Leeway
-from gpu_rfd.steps.pilot import Pilot, pilot_runs
+from gpu_rfd.steps.pilot import MOST_ENTRIES, Pilot, pilot_runs
 from gpu_rfd.steps.roles import Roles
 from gpu_rfd.steps.trust import Trust, trust_in
 from gpu_rfd.steps.whole_units import Amounts, whole_units
@@ -113,6 +112,7 @@ class Chooser:
         self._attempts: dict[int, Attempts] | None = None
         self._obstacles = {i: "it is infinite" for i, step in enumerate(asked) if math.isinf(step.nominal)}
         self._aims = aims
+        self._cycles: dict[str, Cycles] = {}
         self._roles = Roles(experiment.model, experiment.labels)
         movable = [step for i, step in enumerate(asked) if not step.obstacle and i not in self._obstacles]
         stand_ins = [step._replace(size=1, difference=step.difference or "central") for step in movable]
@@ -122,18 +122,37 @@ class Chooser:
         """If the runs are a guess, the search may well end sooner, and so the pilot is smaller."""
         pilot, shape = Pilot(self.engine, self.experiment, runs, self._like), self.experiment.shape
         pilot.runs = pilot_runs(math.ceil(runs / _OVERESTIMATE)) if is_a_guess else pilot.runs
-        single = self._single_findings(pilot)
-        steps = [self._step(i, single.get(i)) for i in range(len(self.asked))]
-        findings = {(i,) * self.order: finding for i, finding in single.items()}
-        if self.order == 2:
-            findings |= self._mixed_findings(pilot, steps)
-        trusts = [
-            findings[entry].trust([steps[i] for i in entry]) if entry in findings else Trust.unknown(shape)
-            for entry in derivatives(len(steps), self.order)
-        ]
-        # The variances' derivatives have had their say in the steps, and get no entries of their own.
-        stacked = (np.stack([part[:, : shape[1]] for part in parts], axis=2) for parts in zip(*trusts, strict=True))
-        return Choice(steps, Trust._make(stacked), runs)
+        steps = list(self.asked)
+        positions = {entry: k for k, entry in enumerate(derivatives(len(steps), self.order))}
+        trust = Trust.unknown((*shape, len(positions)))
+        for findings in self._findings(pilot, steps):
+            for entry, finding in findings.items():
+                for whole, part in zip(trust, self._trust(finding, [steps[i] for i in entry]), strict=True):
+                    # The variances' derivatives have had their say in the steps, and get no entries of their own.
+                    whole[..., positions[entry]] = part[:, : shape[1]]
+        return Choice(steps, trust, runs)
+
+    def _findings(self, pilot: Pilot, steps: list[Step]) -> Iterator[dict[tuple[int, ...], _Finding]]:
+        """Yield them by derivative, once the steps that they belong to are filled in.
+
+        They take far more memory than the result, so those of a large gradient come a few at a time.
+        """
+        self._scouted(pilot)
+        at_once = max(1, MOST_ENTRIES // math.prod(self.experiment.shape)) if self.order == 1 else len(steps) + 1
+        for first in range(0, len(steps), at_once):
+            some = range(len(steps))[first : first + at_once]
+            single = self._single_findings(pilot, some)
+            for i in some:
+                steps[i] = self._step(i, single.get(i))
+            findings = {(i,) * self.order: finding for i, finding in single.items()}
+            yield findings | self._mixed_findings(pilot, steps) if self.order == 2 else findings
+
+    def _trust(self, finding: _Finding, steps: Sequence[Step]) -> Trust:
+        """An entry is rough too if a step reaches a kink that the count of cycles has shown."""
+        trust = finding.trust(steps)
+        for step in (step for step in steps if step.name in self._cycles):
+            trust = trust._replace(is_rough=trust.is_rough | (step.size > self._cycles[step.name].clear)[:, None])
+        return trust
 
     def retreat(self, choice: Choice, runs: int, failure: Exception) -> None:
         """The main ensemble failed where the pilot had not. Give up the steps that are to blame, or else raise."""
@@ -171,18 +190,19 @@ class Chooser:
             self._attempts = {i: Attempts(free[i], leeway, its, self.order) for i, its in zip(free, units, strict=True)}
         return self._attempts
 
-    def _single_findings(self, pilot: Pilot) -> dict[int, _Finding]:
-        """Measure each parameter that can be moved, by itself."""
-        attempts, findings = self._scouted(pilot), dict[int, _Finding]()
+    def _single_findings(self, pilot: Pilot, some: range) -> dict[int, _Finding]:
+        """Measure each of some parameters by itself, if it can be moved."""
+        attempts, findings = {i: its for i, its in (self._attempts or {}).items() if i in some}, dict[int, _Finding]()
         if attempts:
             pilot.main_cost = self._aims(self._like, pilot.main_runs, self.asked[min(attempts)].name).cost
         # On a large network, variants that drift apart take much longer. So its ladders leave out the top rung.
         left_out = int(costs.is_large(lower(self.experiment.model)))
         while tops := {i: top for i, ways in attempts.items() if i not in findings and (top := ways.top)}:
-            lowered = {
-                i: top._replace(size=max(top.unit, top.size / RATIOS[self.order] ** left_out))
-                for i, top in tops.items()
-            }
+            new = [top for top in tops.values() if top.name not in self._cycles]
+            self._cycles |= cycles_by_name(pilot, self.experiment, new)
+            below_top = RATIOS[self.order] ** left_out
+            sizes = {i: min(top.size / below_top, self._cycles[top.name].widest) for i, top in tops.items()}
+            lowered = {i: top._replace(size=max(top.unit, sizes[i])) for i, top in tops.items()}
             for i, outcome in self._measure(pilot, lowered, _HEIGHT - left_out).items():
                 if isinstance(outcome, _Finding):
                     findings[i] = outcome

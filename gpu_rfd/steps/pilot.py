@@ -28,7 +28,7 @@ from gpu_rfd.steps.readings import Survey
 from gpu_rfd.summaries.by_point import Summaries
 
 _SCOUTS, _VISITS = 4, 32  # nominal runs, and the times at which each is looked at
-_ENTRIES = 2**18  # times × observables × ladders in one ensemble, which bounds the memory
+MOST_ENTRIES = 2**16  # times × observables × ladders in one ensemble, which bounds the memory
 _RUNGS, _MOST_FREE_RUNS = 4, 500
 _MOST_WORK, _FEW_TRIALS = 8, 2_000  # a pilot's run may take this many times the trials of a long nominal one
 
@@ -117,7 +117,7 @@ class Pilot:
         """Return for each ladder its readings, or else why it cannot be run. Halving finds those that fail."""
         if not ladders:
             return []
-        if len(ladders) > 1 and len(ladders) * math.prod(self.experiment.shape) > _ENTRIES:
+        if len(ladders) > 1 and len(ladders) * math.prod(self.experiment.shape) > MOST_ENTRIES:
             return self._in_halves(ladders)
         survey = Survey(ladders, variance=bool(self.like and self.like.asks_for_variance))
         try:

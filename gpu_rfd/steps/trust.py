@@ -29,8 +29,7 @@ class Trust(NamedTuple):
 
     @classmethod
     def unknown(cls, shape: tuple[int, ...]) -> "Trust":
-        nothing, zeros = np.full(shape, np.nan), np.zeros(shape)
-        return cls(nothing, nothing, np.zeros(shape, dtype=bool), nothing, nothing, *[zeros] * 5)
+        return cls._make(np.full(shape, fill) for fill in (np.nan, np.nan, False, np.nan, np.nan, *[0.0] * 5))
 
     @classmethod
     def exact(cls, shape: tuple[int, ...]) -> "Trust":
