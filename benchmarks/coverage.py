@@ -4,6 +4,7 @@
 """
 
 import functools
+import itertools
 import os
 import sys
 import warnings
@@ -17,12 +18,13 @@ from benchmarks.delays import bursts_and_delays
 from benchmarks.measuring import alternately, in_parallel, report, save_figure, table
 from benchmarks.scoring import Scores, width_beside_best
 from gpu_rfd.results.plots.drawing import PALETTE
+from tests.abrupt_cases import ABRUPT_FAMILIES
 from tests.exact_cases import CASES, scores
 from tests.fresh_cases import FAMILIES, fresh_case
 from tests.hard_cases import HARD, KINK, SELF_REPRESSING, TELEGRAPH, information
 
 _SEED = int(os.environ.get("COVERAGE_SEED", "1"))
-_FRESH_CASES, _CASES_FOR_WIDTHS = 200, 50
+_FRESH_CASES, _CASES_FOR_WIDTHS, _ABRUPT_CASES = 200, 50, 60
 _SETTINGS = {
     "100 runs": {"runs": 100},
     "1,000 runs": {"runs": 1000},
@@ -68,6 +70,21 @@ def fresh():
         f"covers {np.nanmin(by_case):.0%}. Among {len(widths)} parameters, `stderr` is {np.median(widths):.2f} times "
         f"that of the best step in the median, and over twice for {(widths > 2).sum()}."
     )
+
+
+def _abrupt(index):
+    family, case, points = fresh_case(_SEED, index, ABRUPT_FAMILIES)
+    ask, exact = functools.partial(case.ask, points, threads=1), case.exact(points)
+    seeds = {100: range(100 * index, 100 * index + 10), 1000: range(100 * index + 10, 100 * index + 20)}
+    return family, [Scores.of(functools.partial(ask, runs=runs), exact, its) for runs, its in seeds.items()]
+
+
+def abrupt():
+    """Fresh cases with something abrupt"""
+    found, rows = in_parallel(_abrupt, range(_ABRUPT_CASES)), []
+    for family, (k, runs) in itertools.product(ABRUPT_FAMILIES, enumerate(("100", "1,000"))):
+        rows.append([family, runs, *Scores.pooled([each[k] for its, each in found if its == family]).cells()])
+    return table(["", "Runs", *_COLUMNS], rows)
 
 
 def _second_derivative(seeds, options):
@@ -184,4 +201,4 @@ def cost():
 
 
 if __name__ == "__main__":
-    report([fresh, hard, simple, bursts_and_delays, errors, cost], sys.argv[1:])
+    report([fresh, abrupt, hard, simple, bursts_and_delays, errors, cost], sys.argv[1:])

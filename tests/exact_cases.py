@@ -16,13 +16,14 @@ from tests.support import transition_rates
 
 @dataclass(frozen=True)
 class Case:
-    text: str  # in Antimony
+    text: str | rfd.Model  # in Antimony, if that can say it
     mean: Callable  # from the times and the values of `parameters`, to (time, observable)
     parameters: str
     observables: tuple
     t_end: float
     is_discrete: bool = False
     nudge: float = 1e-6  # the relative step over which `mean` gives the exact derivative
+    method: str = "rfd"
 
     @classmethod
     def on(cls, lattice, parameters, observables, t_end):
@@ -39,7 +40,7 @@ class Case:
 
     @functools.cached_property
     def model(self):
-        return rfd.from_antimony(self.text)
+        return rfd.from_antimony(self.text) if isinstance(self.text, str) else self.text
 
     def times(self, points):
         return np.linspace(0, self.t_end, points) if points > 1 else np.array([self.t_end])
@@ -60,7 +61,7 @@ class Case:
         return np.stack(slopes, axis=-1).reshape(points, len(self.observables), -1)
 
     def ask(self, points=1, **options):
-        options = {"observables": self.observables, "backend": "cpu"} | options
+        options = {"observables": self.observables, "backend": "cpu", "method": self.method} | options
         return sensitivity(self.model, self.times(points), self.parameters.split(), **options)
 
 

@@ -146,10 +146,10 @@ FAMILIES = {
 }
 
 
-def fresh_case(seed, index):
+def fresh_case(seed, index, families=FAMILIES):
     """A family's name, a case, and its number of output times. The families take turns."""
-    dice, family = Dice([seed, index]), list(FAMILIES)[index % len(FAMILIES)]
-    draw = FAMILIES[family][index // len(FAMILIES) % len(FAMILIES[family])]
+    dice, family = Dice([seed, index]), list(families)[index % len(families)]
+    draw = families[family][index // len(families) % len(families[family])]
     while True:
         case, points = draw(dice), 1 if draw is _outbreak else dice.one_of(1, 1, 6)
         try:

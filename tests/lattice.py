@@ -10,6 +10,7 @@ import scipy.sparse
 import scipy.stats
 
 _FUNCTIONS = {"exp": np.exp, "sin": np.sin, "cos": np.cos, "sqrt": np.sqrt, "max": np.maximum, "pi": np.pi}
+_FUNCTIONS["piecewise"] = lambda value, test, otherwise: np.where(test, value, otherwise)
 _MOST_LOST = 1e-8  # of the probability, through the walls of the box
 
 
