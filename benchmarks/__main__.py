@@ -2,7 +2,19 @@
 
 import sys
 
-from benchmarks import cuda, delays, ensembles, growth, headline, installed, precision, published, questions, tables
+from benchmarks import (
+    cuda,
+    delays,
+    ensembles,
+    growth,
+    headline,
+    installed,
+    precision,
+    published,
+    questions,
+    tables,
+    tenfold,
+)
 from benchmarks.measuring import report
 
 if __name__ == "__main__":
@@ -14,7 +26,7 @@ if __name__ == "__main__":
             *(headline.ratios, headline.forcing, headline.threads, headline.start_up, headline.jax),
             *(questions.sweeps, questions.steady_states, delays.costs),
             *(tables.reading, tables.many_cells),
-            *(growth.network_size, growth.parameter_count, growth.largest_network),
+            *(growth.network_size, growth.parameter_count, growth.largest_network, tenfold.tenfold),
             *(ensembles.cluster, ensembles.many_runs, ensembles.crashes),
             *(cuda.registers, cuda.instructions),
         ],
