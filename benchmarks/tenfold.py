@@ -1,9 +1,10 @@
 """How a default gradient's time and memory grow with its parameters, its output times and its waiting completions."""
 
 import multiprocessing
-import resource
+import re
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -42,7 +43,8 @@ def _measured(build, size):
     for count in (min(runs, 64), runs):
         started = time.process_time()
         result_bytes = rfd.sensitivity(model, times, runs=count, seed=1, threads=1, progress=False).nbytes
-    return time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3, result_bytes / 1e6
+    [kilobytes] = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())  # `ru_maxrss` is inherited
+    return time.process_time() - started, int(kilobytes) / 1e3, result_bytes / 1e6
 
 
 def tenfold():
