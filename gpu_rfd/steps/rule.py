@@ -25,7 +25,6 @@ LINEAR_RANGE = 0.1  # and the share up to which the lowest rung counts as standi
 ONE_SIDED = 3  # the factor by which the gap of a one-sided difference may understate its bias
 MOST_BENT = 0.9  # a curve's share of the slope, which is 1 once the response is flat on one side
 SETTLED = 0.05  # the relative gap from which an entry without noise is extrapolated
-SMOOTH_ODDS = 4  # the likelihood ratio at which lower rungs overrule a kink
 NEARBY = 2  # rungs above a step whose large differences it may meet too
 KEPT_RESOLVED = 0.9  # the share of the well-resolved entries that stay so when control variates shrink a step
 _DEEPEST = 4  # rungs below the top gap, from which false alarms are rare enough
@@ -248,15 +247,18 @@ def kinked_rungs(evidence: Evidence) -> Flags:
 def stays_kinked(evidence: Evidence, bends: Flags) -> Flags:
     """Say whether the kink lies at the parameter's value, and not just somewhere within the wider steps.
 
-    It does, unless the curves below the lowest kinked rung are much likelier to have shrunk than to have stayed level.
+    It does, unless the curves below the lowest kinked rung are likelier to have shrunk than to have stayed level. Each
+    further kinked rung narrows down where the kink can be, and so raises the odds that they must beat.
     """
     curve, stderr = evidence.readings.curve, evidence.readings.curve_stderr
     lowest = bends.argmax(axis=0)[None]
     level, shrinking = np.take_along_axis(curve, lowest, axis=0), evidence.heights / evidence.sizes[lowest]
     # A low rung may have met no difference by chance, but its noise is at least that of a higher one.
-    stderr = np.fmax(stderr, np.take_along_axis(stderr, lowest, axis=0) / np.sqrt(shrinking))
+    level_stderr = np.take_along_axis(stderr, lowest, axis=0)
+    stderr = np.hypot(np.fmax(stderr, level_stderr / np.sqrt(shrinking)), level_stderr)
     for_shrinking = ((curve - level) ** 2 - (curve - level * shrinking) ** 2) / stderr**2
-    has_shrunk = np.nansum(for_shrinking, axis=0, where=shrinking < 1) / 2 > math.log(SMOOTH_ODDS)
+    log_odds = (bends.sum(axis=0) - 1) * math.log(evidence.ratio)
+    has_shrunk = np.nansum(for_shrinking, axis=0, where=shrinking < 1) / 2 > log_odds
     return np.asarray(bends.any(axis=0) & ~has_shrunk)
 
 
