@@ -37,6 +37,7 @@ _STILL = 1e-6  # of a continuous variable's size, within which it counts as cons
 _MOST_TRIALS, _MOST_DOUBLINGS = 2e6, 80  # of a run, and of the burn-in, after which there counts as no steady state
 _FEW_TRIALS = 10_000  # of a run, which take little time
 _MANY_SPECIES = 300  # beyond which all are watched, as it takes too long to find which of them matter
+_MANY_FIRINGS = 20  # in a burn-in, of a reaction whose change was never seen
 _MOST_SETTINGS = 16
 _STREAM = 2**31  # which no other pilot has
 
@@ -111,10 +112,10 @@ class Scout:
         drifts = ~is_still & (np.abs(deviations.mean(axis=0)) > _LEVEL * spreads / math.sqrt(self.runs)).any(axis=0)
         is_settled = ~drifts & (memory.sum(axis=0) <= 0)
 
-        # A species that no run has changed is settled only if nothing can change it.
+        # A species that was never seen to change is settled only if nothing can change it, or if it always came back.
         at_end = values | dict(zip(self.names, paths[:, -1].T, strict=True))
         rates = self._propensities(at_end, [*itertools.compress(self.names, is_still)]) if is_still.any() else ()
-        waiting = set[str]().union(*(changed for changed, rate in rates if rate > 0))
+        waiting = set[str]().union(*(changed for changed, rate in rates if 0 < rate * length < _MANY_FIRINGS))
         is_settled = np.where(is_still, [name not in waiting for name in self.names], is_settled)
         remembers = (
             ~is_still & ~is_settled & (memory.mean(axis=0) > _EVIDENT * memory.std(axis=0) / math.sqrt(self.runs))

@@ -96,3 +96,8 @@ def test_a_checkpoint_goes_on_with_the_same_burn_in(tmp_path):
     assert resumed.expectation.item() == pytest.approx(
         rfd.simulate(SLOW_DECAY, [0], runs=100, **options).expectation.item()
     )
+
+
+def test_a_gene_that_is_on_too_briefly_to_be_seen_has_a_steady_state():
+    model = rfd.from_antimony(GENE.replace("20*On", "2e7*On") + "on = 1; off = 1e7")
+    assert_near(rfd.simulate(model, [0], observables="M", burn_in="steady", seed=1), 2)
