@@ -17,6 +17,7 @@ _WORK, _MOST_EVALUATIONS = 300_000, 2000  # nodes evaluated in all, and evaluati
 _MOST_REACTIONS = 500
 _FAR, _MOLECULES = 0.2, 5  # a departure is at least this share of an amount's peak, and so many molecules
 _NEAR, _QUIET = 0.02, 0.05  # the departure and the noise, as shares of the peak, that a better size leaves
+_FEW_FIRINGS, _ENOUGH_FIRINGS = 30, 3000  # in a run
 _SAFE_SEED = 100  # molecules, from which a population no longer dies out by chance
 
 
@@ -44,6 +45,16 @@ def warn_of_departure(model: Model, labels: list[str], times: Floats, mean: Floa
         f"{labels[columns[at[1]]]!r} is {mean[at]:.4g}, where the ODE gives {course[at]:.4g}. If that is not meant, "
         f'{better} should do, and method="leap" (--method leap) makes it affordable.'
     )
+
+
+def warn_of_stillness(model: Model, firings: float, duration: float) -> None:
+    """An automatic size knows nothing of the time that is asked for, in which next to nothing may happen."""
+    if model.origin.chose_size and model.origin.system_size and model.reactions and duration and firings < _FEW_FIRINGS:
+        better = _round_up(model.origin.system_size * _ENOUGH_FIRINGS / max(firings, 1))
+        warn(
+            f"Only {firings:.2g} reactions fire in a run, at the system size that was chosen. If the model is not "
+            f"meant to be at rest, take system_size={better:g}, or a longer time."
+        )
 
 
 def _round_up(value: float) -> float:

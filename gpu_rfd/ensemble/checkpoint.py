@@ -86,6 +86,7 @@ class Checkpoint(Archive):
         self.pilots: dict[str, Summaries] = {}  # see `pilots.py`
         self.seed: int | None = None  # of the file
         self.leap_accuracy: float | None = None  # of its runs, if they leap
+        self.has_stiff_leaps = False
         self.abruptness = 0.0  # of the plan with which its runs got their controls
         self.resumable = self._read(seed) if self.path.exists() else None
 
@@ -121,7 +122,7 @@ class Checkpoint(Archive):
         if saved:
             header |= {"goal": saved.goal, "backends": saved.backends, "abruptness": self.abruptness}
         if saved and self.leap_accuracy:
-            header["leap_accuracy"] = self.leap_accuracy
+            header |= {"leap_accuracy": self.leap_accuracy, "has_stiff_leaps": self.has_stiff_leaps}
         if saved and self.bins:
             arrays["edges"] = self.bins.edges
         if saved and self.notes:
@@ -142,6 +143,7 @@ class Checkpoint(Archive):
                 self.pilots[key] = _unpacked(of_pilot, _under(_PILOT.format(number), arrays))
         self.left_controls_open = header.get("left_controls_open", False)
         self.leap_accuracy, self.abruptness = header.get("leap_accuracy"), header.get("abruptness", 0)
+        self.has_stiff_leaps = header.get("has_stiff_leaps", False)
         self.bins = Bins(arrays["edges"]) if "edges" in arrays else None
         if "notes" in header:
             self.notes = Notes(header["notes"], _under(_NOTE, arrays))
@@ -163,16 +165,15 @@ def opened_checkpoint(experiment: Experiment, options: Options, is_binned: bool)
         "distribution": is_binned or None,
         **options.deciding_paths,
     }
-    try:
-        checkpoint = Checkpoint(options.checkpoint, request, options.seed)
-    except StorageError as refusal:
-        if not model.origin.former:
-            raise
-        model = model.origin.former
+    refusals = []
+    while True:
         try:
             checkpoint = Checkpoint(options.checkpoint, request | {"model": model.fingerprint}, options.seed)
-        except StorageError:
-            raise refusal from None
+            break
+        except StorageError as refusal:
+            refusals.append(refusal)
+            if not (model := model.origin.former):
+                raise refusals[0] from None
     if not checkpoint.resumable or options.variance_reduction is False:
         checkpoint.left_controls_open = options.variance_reduction == "auto"
     if checkpoint.version == 1 and any(name not in model.counted for name in model.species.keys() - model.fixed):

@@ -61,7 +61,9 @@ def _apply(node: Expression, args: list[Range]) -> Range:
         case "negative":
             return Range(-first.most, -first.least)
         case "multiply":
-            return functools.reduce(_product, args)
+            product = functools.reduce(_product, args)
+            is_square = all(node.args.count(factor) % 2 == 0 for factor in node.args)
+            return product._replace(least=max(product.least, 0)) if is_square else product
         case "divide" if args[1].least >= 0:
             return _product(first, _reciprocal(args[1]))
         case "power" if first.least > 0:

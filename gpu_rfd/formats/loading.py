@@ -12,7 +12,7 @@ from gpu_rfd.examples.bundled import EXAMPLES
 from gpu_rfd.formats.files import Source, read_source
 from gpu_rfd.formats.foreign import refuse_foreign
 from gpu_rfd.formats.reading import ReadAs, Reading, SystemSize, announced
-from gpu_rfd.formats.system_size import round_size
+from gpu_rfd.formats.system_size import chosen_size
 from gpu_rfd.model import Model
 
 
@@ -23,8 +23,8 @@ def load(source: str | os.PathLike[str], *, system_size: SystemSize = None, read
         source: The path of an SBML, Antimony or BioNetGen `.net` file, which may be gzipped or in a COMBINE archive. Or
             "birth-death", "gene-expression" or "rho-gtpase".
         system_size: For a model in concentrations or moles, the molecules in one unit of amount. "avogadro" takes that
-            from the units that the model declares, and "auto" makes the larger amounts about 1,000 molecules. By
-            default, amounts are molecule counts.
+            from the units that the model declares, and "auto" makes the larger amounts about 1,000 molecules, or more
+            if the course needs that. By default, amounts are molecule counts.
         read_as: Conventions of the program that wrote the model, or a list of them. "counts" takes species as counts
             whatever their compartment's size, and "mass-action" reads k*A^2 as k*A*(A - 1).
     """
@@ -52,8 +52,8 @@ def from_antimony(text: str, *, system_size: SystemSize = None, read_as: ReadAs 
     Args:
         text: As in "=> X; k; X => ; g*X; X = 0; k = 10; g = 1".
         system_size: For a model in concentrations or moles, the molecules in one unit of amount. "avogadro" takes that
-            from the units that the model declares, and "auto" makes the larger amounts about 1,000 molecules. By
-            default, amounts are molecule counts.
+            from the units that the model declares, and "auto" makes the larger amounts about 1,000 molecules, or more
+            if the course needs that. By default, amounts are molecule counts.
         read_as: Conventions of the program that wrote the model, or a list of them. "counts" takes species as counts
             whatever their compartment's size, and "mass-action" reads k*A^2 as k*A*(A - 1).
     """
@@ -71,10 +71,20 @@ def _interpreted(read: Callable[[Reading], Model], reading: Reading) -> Model:
         return announced(_with_former(read, reading))
     with warnings.catch_warnings(action="ignore", category=RfdWarning):  # the second reading repeats them
         try:
-            size = round_size(read(reading._replace(system_size=1)))
+            size = chosen_size(read(reading._replace(system_size=1)), 1)
         except ModelError:  # perhaps the amounts are too large to be counts
-            size = float(f"{1e-18 * round_size(read(reading._replace(system_size=1e-18))):.1g}")
-    return announced(_with_former(read, reading._replace(system_size=size)), size)
+            size = chosen_size(read(reading._replace(system_size=1e-18)), 1e-18)
+        # Checkpoints of earlier releases have the least size.
+        former = size.least < size.size and _with_former(read, reading._replace(system_size=size.least))
+    model = _with_former(read, reading._replace(system_size=size.size))
+    if former:
+        model = model.with_origin(model.origin._replace(former=_at_the_end(model.origin.former, former)))
+    return announced(model.with_origin(model.origin._replace(chose_size=True)), size)
+
+
+def _at_the_end(first: Model | None, last: Model) -> Model:
+    """Chain two former models."""
+    return first.with_origin(first.origin._replace(former=last)) if first else last
 
 
 def _with_former(read: Callable[[Reading], Model], reading: Reading) -> Model:

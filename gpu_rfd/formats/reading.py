@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from gpu_rfd.arguments import unwrapped
 from gpu_rfd.errors import ModelError, listing, warn
+from gpu_rfd.formats.system_size import Size
 from gpu_rfd.model import Model
 from gpu_rfd.model.laws import constancy
 
@@ -41,7 +42,7 @@ class Reading(NamedTuple):
         return None if isinstance(self.system_size, str) else self.system_size
 
 
-def announced(model: Model, chosen_size: float | None = None) -> Model:
+def announced(model: Model, chosen_size: Size | None = None) -> Model:
     """Add what was done to the laws to the model's notes, and give them all in one warning."""
     notes = list(model.origin.notes)
     is_constant = constancy({*model.counted, *model.assigned})
@@ -57,17 +58,17 @@ def announced(model: Model, chosen_size: float | None = None) -> Model:
         key for key, rate in model.rate_rules.items() if model.rate_of(key) is not model.scope.resolve(rate, key)
     ]
     if undefined:
-        poles = ", as does a root of a negative number. A divisor that has run out counts as half a molecule"
-        notes.append(f"In the law of {listing(undefined)}, 0/0 counts as 0{poles * bool(model.rate_rules)}.")
+        notes.append(
+            f"In the law of {listing(undefined)}, 0/0 counts as 0, as does a root of a negative number. A divisor that "
+            "has run out counts as half a molecule."
+        )
     sentences = list(notes)
     if notes and model.origin.is_ode:
         sentences.append(
             "The means follow the ODE, but the noise of these parts is a convention, not the authors' claim."
         )
     if chosen_size:
-        notes.insert(
-            0, f"system_size={chosen_size:g} was chosen, which makes the larger amounts about 1,000 molecules."
-        )
+        notes.insert(0, f"system_size={chosen_size.size:g} was chosen, {chosen_size.reason}.")
         sentences.insert(0, notes[0])
     if model.origin.is_ode and (lost := model.rounded_away):
         sentences.append(f"The initial amounts of {listing(lost)} round to 0 molecules. Is system_size large enough?")

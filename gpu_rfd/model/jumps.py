@@ -47,6 +47,12 @@ class Jump(NamedTuple):
         return formula
 
 
+def _within_bounded_parts(law: Expression) -> set[Expression]:
+    """Return the parts that may be infinite without making the law so."""
+    bounded = [node.args[-1] for node in walk([law]) if node.op in ("divide", "exp", "tanh")]
+    return set(walk([*bounded, *(arg for node in walk([law]) if node.op == "min" for arg in node.args)]))
+
+
 class JumpMaker:
     """Makes the jumps of one model.
 
@@ -136,6 +142,7 @@ class JumpMaker:
         defined = self.defined(law, forward.needs)
         if defined is not law:
             forward = forward._replace(law=defined, convention="0/0")
+        defined = self._off_its_poles(defined)
         if self.range_of(law).least >= 0 or not changes:
             return [forward._replace(law=defined if changes else apply("abs", defined))]
         back = Reaction((reaction.products, reaction.reactants), propensity=-law, name=f"{reaction.label}.backward")
@@ -150,20 +157,36 @@ class JumpMaker:
     def defined(self, law: Expression, present: Collection[str] = ()) -> Expression:
         """Return a law or a rate rule of an ODE, with values for the counts of 0 that the ODE never meets."""
         law = self._with_limits(law)
-        return self._without_zero_over_zero(self._within_domain(law) if self.has_rate_rules else law, present)
+        return self._without_zero_over_zero(self._within_domain(law), present)
 
     def _within_domain(self, law: Expression) -> Expression:
-        """A rate rule has no guards, and carries an infinite or undefined term into everything that reads it.
+        """A divisor that has run out counts as half a molecule, and a root of a negative number as 0.
 
-        So a divisor that has run out counts as half a molecule, and a root of a negative number as 0.
+        A pole within another divisor has a limit, and stays. Not so beside rate rules, whose steps would meet it.
         """
+        harmless = set() if self.has_rate_rules else _within_bounded_parts(law)
 
         def visit(node: Expression, args: list[Expression]) -> Expression:
-            if node.op == "divide" and self._may_be_undefined(node):
-                counts = [symbol(n) for n in names_in(args[1]) if n in self.counted and vanishes_below(args[1], n, 1)]
-                args = [args[0], *substitute(args[1:], {count: apply("max", count, 0.5) for count in counts})]
+            if node not in harmless and self._may_be_undefined(node):
+                operand = args[place := int(node.op == "divide")]
+                counts = [symbol(n) for n in names_in(operand) if n in self.counted and vanishes_below(operand, n, 1)]
+                [operand] = substitute([operand], {count: apply("max", count, 0.5) for count in counts})
+                args = [*args[:place], operand, *args[place + 1 :]]
             if self._is_root(node) and self.range_of(node.args[0]).least < 0:
                 return apply("if", apply("less", 0, args[0]), with_args(node, [apply("max", args[0], 0), *args[1:]]), 0)
+            return with_args(node, args)
+
+        return fold([law], visit)[0]
+
+    def _off_its_poles(self, law: Expression) -> Expression:
+        """A divisor that is a difference of counts may be exactly 0 by chance, where the ODE spends no time."""
+        harmless = _within_bounded_parts(law)
+
+        def visit(node: Expression, args: list[Expression]) -> Expression:
+            if node not in harmless and self._may_be_undefined(node) and not self._is_root(node):
+                operand = args[node.op == "divide"]
+                if self.range_of(operand).least < 0:
+                    return apply("if", apply("equal", operand, ZERO), ZERO, with_args(node, args))
             return with_args(node, args)
 
         return fold([law], visit)[0]

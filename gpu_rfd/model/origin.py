@@ -15,10 +15,11 @@ class Origin(NamedTuple):
     notes: tuple[str, ...] = ()  # what was interpreted
     rounds_all: bool = False  # also the species that nothing changes, as runs in checkpoints of format 1 did
     functions: Mapping[str, Function] = FrozenMapping({})
-    former: Any = None  # the model with numbers for its stoichiometries, as checkpoints up to format 2 had it
+    former: Any = None  # as older checkpoints have it: with numbers for stoichiometries, or a smaller automatic size
     system_size: float | None = None  # if that was a number, or was chosen
     molecules_per_unit: Mapping[str, Expression] = FrozenMapping({})  # of each amount that the file has in other units
     clocks: Mapping[str, Expression] = FrozenMapping({})  # the rate rules that were solved as formulas in time
+    chose_size: bool = False
 
     def call(self, name: str, args: Sequence[Expression]) -> Expression:
         """Build a call in a formula that is given later. The file's own function hides a built-in one."""
