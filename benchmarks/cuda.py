@@ -13,6 +13,7 @@ from gpu_rfd.backends.cupy.backend import BLOCK, cuda_source
 from gpu_rfd.backends.cupy.device import NVRTC_OPTIONS
 from gpu_rfd.examples.bundled import birth_death, gene_expression, pulsed_enzyme, rho_gtpase
 from gpu_rfd.kernels.layouts import cuda_shape
+from gpu_rfd.leaps.length import with_leaps
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import gradient
 from gpu_rfd.planning.experiment import Experiment
@@ -32,12 +33,14 @@ class Flavour(NamedTuple):
     fluctuation: float | str = "auto"
     is_pilot: bool = False
     method: str = "rfd"
+    is_stiff: bool = False
 
     @property
     def shape(self):
         model = self.model()
         options = Options(precision=self.precision, fluctuation=self.fluctuation, method=self.method)
         experiment = Experiment.of(model, np.ones(1), options, seed=1)
+        experiment = with_leaps(experiment, is_stiff=True) if self.is_stiff else experiment
         steps = asked_steps(model, Wishes(self.parameters), automatic=False) if self.parameters != [] else []
         plan = make_plan(experiment.as_pilot(1) if self.is_pilot else experiment, gradient(steps))
         return cuda_shape(plan.groups[0])

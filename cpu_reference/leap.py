@@ -80,6 +80,7 @@ class Leap:
     def step(self) -> None:
         """Take one trial in each run: judge a leap, take it as far as the first candidate, and test that."""
         network, x, t = self.network, self.x, self.t
+        self.round_counts()
         self.settle()
         self.recorder.record(x, t + np.abs(t) * _ROUNDING + 2.0**-1022)
         running, end, rates = self.recorder.running, self.end_of_leap(), self.rates_at(x, t)
@@ -97,8 +98,6 @@ class Leap:
         self.leap(rates, is_exact, span)
         network.track(x, t + span / 2)  # so that an integral over the leap is a trapezoid
         self.t = np.where(is_candidate, np.minimum(t + wait, end), np.where(is_taken, end, t))
-        due = limits.most_leaps(self.duration, self.tau) * (self.t - t) / (self.duration or 1)
-        self.lag = np.maximum(self.lag + 1 - due, -limits.MOST_LEAD)
 
         candidate, residual = select(cumulative, r2)
         propensity = np.where(is_exact, network.propensities(x, self.t), 0)[candidate, :, np.arange(len(t))].T
@@ -106,14 +105,23 @@ class Leap:
         take_effects(network, self.pending, x, self.t, u, candidate, fires)
         network.fire(x, candidate, fires)
         require(x[block(network.rows.counts)] < network.count_limit, "overflow", self.t, x)
+        self.keep_pace(t, running, is_taken)
+
+    def keep_pace(self, before: Floats, running: Flags, is_taken: Flags) -> None:
+        """Count a trial that began at the time `before`."""
+        due = limits.most_leaps(self.duration, self.tau) * (self.t - before) / (self.duration or 1)
+        self.lag = np.maximum(self.lag + 1 - due, -limits.MOST_LEAD)
         self.steps += running
         self.accepted += is_taken
 
+    def round_counts(self) -> None:
+        """Beside halved variants, `fire_many` leaves fractions, which a count must lose before it is scarce."""
+        if self.is_halved.any():
+            counts = self.x[block(self.network.rows.counts)]
+            counts[:] = np.where(counts < 2 * limits.SCARCE, np.maximum(np.floor(counts + 0.5), 0), counts)
+
     def settle(self) -> None:
         network, x, t = self.network, self.x, self.t
-        if self.is_halved.any():  # see `fire_many`
-            counts = x[block(network.rows.counts)]
-            counts[:] = np.where(counts < 2 * limits.SCARCE, np.maximum(np.floor(counts + 0.5), 0), counts)
         network.track(x, t)
         if network.events:
             settle_events(network, x, t, self.streams.tie_breaker(), self.recorder.running, {})
@@ -134,7 +142,10 @@ class Leap:
         x, t = self.x, self.t
         require(_is_valid(rates.of_reactions) | ~running, "propensity", t, x)
         require(np.isfinite(rates.of_rules) | ~running, "rule", t, x)
-        require((self.lag <= limits.FREE_LEAPS + self.recorder.paths.shape[1]) | ~running, "stiffness", t, x)
+        self.require_pace(running)
+
+    def require_pace(self, running: Flags) -> None:
+        require((self.lag <= limits.FREE_LEAPS + self.recorder.paths.shape[1]) | ~running, "stiffness", self.t, self.x)
 
     def exact_reactions(self, propensities: Floats, length: Floats) -> tuple[Flags, Floats]:
         """Flag those that fire singly, as (reaction, variant, run), and say how much longer the next leap may be.

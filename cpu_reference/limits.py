@@ -24,6 +24,21 @@ LARGE_MEAN = 10  # from which the Poisson quantile is an expansion
 FREE_LEAPS, MOST_LEAPS = 100_000, 10_000_000
 MOST_LEAD = 900_000  # trials ahead of that pace that count, or a run that turns stiff late would take long to stop
 
+# Stiff leaps.
+GRAIN = 0.1  # the share of a count that one firing must still change after a leap, for its reaction to be exact
+MOST_NOISE = 0.1  # the variance that one reaction may add to a count in a leap, over the count's square
+WHOLE = 1e-6  # of a molecule, within which a count is a whole number
+NEARLY_ONE = 0.75  # molecule, from which a pool is taken to hold a whole one
+FAINT = 1e-3  # of a continuous variable's largest size, below which its error no longer goes with its size
+MEMORY = 4  # leaps, over which the unrest of a count is averaged
+STIFF_SAFETY = 0.8  # a factor on the length
+ROUGHNESS = 3  # times as much as a path's bend counts what its rates depart from a line, which may be all error
+SLIGHT = 0.3  # the share by which a firing may change an amount at once, through the fast reactions
+SLIGHT_NOISE = 0.02  # of a count: the noise that is averaged away even where it could reach a trigger
+UNSEEN_NOISE = 1e-4  # of a count, or half a molecule, by which noise may carry it past a trigger
+QUIET_SEARCH = 256  # probes to find where a path first changes a trigger
+APPROACH, RESOLVED = 2 / 3, 0.25  # a leap's share of the time to an output, and of the shortest time of relaxation
+
 
 def longest_streak(reactions: int) -> int:
     """Return the longest streak of rejections, after which all intervals collapse to the states.

@@ -89,6 +89,14 @@ class RateRule:
 
 
 @dataclass(frozen=True)
+class Kinetics:
+    """This is one propensity by itself: a law, or a rate constant and the factors of mass action."""
+
+    formula: Formula
+    factors: Sequence[tuple[int, float]] | None = None  # each is a row less an offset. A law has None
+
+
+@dataclass(frozen=True)
 class Network:
     """Holds a network with all its variants. `mass_action` builds a simple one.
 
@@ -130,6 +138,7 @@ class Network:
     # Rows that hold an extreme of the path. From the states after and before a leap, the mean firings in it and a
     # uniform, to their new values.
     peaks: Sequence[tuple[int, Callable[[Floats, Floats, Floats, Floats], Floats]]] = ()
+    kinetics: Sequence[Kinetics] = ()  # of each reaction, for stiff leaps
 
     @functools.cached_property
     def rows(self) -> StateRows:

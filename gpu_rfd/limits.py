@@ -20,6 +20,7 @@ PENDING_BYTES = 2**32  # on the host, for the runs that advance together
 TRIALS = 1e13  # of one run; beyond it the clock no longer resolves a waiting time
 DRAWN_VARIANCE = 1e12  # of a binomial or Poisson draw in an event, whose cost grows with the standard deviation
 CONDITIONS = 500  # of a fit, each of which needs runs of its own
+LEAPING_COUNT = 1e60  # a leap needs no single molecule of so large a count, and its fourth power is still finite
 MASTER_STATES = 300_000  # of the master equation
 MASTER_NUMBERS = 2**26  # in its banded matrix for all variants, of which its solver keeps up to three copies
 MASTER_CHANGES = 2**17  # its species times its reactions

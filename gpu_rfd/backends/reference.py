@@ -6,15 +6,16 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 import cpu_reference
-from cpu_reference.network import Drawn, Formula
+from cpu_reference.network import Drawn, Formula, Kinetics
+from cpu_reference.stiff_leap import StiffLeap
 from gpu_rfd.arrays import Floats
 from gpu_rfd.backends.base import TURN_SECONDS, Backend, Batch, Records, Status
-from gpu_rfd.expressions.tree import Expression
+from gpu_rfd.expressions.tree import Expression, element
 from gpu_rfd.lowering.array_formulas import ArrayFormulas
 from gpu_rfd.lowering.network import BoundedLaw, Burst, Delay, IndexedEvent
 from gpu_rfd.lowering.peaks import peaks_of
 from gpu_rfd.planning.group import Group
-from gpu_rfd.planning.steppers import Leaps, SelfSizingIntervals
+from gpu_rfd.planning.steppers import Leaps, SelfSizingIntervals, StiffLeaps
 
 _MOST_ENTRIES = 2**20  # propensities and counts of a batch, so that one trial of it is far shorter than a turn
 
@@ -70,6 +71,13 @@ def reference_network(group: Group, runs: range) -> cpu_reference.Network:
     def reference_peak(value: Expression) -> Callable[[Floats, Floats, Floats, Floats], Floats]:
         return lambda x, before, means, u: formulas.values([value], x, lower=before, means=means, u=[u])[0]
 
+    def kinetics(j: int) -> Kinetics:
+        if j in network.laws:
+            return Kinetics(function(network.laws[j].propensity))
+        pairs = zip(network.factor_rows[j].tolist(), network.factor_offsets[j].tolist(), strict=True)
+        factors = [(row, offset) for row, offset in pairs if row != network.rows.constant]
+        return Kinetics(function(element("c", int(network.rate_constant[j]))), factors)
+
     return cpu_reference.Network(
         initial=initial,
         counts=len(network.rows.counts),
@@ -99,6 +107,7 @@ def reference_network(group: Group, runs: range) -> cpu_reference.Network:
         watched=np.flatnonzero(network.is_watched).tolist(),
         whole=network.whole_counts,
         peaks=[(row, reference_peak(value)) for row, value in peaks_of(network)] if is_leaping else (),
+        kinetics=[*map(kinetics, range(len(network.reactions)))] if isinstance(group.stepper, StiffLeaps) else (),
     )
 
 
@@ -107,9 +116,10 @@ def reference_runs(group: Group, runs: range) -> cpu_reference.Rfd | cpu_referen
     network, streams = reference_network(group, runs), cpu_reference.Streams(group.key, runs)
     times, stepper, read = group.times_for(runs), group.stepper, group.readouts.of
     if isinstance(stepper, Leaps):
-        return cpu_reference.Leap(
-            network, times, streams, stepper.accuracy, stepper.tau, group.halved, read, group.start
-        )
+        arguments = (network, times, streams, stepper.accuracy, stepper.tau, group.halved, read, group.start)
+        if isinstance(stepper, StiffLeaps):
+            return StiffLeap(*arguments, stepper.resolved_below)
+        return cpu_reference.Leap(*arguments)
     return cpu_reference.Rfd(network, times, streams, stepper.fluctuation, read, group.start)
 
 

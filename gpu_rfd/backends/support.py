@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 from gpu_rfd.errors import UnsupportedError
 from gpu_rfd.planning.group import Group
-from gpu_rfd.planning.steppers import FixedIntervals, Leaps, SelfSizingIntervals, Stepper, TightBounds
+from gpu_rfd.planning.steppers import FixedIntervals, Leaps, SelfSizingIntervals, Stepper, StiffLeaps, TightBounds
 
 
 class Feature(enum.Enum):
@@ -24,7 +24,7 @@ class Feature(enum.Enum):
 Support: TypeAlias = frozenset[type[Stepper] | Feature]
 
 _REFERENCE: Support = frozenset(
-    {TightBounds, FixedIntervals, SelfSizingIntervals, Leaps}
+    {TightBounds, FixedIntervals, SelfSizingIntervals, Leaps, StiffLeaps}
     | {Feature.EVENTS, Feature.DRAWS_IN_EVENTS, Feature.LAWS_OF_TIME, Feature.TRACKERS}
     | {Feature.BURSTS, Feature.DELAYS}
 )
@@ -34,7 +34,7 @@ _KERNELS: Support = _REFERENCE | {Feature.SINGLE_PRECISION}
 SUPPORT: dict[str, Support] = {
     "cpu": _KERNELS,
     "cupy": _KERNELS,
-    "jax": _KERNELS - {Feature.DELAYS, Leaps},
+    "jax": _KERNELS - {Feature.DELAYS, Leaps, StiffLeaps},
     "reference": _REFERENCE,
 }
 

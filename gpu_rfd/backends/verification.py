@@ -16,9 +16,11 @@ from gpu_rfd.backends.reference import ReferenceBackend, reference_runs
 from gpu_rfd.errors import BackendError, WrongResultError
 from gpu_rfd.planning.group import Group
 from gpu_rfd.planning.readouts import Readouts
+from gpu_rfd.planning.steppers import StiffLeaps
 
 _RUNS = 35  # more than a warp, and not a whole number of vectors
 _TRIALS = {"double": 100, "single": 16}  # of a short run; in single precision, rounding soon parts the paths
+_STIFF_TRIALS = 8
 _PROPENSITIES = 5_000_000  # that the reference evaluates in a first check, which bounds its time
 _verified: set[Hashable] = set()
 
@@ -31,8 +33,11 @@ def verify_kernel(backend: Backend, group: Group, kernel: Hashable) -> None:
     runs = _RUNS
     if group.precision == "double":  # where every path must be equal, a few tell enough
         runs = int(np.clip(_PROPENSITIES // (_TRIALS["double"] * entries), 2, 5))
+    trials = int(np.clip(_PROPENSITIES // (runs * entries), 8, _TRIALS[group.precision]))
+    if isinstance(group.stepper, StiffLeaps):  # for which the reference evaluates all rates once for each row
+        runs, trials = 2, _STIFF_TRIALS
     try:
-        short = _shortened(group, int(np.clip(_PROPENSITIES // (runs * entries), 8, _TRIALS[group.precision])))
+        short = _shortened(group, trials)
         _compare(backend, short, runs, "this model")
     except RunError:
         return  # the model fails in the reference too, and the job itself will say how
@@ -140,6 +145,8 @@ def _compare(backend: Backend, group: Group, runs: int, name: str) -> None:
         is_same = np.where(
             is_whole, found == expected, np.isclose(found, expected, rtol=1e-8, atol=1e-10, equal_nan=True)
         )
+        if isinstance(group.stepper, StiffLeaps):  # whose slopes are differences, which keep fewer digits
+            is_same = np.isclose(found, expected, rtol=1e-4, atol=1e-4, equal_nan=True)
         equal = is_same.all(axis=(1, 2, 3)).mean()
     except RunError:
         equal = 0

@@ -75,6 +75,19 @@ def _infected_cells() -> Model:
     )
 
 
+def _fast_enzyme() -> Model:
+    """Return a stiff model, in which a slow reaction stays exact."""
+    return Model(
+        species={"S": 300, "E": 2, "C": 0, "P": 0},
+        parameters={"kon": 100, "kcat": 1},
+        reactions=[
+            Reaction("S + E -> C", rate="kon"),
+            Reaction("C -> S + E", rate=3e4),
+            Reaction("C -> E + P", propensity="kcat*C/(1 + P/10)"),
+        ],
+    )
+
+
 def _ring() -> Model:
     return ring(40)
 
@@ -103,6 +116,7 @@ CASES = {
     "Tight bounds in single precision": Case(rho_gtpase, 4e-5, _TIGHT | _SINGLE),
     "Lazy bounds in single precision": Case(rho_gtpase, 4e-5, _LAZY | _SINGLE),
     "Leaps": Case(_fed_culture, 1.2, {"method": "leap", "observables": ["X", "Y", "food", "highest(X)"]}),
+    "Stiff leaps": Case(_fast_enzyme, 3, {"method": "leap", "parameters": ["kon"], "paths": False, "runs": 9}),
     "Control variates, carried forward": Case(gene_expression, 10, _CONTROLS),
     "Control variates, solved backward": Case(_ring, 0.3, _FEW_OF_MANY | _CONTROLS),
     "A sweep with random values": Case(_dividing_cells, 2, _THREE_POINTS, sweep),

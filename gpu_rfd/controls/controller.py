@@ -38,6 +38,8 @@ class Controller:
 
     def outlook(self, experiment: Experiment, design: Design, runs: int, demanded: bool) -> Outlook:
         """Return what a few nominal runs promise, or raise a `RuledOutError` if that is too little."""
+        if experiment.method.is_stiff:
+            raise RuledOutError("stiff leaps have none")
         if runs < _FEWEST_RUNS and not demanded:
             raise RuledOutError(f"there are fewer than {_FEWEST_RUNS} runs")
         variants = len(design.variants)

@@ -32,7 +32,7 @@ class Work(NamedTuple):
         matrix = size * (size if is_forward else entries)
         operations = costs.operations(drift.laws.values()) + 3 * drift.flows + len(drift.changes)
         groups = len(plan.experiment.method.grouped(design, layout).members)
-        plain = RunWork.of(network, layout, variants, groups, len(design.contrasts))
+        plain = RunWork.of(plan.groups[0], variants, groups, len(design.contrasts))
         sample = max(variants, 4) * (0.06 * matrix + 0.2 * operations + size)
         solving = 2000 + 10 * size**2 + size**3 / 2 if is_forward else 400 * len(drift.changes) + 60 * matrix
         surveying = 3 * SURVEY_RUNS * (plain.stop + variants * (6 * network.rows.size + 1.5 * operations))

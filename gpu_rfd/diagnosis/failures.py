@@ -16,8 +16,10 @@ from gpu_rfd.errors import SimulationError, listing
 from gpu_rfd.expressions.printing import number_text
 from gpu_rfd.lowering.array_formulas import ArrayFormulas
 from gpu_rfd.lowering.following import MOST_STEPS, STEPS, present_values, term_names
+from gpu_rfd.lowering.jacobian import obstacle_to_stiff_leaps
 from gpu_rfd.planning.design import NOMINAL
 from gpu_rfd.planning.group import Group
+from gpu_rfd.planning.steppers import StiffLeaps
 
 _MOST_SHOWN = 12  # rows of the state
 
@@ -53,6 +55,12 @@ class _FailedRun:
     def __init__(self, failure: RunError, group: Group, run: int) -> None:
         self.group, self.network, self.run = group, group.network, run
         self.state, self.time, self.culprit = failure.state, failure.time, failure.culprit
+        if isinstance(group.stepper, StiffLeaps):  # whose laws take a count that is a little below 0 for 0
+            self.state = np.where(
+                self.network.rows.is_count[:, None] & (failure.cause != "assignment"),
+                np.maximum(self.state, 0),
+                self.state,
+            )
 
     def bad_propensity(self) -> str:
         network = self.network
@@ -72,10 +80,13 @@ class _FailedRun:
         precision = self.group.precision
         row, variant = _largest(self.state[block(self.network.rows.counts)])
         remedy = 'Use precision="double".' if precision == "single" else "Does the model grow without bound?"
+        limit = f"{precision} precision is exact only up to {limits.COUNT[precision]:,}, and the limit here is "
+        limit += f"{max(0, self.group.count_limit):,.0f}"
+        if self.group.layout == "leaps":
+            limit = f"the limit of leaps is {self.group.count_limit:g}"
         return (
             f"The count of {self.network.row_names[row]!r} reached {self.state[row, variant]:.6g} "
-            f"{self._when(variant)}. It would overflow: {precision} precision is exact only up to "
-            f"{limits.COUNT[precision]:,}, and the limit here is {max(0, self.group.count_limit):,.0f}. {remedy}"
+            f"{self._when(variant)}. It would overflow: {limit}. {remedy}"
         )
 
     def bad_assignment(self) -> str:
@@ -164,6 +175,8 @@ class _FailedRun:
         remedy = "Replace the fastest steps by their equilibrium, or stop earlier."
         if not network.rate_rules:
             remedy += ' If counts are small, method="rfd" is far quicker.'
+        if obstacle := obstacle_to_stiff_leaps(network):
+            remedy = f"Stiff leaps cannot serve, as {obstacle}. {remedy}"
         if network.events:
             remedy += " Or does an event keep triggering itself?"
         return (

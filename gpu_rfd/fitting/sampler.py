@@ -15,11 +15,12 @@ from gpu_rfd.controls.grid import Grid
 from gpu_rfd.controls.policy import RuledOutError
 from gpu_rfd.diagnosis.feasibility import check_feasible
 from gpu_rfd.ensemble.engine import Engine
-from gpu_rfd.ensemble.progress import Purpose, Watch
+from gpu_rfd.ensemble.progress import OutOfTimeError, Purpose, Watch
 from gpu_rfd.errors import FAILURES, TrialLimitError, VariantError
 from gpu_rfd.fitting.objective import Spent
 from gpu_rfd.fitting.problem import Problem
 from gpu_rfd.leaps.length import first_accuracy, with_leaps
+from gpu_rfd.leaps.stiffness import with_suitable_leaps
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import NOMINAL, Design, Variant
 from gpu_rfd.planning.experiment import Experiment, Folding
@@ -81,10 +82,21 @@ class Sampler:
         if options.method == "leap":
             accuracy = first_accuracy(len(data.values) if data.is_of_cells else 1)
             self._experiment = with_leaps(self._experiment, accuracy=accuracy)
+            self._experiment = with_leaps(self._experiment, is_stiff=self._is_stiff_in_the_middle())
         self._probes = [NOMINAL, *(Variant(f"probe {k + 1}") for k in range(1, 2 * problem.space.size))]
         pairs = zip(self._probes[::2], self._probes[1::2], strict=True)
         self._probing = Design([{below: -1, above: 1} for below, above in pairs])
         self.probing_variants = variant_count(self._experiment, self._probing)
+
+    def _is_stiff_in_the_middle(self) -> bool:
+        """One kind of leap serves the whole search, which would take a change of its bias for a slope."""
+        columns = {**self.problem.data.conditions, **self._columns(self.problem.space.middle[None])}
+        burn_in = self._experiment.burn_in
+        burn_in = burn_in if burn_in < math.inf else float(self._experiment.times[-1]) or 1
+        middle = dataclasses.replace(self._experiment, burn_in=burn_in, points=Points(columns, list(columns)))
+        with contextlib.suppress(OutOfTimeError, *FAILURES):  # which the search meets again
+            return with_suitable_leaps(Engine(self.engine.options, self.watch.silent()), middle).method.is_stiff
+        return False
 
     def _columns(self, positions: Floats) -> dict[str, Floats]:
         values = np.repeat(self.problem.space.values(positions), self.conditions, axis=0)
@@ -148,7 +160,7 @@ class Sampler:
         ensemble = self.engine.ensemble(plan, order.runs)
         summaries, group = ensemble.grow(self.watch), plan.groups[0]
 
-        run_work = RunWork.of(group.network, group.layout, len(plan.variants), len(plan.groups), contrasts=0)
+        run_work = RunWork.of(group, len(plan.variants), len(plan.groups), contrasts=0)
         trials = summaries.tallies[0] / len(plan.groups) / summaries.runs
         work = self.spent.work + summaries.runs * run_work.total(trials, len(group.times), len(experiment.labels))
         backends = tuple(sorted({*self.spent.backends, *ensemble.backends_used}))

@@ -124,6 +124,10 @@ class Space:
         """Return the slopes of the values by their coordinates."""
         return np.where(self.is_logarithmic, self.unrounded(position) + self.knees, self.scales)
 
+    @property
+    def middle(self) -> Floats:
+        return self.prior[0]
+
     @functools.cached_property
     def prior(self) -> tuple[Floats, Floats]:
         """Return a middle and a standard deviation: those of the bounds, or wide ones around the model's value."""

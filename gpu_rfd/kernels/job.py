@@ -59,7 +59,7 @@ ENTRY, DIAL, TALLY, FAILURE = map(_enum, ("Entry", "Dial", "Tally", "Failure"))
 # The fields that describe the network to the kernel that does not unroll it.
 NETWORK_TABLES = (
     *("reaction_indices", "reaction_amounts", "law_operands"),
-    *("dependent_bits", "dependent_starts", "dependents", "min_width", "renewal_costs"),
+    *("dependent_bits", "dependent_starts", "dependents", "min_width", "renewal_costs", "resolved_below"),
 )
 
 

@@ -5,15 +5,17 @@ from typing import Literal
 from gpu_rfd.kernels.leaps.shape import LeapsShape
 from gpu_rfd.kernels.runs_across_lanes.shape import RunsShape, variants_in_a_thread
 from gpu_rfd.kernels.shape import WARP, Shape
+from gpu_rfd.kernels.stiff_leaps.shape import StiffLeapsShape
 from gpu_rfd.kernels.variants_across_lanes.shape import VariantsShape
 from gpu_rfd.planning.group import Group
+from gpu_rfd.planning.steppers import StiffLeaps
 
 
 def shape_for(group: Group, lanes: int, target: Literal["cpu", "cuda"] = "cpu") -> Shape:
     if group.layout == "runs":
         return RunsShape(group, lanes, target)
     if group.layout == "leaps":
-        return LeapsShape(group, lanes, target)
+        return (StiffLeapsShape if isinstance(group.stepper, StiffLeaps) else LeapsShape)(group, lanes, target)
     return VariantsShape(group, lanes, target)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.expressions.operators import LOGICAL
 from gpu_rfd.expressions.printing import name_text
 from gpu_rfd.expressions.tree import names_in, walk
+from gpu_rfd.leaps.stiffness import with_suitable_leaps
 from gpu_rfd.leaps.twins import Gaps, Twins, measure
 from gpu_rfd.lowering.observed import resolve_observable
 from gpu_rfd.planning.design import Design
@@ -23,7 +24,8 @@ from gpu_rfd.planning.methods import Leaping
 
 _COARSEST, _FINEST_UNASKED, _FINEST = 0.05, 0.01, 0.001  # accuracies
 _OF_NOISE = 0.4  # a bias that is this share of a standard error changes no interval
-_NEGLIGIBLE = 1e-3  # of an estimate
+_NEGLIGIBLE, _BEARABLE = 1e-3, 5e-3  # of an estimate. The second serves where shorter leaps would be dear
+_DEAR = 1e10  # in the units of `planning/work.py`
 _USUAL_BIAS = 0.4  # of an estimate, over the square of the accuracy. So much may hide in the noise of the twins
 _OF_TOLERANCE = 1 / 16
 _MARGIN = 1.5  # times the estimate. It holds a bias that only halves with the length, too
@@ -93,6 +95,7 @@ class Length(Unbiased):
         # The bias of a step function is too noisy to measure, so what it reads is observed too.
         read = [name for names in self._stepped.values() for name in names]
         self._labels = list(dict.fromkeys([*experiment.labels, *read]))
+        self._negligible = _NEGLIGIBLE
         self._asked = slice(None if goal.is_binned else len(experiment.labels))
 
     def at_first(self, experiment: Experiment) -> Experiment:
@@ -109,7 +112,14 @@ class Length(Unbiased):
         return not (self.checkpoint and self.checkpoint.resumable)
 
     def before_pilots(self, experiment: Experiment, runs: int) -> Experiment:
-        """Coarse leaps could shift a large count by more than its noise, to the other side of a threshold or a bin."""
+        """Choose the kind of leap too.
+
+        Coarse leaps could shift a large count by more than its noise, to the other side of a threshold or a bin.
+        """
+        if self.checkpoint and self.checkpoint.resumable:
+            experiment = with_leaps(experiment, is_stiff=self.checkpoint.has_stiff_leaps)
+        elif not experiment.method.is_stiff:
+            experiment = with_suitable_leaps(self.engine, experiment)
         if not self._stepped:
             return experiment
         if self._may_shorten:
@@ -120,14 +130,14 @@ class Length(Unbiased):
         for rounds_left in reversed(range(_ROUNDS)):
             leaps = _leaps_of(experiment)
             twins = measure(self.engine, experiment, design, runs, self._labels, self._order)
-            # On a grid, so that the last bits of a sum cannot change the choice.
-            shortening = 2 ** (math.ceil(math.log2(max(self._excess(twins), 1))) / 2)
-            shortening = min(shortening, leaps.accuracy / _FINEST, 2 ** round(math.log2(_room(twins))))
+            if self._shortening(twins, leaps) * twins.work > _DEAR:
+                self._negligible = _BEARABLE
+            shortening = self._shortening(twins, leaps)
             if leaps.tau or not (self._may_shorten and rounds_left) or shortening < 1.5:
                 break
             experiment = with_leaps(experiment, accuracy=leaps.accuracy / shortening)
         if self.checkpoint:
-            self.checkpoint.leap_accuracy = leaps.accuracy
+            self.checkpoint.leap_accuracy, self.checkpoint.has_stiff_leaps = leaps.accuracy, leaps.is_stiff
         main, is_unknown = twins.of_contrasts if design.contrasts else twins.of_means, self._is_unknown(twins)
         bias = LeapBias(
             self._bias(experiment, twins.of_means, is_unknown),
@@ -136,9 +146,14 @@ class Length(Unbiased):
         )
         return Measured(experiment, bias, _leaves_room(main.of(self._asked)))
 
+    def _shortening(self, twins: Twins, leaps: Leaping) -> float:
+        """It lies on a grid, so that the last bits of a sum cannot change the choice."""
+        wanted = 2 ** (math.ceil(math.log2(max(self._excess(twins), 1))) / 2)
+        return float(min(wanted, leaps.accuracy / _FINEST, 2 ** round(math.log2(_room(twins)))))
+
     def _allowed(self, gaps: Gaps) -> Floats:
         size = gaps.size
-        allowed = np.fmax(_OF_NOISE * gaps.noise, _NEGLIGIBLE * size)
+        allowed = np.fmax(_OF_NOISE * gaps.noise, self._negligible * size)
         if self.goal.rtol or self.goal.atol:
             allowed = np.minimum(allowed, _OF_TOLERANCE * np.maximum(self.goal.rtol * size, self.goal.atol))
         return np.asarray(allowed)
@@ -195,8 +210,8 @@ def _leaps_of(experiment: Experiment) -> Leaping:
     return experiment.method
 
 
-def with_leaps(experiment: Experiment, **accuracies: float) -> Experiment:
-    return replace(experiment, method=replace(_leaps_of(experiment), **accuracies))
+def with_leaps(experiment: Experiment, **changes: Any) -> Experiment:
+    return replace(experiment, method=replace(_leaps_of(experiment), **changes))
 
 
 def _room(twins: Twins) -> float:

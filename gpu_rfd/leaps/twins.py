@@ -16,11 +16,15 @@ from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.methods import LeapingWithTwins
 from gpu_rfd.planning.planner import make_plan
+from gpu_rfd.planning.work import RunWork
+from gpu_rfd.results.estimates import largest_response
 from gpu_rfd.results.estimating import variance_estimates
 from gpu_rfd.steps.rule import standard_errors
 
 _STREAM = 2**32 + 1  # beyond those of the steps' pilots and of the control variates
 _FEWEST_RUNS, _USUAL_RUNS = 8, 32
+_SLIGHT = 0.05  # of an observable's largest response, below which the size of another no longer counts
+_STIFF_COST = 3  # times as dear are the twins of stiff leaps, and so they are fewer
 _ROUNDING = 1e-11  # of a value; a smaller gap is none
 
 
@@ -32,17 +36,12 @@ class Gaps(NamedTuple):
     evident: Floats  # the least bias that is surely not the twins' noise
     value: Floats  # of the estimate itself
     noise: Floats  # the standard error that it will have, without control variates
+    size: Floats  # of the estimate, or more if it passes through 0 or is slight beside its observable's others
 
     @property
     def shown(self) -> Floats:
         """Return the size of the bias where it is evident, and elsewhere 0."""
         return np.where(np.abs(self.bias) > self.evident, np.abs(self.bias), 0)
-
-    @property
-    def size(self) -> Floats:
-        """Return the size of the estimate. One that passes through 0 keeps a tenth of its largest."""
-        size = np.abs(np.nan_to_num(self.value))
-        return np.asarray(np.maximum(size, size.max(axis=-3, keepdims=True) / 10))
 
     def of(self, observables: slice | list[int]) -> "Gaps":
         return Gaps._make(array[..., observables, :] for array in self)
@@ -53,6 +52,7 @@ class Twins(NamedTuple):
     of_contrasts: Gaps
     of_variances: Gaps | None
     trials: float  # of an average run
+    work: float  # of the main ensemble, in the units of `planning/work.py`
 
 
 def twin_runs(runs: int, are_alone: bool) -> int:
@@ -73,26 +73,34 @@ def measure(
     """
     method = LeapingWithTwins(**vars(experiment.method))
     plan = make_plan(dataclasses.replace(experiment.as_pilot(_STREAM), labels=labels, method=method), design)
-    few = twin_runs(runs, are_alone=bool(method.tau) or order < 2)
+    few = twin_runs(runs // _STIFF_COST if method.is_stiff else runs, are_alone=bool(method.tau) or order < 2)
     bias_per_gap = 1 / (1 - 2.0**-order)  # since halving a leap leaves that share of its bias
     summaries = engine.evaluate(plan, few, Purpose("to measure the bias of the leaps", serves=None))
     summary, count = summaries.summary, len(design.contrasts)
 
-    def gaps(gap: Floats, gap_stderr: Floats, value: Floats, stderr: Floats) -> Gaps:
+    def gaps(gap: Floats, gap_stderr: Floats, value: Floats, stderr: Floats, least: Floats | float = 0) -> Gaps:
+        size = np.abs(np.nan_to_num(value))
+        size = np.maximum(np.maximum(size, size.max(axis=-3, keepdims=True) / 10), least)
         bias_stderr = bias_per_gap * gap_stderr
         # Four standard errors, because a large table has many chances to show a bias that is not there.
         evident = np.fmax(standard_errors(4, few) * bias_stderr, _ROUNDING * np.abs(value))
-        return Gaps(bias_per_gap * gap, bias_stderr, evident, value, stderr * math.sqrt(few / runs))
+        return Gaps(bias_per_gap * gap, bias_stderr, evident, value, stderr * math.sqrt(few / runs), size)
 
     def of_contrasts(values: Floats, stderr: Floats) -> Gaps:
-        return gaps(values[..., count + 1 :], stderr[..., count + 1 :], values[..., :count], stderr[..., :count])
+        own, least = (
+            values[..., :count],
+            0 if design.scales is None else _SLIGHT * largest_response(values[..., :count], design.scales),
+        )
+        return gaps(values[..., count + 1 :], stderr[..., count + 1 :], own, stderr[..., :count], least)
 
     values, stderr = summary.contrasts.mean[0], np.sqrt(summary.contrasts.covariance[0, 0] / few)
     mean, mean_stderr = summary.nominal.mean[0], np.sqrt(summary.nominal.covariance[0, 0] / few)
     variances = variance_estimates(summary, plan) if design.asks_for_variance else None
+    trials = float(summaries.tallies[0]) / summaries.runs / len(plan.groups)
     return Twins(
         gaps(values[..., [count]], stderr[..., [count]], mean[..., None], mean_stderr[..., None]),
         of_contrasts(values, stderr),
         of_contrasts(variances.value, variances.noise) if variances else None,
-        float(summaries.tallies[0]) / summaries.runs / len(plan.groups),
+        trials,
+        runs * plan.round_size * trials * RunWork.of(plan.groups[0], len(plan.variants) // 2, 1, 0).trial,
     )

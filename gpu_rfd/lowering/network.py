@@ -298,14 +298,18 @@ class Network:
         read = {*consumed, *indices_read([rule.propensity for rule in self.rate_rules], "x")}
         return [row for row in self.rows.counts if row not in read and not self.dependents.lengths[row]]
 
-    @functools.cached_property
-    def whole_counts(self) -> list[int]:
-        """Return those of which some formula can take no fraction."""
+    @property
+    def operations_on_wholes(self) -> list[Expression]:
+        """Return the parts of its formulas that can take no fraction."""
         formulas = [*self.effects, *(law.propensity for law in (*self.laws.values(), *self.rate_rules))]
         for event in self.events:
             formulas += [event.trigger, *dict(event.assignments).values()]
-        of_wholes = [node for node in walk(formulas) if node.op in ("equal", "factorial", "binomial")]
-        return [row for row in indices_read(of_wholes, "x") if row in self.rows.counts]
+        return [node for node in walk(formulas) if node.op in ("equal", "factorial", "binomial")]
+
+    @functools.cached_property
+    def whole_counts(self) -> list[int]:
+        """Return the counts that those read."""
+        return [row for row in indices_read(self.operations_on_wholes, "x") if row in self.rows.counts]
 
     def is_not_negative(self, leaf: Expression) -> bool:
         """Return whether a leaf of a law is a count, or a coefficient whose sign is relied on."""

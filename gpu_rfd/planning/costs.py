@@ -13,6 +13,7 @@ import numpy as np
 from gpu_rfd.arrays import Floats
 from gpu_rfd.expressions.operators import LOGICAL
 from gpu_rfd.expressions.tree import Expression, walk
+from gpu_rfd.lowering.jacobian import pattern_of
 from gpu_rfd.lowering.network import SMALL, Network, parts_of_time
 from gpu_rfd.lowering.tidying import is_multiplied_power
 
@@ -30,6 +31,7 @@ _PER_DEPENDENT = (
 )
 _LAW_EVALUATIONS = 4  # that a lazy trial is charged for each law, since intervals bound laws loosely
 _LEAP_EVALUATIONS = 5
+_STIFF_CALL, _STIFF_FLOW = 10, 50  # to evaluate a law, and all else that a stiff leap does for each flow and amount
 _LONG_LAWS = 500  # all together, from which a network counts as large whatever its number of reactions
 
 # In rejected trials: what renewing an interval costs by itself, and for each reaction that reads it.
@@ -116,6 +118,17 @@ def leaping_trial(network: Network, variants: int) -> float:
     """Every variant evaluates and bounds every rate, and draws every reaction's firings."""
     rules = operations(rule.propensity for rule in network.rate_rules)
     return variants * (_LEAP_EVALUATIONS * (_tight_trial_of_one(network) + rules) + _FUNCTION * len(network.reactions))
+
+
+def stiff_trial(network: Network, variants: int) -> float:
+    """Every variant finds the slopes of its rates, eliminates twice, inverts once, and solves a dozen times."""
+    pattern = pattern_of(network)
+    formulas = [law.propensity for law in (*network.laws.values(), *network.rate_rules)]
+    flows = [*network.laws, *range(len(network.reactions), len(pattern.is_timed))]
+    evaluations = pattern.reads.lengths[flows] + 2
+    rates = sum(int(count) * (_STIFF_CALL + operations([f])) for count, f in zip(evaluations, formulas, strict=True))
+    algebra = 4 * pattern.updates + 12 * pattern.entries + 8 * len(pattern.reads.entries)
+    return variants * (rates + algebra + _STIFF_FLOW * (len(pattern.is_timed) + pattern.amounts))
 
 
 @functools.lru_cache(maxsize=8)

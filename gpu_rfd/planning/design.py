@@ -74,6 +74,7 @@ class Design:
     # In a sweep these take the place of the contrasts' own weights, as (term, point, contrast), and variants' values.
     weights_by_point: NDArray[np.float64] | None = None
     moves_by_point: Mapping[Variant, Mapping[str, NDArray[np.float64]]] = field(default_factory=dict)
+    scales: NDArray[np.float64] | None = None  # (contrast,): factors that make derivatives comparable, as the values do
 
     @property
     def variants(self) -> list[Variant]:

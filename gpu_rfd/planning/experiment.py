@@ -64,6 +64,7 @@ class Experiment:
     keeps_paths: bool
     points: Points | None = None  # the parameter sets, if there are several
     bins: Bins | None = None  # of a distribution
+    is_binned: bool = False  # whether it has bins, or is to get them
     folding: Folding | None = None  # of a fit
     may_draw: bool = False  # whether an observable may be random, as a measurement is
     tracks_doses: bool = False  # what events and completions add to the counts, which control variates must know

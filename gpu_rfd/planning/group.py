@@ -14,11 +14,12 @@ from gpu_rfd.expressions.tree import names_in
 from gpu_rfd.lowering.network import Network
 from gpu_rfd.model.scope import at_start
 from gpu_rfd.options import Precision
+from gpu_rfd.planning import costs
 from gpu_rfd.planning.controls import Controls
 from gpu_rfd.planning.design import Variant
 from gpu_rfd.planning.readouts import Readouts
 from gpu_rfd.planning.starts import Starts
-from gpu_rfd.planning.steppers import IntervalSettings, Stepper
+from gpu_rfd.planning.steppers import IntervalSettings, Stepper, StiffLeaps
 
 Layout: TypeAlias = Literal["runs", "variants", "leaps"]  # what lies across a kernel's lanes. Leaps have runs there
 
@@ -115,11 +116,17 @@ class Group:
     @property
     def count_limit(self) -> float:
         """Counts fail from here on. The margin keeps them exact until the next check."""
+        if self.layout == "leaps":
+            return limits.LEAPING_COUNT
         largest_rise = max(0.0, float(self.network.stoichiometry.max()))
         limit = limits.COUNT[self.precision] - STRETCH * largest_rise
         if self.layout == "variants":  # which splits a count in two parts
             return limit // 2
         return limit
+
+    def operations_of_a_leap(self, variants: int) -> float:
+        is_stiff = isinstance(self.stepper, StiffLeaps)
+        return (costs.stiff_trial if is_stiff else costs.leaping_trial)(self.network, variants)
 
     @functools.cached_property
     def intervals(self) -> IntervalSettings:

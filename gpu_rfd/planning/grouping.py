@@ -51,6 +51,12 @@ def evenly(design: Design, most: int) -> Grouping:
     return filled(design, sizes[bisect.bisect_left(sizes, True, key=needs_no_more_groups)])
 
 
+def after_the_nominal(grouping: Grouping) -> Grouping:
+    """Put a group of the nominal variant alone in front, which no contrast reads."""
+    contrasts = [{1 + position: weight for position, weight in each.items()} for each in grouping.contrasts]
+    return Grouping([[NOMINAL], *grouping.members], contrasts) if contrasts else grouping
+
+
 def with_twins(grouping: Grouping, weights_by_point: Floats | None) -> Grouping:
     """Each group is followed by its variants again, as twins.
 

@@ -6,7 +6,7 @@ value but its sign. So it cannot bias an estimate, and all back ends take the sa
 
 import abc
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from gpu_rfd.errors import RequestError
@@ -19,12 +19,12 @@ from gpu_rfd.options import Options
 from gpu_rfd.planning import costs, grouping
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.group import Layout
-from gpu_rfd.planning.steppers import Leaps, SelfSizingIntervals, Stepper, TightBounds, stepper_for
+from gpu_rfd.planning.steppers import Leaps, SelfSizingIntervals, Stepper, StiffLeaps, TightBounds, stepper_for
 
 # These are the most variants in a group. More share each draw, but their bounds grow loose as they drift apart.
 _UNROLLED_GROUP = 32  # with runs across the lanes: the threads of a warp
 _LAZY_GROUP = 256
-_LEAPING_GROUP = 12  # each exact firing of one variant costs all of them a trial
+_LEAPING_GROUP, _STIFF_GROUP = 12, 7  # each exact firing of one variant costs all of them a trial
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Method(abc.ABC):
     is_exact: ClassVar[bool] = True
     is_coupled: ClassVar[bool] = True  # whether variants that start alike stay correlated
     suits_controls: ClassVar[bool] = False  # whether it gets control variates unasked
+    is_stiff: bool = field(default=False, kw_only=True)  # whether it takes stiff leaps
 
     def check(self, model: Model) -> None:  # noqa: B027, as an exact method takes any
         """Refuse a model that this method cannot simulate."""
@@ -145,9 +146,11 @@ class Leaping(Method):
             )
 
     def stepper(self, network: Network, design: Design) -> tuple[Stepper, Layout]:
-        return Leaps(accuracy=self.accuracy, tau=self.tau), "leaps"
+        return (StiffLeaps if self.is_stiff else Leaps)(accuracy=self.accuracy, tau=self.tau), "leaps"
 
     def grouped(self, design: Design, layout: Layout) -> grouping.Grouping:
+        if self.is_stiff:  # which must resolve the noise of fast counts for the nominal variant's spread alone
+            return grouping.after_the_nominal(grouping.evenly(design, _STIFF_GROUP))
         return grouping.evenly(design, _LEAPING_GROUP)
 
     def tracking(self, model: Model, observables: Sequence[Expression], tracking: Tracking) -> Tracking:

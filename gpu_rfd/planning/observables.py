@@ -18,8 +18,10 @@ from gpu_rfd.lowering.trackers import at_an_instant
 from gpu_rfd.model.scope import Values
 from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.readouts import Readouts
+from gpu_rfd.planning.real_counts import for_real_counts, has_steps, is_linear
 
 _RISES = np.append(0, 2.0 ** np.arange(24))  # of the counts, from one molecule to any that a run is likely to have
+_PLENTY = 3_000  # molecules, from which their noise moves a smooth formula by about a thousandth
 
 
 class Observables:
@@ -35,6 +37,8 @@ class Observables:
         with_trackers = self._row_of | {tracker.name: tracker.row for tracker in network.trackers}
         self.formulas, sums = _on_readouts(observed.at_outputs, with_trackers)
         self.formulas, self.draws = _with_uniforms(self.formulas) if experiment.may_draw else (self.formulas, 0)
+        if experiment.method.is_stiff:
+            self.formulas = for_real_counts(self.formulas, sums, network.rows.counts, experiment.is_binned)
         self._first_counter = 2.0**52 + experiment.seed % 2**51  # where doubles are one apart
         self.readouts = Readouts.summing(sums)
         self.constants = {name: values[name] for name in names_in(*self.formulas)}
@@ -57,6 +61,16 @@ class Observables:
     def are_readouts(self) -> bool:
         """Say whether all are recorded as they are, so that no formula is left to compute."""
         return all(formula.op == "element" for formula in self.formulas)
+
+    @property
+    def noise_matters_below(self) -> Floats:
+        """Return for each readout the size below which its noise may change the mean of a formula."""
+        below = np.zeros(self.readouts.size)
+        for formula in self.formulas:
+            if not is_linear(formula):
+                read = indices_read([formula], "readout")
+                below[read] = np.maximum(below[read], np.inf if has_steps(formula) else _PLENTY)
+        return below
 
     def as_readouts(self, readouts: Readouts, times: Floats) -> "Observables":
         """Return a stand-in that observes each of some readouts as it is."""

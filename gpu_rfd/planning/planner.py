@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from gpu_rfd.planning.methods import LeapingWithTwins
 from gpu_rfd.planning.observables import Observables
 from gpu_rfd.planning.plan import Contrasts, Plan
 from gpu_rfd.planning.starts import Starts
+from gpu_rfd.planning.steppers import Stepper, StiffLeaps
 
 
 def make_plan(experiment: Experiment, design: Design) -> Plan:
@@ -45,6 +47,7 @@ def make_plan(experiment: Experiment, design: Design) -> Plan:
     ends = np.cumsum([len(group) for group in members[:-1]], dtype=int)
     initial = np.split(network.initial_state(values, len(variants)), ends, axis=1)
     coefficients = np.split(table_at_start(network.coefficients, values, len(variants)), ends, axis=1)
+    shows_spreads = bool(design.asks_for_variance or experiment.keeps_paths or experiment.bins or experiment.folding)
     groups = [
         Group(
             network=network,
@@ -54,7 +57,7 @@ def make_plan(experiment: Experiment, design: Design) -> Plan:
             times=experiment.times,
             readouts=observables.readouts,
             key=keys[index],
-            stepper=stepper,
+            stepper=_with_resolution(stepper, observables, network.rows.size, shows_spreads or not index),
             layout=layout,
             precision=experiment.precision,
             starts=starts[index] if starts else None,
@@ -70,6 +73,16 @@ def make_plan(experiment: Experiment, design: Design) -> Plan:
         weights = design.weights_by_point if grouped.twins_weights is None else grouped.twins_weights
         contrasts = contrasts._replace(weight=weights)
     return Plan(experiment, groups, contrasts, observables, design.asks_for_variance, points and range(points.size))
+
+
+def _with_resolution(stepper: Stepper, observables: Observables, rows: int, shows_spread: bool) -> Stepper:
+    """The noise of a fast count is dear to resolve, and a difference of means is better off without it."""
+    if not isinstance(stepper, StiffLeaps):
+        return stepper
+    readouts, below = observables.readouts.rows, np.zeros(rows)
+    of_readouts = np.full(observables.readouts.size, np.inf) if shows_spread else observables.noise_matters_below
+    np.maximum.at(below, readouts.entries, of_readouts[readouts.owners])
+    return replace(stepper, resolved_below=tuple(below.tolist()))
 
 
 def _tracking(experiment: Experiment, observed: Observed) -> Tracking:

@@ -101,6 +101,13 @@ class Leaps(TightBounds):
     name = "leaps"
 
 
+@dataclass(frozen=True)
+class StiffLeaps(Leaps):
+    """Takes leaps as `cpu_reference/stiff_leap.py` describes."""
+
+    resolved_below: tuple[float, ...] = ()  # for each row. The planner fills it in
+
+
 def stepper_for(fluctuation: float) -> Stepper:
     """Return what a number for the option `fluctuation` means."""
     if fluctuation == 0:

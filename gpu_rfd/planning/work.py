@@ -5,9 +5,9 @@ The unit is about a nanosecond of one core. The constants are fitted to timings,
 
 from typing import NamedTuple
 
-from gpu_rfd.lowering.network import Network
 from gpu_rfd.planning import costs
-from gpu_rfd.planning.group import Layout
+from gpu_rfd.planning.group import Group
+from gpu_rfd.planning.steppers import StiffLeaps
 
 
 class RunWork(NamedTuple):
@@ -18,13 +18,16 @@ class RunWork(NamedTuple):
     entry: float  # for the statistics of one observable at one time
 
     @classmethod
-    def of(cls, network: Network, layout: Layout, variants: int, groups: int, contrasts: int) -> "RunWork":
+    def of(cls, group: Group, variants: int, groups: int, contrasts: int) -> "RunWork":
+        network, layout = group.network, group.layout
         entry = 3 * variants + 8 * contrasts
         if layout == "runs":
             trial = 2 * groups + 0.12 * costs.tight_trial(network, variants)
             return cls(trial, 4 * trial + 2 * variants * network.rows.size, entry)
         if layout == "leaps":
-            trial = 10 * groups + 0.5 * costs.leaping_trial(network, variants)
+            trial = 10 * groups + (0.1 if isinstance(group.stepper, StiffLeaps) else 0.5) * group.operations_of_a_leap(
+                variants
+            )
             return cls(trial, trial + 2 * variants * network.rows.size, entry)
         of_time = costs.operations(end for law in network.timed_laws.values() for end in law.bounds)
         return cls(40 * groups + variants * (0.6 + 0.08 * of_time), 100 + variants * network.rows.size, entry)

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_rfd.arrays import Floats
-from gpu_rfd.diagnosis.departure import warn_of_departure
+from gpu_rfd.diagnosis.departure import warn_of_departure, warn_of_stillness
 from gpu_rfd.diagnosis.event_surprises import warn_of_reset_counters
 from gpu_rfd.ensemble.ensemble import Ensemble
 from gpu_rfd.errors import listing, warn
 from gpu_rfd.model import Model
 from gpu_rfd.model.description import titled
 from gpu_rfd.planning.plan import Plan
+from gpu_rfd.planning.steppers import StiffLeaps
 from gpu_rfd.results.estimating import expectations
 from gpu_rfd.results.result import VERSIONS, Result
 from gpu_rfd.summaries.by_point import Summaries
@@ -48,6 +49,8 @@ def assembled(answer: Answer, parameter_labels: list[str], partial: bool) -> Res
         answer.describe(summary, plan, result)
     is_plain = not (partial or experiment.points or experiment.burn_in)
     warn_of_means(model, labels, times, expectation, sd, stderr, is_plain)
+    if experiment.method.is_exact and not (partial or plan.network.ends_when_decided):
+        warn_of_stillness(model, summaries.tallies[1] / summaries.runs / len(plan.groups), plan.groups[0].duration)
     describe_model(result, model, parameter_labels, are_chosen=bool(answer.ensemble.options.observables))
     if summaries.paths:
         _add_paths(result, summaries, plan)
@@ -107,6 +110,7 @@ def _attributes(answer: Answer, summaries: Summaries, partial: bool) -> dict[str
         "acceptance_rate": accepted / steps if steps else 1.0,
         "bound_updates": renewals if first.stepper.is_lazy else steps,
         **({"mean_leap": len(plan.groups) * first.duration / max(accepted, 1)} if first.layout == "leaps" else {}),
+        **({"leaps": "stiff" if isinstance(first.stepper, StiffLeaps) else "plain"} if first.layout == "leaps" else {}),
         "partial": int(partial),
         **VERSIONS,
     }

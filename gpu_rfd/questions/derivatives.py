@@ -1,6 +1,7 @@
 """From some steps to a design, and from its summary to estimates that say what they are worth."""
 
 import json
+import math
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class Derivatives:
         self.pilot_runs = pilot_runs(choice.runs) if choice else 0
         self._latest: tuple[Summary, Plan, Estimates] | None = None
         contrasts: list[Contrast] = []
+        scales: list[float] = []
         self.positions, self.central_bias_positions = np.full((2, len(self.entries)), -1)
         for index, moved in enumerate([steps[i] for i in entry] for entry in self.entries):
             if not any(step.obstacle for step in moved):
@@ -44,7 +46,8 @@ class Derivatives:
             if order == 1 and moved[0].difference == "richardson" and not choice:
                 self.central_bias_positions[index] = len(contrasts)
                 contrasts.append(central_bias(moved[0]))
-        self.design = Design(contrasts, variance)
+            scales += [math.prod(max(abs(step.nominal), step.size) for step in moved)] * (len(contrasts) - len(scales))
+        self.design = Design(contrasts, variance, scales=np.array(scales))
         self.values: Floats = np.array([step.nominal for step in steps])
         self.sizes: Floats = np.array([step.size for step in steps])
         self.divisors: Floats = np.array([self.sizes[list(entry)].prod() for entry in self.entries])

@@ -31,6 +31,16 @@ def picked(array: NDArray[Any], positions: ArrayLike, missing: float = np.nan) -
     return array[..., positions]
 
 
+@np.errstate(all="ignore")
+def largest_response(values: Floats, scales: Floats | float) -> Floats:
+    """Return for each derivative the size that would make it its observable's largest response.
+
+    The values are (time, observable, derivative), after any point, and the scales make them comparable.
+    """
+    responses = np.nan_to_num(np.abs(values) * scales, posinf=0)
+    return np.asarray(responses.max(axis=(-3, -1), keepdims=True, initial=0) / scales)
+
+
 class StepBias(NamedTuple):
     """Holds what a pilot has shown of the truncation error of automatic steps."""
 

@@ -17,6 +17,7 @@ from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.errors import FAILURES, SimulationError
 from gpu_rfd.expressions.printing import name_text
+from gpu_rfd.leaps.stiffness import with_suitable_leaps
 from gpu_rfd.lowering.influence import may_influence
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.model.event import burn_in_starts
@@ -98,7 +99,7 @@ class Scout:
         points = Points({name: np.array([value]) for name, value in setting.items()}, [*setting]) if setting else None
         pilot = replace(self.experiment.as_pilot(_STREAM, next(self._numbers)), ends_like=(), keeps_paths=True)
         pilot = replace(pilot, burn_in=length, times=times, points=points, trial_limit=most_trials)
-        summaries = self.engine.evaluate(make_plan(pilot, Design()), self.runs)
+        summaries = self.engine.evaluate(make_plan(with_suitable_leaps(self.engine, pilot), Design()), self.runs)
         paths, values = summaries.all_paths[..., 0], self._values(setting)
         if np.isnan(paths).any():
             raise SimulationError(f"A run takes more than {most_trials:,.0f} steps.")

@@ -37,6 +37,12 @@ class Wishes(NamedTuple):
     def says_nothing(self) -> bool:
         return self.step is None and self.absolute_step is None and self.difference is None
 
+    def count_in(self, model: Model) -> int:
+        """Count what is to be moved. Arguments of the wrong kind are refused later, in their turn."""
+        if self.parameters is not None:
+            return len(name_list(self.parameters, "parameters"))
+        return len(model.parameters) if isinstance(model, Model) else 0
+
     def refuse_without_parameters(self, variance: bool = False) -> None:
         if variance or not self.says_nothing:
             raise RequestError(

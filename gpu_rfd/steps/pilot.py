@@ -88,7 +88,7 @@ class Pilot:
         assert self.like is not None
         group = scouted.groups[0]
         variants, contrasts = len(self.like.variants), len(self.like.contrasts)
-        work = RunWork.of(group.network, group.layout, variants, groups=1, contrasts=contrasts)
+        work = RunWork.of(group, variants, groups=1, contrasts=contrasts)
         on_all_rungs = _RUNGS * work.total(trials, *self.experiment.shape)
         return int(min(_MOST_FREE_RUNS, free_work / on_all_rungs))
 

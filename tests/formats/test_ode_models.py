@@ -121,7 +121,7 @@ def test_a_species_that_no_reaction_changes_holds_any_number(size):
     [
         ("A =>; A; B =>; B; A = 0.002; B = 1e-8", 3e5),
         ("=> A; 4e-3; A =>; A/10", 3e4),
-        ("=> A; A; A =>; A^2/100; A => A + W; A; A = 0.01", 10),
+        ("=> A; A; A =>; A^2/100; A => A + W; A; A = 0.1", 10),
         ("A =>; A; at time > 1: A = 50", 30),
         ("A =>; A; A = 1e20", 1e-17),
     ],
@@ -136,3 +136,33 @@ def test_an_automatic_size_makes_the_larger_amounts_a_thousand(text, size):
 def test_the_error_about_fractions_names_it():
     with pytest.raises(rfd.ModelError, match='system_size="auto"'):
         rfd.from_antimony("A =>; A; A = 0.5")
+
+
+@pytest.mark.filterwarnings("ignore::gpu_rfd.RfdWarning")
+@pytest.mark.parametrize("law", ["sqrt(3 - X)", "(3 - X)^1.5", "1/X", "X^-2", "abs(log(X))", "abs(1/(X - 2))"])
+def test_a_count_that_the_ode_never_has_costs_no_run(law):
+    model = rfd.from_antimony(f"=> X; 2; X =>; X; => P; {law}; X = 1; P = 0", system_size=1)
+    assert 0 < rfd.simulate(model, [20], observables="P", runs=50, seed=1).expectation.item() < 100
+
+
+def test_an_automatic_size_keeps_what_drives_the_course(tmp_path):
+    text = "S => P; k*S*E; E =>; 1e-9*E; S = 1; E = 1e-4; P = 0; k = 1e4"
+    with pytest.warns(rfd.RfdWarning, match="system_size=100000 was chosen, since .* 'E'"):
+        model = rfd.from_antimony(text, system_size="auto")
+    assert rfd.simulate(model, [1], observables="S", runs=4, seed=1).expectation == pytest.approx(1e5 / np.e, rel=0.01)
+    with pytest.warns(rfd.RfdWarning):  # of the size that earlier releases chose
+        rfd.simulate(rfd.from_antimony(text, system_size=1000), [1], runs=4, seed=1, checkpoint=tmp_path / "saved")
+        assert rfd.simulate(model, [1], runs=8, checkpoint=tmp_path / "saved").runs == 8
+
+
+def test_or_says_which_size_would():
+    text = "A =>; A; S => P; k*S*E; E =>; 1e-9*E; A = 1; S = 1; E = 1e-4; P = 0; k = 1e4"
+    with pytest.warns(rfd.RfdWarning, match="system_size=1000 was chosen.* which system_size=100000 keeps"):
+        rfd.from_antimony(text, system_size="auto")
+
+
+def test_and_says_so_if_next_to_nothing_fires():
+    with pytest.warns(rfd.RfdWarning, match="was chosen"):
+        model = rfd.from_antimony("A =>; A; A = 1", system_size="auto")
+    with pytest.warns(rfd.RfdWarning, match="reactions fire in a run.* system_size=1e"):
+        rfd.simulate(model, [0.003], seed=1)

@@ -23,6 +23,7 @@ HEADERS = sorted(path.relative_to(FOLDER).as_posix() for path in FOLDER.rglob("*
 def test_each_header_includes_what_it_uses(header):
     fluctuation = 0 if header.startswith(("runs", "shared/slots")) else 0.1
     choice = {"method": "leap"} if header.startswith("leaps") else {"fluctuation": fluctuation}
+    choice = {"method": "leap", "is_stiff": True} if header.startswith("stiff") else choice
     shape = shape_for(Flavour(pulsed_enzyme, **choice).shape.group, lanes=2)
     generated = generated_headers(shape)
     if header.startswith("controls"):

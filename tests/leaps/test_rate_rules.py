@@ -56,7 +56,7 @@ def test_without_noise_a_derivative_has_a_bar_for_its_bias():
 @pytest.mark.parametrize(
     ("rule", "message"),
     [
-        ("1e9*(X - y)", "too stiff for leaps.* What changes fastest is 'y'"),
+        ("1e9*(X - y)", "too stiff for leaps.* What changes fastest is 'y'. Stiff leaps cannot serve, as .* highest"),
         ("if(y > 0.5, -1, 1)", "too stiff for leaps"),
         ("log(X - 100)", "The rate rule for 'y' is NaN at time 0"),
     ],
@@ -64,14 +64,14 @@ def test_without_noise_a_derivative_has_a_bar_for_its_bias():
 def test_what_cannot_be_integrated_gets_a_message(rule, message):
     model = Model({"X": 5}, {"y": 0}, [Reaction("-> X", rate=1)], rate_rules={"y": rule})
     with pytest.raises(rfd.SimulationError, match=message):
-        simulate(model, [100])
+        simulate(model, [100], observables="highest(X)")
 
 
 def test_a_run_that_turns_stiff_late_stops_within_a_million_steps():
     """A leap lasts for at most 1e-8 from time 90 on, so that a million reach 90.01."""
     model = Model({"X": 5}, {"y": 0}, [Reaction("X ->", rate=0)], rate_rules={"y": "if(time > 90, 1e8, 1)*(X - y)"})
     with pytest.raises(rfd.SimulationError, match=r"too stiff for leaps: at time 90\.00"):
-        simulate(model, [100], runs=8)
+        simulate(model, [100], runs=8, observables="highest(X)")
 
 
 def test_a_model_with_rules_is_shown_stored_and_told_from_another():

@@ -73,7 +73,7 @@ class _DeviceMemory(Memory):
 
 def _first_trials(group: Group) -> int:
     """Return a number of trials that surely take less than a turn, so that a short job needs a single launch."""
-    work = RunWork.of(group.network, group.layout, group.variants, groups=1, contrasts=0).trial
+    work = RunWork.of(group, group.variants, groups=1, contrasts=0).trial
     return math.ceil(TURN_SECONDS / (work * _SLOWEST_THREAD))
 
 

@@ -33,7 +33,11 @@ def _trial(group: Group) -> _Trial:
     if group.layout == "variants":  # with the evaluations and renewals of an average trial
         instructions, doubles = 300 + 100 * in_a_thread, 20.0 + 10 * in_a_thread
     else:
-        operations = (costs.leaping_trial if group.layout == "leaps" else costs.tight_trial)(group.network, in_a_thread)
+        operations = (
+            group.operations_of_a_leap(in_a_thread)
+            if group.layout == "leaps"
+            else costs.tight_trial(group.network, in_a_thread)
+        )
         exchanges = len(group.network.reactions) * math.log2(shape.lanes)
         instructions, doubles = round(130 + 5 * (operations + exchanges)), 30 + 2 * operations + exchanges
     return _Trial(shape.lanes, instructions, doubles if group.precision == "double" else 0)
@@ -48,4 +52,4 @@ def cores_worth(device: Device, groups: list[Group], runs: float) -> float:
     alone = _CYCLES_IN_A_CHAIN * max(trial.instructions for trial in trials)
     cycles = max(busy / device.multiprocessors, alone / runs)
     nanoseconds = 1e6 * cycles / device.attributes.get("ClockRate", _USUAL_KILOHERTZ)
-    return sum(RunWork.of(g.network, g.layout, g.variants, groups=1, contrasts=0).trial for g in groups) / nanoseconds
+    return sum(RunWork.of(g, g.variants, groups=1, contrasts=0).trial for g in groups) / nanoseconds

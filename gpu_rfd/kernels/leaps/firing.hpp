@@ -3,6 +3,8 @@
 #pragma once
 
 #include "generated/formulas.hpp"
+#include "leaps/course.hpp"
+#include "leaps/laws.hpp"
 #include "leaps/poisson.hpp"
 #include "leaps/rates.hpp"
 #include "leaps/state.hpp"
@@ -69,20 +71,6 @@ INLINE void leap(Variant& variant, Scratch& scratch, Real now, Real span, real s
         rates_at_midpoint(variant, scratch, scratch.renewed, now + of_part, of_part, shortest);
     }
 }
-
-// The reaction whose share of the bounds holds the target, and how far into that share it is.
-struct Candidate {
-    Real reaction = {}, residual;
-
-    INLINE Candidate(const Real* bounds, Real target) : residual(target) {
-        Real sum = {};
-        EACH(j, REACTIONS - 1) {
-            sum += bounds[j];
-            reaction += indicator(sum <= target);
-            residual = sum <= target ? target - sum : residual;
-        }
-    }
-};
 
 // Each lane has another candidate, so they are taken in turn.
 INLINE void fire_one(Variant& variant, Candidate candidate, Mask is_candidate, Real now, Real u, const Stores& stores,

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "generated/formulas.hpp"
+#include "leaps/laws.hpp"
 #include "leaps/rates.hpp"
 #include "leaps/state.hpp"
 #include "shared/job.hpp"
@@ -31,6 +32,9 @@ struct Firings {
 INLINE Firings start_trial(Variants variants, Scratch& scratch, Real now, Real length, Real& failure) {
     Firings most = {};
     Mask has_bad_law = {}, has_bad_rule = {};
+    EACH(row, COUNTS) scratch.least[row] = splat(infinity());
+    for (const Variant& variant : variants)
+        EACH(row, COUNTS) scratch.least[row] = smaller(scratch.least[row], variant.x[row]);
     for (Variant& variant : variants) {
         if constexpr (VARIABLES > 0) rule_values(variant.at_start.of_rules, variant.x, variant.c, now);
         Real* counts = scratch.middle;

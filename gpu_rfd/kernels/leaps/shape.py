@@ -1,6 +1,7 @@
 """The sizes, the memory, the tables and the formulas of the kernel of leaps."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from gpu_rfd.kernels.job import NETWORK_TABLES
 from gpu_rfd.kernels.shape import Shape, reference_limits
 from gpu_rfd.lowering.network import Network
 from gpu_rfd.lowering.peaks import peaks_of
-from gpu_rfd.planning import costs
 
 _MOST_UNROLLED = 1000  # operations of a trial in one variant
 _MOST_LOCAL = 1024  # numbers in a thread's local memory, which a GPU sets aside for every thread that it can hold
@@ -40,7 +40,7 @@ class LeapsShape(Shape):
 
     @property
     def is_unrolled(self) -> bool:
-        return costs.leaping_trial(self.group.network, 1) <= _MOST_UNROLLED
+        return self.group.operations_of_a_leap(1) <= _MOST_UNROLLED
 
     @property
     def local_variants(self) -> int:
@@ -131,8 +131,12 @@ def _tables(network: Network) -> list[str]:
         "IS_UNREAD": np.isin(np.arange(network.rows.size), network.unread_counts),
     }
     amounts = {"FACTOR_OFFSETS": network.factor_offsets, "STOICHIOMETRY": change, "LARGEST_CHANGE": largest_change}
+    return [*constant_tables("i32", indices), *constant_tables("real", amounts)]
+
+
+def constant_tables(kind: str, tables: Mapping[str, NDArray[Any]]) -> list[str]:
+    """Write tables of whole numbers as arrays of a C++ type."""
     return [
         f"LOOKUP_TABLE {kind} {name}[] = {{{','.join(map(str, table.astype(np.int64).ravel().tolist()))}}};"
-        for kind, tables in (("i32", indices), ("real", amounts))
         for name, table in tables.items()
     ]

@@ -4,15 +4,9 @@
 
 #include "generated/formulas.hpp"
 #include "leaps/poisson.hpp"
-#include "shared/job.hpp"
+#include "leaps/variants.hpp"
 #include "shared/lanes.hpp"
 #include "shared/rows.hpp"
-
-#if IS_UNROLLED
-#define EACH(index, count) UNROLL for (int index = 0; index < count; ++index)
-#else
-#define EACH(index, count) NO_UNROLL for (int index = 0; index < count; ++index)
-#endif
 
 struct Rates {
     Real of_reactions[REACTIONS], of_rules[VARIABLES + 1];
@@ -39,37 +33,9 @@ struct Scratch {
     Rates rates, renewed;
 };
 
-static_assert(sizeof(Variant) == VARIANT_SIZE * sizeof(Real) && sizeof(Scratch) <= SCRATCH_SIZE * sizeof(Real), "");
-
-struct Variants {
-    Variant* first;
-    int count;
-
-    INLINE Variants(Slot slot)
-        : first(reinterpret_cast<Variant*>(slot.job.workspace + slot.index * slot.job.slot_size)),
-          count(int(slot.job.variants)) {}
-    INLINE Variants(Variant* first, int count) : first(first), count(count) {}
-
-    INLINE Variants copied_to(Variant* place) const {
-        NO_UNROLL for (int index = 0; index < count; ++index) place[index] = first[index];
-        return {place, count};
-    }
-    INLINE Variant* begin() const { return first; }
-    INLINE Variant* end() const { return first + count; }
-};
+using Variants = VariantsOf<Variant>;
 
 // Whether a reaction leaps in any lane. In a small network, finding out would take longer than it spares.
 INLINE bool may_leap(const Variant& variant, int j) {
     return IS_UNROLLED || any_here(!is_exact(variant.at_start.of_reactions[j]));
 }
-
-// Calls `use(row, change)` for each count that a reaction changes.
-template <class Use>
-INLINE void each_change(int j, Use use) {
-    EACH(k, CHANGES) {
-        if (STOICHIOMETRY[j * CHANGES + k] == 0) break;
-        use(CHANGED_ROWS[j * CHANGES + k], STOICHIOMETRY[j * CHANGES + k]);
-    }
-}
-
-INLINE real magnitude(real change) { return change < 0 ? -change : change; }

@@ -51,12 +51,13 @@ struct Job {
     const i32* dependents;
     const real* min_width;
     const real* renewal_costs;
-    i64* claimed;     // how many runs have been handed out
-    i64* ledger;      // [Entry][slot]
-    real* clocks;     // [Dial][slot]
-    word* streams;    // [4][slot]
-    real* workspace;  // the state, laid out as the kernel likes
-    real* pending;    // [slot][variant][store][ring_size]
+    const real* resolved_below;  // [row], for stiff leaps
+    i64* claimed;                // how many runs have been handed out
+    i64* ledger;                 // [Entry][slot]
+    real* clocks;                // [Dial][slot]
+    word* streams;               // [4][slot]
+    real* workspace;             // the state, laid out as the kernel likes
+    real* pending;               // [slot][variant][store][ring_size]
     double* records;  // [run][output][readout][width], from the group's first variant on. It is zero at first
     i64* tallies;     // [run][Tally]
 };

@@ -94,6 +94,7 @@ class VariantsShape(Shape):
             "dependents": dependents.entries,
             "min_width": intervals.min_width,
             "renewal_costs": intervals.renewal_costs,
+            "resolved_below": np.zeros(0),
         }
 
     def macros(self) -> dict[str, float]:

@@ -1,0 +1,174 @@
+"""Leaps on models in which something relaxes far faster than the time that is simulated."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+import gpu_rfd as rfd
+from gpu_rfd.ensemble.engine import Engine
+from gpu_rfd.ensemble.progress import Watch
+from gpu_rfd.options import Options
+from gpu_rfd.planning.design import Step, gradient
+from gpu_rfd.planning.experiment import Experiment
+from gpu_rfd.planning.methods import Leaping, LeapingWithTwins
+from gpu_rfd.planning.planner import make_plan
+from tests.stiff_cases import STIFF
+from tests.support import assert_within
+
+pytestmark = pytest.mark.slow
+
+ENZYME = STIFF["Five enzymes"].model
+EXCHANGE = "A => B; 1e5*A; B => A; 1e5*B; B = 0; "
+EVERYTHING = rfd.Model(
+    species={"A": 40, "B": 0, "D": 0, "P": 0},
+    parameters={"k": 20, "v": 0},
+    reactions=[
+        rfd.Reaction("-> A", propensity="k*(1 + sin(time))"),
+        rfd.Reaction("A -> B", rate=300),
+        rfd.Reaction("B -> A", propensity="2000*B/(1 + B/20)"),
+        rfd.Reaction("2 A -> D", rate=0.005),
+        rfd.Reaction("-> poisson(3) P", rate="8*abs(v)"),
+    ],
+    rate_rules={"v": "1000*(A/40 - v)"},
+    events=[rfd.Event("A > 200", {"A": 0}), rfd.Event("v > 0.5", {"k": 30})],
+)
+
+
+def stiffly(model, times, observables, runs=4000, **options):
+    result = rfd.simulate(model, times, observables=observables, method="leap", runs=runs, seed=1, **options)
+    assert result.leaps == "stiff"
+    return result
+
+
+def assert_near(result, exact, value="expectation", stderr="expectation_stderr"):
+    """Within the bar, or 2%."""
+    assert_within(result[value].values.ravel(), exact, np.maximum(result[stderr].values.ravel(), 0.005 * np.abs(exact)))
+
+
+@pytest.mark.parametrize("name", STIFF)
+@pytest.mark.longest_in("exchange")
+def test_means_spreads_and_derivatives_are_the_exact_ones(name):
+    case = STIFF[name]
+    result, (means, sds) = case.ask(runs=20_000, seed=1), np.transpose(list(case.moments.values()))
+    assert result.leaps == "stiff" and result.steps < 1000 and not result.biased.any()
+    assert_near(result, means)
+    # The sd of a rare molecule is as uncertain as the root of its mean.
+    assert_within(result.sd, sds, np.maximum(0.01, 0.5 / np.sqrt(20_000 * means)) * sds)
+    first = result.isel(observable=0)
+    assert_near(first, list(case.responses.values()) / first.value.values, "sensitivity", "stderr")
+
+
+@pytest.mark.parametrize("kind", [Leaping, LeapingWithTwins])
+@pytest.mark.longest_in("emulated cupy-Leaping$|cpu-Leaping$")
+def test_every_back_end_takes_the_references_paths(fast_backend, kind):
+    def paths(backend):
+        options = Options(backend=backend, paths=True, observables=["A", "B", "D", "P", "v", "integral(A)"])
+        experiment = Experiment.of(EVERYTHING, np.array([0.3]), options, seed=1)
+        experiment = dataclasses.replace(experiment, method=kind(is_stiff=True))
+        plan = make_plan(experiment, gradient([Step("k", 20, 2, "forward")]))
+        return Engine(options, Watch(options)).evaluate(plan, 3).all_paths
+
+    if fast_backend == "jax":
+        with pytest.raises(rfd.BackendError, match="has no leaps"):
+            paths("jax")
+    else:
+        np.testing.assert_allclose(paths(fast_backend), paths("reference"), rtol=1e-5, atol=1e-5)
+
+
+def test_totals_are_conserved_and_a_scarce_count_is_whole():
+    observables = ["E + C", "S + C + P", "C"]
+    paths = stiffly(STIFF["A complex that is rarely there"].model, [5, 15_000], observables, paths=True).paths
+    np.testing.assert_allclose(paths[..., :2], np.broadcast_to([5, 500], paths[..., :2].shape), rtol=1e-7)
+    assert np.isin(paths[..., 2], range(6)).mean() > 0.99
+
+
+def test_a_distribution_and_a_comparison_see_whole_counts():
+    exact = rfd.distribution(ENZYME, [1], "C", method="master")
+    found = rfd.distribution(ENZYME, [1], "C", method="leap", runs=4000, seed=1)
+    assert found.leaps == "stiff" and found.value.values.tolist() == list(range(6))
+    assert_within(found.probability, exact.probability, found.probability_stderr)
+    assert_near(stiffly(ENZYME, [1], "C == 2"), exact.probability.sel(value=2).item())
+
+
+@pytest.mark.parametrize(
+    ("text", "t_end", "extinct"),
+    [
+        ("B =>; 2*B; A = 100", 5, (1 - np.exp(-5)) ** 100),
+        ("A => 2 A; 3*A; B =>; 2*B; A = 2", 5, ((np.exp(2.5) - 1) / (1.5 * np.exp(2.5) - 1)) ** 2),
+        ("A => 2 A; 20*A; B =>; 20*B; A = 5", 2, (20 / 21) ** 5),
+    ],
+    ids=["decay", "outbreak", "critical"],
+)
+@pytest.mark.longest_in("decay|critical")
+def test_a_small_pool_of_fast_species_dies_out_as_often_as_it_should(text, t_end, extinct):
+    assert_near(stiffly(rfd.from_antimony(EXCHANGE + text), [t_end], "A + B == 0"), extinct)
+
+
+@pytest.mark.longest
+@pytest.mark.parametrize("repressors", [1, 5])
+def test_a_few_molecules_bind_as_they_should(repressors):
+    """Their averaged counts are correlated. The gene is free for half of the time."""
+    binding = f"R + O => C; 1e5*R*O/{repressors}; C => R + O; 1e5*C; R = {repressors}; O = 1; C = 0; "
+    result = stiffly(rfd.from_antimony(binding + "=> P; 20*O; P =>; P; P = 0"), [5], "P", runs=1000)
+    assert_near(result, 10 * (1 - np.exp(-5)))
+
+
+@pytest.mark.longest
+@pytest.mark.filterwarnings("ignore:The leaps bias")
+def test_a_law_that_bends_within_a_fast_counts_noise_is_right_or_flagged():
+    model = rfd.from_antimony("=> M; 2e5; M =>; 1e5*M; => P; 100*M^2/(9 + M^2); P =>; P; M = 0; P = 0")
+    counts = np.arange(30)
+    poisson = np.exp(-2) * np.cumprod(np.append(1, 2 / counts[1:]))
+    exact = poisson @ (100 * counts**2 / (9 + counts**2)) * (1 - np.exp(-5))
+    result = stiffly(model, [5], "P")
+    assert result.biased.item() or abs(result.expectation.item() - exact) < 3 * result.expectation_stderr.item()
+
+
+@pytest.mark.longest
+def test_no_leap_passes_a_narrow_pulse():
+    model = rfd.from_antimony(EXCHANGE + "=> A; 1e4*exp(-((time - 3)/0.01)^2); A = 0")
+    assert_near(stiffly(model, [10], "A + B"), 100 * np.sqrt(np.pi))
+
+
+@pytest.mark.longest
+@pytest.mark.parametrize(("rule", "exact"), [("1e9*(X - y)", 105), ("if(y > 0.5, -1, 1)", 0.5)])
+def test_a_stiff_rate_rule_is_followed(rule, exact):
+    model = rfd.Model({"X": 5}, {"y": 0}, [rfd.Reaction("-> X", rate=1)], rate_rules={"y": rule})
+    assert_near(stiffly(model, [100], "y", runs=100), exact)
+
+
+@pytest.mark.longest
+def test_an_event_on_a_fast_counts_noise_is_not_missed():
+    """The count is 2 on average, and reaches 5 within a thousandth."""
+    model = rfd.from_antimony(
+        "=> M; 2e5*(1 - seen); M =>; 1e5*M; M = 0; seen = 0; at M >= 5: seen = 1; " + EXCHANGE + "A = 1000"
+    )
+    assert stiffly(model, [1], "seen", runs=100).expectation == 1
+
+
+def test_a_model_that_is_not_stiff_keeps_plain_leaps():
+    decay = rfd.from_antimony("X =>; g*X; X = 1e7; g = 1")
+    assert rfd.simulate(decay, [3], method="leap", runs=8, seed=1).leaps == "plain"
+
+
+def test_a_checkpoint_goes_on_with_them(tmp_path):
+    stiffly(ENZYME, [100], "P", runs=100, checkpoint=tmp_path / "saved")
+    resumed = stiffly(ENZYME, [100], "P", runs=300, checkpoint=tmp_path / "saved")
+    assert resumed.expectation.item() == pytest.approx(stiffly(ENZYME, [100], "P", runs=300).expectation.item())
+
+
+def test_a_sweep_takes_them_if_any_point_needs_them():
+    result = rfd.sweep(ENZYME, [100], {"kon": [0, 10]}, observables="P", method="leap", seed=1)
+    assert result.leaps == "stiff"
+    assert_near(result, np.array([0, 215.9065]))
+
+
+@pytest.mark.longest
+def test_a_fit_and_a_steady_state_take_them():
+    data = {"time": [100], "P": [215.9065], "P_sd": [1]}
+    assert rfd.fit(ENZYME, data, {"kcat": (0.2, 5)}, method="auto", seed=1).estimate.item() == pytest.approx(
+        1, rel=0.02
+    )
+    open_pool = rfd.from_antimony(EXCHANGE + "=> A; 500; B =>; B; A = 0")
+    assert_near(stiffly(open_pool, [0], "B", runs=500, burn_in="steady"), 500)
