@@ -12,7 +12,7 @@ from gpu_rfd.arguments import as_mapping, is_number, name_list, one_of, positive
 from gpu_rfd.errors import RequestError, suggestion
 
 BACKENDS = ("cupy", "jax", "cpu", "reference")
-METHODS = ("rfd", "cfd", "crn", "independent", "leap", "master")
+METHODS = ("rfd", "cfd", "crn", "independent", "leap", "master", "auto")
 NEEDS_A_BURN_IN = (
     "Values before time 0 hold during a burn-in, but there is none. Give burn_in= the time that was spent at them, or "
     'burn_in="steady" for a steady state.'

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from gpu_rfd.backends.base import TURN_SECONDS
@@ -14,7 +14,7 @@ from gpu_rfd.errors import warn
 from gpu_rfd.options import Options
 
 _SETTLING_SECONDS = 3.0
-_LONG_SECONDS = 3600.0
+_LONG_SECONDS, _LONG_SECONDS_WITH_ADVICE = 3600.0, 60.0
 
 
 class OutOfTimeError(Exception):
@@ -37,6 +37,7 @@ class Watch:
         self.options, self.warns = options, options.max_seconds is None
         self.deadline = time.perf_counter() + (options.max_seconds or math.inf)
         self.display: Display = lambda standing: None
+        self.advise: Callable[[], str] | None = None  # on another method, if the present one takes long
         self.forecast = Forecast()
         self.saved_runs = 0  # that a checkpoint held when a pilot began
         self._purpose, self._pilots = "", 0
@@ -98,13 +99,13 @@ class Watch:
         self.forecast.observe(now, done, planned)
         left = self.forecast.seconds_left(now)
         self.display(Standing(done, planned, self._purpose, left and min(left, max(self.deadline - now, 0))))
-        if self.warns and left and left > _LONG_SECONDS and self.forecast.watched_seconds >= _SETTLING_SECONDS:
+        long = _LONG_SECONDS_WITH_ADVICE if self.advise else _LONG_SECONDS
+        if self.warns and left and left > long and self.forecast.watched_seconds >= _SETTLING_SECONDS:
             self.warns = False
+            span = f"{left / 3600:,.1f} hours" if left > 3600 else f"{left / 60:.1f} minutes"
             warn(
-                f"At its present pace this will take an estimated {left / 3600:,.1f} hours. Fewer runs or an "
-                "earlier end would shorten it, and checkpoint= would keep its progress."
-                + ' If counts are large, method="leap" is far faster.'
-                * (self.options.method != "leap")
+                f"At its present pace this will take an estimated {span}. Fewer runs or an earlier end would shorten "
+                f"it, and checkpoint= would keep its progress.{self.advise() if self.advise else ''}"
             )
         if time.perf_counter() > self.deadline and (done < planned or self._purpose):
             raise OutOfTimeError

@@ -13,6 +13,7 @@ from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning import design
 from gpu_rfd.planning.plan import Plan
+from gpu_rfd.questions.choice import Demand
 from gpu_rfd.questions.documentation import documented
 from gpu_rfd.questions.request import Request, check_model
 from gpu_rfd.questions.tolerance import Search, Tolerance
@@ -62,7 +63,8 @@ def compare(
         raise RequestError(f"scenarios must be like {{'knock-down': {{'c1': 50}}}}, but got {scenarios!r}.")
     variants = [_scenario(model, str(label), changes) for label, changes in scenarios.items()]
     tolerance = Tolerance.checked(rtol, atol, max_runs)
-    request = Request(model, times, options, scenarios=[dict(variant.values) for variant in variants])
+    settings, demand = [dict(variant.values) for variant in variants], Demand((len(variants) + 1) // 2, tolerance)
+    request = Request(model, times, options, scenarios=settings, demand=demand)
 
     def differences(summary: Summary, plan: Plan) -> Estimates:
         return with_proven_zeros(estimates(summary, plan), plan, [[list(dict(each.values))] for each in variants])

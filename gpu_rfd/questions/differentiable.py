@@ -78,6 +78,7 @@ def differentiable(
     asked = asked_steps(model, wishes, wishes.says_auto or wishes.says_nothing)
     names = [adjustable_id(model, step.name) for step in asked if parameters is not None or not step.obstacle]
     request.plan(Design())
+    options["method"] = request.options.method  # so that "auto" chooses once, and the function stays smooth
     _require_continuous(model, names)
 
     labels = names if parameters is None else name_list(parameters, "parameters")

@@ -114,7 +114,8 @@ class Differentiation:
             # For one that is near 0. A checkpoint of format version 2 knows only the step.
             scales = np.fmax(scales, np.where(chosen.trust.scale > 0, chosen.trust.scale, 3 * chosen.sizes))
             bias = _bias_to_allow_for(chosen.trust)
-        return Search(self.tolerance, chosen.estimate, int(min(max_runs, self.tolerance.max_runs)), scales, bias)
+        most = int(min(max_runs, self.tolerance.max_runs))
+        return Search(self.tolerance, chosen.estimate, most, scales, bias, is_of_derivatives=True)
 
     def _first_choice(self, wishes: Wishes, chooser: Choosing, runs: int) -> Choice:
         """If half of a time limit passes in the pilot, it pauses for a few runs with the usual steps."""

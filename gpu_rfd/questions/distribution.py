@@ -14,12 +14,13 @@ from gpu_rfd.options import Keywords
 from gpu_rfd.planning.bins import Bins
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.plan import Plan
+from gpu_rfd.questions.choice import Choice, Demand
 from gpu_rfd.questions.derivatives import Derivatives
 from gpu_rfd.questions.differentiation import Differentiation
 from gpu_rfd.questions.documentation import documented
 from gpu_rfd.questions.request import Request
-from gpu_rfd.questions.solved import Solved, asks_for_master
 from gpu_rfd.questions.tolerance import Search
+from gpu_rfd.questions.ways import by_either_way
 from gpu_rfd.results.estimates import Estimates, picked
 from gpu_rfd.results.fisher import fisher_information
 from gpu_rfd.results.result import Result
@@ -68,12 +69,15 @@ def distribution(
     options, wishes = {**options, "observables": [observable]}, Wishes(parameters, step, absolute_step, difference)
     if parameters is None:
         wishes.refuse_without_parameters()
-    if asks_for_master(options):
-        return Solved(model, times, options).distribution(wishes)
-    request = _BinnedRequest(model, times, options)
-    if parameters is None:
-        return request.ask(Design(), _describe)
-    return Differentiation(request, 1, _describe_with_gradient).answer(wishes)
+    demand = Demand(0 if parameters is None else wishes.count_in(model))
+
+    def by_runs(choice: Choice | None) -> Result:
+        request = _BinnedRequest(model, times, options, demand=demand, choice=choice)
+        if parameters is None:
+            return request.ask(Design(), _describe)
+        return Differentiation(request, 1, _describe_with_gradient).answer(wishes)
+
+    return by_either_way(model, times, options, demand, lambda solved: solved.distribution(wishes), by_runs)
 
 
 class _BinnedRequest(Request):

@@ -22,7 +22,8 @@ _SHARED = {
     """,
     "tolerance": """
         rtol: Add runs until the half-width of each 95% interval is at most this share of its estimate. The result
-            then has `converged`, which says where that was reached.
+            then has `converged`, which says where that was reached, and for derivatives `negligible`, which says
+            where the estimate was too small to wait for. Without `runs`, it starts from fewer where runs are dear.
         atol: Or until it is at most this, in the estimate's own units.
         max_runs: The most runs for `rtol` and `atol`. It is a million by default.
     """,
@@ -51,9 +52,10 @@ _SHARED = {
     """,
     "options": """
         seed: A whole number from 0 to 2**64 - 1, which repeats a result. By default one is drawn, and recorded.
-        method: "rfd", the default, is exact. "leap" is approximate, far faster for large counts, and follows rate
-            rules. "master" solves the master equation of a small model without any noise, for `simulate`,
-            `sensitivity`, `distribution` and `fit`. "cfd", "crn" and "independent" are older exact methods.
+        method: "rfd", the default, is exact. "leap" is approximate, and far faster for large counts and stiff
+            models. "master" solves the master equation of a small model without any noise, for `simulate`,
+            `sensitivity`, `distribution` and `fit`. "auto" takes whichever of those three needs the least work.
+            "cfd", "crn" and "independent" are older exact methods.
         tau: With `method="leap"`, the length of a leap. By default it follows the model.
         variance_reduction: Whether to subtract the noise that can be predicted (control variates): True, False, or
             "auto", the default, for wherever that saves time.

@@ -102,7 +102,7 @@ def fit(
         model,
         parameters,
         checked,
-        may_solve=not (wants_runs or "method" in options),
+        may_solve=not wants_runs and options.get("method", "auto") == "auto",
         max_trajectories=most,
         least_runs=checked.runs if "runs" in options else 0,
         derived=derived,

@@ -29,11 +29,14 @@ from gpu_rfd.lowering.lower import lower
 from gpu_rfd.measurements.data import Data
 from gpu_rfd.model import Model
 from gpu_rfd.options import NEEDS_A_BURN_IN, Options
+from gpu_rfd.planning.starts import Points
 from gpu_rfd.questions.assembly import warn_of_means
+from gpu_rfd.questions.choice import Demand, chosen_way_to_run
 from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
 from gpu_rfd.results.result import VERSIONS, Result
 
 # Unasked, the master equation is taken if its matrix has up to so many numbers. With more, runs are quicker.
+_USUAL_RUNS = 10_000  # of each variant, in a whole search
 _QUICK_OVER_TIME, _QUICK_AT_STEADY_STATE = 40_000, 1_000_000
 _USUAL_CELLS = 3000  # for which that holds. The runs must outnumber the cells, so with more it grows in proportion
 
@@ -129,11 +132,22 @@ class _Fit:
                 return result
             if options.max_seconds:
                 options = dataclasses.replace(options, max_seconds=options.max_seconds + began - time.perf_counter())
+        if options.method == "auto":
+            options = dataclasses.replace(options, method=self._way_to_run())
         simulated = CellsObjective if self.problem.data.is_of_cells else MeansObjective
         objective = simulated(self.problem, options, self.seed, request.max_trajectories, request.least_runs)
         if objective.most and objective.most < (least := least_budget(objective)):
             raise RequestError(f"max_trajectories={objective.most:,} is too few for this fit. Allow {least:,} or more.")
         return self._answer(objective)
+
+    def _way_to_run(self) -> str:
+        """Choose by the middle of the bounds."""
+        problem, space = self.problem, self.problem.space
+        middle = dict(zip(space.names, space.values(space.middle[None]).T, strict=True))
+        options = dataclasses.replace(self.options, observables=None, runs=_USUAL_RUNS)
+        return chosen_way_to_run(
+            problem.model, problem.data.times, options, Demand(space.size), Points(middle, space.names)
+        ).method
 
     def _solved_if_quick(self) -> Result | None:
         """Return None if the master equation cannot follow the model, or if its size kept the search from its end."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning.plan import Plan
+from gpu_rfd.questions.choice import Demand
 from gpu_rfd.questions.derivatives import Derivatives
 from gpu_rfd.questions.differentiation import Differentiation
 from gpu_rfd.questions.documentation import documented
@@ -53,8 +54,9 @@ def hessian(
 
         {means}
     """
-    differentiation = Differentiation(Request(model, times, options), 2, _describe)
-    return differentiation.answer(Wishes(parameters, step, absolute_step, difference))
+    wishes = Wishes(parameters, step, absolute_step, difference)
+    request = Request(model, times, options, demand=Demand(wishes.count_in(model) ** 2))
+    return Differentiation(request, 2, _describe).answer(wishes)
 
 
 def _describe(chosen: Derivatives, search: Search | None, summary: Summary, plan: Plan, result: Result) -> None:

@@ -32,6 +32,7 @@ from gpu_rfd.planning.plan import Plan
 from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.planning.starts import Points
 from gpu_rfd.questions.assembly import Answer, Describe, assembled
+from gpu_rfd.questions.choice import Choice, Demand, advice_on_long_runs, chosen_way_to_run, first_runs
 from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
 from gpu_rfd.questions.tolerance import Search, Tolerance
 from gpu_rfd.results.rare import most_gain
@@ -66,15 +67,25 @@ class Request:
         keywords: Keywords,
         points: Points | None = None,
         scenarios: Sequence[Setting] = (),
+        demand: Demand = Demand(),  # noqa: B008, as it is a tuple
+        choice: Choice | None = None,
     ) -> None:
         check_model(model)
         times, options = checked_times(times), Options.checked(keywords)
-        self.options, self.checkpoint = options, None
+        if options.method == "auto":
+            choice = choice or chosen_way_to_run(model, times, options, demand, points)
+            options = replace(options, method=choice.method)
+        if demand.tolerance and "runs" not in keywords:
+            options = replace(options, runs=first_runs(model, times, options, demand, points))
+        self.options, self.checkpoint, self.choice = options, None, choice
         self.experiment = Experiment.of(model, times, options, options.given_or_new_seed(), points)
+        self.experiment = replace(self.experiment, is_binned=self.is_binned)
         if options.checkpoint is not None:
             self.checkpoint, self.experiment = opened_checkpoint(self.experiment, options, self.is_binned)
         pilots = PilotMemory(self.checkpoint) if self.checkpoint or options.max_seconds else None
         self.engine = Engine(options, Watch(options), pilots)
+        if options.method == "rfd" and not choice:
+            self.engine.watch.advise = lambda: advice_on_long_runs(self.engine, self.experiment, demand)
         self._settings = [*extreme_settings(points.columns if points else {}), *scenarios]  # which must all settle
         if options.burn_in == math.inf:
             self.experiment = replace(self.experiment, burn_in=self._steady_burn_in())
@@ -214,11 +225,17 @@ class Request:
         except KeyboardInterrupt as interrupt:
             with warnings.catch_warnings(action="ignore", category=RfdWarning):  # they would only say it is unfinished
                 raise Interrupted.by(interrupt, self._cut_short()) from None
-        return assembled(self._answers[-1], self.parameter_labels, partial=False)
+        return self._assembled(self._answers[-1], partial=False)
 
     def _cut_short(self) -> Result | None:
         """Save the pilots, and return the result of the largest ensemble, if any has a run."""
         if self.checkpoint:
             self.checkpoint.save_pilots(self.experiment.seed)
         largest = max(reversed(self._answers), key=lambda answer: answer.ensemble.runs, default=None)
-        return assembled(largest, self.parameter_labels, partial=True) if largest and largest.ensemble.runs else None
+        return self._assembled(largest, partial=True) if largest and largest.ensemble.runs else None
+
+    def _assembled(self, answer: Answer, partial: bool) -> Result:
+        result = assembled(answer, self.parameter_labels, partial)
+        if self.choice:
+            result.attrs["why_this_method"] = self.choice.reason
+        return result

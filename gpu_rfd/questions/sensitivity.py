@@ -10,12 +10,13 @@ from gpu_rfd.errors import listing, warn
 from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning.plan import Plan
+from gpu_rfd.questions.choice import Choice, Demand
 from gpu_rfd.questions.derivatives import Derivatives
 from gpu_rfd.questions.differentiation import Differentiation
 from gpu_rfd.questions.documentation import documented
 from gpu_rfd.questions.request import Request
-from gpu_rfd.questions.solved import Solved, asks_for_master
 from gpu_rfd.questions.tolerance import Search, Tolerance
+from gpu_rfd.questions.ways import by_either_way
 from gpu_rfd.results.estimates import Estimates
 from gpu_rfd.results.estimating import estimates, scaled, variance_estimates
 from gpu_rfd.results.result import Result
@@ -75,10 +76,15 @@ def sensitivity(
         and only those of one group are coupled. One that several groups need recurs, as in "nominal (2)".
     """
     wishes, tolerance = Wishes(parameters, step, absolute_step, difference), Tolerance.checked(rtol, atol, max_runs)
-    if asks_for_master(options):
-        return Solved(model, times, options, tolerance).sensitivity(wishes, bool(variance))
-    request = Request(model, times, options)
-    return Differentiation(request, 1, describe_gradient, bool(variance), tolerance).answer(wishes)
+    demand = Demand(wishes.count_in(model), tolerance)
+
+    def by_runs(choice: Choice | None) -> Result:
+        request = Request(model, times, options, demand=demand, choice=choice)
+        return Differentiation(request, 1, describe_gradient, bool(variance), tolerance).answer(wishes)
+
+    return by_either_way(
+        model, times, options, demand, lambda solved: solved.sensitivity(wishes, bool(variance)), by_runs
+    )
 
 
 def describe_gradient(chosen: Derivatives, search: Search | None, summary: Summary, plan: Plan, result: Result) -> None:

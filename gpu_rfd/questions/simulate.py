@@ -8,10 +8,12 @@ from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.plan import Plan
+from gpu_rfd.questions.choice import Choice, Demand
 from gpu_rfd.questions.documentation import documented
 from gpu_rfd.questions.request import Request
-from gpu_rfd.questions.solved import Solved, asks_for_master
+from gpu_rfd.questions.solved import Solved
 from gpu_rfd.questions.tolerance import Search, Tolerance
+from gpu_rfd.questions.ways import by_either_way
 from gpu_rfd.results.estimating import expectations
 from gpu_rfd.results.result import Result
 from gpu_rfd.summaries.summary import Summary
@@ -46,9 +48,12 @@ def simulate(
         `biased` are as in `sensitivity`.
     """
     tolerance = Tolerance.checked(rtol, atol, max_runs)
-    if asks_for_master(options):
-        return Solved(model, times, options, tolerance).simulate()
-    return nominal_behaviour(Request(model, times, options), tolerance)
+    demand = Demand(0, tolerance)
+
+    def by_runs(choice: Choice | None) -> Result:
+        return nominal_behaviour(Request(model, times, options, demand=demand, choice=choice), tolerance)
+
+    return by_either_way(model, times, options, demand, Solved.simulate, by_runs)
 
 
 def nominal_behaviour(request: Request, tolerance: Tolerance | None) -> Result:

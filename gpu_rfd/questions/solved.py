@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpu_rfd import limits
 from gpu_rfd.arguments import checked_times, name_list
 from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.diagnosis.surprises import warn_of_surprises
@@ -47,14 +48,17 @@ class Slopes(NamedTuple):
     are_rough: Flags
 
 
-def asks_for_master(keywords: Keywords) -> bool:
-    return Options.checked({"method": keywords.get("method", Options.method)}).method == "master"
-
-
 class Solved:
     """Holds the checked arguments of one question, and the solution for the model's own values."""
 
-    def __init__(self, model: Model, times: ArrayLike, keywords: Keywords, tolerance: Tolerance | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        times: ArrayLike,
+        keywords: Keywords,
+        tolerance: Tolerance | None = None,
+        most_numbers: float = limits.MASTER_NUMBERS,
+    ) -> None:
         check_model(model)
         self.times, self.options, self.tolerance = checked_times(times), Options.checked(keywords), tolerance
         if self.options.checkpoint is not None or self.options.client is not None:
@@ -65,7 +69,9 @@ class Solved:
         if tolerance and tolerance.atol:
             negligible = min(max(tolerance.atol / 1e4, LEAST_NEGLIGIBLE), _ACCURACY.negligible)
             self.accuracy = _ACCURACY._replace(negligible=negligible)
-        self.solver = Solver(System.of(self.model, self.labels), self.times, self.options.burn_in, tick=self.watch.tick)
+        self.solver = Solver(
+            System.of(self.model, self.labels), self.times, self.options.burn_in, most_numbers, self.watch.tick
+        )
 
     @contextlib.contextmanager
     def _watched(self, solutions: int) -> Iterator[None]:

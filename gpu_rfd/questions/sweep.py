@@ -13,6 +13,7 @@ from gpu_rfd.model import Model
 from gpu_rfd.options import Keywords
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.starts import Points
+from gpu_rfd.questions.choice import Demand
 from gpu_rfd.questions.documentation import documented
 from gpu_rfd.questions.request import Request, check_model
 from gpu_rfd.questions.sensitivity import describe_gradient
@@ -59,8 +60,9 @@ def sweep(
         values are coordinates along it.
     """
     check_model(model)
-    request, tolerance = Request(model, times, options, _points(model, points)), Tolerance.checked(rtol, atol, max_runs)
-    wishes = Wishes(parameters, step, absolute_step, difference)
+    wishes, tolerance = Wishes(parameters, step, absolute_step, difference), Tolerance.checked(rtol, atol, max_runs)
+    demand = Demand(0 if parameters is None else wishes.count_in(model), tolerance)
+    request = Request(model, times, options, _points(model, points), demand=demand)
     if parameters is None:
         wishes.refuse_without_parameters(variance)
         return nominal_behaviour(request, tolerance)

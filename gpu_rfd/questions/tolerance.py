@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.arguments import positive_number, whole_number
-from gpu_rfd.arrays import Floats
+from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.errors import RequestError, warn
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.results.estimates import RESOLVED_RUNS, Estimates
+from gpu_rfd.results.estimates import RESOLVED_RUNS, Estimates, largest_response
 from gpu_rfd.results.rare import growth_to_resolve
 from gpu_rfd.results.result import Z_95, Result
 from gpu_rfd.summaries.summary import Summary
@@ -51,6 +51,7 @@ class Search:
     max_runs: int
     scales: Floats | float = 1  # of each parameter
     bias: Floats | float = 0  # NaN where no number of runs would remove it
+    is_of_derivatives: bool = False  # of which an observable has many, to compare each with
 
     @np.errstate(all="ignore")
     def _allowed(self, summary: Summary, plan: Plan, least: Floats, most: Floats) -> Floats:
@@ -62,10 +63,23 @@ class Search:
             # Nothing can be relative to a mean that may be 0, so then the spread gives the scale. Not so for
             # a rare event, whose spread is far above its mean.
             size = np.where((mean <= 4 * sd / math.sqrt(summary.runs)) & (sd > units / 2), sd, mean)
-            negligible = rtol * size[..., None] / self.scales
+            negligible = np.maximum(rtol * size[..., None] / self.scales, self._slight(summary, plan))
             # It is enough to know that the whole interval is negligible.
             atol = np.maximum(_SMALL_EFFECT * negligible, negligible - most)
         return np.asarray(np.maximum(atol, rtol * least))
+
+    def _slight(self, summary: Summary, plan: Plan) -> Floats:
+        """Return the error that the tolerance allows in each observable's largest response, in each entry's units."""
+        if not (self.is_of_derivatives and self.tolerance.atol is None):
+            return np.zeros(1)
+        found = self.estimate(summary, plan)
+        surely = np.where(found.unresolved, 0, np.maximum(np.abs(found.value) - 3 * found.stderr, 0))
+        return self.tolerance.rtol * largest_response(surely, self.scales)
+
+    def _is_slight(self, summary: Summary, plan: Plan) -> Flags:
+        """Flag the entries whose whole interval is less than that."""
+        found = self.estimate(summary, plan)
+        return np.asarray(np.abs(found.value) + Z_95 * found.stderr + np.abs(self.bias) < self._slight(summary, plan))
 
     def surely_allowed(self, summary: Summary, plan: Plan) -> Floats:
         """Return that half-width, wherever further runs may take the estimates."""
@@ -88,7 +102,11 @@ class Search:
             is_hopeless = self._excess(summary, plan, found.value, found.lasting_stderr) > _MOST_ROOM
             excess = np.where(is_hopeless, self._excess(summary, plan, found.value, found.passing_stderr), excess)
         # An entry that rests on a few large differences needs more of them.
-        excess = np.where(found.rests_on_few, np.fmax(excess, np.sqrt(growth_to_resolve(found.met))), excess)
+        excess = np.where(
+            found.rests_on_few & ~self._is_slight(summary, plan),
+            np.fmax(excess, np.sqrt(growth_to_resolve(found.met))),
+            excess,
+        )
         # What no run has met may never happen, and is pursued only if there is nothing else to report.
         unmet = found.unresolved & (found.value == 0) & (summary.nominal.mean[0] == 0)[..., None]
         if unmet.any():
@@ -109,10 +127,15 @@ class Search:
         excess = self._excess(summary, plan, found.value, found.stderr)
         converged = (excess <= 1) & ~found.unresolved & np.isfinite(found.stderr)
         result.add(result.variables[result.main][0], converged=converged.reshape(result[result.main].shape))
+        if self.is_of_derivatives and atol is None:
+            negligible = (excess <= 1) & (Z_95 * found.stderr > rtol * np.abs(found.value))
+            result.add(result.variables[result.main][0], negligible=negligible.reshape(result[result.main].shape))
         result.attrs |= {"rtol": rtol, "max_runs": max_runs} | ({} if atol is None else {"atol": atol})
         # An unresolved entry may be known to be negligible, but only beside an observable that is itself resolved.
         is_rare = summary.nominal.scatter[0, 0] < RESOLVED_RUNS * plan.observables.units**2
-        short = ~converged & ~((excess <= 1) & ~is_rare[..., None] & ~found.rests_on_few)
+        short = (
+            ~converged & ~((excess <= 1) & ~is_rare[..., None] & ~found.rests_on_few) & ~self._is_slight(summary, plan)
+        )
         short &= np.isfinite(found.value) & np.isfinite(self.bias)  # the others have their own warnings
         if short.any():
             rare = int((short & found.unresolved & ~found.rests_on_few).sum())

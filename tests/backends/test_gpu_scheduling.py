@@ -46,6 +46,7 @@ def test_four_devices_work_at_once(install, card):
 @pytest.mark.parametrize("run_seconds", [0.5, 4])
 @pytest.mark.slow_in("0.5|RTX")
 @pytest.mark.longest_in("0.5")
+@pytest.mark.filterwarnings("ignore:At its present pace")
 def test_an_interrupt_keeps_most_of_the_work(install, card, run_seconds, tmp_path):
     cupy, done = install(card, run_trials=round(run_seconds / card.trial_seconds)), []
 

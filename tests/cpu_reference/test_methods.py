@@ -12,7 +12,7 @@ from gpu_rfd.options import METHODS
 from gpu_rfd.planning.planner import stream_key
 from tests.support import assert_same_paths, assert_sample, assert_within, variance_with_error
 
-EXACT_METHODS = [method for method in METHODS if method not in ("leap", "master")]  # which have their own tests
+EXACT_METHODS = [method for method in METHODS if method not in ("leap", "master", "auto")]  # which have their own tests
 PAIR = cpu_reference.mass_action([[0], [1]], [[1], [0]], [[100, 1], [100, 1.1]], [100])
 OPTIONS = {"parameters": ["c2"], "difference": "forward", "step": 0.1, "seed": 1, "paths": True}
 

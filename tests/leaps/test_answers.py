@@ -174,7 +174,7 @@ def test_a_checkpoint_keeps_the_length_of_its_leaps(tmp_path):
 
 def test_the_warning_of_a_long_exact_run_names_leaps(monkeypatch):
     monkeypatch.setattr(progress, "_SETTLING_SECONDS", 0)
-    with pytest.raises(rfd.RfdWarning, match='hours.*method="leap"'):
+    with pytest.raises(rfd.RfdWarning, match='hours.*method="auto".*leaps'):
         rfd.simulate(birth_and_death(1e9), [1e3], runs=10_000, seed=1)
 
 
@@ -192,3 +192,9 @@ def test_bars_that_are_not_flagged_hold():
     cases = [large_case(2, index)[1] for index in range(len(FAMILIES) - 2)]
     errors = np.concatenate([scores(case, range(6), method="leap")[0].ravel() for case in cases])
     assert (~np.isnan(errors)).sum() >= 72 and coverage(errors) >= 0.8
+
+
+def test_a_count_may_outgrow_the_whole_numbers_of_a_double():
+    growth = rfd.from_antimony("X => 2 X; X; X = 1e12")
+    result = rfd.simulate(growth, [20], method="leap", runs=8, seed=1)
+    assert_within(result.expectation, 1e12 * np.exp(20), result.expectation_stderr)
