@@ -56,6 +56,7 @@ leaps: .venv/with-dev .venv/with-bench
 	$(BIN)/python -m benchmarks.leaps
 
 corpus: .venv/with-dev
+	$(BIN)/python -m benchmarks.whole_course
 	$(BIN)/python -m benchmarks.corpus
 
 unchanged: .venv/with-dev

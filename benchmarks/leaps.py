@@ -16,6 +16,7 @@ from benchmarks.measuring import alternately, figure, in_parallel, report, secon
 from benchmarks.scoring import Scores
 from tests import leap_cases
 from tests.fresh_cases import fresh_case
+from tests.stiff_cases import STIFF
 
 _SEED = int(os.environ.get("COVERAGE_SEED", "2"))
 _TIMES = np.linspace(0, 100, 11)
@@ -163,6 +164,22 @@ def _named(name):
     return name, _scores(case, range(1000, 1100))
 
 
+def stiff():
+    """Stiff models"""
+    warnings.simplefilter("ignore", rfd.RfdWarning)
+    rows = []
+    for name, case in STIFF.items():
+        ask = functools.partial(case.ask, seed=1, threads=1)
+        result, (means, sds) = ask(runs=100_000), np.transpose(list(case.moments.values()))
+        responses = (result.sensitivity * result.value).values[0] / list(case.responses.values())
+        errors = [result.expectation.values / means - 1, result.sd.values / sds - 1, responses - 1]
+        rfd.sensitivity(case.model, [case.t_end / 1e4], list(case.responses), observables=list(case.moments), seed=1)
+        leaping, exact = alternately(ask, functools.partial(ask, method="rfd"), rounds=1)
+        cells = [f"{np.abs(each).max():.2%}" for each in errors]
+        rows.append([name, *cells, figure(leaping), figure(exact), f"{exact / leaping:,.0f}×"])
+    return table(["", "Means", "sds", "Derivatives", "Seconds", "Exact", "Ratio"], rows)
+
+
 def coverage():
     """Coverage"""
     found = in_parallel(_large, range(10 * len(leap_cases.FAMILIES))) + in_parallel(_small, range(60))
@@ -173,4 +190,4 @@ def coverage():
 
 
 if __name__ == "__main__":
-    report([epidemic, populations, peers, coverage], sys.argv[1:])
+    report([epidemic, populations, peers, stiff, coverage], sys.argv[1:])
