@@ -77,7 +77,10 @@ def chosen_way_to_run(
 
 def advice_on_long_runs(engine: Engine, experiment: Experiment, demand: Demand) -> str:
     """Say whether leaps would be quicker than the exact method, if a few seconds can tell."""
-    options = dataclasses.replace(engine.options, max_seconds=_ADVICE_SECONDS, client=None)
+    if engine.options.backend == "jax":
+        return ""
+    # On the processor, since a GPU or a cluster is busy with the runs themselves.
+    options = dataclasses.replace(engine.options, max_seconds=_ADVICE_SECONDS, backend="cpu", devices=None, client=None)
     try:
         is_quickest = _race(Engine(options, Watch(options).silent()), experiment, demand).method.is_exact
     except (OutOfTimeError, RfdError):
