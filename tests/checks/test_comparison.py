@@ -15,6 +15,7 @@ LEAPS, BURSTS, FORWARD = "Leaps", "Tight bounds with bursts and delays", "Contro
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_cases_reach_every_feature_and_every_layout_of_a_gpu(monkeypatch):
     groups = []
     monkeypatch.setattr(batches, "require_support", lambda backend, some: groups.extend(some))

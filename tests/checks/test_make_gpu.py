@@ -28,6 +28,7 @@ def make_gpu(tmp_path, pytestconfig):
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
+@pytest.mark.longest
 def test_a_rehearsal_with_nothing_but_what_it_is_said_to_need(make_gpu, nvrtc):
     status, report = make_gpu("--rehearse")
     assert status == 0 and ", 0 failed, 0 ran out of time" in report, report

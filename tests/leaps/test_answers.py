@@ -187,6 +187,7 @@ def test_the_command_line(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpu_rfd.RfdWarning")
+@pytest.mark.longest
 def test_bars_that_are_not_flagged_hold():
     """With the chance 0.92 for each, fewer than 80% of 72 or more hold about once in 2,000 times."""
     cases = [large_case(2, index)[1] for index in range(len(FAMILIES) - 2)]

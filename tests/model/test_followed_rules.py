@@ -65,6 +65,7 @@ def test_a_rule_may_stand_beside_a_delay(backend):
 
 
 @pytest.mark.slow
+@pytest.mark.longest_in("jax|emulated cupy-self")
 def test_all_back_ends_take_the_same_paths(fast_backend, fluctuation):
     options = {"parameters": driven(1).parameters, "step": 0.2, "runs": 4, "seed": 1, "paths": True}
     ours, reference = (

@@ -46,5 +46,6 @@ def complaints(errors):
 @pytest.mark.slow
 @pytest.mark.parametrize("variance_reduction", ["auto", False])
 @pytest.mark.parametrize(("factor", "expected"), [(1, []), (2 / 3, ["too narrow"]), (2, ["too wide"])])
+@pytest.mark.longest_in("False")
 def test_the_intervals_cover_and_wrong_ones_would_be_noticed(variance_reduction, factor, expected):
     assert complaints(errors_in_standard_errors(variance_reduction) / factor) == expected
