@@ -9,7 +9,7 @@ from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.errors import listing, warn
 from gpu_rfd.planning.design import Contrast, Design, Step, central_bias, derivative
 from gpu_rfd.planning.plan import Plan
-from gpu_rfd.results.estimates import Estimates, picked
+from gpu_rfd.results.estimates import Estimates, largest_response, picked
 from gpu_rfd.results.estimating import estimates, resolution
 from gpu_rfd.results.rare import FEW, runs_to_resolve
 from gpu_rfd.results.result import Result
@@ -110,8 +110,7 @@ class Derivatives:
         """
         is_rare = found.rests_on_few & (found.large >= _FAR_APART * picked(resolution(plan), self.positions))
         scales = np.array([np.fmax(np.abs(self.values), self.sizes)[list(entry)].prod() for entry in self.entries])
-        largest = np.nan_to_num(np.abs(found.value) * scales).max(axis=(-3, -1), keepdims=True)
-        is_rare &= FEW * found.large / runs * scales >= _WORTH_A_WARNING * largest
+        is_rare &= FEW * found.large / runs >= _WORTH_A_WARNING * largest_response(found.value, scales)
         if self.trust is not None and is_rare.any():
             warn(
                 f"For {self._names_in(is_rare)}, {is_rare.sum():,} entries rest on a few runs in which the variants "
