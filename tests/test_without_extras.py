@@ -37,6 +37,7 @@ assert works["cpu"] and works["jax"] is None
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_rest_works_and_what_needs_them_says_what_to_install():
     subprocess.run([sys.executable, "-c", JOB, MODEL], check=True)
 

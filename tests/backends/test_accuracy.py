@@ -33,6 +33,7 @@ def test_the_coupled_pair_whatever_the_bounds(fluctuation, precision):
     )
 
 
+@pytest.mark.longest_in("jax")
 def test_single_precision(fast_backend, fluctuation):
     runs = 150 if fast_backend == "cupy" and fluctuation else 2000  # emulating a warp is slow
     assert_pair(pair_estimates([1], runs=runs, backend=fast_backend, precision="single", fluctuation=fluctuation), [1])

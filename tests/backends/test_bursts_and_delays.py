@@ -51,6 +51,7 @@ def skip_on_jax(backend, model):
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("fluctuation", [0, 0.001])
+@pytest.mark.longest_in("(jax|emulated cupy)-0.001|cpu-0-a (gamma|delay that)")
 def test_the_cases_with_closed_forms(fast_backend, fluctuation, name):
     case = CASES[name]
     skip_on_jax(fast_backend, case.model)
@@ -63,7 +64,7 @@ def test_the_cases_with_closed_forms(fast_backend, fluctuation, name):
 )
 @pytest.mark.filterwarnings("ignore::gpu_rfd.RfdWarning")
 @pytest.mark.slow_in("-1$|fixed")
-@pytest.mark.longest_in("jax.*-1$")
+@pytest.mark.longest_in("jax.*-1$|jax|-1$")
 def test_random_networks(fast_backend, fluctuation, seed, monkeypatch):
     monkeypatch.setattr(rings, "FIRST_CAPACITY", 16)  # so that the stores must grow
     model = random_model(seed, has_delays=fast_backend != "jax")
@@ -76,7 +77,7 @@ def test_random_networks(fast_backend, fluctuation, seed, monkeypatch):
 
 @pytest.mark.parametrize("arguments", ["0.05, 2", "1, 1", "7, 0.1", "3000, 1", "2, 1, 30, 40", "2, 1, 0, 0.01", "2, 0"])
 @pytest.mark.slow_in("0.05|3000|2, ")
-@pytest.mark.longest_in("jax-(0.05|3000|2, )")
+@pytest.mark.longest_in("jax-(0.05|3000|2, )|jax")
 def test_the_gamma_quantile_is_scipy_s(fast_backend, arguments):
     names = "abcd"[: arguments.count(",") + 1]
     event = Event("time >= 1", {"y": f"gamma({', '.join(names)})"})

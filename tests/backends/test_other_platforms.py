@@ -47,7 +47,7 @@ def in_place_of_cpu(emulated, monkeypatch):
 
 
 @pytest.mark.parametrize("title", [title for title in CASES if "Control" not in title])  # the driver has one kernel
-@pytest.mark.longest_in("distribution|sweep|2 variants|31 variants|single precision|Stiff|Windows-(Cancelled|.*41)")
+@pytest.mark.longest_in("distribution|sweep|2 variants|31 variants|single precision|Stiff|Cancelled|41|Windows-Leaps")
 def test_the_cases_of_the_check(in_place_of_cpu, title):
     assert check_case(title, "cpu").works
 

@@ -19,7 +19,7 @@ BUNDLED = {"birth-death": (1, None), "gene-expression": (8, None), "rho-gtpase":
 @pytest.mark.parametrize("name", BUNDLED)
 @pytest.mark.quick_everywhere
 @pytest.mark.slow_in("(jax|emulated).*(fixed|gene|rho)")
-@pytest.mark.longest_in("jax.*rho")
+@pytest.mark.longest_in("jax.*rho|jax-fixed|jax.*birth-death")
 def test_bundled_models(name, fast_backend, fluctuation):
     t_end, parameters = BUNDLED[name]
     options = {"parameters": parameters, "difference": "forward", "fluctuation": fluctuation}
@@ -85,6 +85,7 @@ def test_any_output_grid(backend, fluctuation):
 
 @pytest.mark.parametrize(("compiler", "width"), [("g++", None), ("g++", 16), ("", 32), ("", 16)])
 @pytest.mark.slow_in("16|(fixed|sizing)-g")
+@pytest.mark.longest_in("tight-g..-None")
 def test_other_compilers_and_vector_widths(compiler, width, fluctuation, monkeypatch):
     monkeypatch.setenv("CXX", compiler)
     if width:
@@ -100,6 +101,7 @@ def test_every_function_computes_alike(fast_backend):
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.longest_in(r"-([3-9]|1\d)$|jax-[12]")
 @pytest.mark.slow
+@pytest.mark.longest_in("cpu-[12]")
 def test_random_networks_with_general_laws(fast_backend, seed):
     for fluctuation in BOUNDS.values() if fast_backend == "cpu" else [list(BOUNDS.values())[seed // 2 % 3 - 1]]:
         options = {"difference": "forward", "step": 0.1, "fluctuation": fluctuation, "runs": 5}

@@ -33,6 +33,7 @@ def test_the_cases_reach_every_feature_and_every_layout_of_a_gpu(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("title", CASES)
+@pytest.mark.longest_in("31 variants|41 variants|single|sweep|distribution|Cancelled")
 def test_each_case_passes_on_the_emulated_gpu(title, stand_in):
     verdict = comparison.check_case(title, "cupy")
     assert verdict.works, verdict.detail

@@ -37,7 +37,7 @@ def assert_same(result, expected):
 
 @each_call
 @pytest.mark.slow
-@pytest.mark.longest_in("jax-few")
+@pytest.mark.longest_in("jax-few|jax-laws")
 def test_each_back_end_agrees_with_the_reference(name, fast_backend):
     assert_same(CALLS[name](backend=fast_backend), CALLS[name](backend="reference"))
 

@@ -98,8 +98,7 @@ def assert_agrees_with_the_master_equation(lattice, runs):
 @pytest.mark.parametrize("runs", [10_000, 1_000_000])
 @pytest.mark.parametrize("name", NONLINEAR)
 @pytest.mark.slow_in("1000000")
-@pytest.mark.longest_in("(repression|dimers)-1000000")
-@pytest.mark.longest_in("binding-1000000")
+@pytest.mark.longest_in("(repression|dimers)-1000000|binding-1000000")
 def test_nonlinear_networks_agree_with_the_master_equation(name, runs):
     assert_agrees_with_the_master_equation(NONLINEAR[name], runs)
 
@@ -136,6 +135,7 @@ def test_the_corrections_of_random_networks_have_the_mean_0(seed, monkeypatch):
 
 @pytest.mark.parametrize("runs", [16, 64])
 @pytest.mark.slow
+@pytest.mark.longest_in("16")
 def test_few_runs_leave_the_estimate_unbiased_and_its_bar_true(runs):
     lattice, seeds = NONLINEAR["repression"], 150
     model, exact = rfd.from_antimony(lattice.text), lattice.means([2], ["X"], {}).item()

@@ -13,6 +13,7 @@ ONLY_AT_THE_START = {48: "cauchy", 50: "chisquare", 52: "rayleigh", 54: "laplace
 
 @pytest.mark.parametrize("case", range(40, 101, 2))
 @pytest.mark.slow
+@pytest.mark.longest_in("[048]$")
 def test_the_sbml_test_suite(case, data):
     path = data / "distrib" / f"{case:05}-sbml-l3v2.xml"
     if case in ONLY_AT_THE_START:

@@ -52,6 +52,7 @@ def test_dsmts(data, case, version, method):
 @pytest.mark.filterwarnings("ignore:The rate law of 're32?', 're32?' does not vanish")  # k*X^2 in model 559
 @pytest.mark.parametrize("number", BIOMODELS)
 @pytest.mark.slow
+@pytest.mark.longest_in("^(87|12)$")
 def test_biomodels(data, number):
     path = data / "biomodels" / f"BIOMD{number:010}.xml"
     model, expected = rfd.load(path), json.loads(path.with_name("expected.json").read_text())[path.name]

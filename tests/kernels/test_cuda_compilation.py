@@ -40,7 +40,7 @@ def test_the_kernels_of_default_calls_stay_in_registers(name, kernel, architectu
 @pytest.mark.parametrize(("version", "architecture"), [(12, 70), (12, 120), (13, 75), (13, 90)])
 @pytest.mark.parametrize("name", [name for name, flavour in FLAVOURS.items() if flavour.model is not egfr])
 @pytest.mark.slow
-@pytest.mark.longest_in("-(75|120)$")
+@pytest.mark.longest_in("-(75|120)$|lazy-12|single-13")
 def test_both_versions_of_nvrtc_compile_each_flavour(name, version, architecture):
     assert nvrtc.FOLDERS[version].is_dir(), "`make test-all` installs it"
     assert binary_of(FLAVOURS[name].shape, architecture, version).spilled_bytes == 0

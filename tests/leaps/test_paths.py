@@ -72,7 +72,7 @@ def assert_same_leaps(model, parameter, end, backend_name, has_twins, runs=5, ac
 @pytest.mark.parametrize("has_twins", [False, True], ids=["plain", "twins"])
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow_in("twins", "everything|unrolled|epidemic")
-@pytest.mark.longest_in("emulated.*(twins|epidemic|given)")
+@pytest.mark.longest_in("emulated.*(twins|epidemic|given)|everything-plain")
 def test_the_kernels_take_the_paths_of_the_reference(name, has_twins, fast_backend):
     build, end, options = CASES[name]
     model = build()

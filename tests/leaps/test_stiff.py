@@ -60,7 +60,7 @@ def test_means_spreads_and_derivatives_are_the_exact_ones(name):
 
 
 @pytest.mark.parametrize("kind", [Leaping, LeapingWithTwins])
-@pytest.mark.longest_in("emulated|cpu-Leaping$")
+@pytest.mark.longest_in("emulated|Twins")
 def test_every_back_end_takes_the_references_paths(fast_backend, kind):
     def paths(backend):
         options = Options(backend=backend, paths=True, observables=["A", "B", "D", "P", "v", "integral(A)"])

@@ -41,7 +41,7 @@ def test_a_variable_that_counts_drive_and_that_drives_them(method):
 @pytest.mark.parametrize("method", ["rfd", "leap"])
 @pytest.mark.parametrize("name", TOUCHING_ZERO)
 @pytest.mark.slow_in("tank|wave")
-@pytest.mark.longest_in("^(jax|emulated|reference).*(tank|wave)")
+@pytest.mark.longest_in("^(jax|emulated|reference).*(tank|wave)|jax|emulated")
 def test_a_rule_may_touch_zero(backend, name, method):
     text, exact = TOUCHING_ZERO[name]
     skip_unless_it_has(backend, method, model := rfd.from_antimony(text))

@@ -153,6 +153,7 @@ def test_variants_share_a_draw_even_if_their_events_are_apart():
     assert result.differed == 0 and result.sd > 4
 
 
+@pytest.mark.longest_in("jax")
 def test_the_same_paths_on_every_back_end(fast_backend, fluctuation):
     reactions = [rfd.Reaction("-> X", propensity="k*K/(K + X)"), rfd.Reaction("X ->", rate="g")]
     parameters = {"mu": 3, "k": "lognormal(mu, 0.5)", "K": "gamma(9, 5)", "x0": 12, "g": 0.1}

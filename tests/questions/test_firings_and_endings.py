@@ -88,8 +88,7 @@ def test_time_itself_can_decide_a_test(others, fluctuation):
 @pytest.mark.parametrize("name", ["clocked", "ring"])
 @pytest.mark.parametrize("fluctuation", [0, 0.001])
 @pytest.mark.slow
-@pytest.mark.longest_in("jax.*ring")
-@pytest.mark.longest_in("jax.*clocked")
+@pytest.mark.longest_in("jax.*ring|jax.*clocked")
 def test_the_same_on_every_back_end(fast_backend, fluctuation, name):
     model, tests = rfd.from_antimony(CLOCKED), ["reached(firings(J) > 9)", "reached(c == 2.7 && X > 7)"]
     if name == "ring":

@@ -71,7 +71,7 @@ def test_a_count_that_an_event_takes_back_at_once_was_reached(fluctuation):
 
 @pytest.mark.parametrize("name", ["enzyme", "ring"])
 @pytest.mark.slow
-@pytest.mark.longest_in("jax.*ring")
+@pytest.mark.longest_in("jax.*ring|jax")
 def test_the_same_on_every_back_end_and_they_change_no_path(fast_backend, fluctuation, name):
     model, (a, b) = (pulsed_enzyme(), "SP") if name == "enzyme" else (ring(70), ["X0", "X1"])
     observables = [a, f"average({a} + 2*{b}, 0.1)", f"highest({a}) - lowest({b})", f"first_time({a} > {b} + 2)"]

@@ -117,7 +117,7 @@ def test_the_result_says_how_to_repeat_it():
 
 
 @pytest.mark.slow
-@pytest.mark.longest_in("reference")
+@pytest.mark.longest_in("reference|jax")
 def test_the_same_steps_and_paths_everywhere(backend):
     def ask(**options):
         return rfd.sensitivity(
