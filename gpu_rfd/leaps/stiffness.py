@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.ensemble.race import Entrant, quickest
 from gpu_rfd.lowering.jacobian import obstacle_to_stiff_leaps
@@ -11,7 +13,8 @@ from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.methods import Leaping
 from gpu_rfd.planning.planner import make_plan
 
-_FEW_TRIALS = 2_000  # of plain leaps, beside one for each output
+# Plain leaps are the truer in the tails, so they are kept while a run takes few operations and few trials.
+_FEW_OPERATIONS, _FEW_TRIALS = 3e6, (2_000, 10_000)
 _HANDICAP = 2  # since plain leaps have whole counts and control variates, and average nothing
 
 
@@ -22,7 +25,8 @@ def with_suitable_leaps(engine: Engine, experiment: Experiment) -> Experiment:
     entrants = kinds_of_leap(experiment, replace(experiment.method, is_stiff=False))
     if len(entrants) == 1:
         return experiment
-    little_work = (_FEW_TRIALS + len(experiment.times)) * entrants[0].cost
+    trials = float(np.clip(_FEW_OPERATIONS / entrants[0].cost, *_FEW_TRIALS)) + len(experiment.times)
+    little_work = trials * entrants[0].cost
     return replace(experiment, method=quickest(engine, experiment, entrants, little_work).method)
 
 
