@@ -91,9 +91,7 @@ class Sampler:
     def _is_stiff_in_the_middle(self) -> bool:
         """One kind of leap serves the whole search, which would take a change of its bias for a slope."""
         columns = {**self.problem.data.conditions, **self._columns(self.problem.space.middle[None])}
-        burn_in = self._experiment.burn_in
-        burn_in = burn_in if burn_in < math.inf else float(self._experiment.times[-1]) or 1
-        middle = dataclasses.replace(self._experiment, burn_in=burn_in, points=Points(columns, list(columns)))
+        middle = dataclasses.replace(self._experiment.with_finite_burn_in(), points=Points(columns, list(columns)))
         with contextlib.suppress(OutOfTimeError, *FAILURES):  # which the search meets again
             return with_suitable_leaps(Engine(self.engine.options, self.watch.silent()), middle).method.is_stiff
         return False

@@ -89,6 +89,10 @@ class Experiment:
         """Return a copy with random streams of its own, whose runs therefore cannot bias an estimate."""
         return replace(self, stream=stream, like=like, ends_like=self.labels, keeps_paths=False)
 
+    def with_finite_burn_in(self) -> "Experiment":
+        """Return a stand-in that needs no steady state: an endless burn-in lasts until the last output time."""
+        return replace(self, burn_in=float(self.times[-1]) or 1) if self.burn_in == math.inf else self
+
     def at_point(self, point: int) -> "Experiment":
         """Return the experiment of one point of a sweep by itself."""
         assert self.points is not None

@@ -107,7 +107,7 @@ def _stand_in(model: Model, times: Floats, options: Options, points: Points | No
     """Return an experiment that is the same for every seed, and that needs no steady state to be found."""
     with warnings.catch_warnings(action="ignore", category=RfdWarning):  # the question itself gives them
         experiment = Experiment.of(model, times, options, seed=0, points=points)
-    return dataclasses.replace(experiment, burn_in=float(times[-1]) or 1) if options.burn_in == math.inf else experiment
+    return experiment.with_finite_burn_in()
 
 
 def _entrant(experiment: Experiment, method: Method, demand: Demand, runs: float) -> Entrant:
