@@ -1,4 +1,4 @@
-"""Which reactions of a stiff leap stay exact, and what the others must make up for by being averaged.
+"""This module decides which reactions of a stiff leap stay exact, and how the laws of the others are averaged.
 
 One implicit step of all reactions tells what is left, after a leap, of a molecule that is added now. A reaction is
 exact if one firing would still matter then. So a fast reaction leaps at any count, and a slow one only at a high count.

@@ -131,7 +131,10 @@ class StiffLeap(Leap):
         self.keep_pace(t, running, is_taken)
 
     def take_roles(self, last: Floats, running: Flags) -> tuple[Line, Roles]:
-        """Only the halved variants average their laws, so that their gap from the others shows what that changes."""
+        """Return the rates and their slopes at the start of a leap, and which reactions stay exact during it.
+
+        Only the halved variants average their laws, so that their gap from the others shows what that changes.
+        """
         real, x, t = self.real, self.x, self.t
         self.floors[: real.counts] = 1
         self.floors[real.counts :] = np.maximum(self.floors, limits.FAINT * np.abs(self.amounts))[real.counts :]

@@ -41,7 +41,10 @@ class Demand(NamedTuple):
     tolerance: Tolerance | None = None
 
     def runs(self, options: Options) -> float:
-        """For a tolerance, one run is taken to be as noisy as what it estimates."""
+        """Estimate how many runs the question will take.
+
+        For a relative tolerance, the noise of one run is taken to be as large as the value that it estimates.
+        """
         if not (self.tolerance and self.tolerance.rtol):
             return options.runs
         return min(max(options.runs, (2 / self.tolerance.rtol) ** 2), self.tolerance.max_runs)

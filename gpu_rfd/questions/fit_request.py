@@ -35,8 +35,8 @@ from gpu_rfd.questions.choice import Demand, chosen_way_to_run
 from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
 from gpu_rfd.results.result import VERSIONS, Result
 
-# Unasked, the master equation is taken if its matrix has up to so many numbers. With more, runs are quicker.
 _USUAL_RUNS = 10_000  # of each variant, in a whole search
+# Unasked, the master equation is taken if its matrix has up to so many numbers. With more, runs are quicker.
 _QUICK_OVER_TIME, _QUICK_AT_STEADY_STATE = 40_000, 1_000_000
 _USUAL_CELLS = 3000  # for which that holds. The runs must outnumber the cells, so with more it grows in proportion
 

@@ -29,7 +29,10 @@ def by_either_way(
     solve: Callable[[Solved], Result],
     run: Callable[[Choice | None], Result],
 ) -> Result:
-    """With `method="auto"` the master equation is tried, for as many states as the work of the runs would pay for."""
+    """Answer a question from the master equation with `solve`, or from runs with `run`, as its method asks.
+
+    With `method="auto"` the master equation is tried first, for as many states as the work of the runs would pay for.
+    """
     check_model(model)
     options = Options.checked(keywords)
     if options.method == "master":
