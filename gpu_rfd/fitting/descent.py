@@ -114,7 +114,8 @@ class Descent:
         if has_time and not best.is_settled and gain_left > 3 * _NO_GAIN:
             return state._replace(candidates=(best,))
         check = SCORING._replace(is_check=True)
-        if better := better_among(self.objective, best.value, far_around(self.objective, best), check, _SMALL_GAIN):
+        least = _SMALL_GAIN + 2 * best.value.stderr / self.objective.unit(best.value)  # two solutions have that error
+        if better := better_among(self.objective, best.value, far_around(self.objective, best), check, least):
             if state.checks < 2 * _MOST_POLISHINGS:
                 return self._begun(state._replace(candidates=(Candidate.at(better),)))
             gain_left = max(gain_left, (best.value.loss - better.loss) / self.objective.unit(better))

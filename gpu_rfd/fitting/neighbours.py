@@ -1,6 +1,7 @@
 """Looks far along the directions of which the data say little, where a plateau may hide a better optimum."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -53,16 +54,21 @@ def _moved(objective: Objective, best: Candidate, moves: Floats) -> Floats:
     return np.asarray(np.unique(positions[np.abs(positions - here).max(axis=1) > 1e-6], axis=0))
 
 
-def along_valleys(objective: Objective, best: Candidate, effort: Effort) -> Floats:
+def along_valleys(objective: Objective, best: Candidate, rivals: Iterable[Candidate], effort: Effort) -> Floats:
     """Follow each weak direction until the loss rises or a bound ends the way. Return what was passed, best first.
 
     Noise hides a gentle slope, so the walk goes on over level ground. Each stride continues the one before, and is
-    then corrected across the valley, which is the continuation method of Allgower and Georg (1990).
+    then corrected across the valley, which is the continuation method of Allgower and Georg (1990). A valley may
+    fork, so a walk also sets out from each distant rival, away from the best.
     """
     space, unit = objective.space, objective.unit(best.value)
-    directions = weak_directions(objective, best)
-    positions = np.tile(best.value.position, (len(directions), 1))
-    [centre] = objective.values(positions[:1], effort, [best.value]) if len(directions) else [None]
+    here, directions = best.value.position, weak_directions(objective, best)
+    positions = np.tile(here, (len(directions), 1))
+    for rival in rivals:
+        if np.linalg.norm(way := rival.value.position - here) > _STRIDE:
+            positions = np.vstack([positions, rival.value.position - _STRIDE * _unit(way)])
+            directions = np.vstack([directions, _unit(way)])
+    [centre] = objective.values(here[None], effort, [best.value]) if len(directions) else [None]
     passed: list[tuple[float, Floats]] = []
     for _ in range(_MOST_STRIDES):
         targets = space.snapped(positions + _STRIDE * directions)
@@ -114,8 +120,11 @@ def lowest(objective: Objective, best: Value, positions: Floats, effort: Effort)
 
 
 def better_among(objective: Objective, best: Value, positions: Floats, effort: Effort, least: float) -> Value | None:
-    """Return the best of some positions, if it is evidently better than the `best` by at `least` so many units."""
+    """Return the best of some positions, if it seems better than the `best` by at `least` so many units.
+
+    The gain need not be evident. A position that has not been refined and still looks better is worth going on from.
+    """
     for better in lowest(objective, best, positions, effort)[:1]:
-        if best.loss - better.loss > least * objective.unit(best) + _EVIDENT * math.hypot(best.stderr, better.stderr):
+        if best.loss - better.loss > least * objective.unit(best):
             return better
     return None

@@ -135,17 +135,17 @@ class Optimiser:
         if len(neighbours) or len(weak_directions(objective, best)):
             if objective.left < _LOOKING_STEPS * self.step_cost(state.effort):
                 return self._finished(state, contenders, "exhausted")._replace(gain_left=math.inf)
-            finalists = self._most_promising(best, neighbours, state.effort.runs)
+            rivals = self._rivals(state, kept=())
+            finalists = self._most_promising(best, rivals, neighbours, state.effort.runs)
             if better := better_among(objective, best.value, finalists, state.effort, least=0):
                 again = Candidate.at(better)._replace(quadratic=best.quadratic)
-                rivals = self._rivals(state, contenders[1:])
                 return state._replace(candidates=(again,), rivals=rivals, steps=0, round_end=math.inf)
         return self._finished(state, contenders, "precise")
 
-    def _most_promising(self, best: Candidate, neighbours: Floats, runs: int) -> Floats:
+    def _most_promising(self, best: Candidate, rivals: Iterable[Candidate], neighbours: Floats, runs: int) -> Floats:
         """Walk the valleys with few runs, and judge the best of what was passed with more, beside some neighbours."""
         walking, judging = Effort(_in_folds(runs / GROWTH**2), is_glance=True), Effort(_in_folds(runs / GROWTH))
-        passed = along_valleys(self.objective, best, walking)[: GROWTH * _FINALISTS]
+        passed = along_valleys(self.objective, best, rivals, walking)[: GROWTH * _FINALISTS]
         values = lowest(self.objective, best.value, np.vstack([passed, neighbours]), judging)
         return np.array([value.position for value in values[:_FINALISTS]])
 
@@ -176,7 +176,7 @@ class Optimiser:
             if self.objective.failure:
                 raise self.objective.failed("The model fails at the best values. Give bounds within which it runs.")
             return self._finished(state, contenders, "exhausted")
-        rivals = self._rivals(state, contenders[len(kept) :])
+        rivals = self._rivals(state, kept)
         return State(effort, ranked(candidates), rivals, round_end=round_end, is_last_round=is_last)
 
     def _last_effort(self) -> Effort:
@@ -191,7 +191,7 @@ class Optimiser:
     def _finished(self, state: State, contenders: tuple[Candidate, ...], outcome: str) -> State:
         best, region = contenders[0], TrustRegion(self.objective, state.effort._replace(is_check=True))
         gain_left = max(region.gain_left(best), gain_unseen(self.objective, best))
-        rivals = self._rivals(state, contenders[1:])
+        rivals = self._rivals(state, kept=())
         if best.quadratic and best.is_current:
             [best] = region.stepped([best])
         return state._replace(candidates=(best,), rivals=rivals, outcome=outcome, gain_left=gain_left)
@@ -212,8 +212,10 @@ class Optimiser:
                 kept.append(candidate)
         return tuple(kept)
 
-    def _rivals(self, state: State, given_up: Iterable[Candidate]) -> tuple[Candidate, ...]:
-        best = state.candidates[0]
+    def _rivals(self, state: State, kept: tuple[Candidate, ...]) -> tuple[Candidate, ...]:
+        """Add those that are given up although they fit as well as the best. Noise may have ranked them wrongly."""
+        best, *others = state.candidates
+        given_up = [each for each in others if not any(each is one for one in kept)]
         dispersion = self.objective.dispersion(best.value)
         new = () if state.effort.is_rough else (each for each in given_up if _fits_as_well(each, best, dispersion))
         return (*state.rivals, *new)
