@@ -59,8 +59,8 @@ def announced(model: Model, chosen_size: Size | None = None) -> Model:
     ]
     if undefined:
         notes.append(
-            f"In the law of {listing(undefined)}, 0/0 counts as 0, as does a root of a negative number. A divisor that "
-            "has run out counts as half a molecule."
+            f"In the law of {listing(undefined)}, 0/0 counts as 0, as do 0*log(0) and a root of a negative number. A "
+            "divisor that has run out counts as half a molecule."
         )
     sentences = list(notes)
     if notes and model.origin.is_ode:

@@ -234,10 +234,17 @@ class JumpMaker:
         def may_vanish(node: Expression) -> bool:
             return range_of(node).least <= 0
 
+        def has_endless_logarithm(node: Expression) -> bool:
+            return any(part.op.startswith("log") and self._may_be_undefined(part) for part in walk([node]))
+
         def visit(node: Expression, args: list[Expression]) -> Expression:
             rebuilt = with_args(node, args)
             if node.op == "divide" and self._may_be_undefined(node) and all(map(may_vanish, node.args)):
                 return apply("if", apply("equal", args[0], ZERO), ZERO, rebuilt)
+            if node.op == "multiply" and any(map(has_endless_logarithm, node.args)):  # as X*log(X) tends to 0
+                others = [new for old, new in zip(node.args, args, strict=True) if not has_endless_logarithm(old)]
+                if may_vanish(rest := apply("multiply", *others)) and not self.is_constant(rest):
+                    return apply("if", apply("equal", rest, ZERO), ZERO, rebuilt)
             return rebuilt
 
         usual, range_of = self._known(()), value_ranges(known)
