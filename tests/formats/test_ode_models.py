@@ -58,6 +58,12 @@ def test_zero_over_zero_counts_as_zero():
 
 
 @pytest.mark.filterwarnings("ignore:.*0/0 counts as 0")
+def test_gompertz_growth_stops_where_the_count_has_run_out():
+    model = rfd.from_antimony("=> X; -0.1*X*ln((X + Y)/50); X =>; 5*X; Y =>; Y; X = 3; Y = 0", system_size=1)
+    assert rfd.simulate(model, [30], observables="X", runs=50, seed=1).expectation == 0
+
+
+@pytest.mark.filterwarnings("ignore:.*0/0 counts as 0")
 @pytest.mark.parametrize("law", ["1 + B*(2*A/B)", "6*(A/B)^n/(K^n + (A/B)^n)/2"])
 def test_a_law_has_its_limit_where_a_divisor_has_run_out(law):
     model = rfd.from_antimony(f"J: => X; {law}; B =>; B; species $A = 1; B = 0; K = 2; n = 2.5", system_size=SIZE)
