@@ -13,6 +13,7 @@ CASES = {
     "exp": (np.exp, [700 * UNIFORM[0], UNIFORM[0]]),
     "log": (np.log, [10 ** (300 * UNIFORM[0]), 1 + UNIFORM[0] / 2]),
     "sin": (np.sin, [4 * UNIFORM[0], 9e5 * UNIFORM[0], np.pi * np.arange(2**14)]),
+    "tanh": (np.tanh, [UNIFORM[0], 30 * UNIFORM[0], 1e-8 * UNIFORM[0]]),
     "cos": (np.cos, [4 * UNIFORM[0], 9e5 * UNIFORM[0]]),
 }
 PROBE = """

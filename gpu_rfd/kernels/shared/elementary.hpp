@@ -1,4 +1,4 @@
-// exp, log, sin, cos and powers on whole registers, to about two units in the last place unless they are quick.
+// exp, log, sin, cos, tanh and powers on whole registers, to about two units in the last place unless they are quick.
 //
 // The library would take the lanes one by one. It still gets the rare arguments, and all of them in single
 // precision and on a GPU, where it is as fast.
@@ -100,12 +100,22 @@ INLINE Real wave(Real x, real turn) {
 WAVE Real op_sin(Real x) { return any_here(!(op_abs(x) < 1e6)) ? library_sin(x) : wave(x, 0); }
 WAVE Real op_cos(Real x) { return any_here(!(op_abs(x) < 1e6)) ? library_cos(x) : x == 0 ? splat(1) : wave(x, 0.5); }
 
+// Near 0 the exponential would lose digits, and Lambert's continued fraction serves.
+OUTLINE Real op_tanh(Real x) {
+    const Real size = op_abs(x), square = x * x;
+    Real fraction = splat(17);
+    if (any_here(size < 0.6)) UNROLL for (int odd = 15; odd > 0; odd -= 2) fraction = real(odd) + square / fraction;
+    const Real far = 1 - 2 / (exponential_of(2 * smaller(size, splat(20)), Real{}) + 1);
+    return size >= 0.6 ? (x < 0 ? -far : far) : x / fraction;
+}
+
 #else
 
 INLINE Real op_exp(Real x) { return library_exp(x); }
 INLINE Real op_log(Real x) { return library_log(x); }
 INLINE Real op_sin(Real x) { return library_sin(x); }
 INLINE Real op_cos(Real x) { return library_cos(x); }
+INLINE Real op_tanh(Real x) { return library_tanh(x); }
 INLINE Real real_power(Real base, Real exponent) { return library_power(base, exponent); }
 
 #endif
