@@ -6,14 +6,17 @@ Where no bound is known, the result is infinite or NaN.
 
 import collections
 import functools
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_rfd.expressions.operators import INCREASING, LOGICAL
-from gpu_rfd.expressions.tree import ZERO, Expression, apply, combine, factors_of, fold, table, terms_of
+from gpu_rfd.expressions.tree import ZERO, Expression, apply, combine, factors_of, fold, substitute, table, terms_of
+
+_MOST_CORNERED = 4  # leaves, whose box has 16 corners
 
 
 class Interval(NamedTuple):
@@ -194,7 +197,7 @@ class _Encloser:
 
     def visit(self, node: Expression, args: list[Interval]) -> Interval:
         signs = [arg in self.not_negative for arg in node.args]
-        if args:
+        if args and node not in self.ranges:
             self.bounds[node] = self._bound(node, args, signs)
         else:
             self.bounds[node] = self.ranges.get(node, Interval(node, node))
@@ -256,5 +259,23 @@ def enclose(
     ranges: Mapping[Expression, Interval],
     is_not_negative: Callable[[Expression], bool] = lambda leaf: False,
 ) -> list[Interval]:
-    """Bound each expression while the given leaves vary over their ranges."""
+    """Bound each expression while the given parts vary over their ranges."""
     return fold(roots, _Encloser(ranges, is_not_negative).visit)
+
+
+def corner_ranges(formulas: Iterable[Expression], ranges: Mapping[Expression, Interval]) -> dict[Expression, Interval]:
+    """Estimate the ranges of those formulas that read a varying leaf twice, for which intervals are far too wide.
+
+    They are taken from the corners of the box, so they hold if a formula is monotone in each leaf within it.
+    """
+
+    def count(node: Expression, of_args: list[collections.Counter[Expression]]) -> collections.Counter[Expression]:
+        return sum(of_args, collections.Counter([node] if node in ranges else []))
+
+    found = {}
+    for formula in formulas:
+        [uses] = fold([formula], count)
+        if len(uses) <= _MOST_CORNERED and max(uses.values(), default=0) > 1:
+            corners = itertools.product(*(ranges[leaf] for leaf in uses))
+            found[formula] = _hull([substitute([formula], dict(zip(uses, at, strict=True)))[0] for at in corners])
+    return found

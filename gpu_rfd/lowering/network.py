@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from cpu_reference.limits import longest_streak
 from cpu_reference.rows import StateRows, block
 from gpu_rfd.arrays import Flags, Floats, Indices
-from gpu_rfd.expressions.intervals import Interval, enclose
+from gpu_rfd.expressions.intervals import Interval, corner_ranges, enclose
 from gpu_rfd.expressions.tree import ONE, TIME, Expression, apply, combine, element, fold, uses_time, walk
 from gpu_rfd.lowering.watching import GOES_ON
 from gpu_rfd.model import Event, Reaction
@@ -343,6 +343,14 @@ class Network:
     def triggers_quiet(self) -> Expression:
         """Do the same for any counts within their fluctuation intervals."""
         return _keep_their_values(self.events, {**count_intervals(self.rows), TIME: WINDOW})
+
+    @functools.cached_property
+    def triggers_seem_quiet(self) -> Expression:
+        """Do the same for leaps, whose boxes are small enough for a smooth formula to be judged by their corners."""
+        parts = walk(event.trigger for event in self.events)
+        tests = [node for node in parts if node.op in ("less", "less_equal") and not uses_time(node)]
+        ranges = count_intervals(self.rows)
+        return _keep_their_values(self.events, {**ranges, **corner_ranges(tests, ranges), TIME: WINDOW})
 
     @property
     def triggers_unchanged(self) -> Expression:

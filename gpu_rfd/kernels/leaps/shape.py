@@ -99,7 +99,7 @@ def _formulas(network: Network) -> str:
         *effect_formulas(network),
         *code_of_forms(network),
         *_tables(network),
-        value_function("triggers_quiet", _IN_BOX, network.triggers_quiet),
+        value_function("triggers_quiet", _IN_BOX, network.triggers_seem_quiet),
         array_function("all_rules", AT_TIME, [rule.propensity for rule in rules]),
         array_function("all_nudged_rules", f"const Real* nudged, {AT_TIME}", nudged),
         table_function("peak_row", [row for row, _ in peaks]),
