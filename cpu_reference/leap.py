@@ -19,14 +19,12 @@ from cpu_reference import limits
 from cpu_reference.delays import Pending
 from cpu_reference.effects import take_effects
 from cpu_reference.events import first_flip, settle_events
-from cpu_reference.network import Flags, Floats, Network, require
+from cpu_reference.network import Flags, Floats, Indices, Network, require
 from cpu_reference.poisson import poisson_quantile
 from cpu_reference.recorder import Outcome, Recorder
 from cpu_reference.rfd import select
 from cpu_reference.rows import block
 from cpu_reference.streams import Streams
-
-_ROUNDING = 2.0**-52
 
 
 class Rates(NamedTuple):
@@ -42,6 +40,20 @@ class Judgement(NamedTuple):
     excess: Floats  # (run,): the largest error over what is allowed. It grows as the square of the length
     is_quiet: Flags  # (run,): whether no trigger can change unseen
     bounds: Floats  # (reaction, run): above the propensity, in the variants where the reaction is exact
+
+
+class Stride(NamedTuple):
+    """Says how far a trial gets: to the first candidate among the exact reactions, to the end of its leap, or nowhere.
+
+    Each is (run,).
+    """
+
+    span: Floats
+    arrival: Floats  # the time after it
+    is_candidate: Flags
+    candidate: Indices
+    residual: Floats  # how far into the candidate's bound the draw fell
+    for_effects: Floats  # a uniform number for the size of a burst
 
 
 class Leap:
@@ -82,30 +94,43 @@ class Leap:
         network, x, t = self.network, self.x, self.t
         self.round_counts()
         self.settle()
-        self.recorder.record(x, t + np.abs(t) * _ROUNDING + 2.0**-1022)
+        self.record()
         running, end, rates = self.recorder.running, self.end_of_leap(), self.rates_at(x, t)
         self.require_progress(rates, running)
         is_exact, most_growth = self.exact_reactions(rates.of_reactions, end - t)
         judgement = self.judge(rates, is_exact, end)
         is_taken = running & self.adapt_length(judgement, end, most_growth)
 
-        exponential, r2 = self.streams.trial()
-        u = self.streams.open_uniform() if network.firings_draw else np.zeros_like(t)
-        cumulative = np.cumsum(judgement.bounds, axis=0)
+        stride = self.stride(judgement.bounds, end, is_taken)
+        self.leap(rates, is_exact, stride.span)
+        network.track(x, t + stride.span / 2)  # so that an integral over the leap is a trapezoid
+        self.t = stride.arrival
+
+        propensity = np.where(is_exact, network.propensities(x, self.t), 0)[stride.candidate, :, np.arange(len(t))].T
+        fires = stride.is_candidate & (stride.residual < propensity)
+        take_effects(network, self.pending, x, self.t, stride.for_effects, stride.candidate, fires)
+        network.fire(x, stride.candidate, fires)
+        require(x[block(network.rows.counts)] < network.count_limit, "overflow", self.t, x)
+        self.keep_pace(t, running, is_taken)
+
+    def stride(self, bounds: Floats, end: Floats, is_taken: Flags) -> Stride:
+        """Draw the first candidate, from the `bounds` (reaction, run) of the exact reactions."""
+        t, (exponential, r2) = self.t, self.streams.trial()
+        for_effects = self.streams.open_uniform() if self.network.firings_draw else np.zeros_like(t)
+        cumulative = np.cumsum(bounds, axis=0)
         wait = exponential / (cumulative[-1] + 0)
         is_candidate = is_taken & (wait < end - t)
         span = np.where(is_candidate, wait, np.where(is_taken, end - t, 0))
-        self.leap(rates, is_exact, span)
-        network.track(x, t + span / 2)  # so that an integral over the leap is a trapezoid
-        self.t = np.where(is_candidate, np.minimum(t + wait, end), np.where(is_taken, end, t))
+        arrival = np.where(is_candidate, np.minimum(t + wait, end), np.where(is_taken, end, t))
+        return Stride(span, arrival, is_candidate, *select(cumulative, r2), for_effects)
 
-        candidate, residual = select(cumulative, r2)
-        propensity = np.where(is_exact, network.propensities(x, self.t), 0)[candidate, :, np.arange(len(t))].T
-        fires = is_candidate & (residual < propensity)
-        take_effects(network, self.pending, x, self.t, u, candidate, fires)
-        network.fire(x, candidate, fires)
-        require(x[block(network.rows.counts)] < network.count_limit, "overflow", self.t, x)
-        self.keep_pace(t, running, is_taken)
+    def record(self) -> None:
+        """Record the outputs that are due, with any at this very time."""
+        self.recorder.record(self.x, self.t + np.abs(self.t) * 2.0**-52 + 2.0**-1022)
+
+    def just_before(self, end: Floats) -> Floats:
+        """Return the last time of a leap at which rates are taken, since a law may jump at the very end."""
+        return np.asarray(np.maximum(end - np.abs(end) * 2.0**-52, self.t))
 
     def keep_pace(self, before: Floats, running: Flags, is_taken: Flags) -> None:
         """Count a trial that began at the time `before`."""
@@ -171,7 +196,7 @@ class Leap:
 
     def judge(self, rates: Rates, is_exact: Flags, end: Floats) -> Judgement:
         network, x, t, variables = self.network, self.x, self.t, block(self.network.rows.variables)
-        length, last = end - t, np.maximum(end - np.abs(end) * _ROUNDING, t)  # a law may jump at the very end
+        length, last = end - t, self.just_before(end)
         turnover = self.moved(np.abs(network.change), np.where(is_exact, 0, rates.of_reactions) * length)
         reach = turnover + limits.DEVIATIONS * np.sqrt(self.largest_change[:, None, None] * turnover)
         lower, upper = self.box(reach, 2 * rates.of_rules * length, 2 * rates.of_rules * length)

@@ -26,17 +26,20 @@ MOST_LEAD = 900_000  # trials ahead of that pace that count, or a run that turns
 
 # Stiff leaps.
 GRAIN = 0.1  # the share of a count that one firing must still change after a leap, for its reaction to be exact
-MOST_NOISE = 0.1  # the variance that one reaction may add to a count in a leap, over the count's square
+MOST_NOISE = 0.1  # the variance that one reaction may add to a count in a trial, over the count's square
 WHOLE = 1e-6  # of a molecule, within which a count is a whole number
 NEARLY_ONE = 0.75  # molecule, from which a pool is taken to hold a whole one
 FAINT = 1e-3  # of a continuous variable's largest size, below which its error no longer goes with its size
 MEMORY = 4  # leaps, over which the unrest of a count is averaged
+MOST_BEND = 8  # times the square of the accuracy, is the share of an amount by which its path may bend
+DOUBT = 1.25  # times as large do the halved variants take the covariances of fast counts, to show what they matter
 STIFF_SAFETY = 0.8  # a factor on the length
 ROUGHNESS = 3  # times as much as a path's bend counts what its rates depart from a line, which may be all error
 SLIGHT = 0.3  # the share by which a firing may change an amount at once, through the fast reactions
 SLIGHT_NOISE = 0.02  # of a count: the noise that is averaged away even where it could reach a trigger
 UNSEEN_NOISE = 1e-4  # of a count, or half a molecule, by which noise may carry it past a trigger
 QUIET_SEARCH = 256  # probes to find where a path first changes a trigger
+MOST_WASTE, MOST_CUTS = 2, 8  # candidates that a rising hazard may cost in vain, and the cuts of a path to avoid more
 APPROACH, RESOLVED = 2 / 3, 0.25  # a leap's share of the time to an output, and of the shortest time of relaxation
 
 

@@ -55,6 +55,10 @@ class RealRates:
         of_reactions = [self._propensity(j, x, present, t) for j in range(self.reactions)]
         return np.array([*of_reactions, *(rule.rate(present, t) for rule in self.network.rate_rules)])
 
+    def moved(self, x: Floats, move: Floats) -> Floats:
+        """Return the state that a move of the amounts would lead to."""
+        return np.concatenate([x[: len(move)] + move, x[len(move) :]])
+
     def present(self, x: Floats) -> Floats:
         """Return the state without negative counts."""
         return np.concatenate([np.maximum(x[: self.counts], 0), x[self.counts :]])

@@ -24,7 +24,7 @@ class Roles(NamedTuple):
     factor: Floats  # by which the offsets of mass action and the averaged noise of its counts change a rate
     is_averaged: Flags  # (count, variant, run): whether any reaction that leaps changes it
     blur: Floats  # (count, variant, run): the variance that leaps average away, over the count
-    noise: Floats  # (run,): the most that a reaction adds to a large count, over what it may
+    noise: Floats  # (variant, run): the most that a reaction which leaps adds to a count, over what it may
 
 
 class _Outlook(NamedTuple):
@@ -49,8 +49,7 @@ def roles_in(real: RealRates, x: Floats, line: Line, length: Floats) -> Roles:
     effect = np.einsum("ikvr,kj->ijvr", outlook.left[: real.counts, : real.counts], change[..., 0, 0])
     share = np.where(change != 0, np.abs(effect) / outlook.level[:, None], 0)
     grain, noise = size * share, size * outlook.firings * share * share / limits.MOST_NOISE
-    is_fine = grain < 1 / limits.SCARCE  # so that a shorter leap is the cheaper cure for too much noise
-    is_exact = np.asarray(~(is_fine | ((grain < limits.GRAIN) & (noise < 1))).all(axis=0))
+    is_exact = np.asarray(~(grain < limits.GRAIN).all(axis=0))
     is_exact[[burst.reaction for burst in real.network.bursts]] = True
 
     is_averaged = ((change != 0) & ~is_exact).any(axis=1)
@@ -67,7 +66,7 @@ def roles_in(real: RealRates, x: Floats, line: Line, length: Floats) -> Roles:
         _factors(real, outlook.left, level, blur),
         is_averaged,
         blur,
-        np.where(is_fine & ~is_exact, noise, 0).max(axis=(0, 1, 2), initial=0),
+        np.where(is_exact, 0, noise).max(axis=(0, 1), initial=0),
     )
 
 

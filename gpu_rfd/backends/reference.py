@@ -28,7 +28,6 @@ def reference_network(group: Group, runs: range) -> cpu_reference.Network:
     triggers_steady = network.triggers_steady
     is_self_sizing = isinstance(group.stepper, SelfSizingIntervals)
     is_leaping = isinstance(group.stepper, Leaps)
-    triggers_quiet = network.triggers_quiet
 
     def function(formula: Expression) -> Formula:
         return lambda x, t: np.asarray(formulas.values([formula], x, t)[0])
@@ -102,7 +101,7 @@ def reference_network(group: Group, runs: range) -> cpu_reference.Network:
         contested=network.contested,
         firings_draw=network.firings_draw,
         rate_rules=[reference_rule(rule) for rule in network.rate_rules],
-        triggers_quiet=lambda x, *box: in_box([triggers_quiet], x, *box)[0],
+        triggers_quiet=lambda x, *box: in_box([network.triggers_seem_quiet], x, *box)[0],
         unread=network.unread_counts,
         watched=np.flatnonzero(network.is_watched).tolist(),
         whole=network.whole_counts,
@@ -118,7 +117,7 @@ def reference_runs(group: Group, runs: range) -> cpu_reference.Rfd | cpu_referen
     if isinstance(stepper, Leaps):
         arguments = (network, times, streams, stepper.accuracy, stepper.tau, group.halved, read, group.start)
         if isinstance(stepper, StiffLeaps):
-            return StiffLeap(*arguments, stepper.resolved_below)
+            return StiffLeap(*arguments, resolved_below=stepper.resolved_below)
         return cpu_reference.Leap(*arguments)
     return cpu_reference.Rfd(network, times, streams, stepper.fluctuation, read, group.start)
 

@@ -21,7 +21,7 @@
 // What is found of a leap that is tried, in all variants together.
 struct Judgement {
     Real excess = {}, fastest = {};
-    Real quiet;  // the share of the leap that may be followed
+    Real horizon;  // the share of the leap that may be followed
 };
 
 // Noise may take a count a little beyond where its law turns negative.
@@ -43,6 +43,28 @@ INLINE void require_rates(const Line& line, const Variant& variant, Real& failur
     }
 }
 
+// Raises the bounds to the variant's hazards along a share of its path. It returns that share, which is cut for as
+// long as most candidates would be in vain.
+INLINE Real raise_bounds(Scratch& scratch, const Variant& variant, const Span& span, Real share, bool is_halved) {
+    Real *at_start = scratch.weights, *most = scratch.flows, total = {};
+    EACH(j, REACTIONS) total += at_start[j] = hazard(variant, j, scratch.line.rates[j]);
+    NO_UNROLL for (int cuts = 0;; ++cuts) {
+        Real bound = {};
+        const Real t = smaller(span.start + share * span.length, span.last);
+        visit(scratch, variant, &share);
+        NO_UNROLL for (int j = 0; j < REACTIONS; ++j) {
+            most[j] = at_start[j];
+            if (!any_here(variant.is_exact[j] != 0)) continue;
+            bound += most[j] = larger(most[j], hazard(variant, j, rate(j, scratch, variant, t, is_halved)));
+        }
+        const Mask is_wasteful = (bound - 2 * total) * share * span.length > real(MOST_WASTE);
+        if (cuts == MOST_CUTS || !any_here(is_wasteful)) break;
+        share = is_wasteful ? share / MOST_GROWTH : share;
+    }
+    EACH(j, REACTIONS) scratch.bounds[j] = larger(most[j], scratch.bounds[j]);
+    return share;
+}
+
 // Plans a variant's path, judges it, and raises the bounds of the exact reactions.
 INLINE void judge(Judgement& judgement, const Job& job, Scratch& scratch, Variant& variant, const Span& span,
                   Real share, bool is_halved, Real& failure) {
@@ -57,7 +79,7 @@ INLINE void judge(Judgement& judgement, const Job& job, Scratch& scratch, Varian
     if (is_halved) linearise(scratch, variant, span.start, moment, is_halved);
     const Real sign = plan(scratch, variant, span, is_halved);
 
-    const Real excess = op_max(largest_error(scratch, variant, span) / (8 * job.accuracy * job.accuracy), noise);
+    const Real excess = largest_error(scratch, variant, span) / (MOST_BEND * job.accuracy * job.accuracy);
     const Real judged = (excess == excess) & (sign > 0) ? (job.tau > 0 ? Real{} : excess) : splat(infinity());
     judgement.excess = larger(judged, judgement.excess);
     EACH(row, AMOUNTS) {
@@ -65,21 +87,16 @@ INLINE void judge(Judgement& judgement, const Job& job, Scratch& scratch, Varian
             op_abs(variant.x[row]) < job.resolved_below[row] ? scratch.relaxed[row] / span.length : Real{};
         judgement.fastest = larger(rate, judgement.fastest);
     }
+    share = smaller(1 / noise, share);
     if constexpr (EVENTS > 0) {
         judgement.excess = larger(hides_an_event(scratch, variant, span.start) ? splat(2) : Real{}, judgement.excess);
-        judgement.quiet = smaller(quiet_share(scratch, variant, span, share), judgement.quiet);
+        share = quiet_share(scratch, variant, span, share);
     }
-
-    visit(scratch, variant, &share);
-    NO_UNROLL for (int j = 0; j < REACTIONS; ++j) {
-        if (!any_here(variant.is_exact[j] != 0)) continue;
-        const Real at_end = rate(j, scratch, variant, span.last, is_halved);
-        const Real most = larger(hazard(variant, j, scratch.line.rates[j]), hazard(variant, j, at_end));
-        scratch.bounds[j] = larger(most, scratch.bounds[j]);
-    }
+    judgement.horizon = smaller(raise_bounds(scratch, variant, span, share, is_halved), judgement.horizon);
 }
 
-// How much of a firing the variant takes. Each lane has another candidate, so they are taken in turn.
+// How much of a firing the variant takes, as `_firing_size` and `most_undone` have it. Each lane has another candidate,
+// so they are taken in turn.
 INLINE Real firing_size(Scratch& scratch, const Variant& variant, Candidate candidate, Mask is_candidate, Real share,
                         Real t, bool is_halved) {
     Real size = {};
@@ -90,6 +107,10 @@ INLINE Real firing_size(Scratch& scratch, const Variant& variant, Candidate cand
         const Real its = hazard(variant, j, rate(j, scratch, variant, t, is_halved));
         const Real molecules = molecules_in(variant.supply[j]), fraction = variant.supply[j] - (molecules - 1);
         size = !has_it ? size : candidate.residual * molecules < its ? fraction : indicator(candidate.residual < its);
+        each_change(j, [&](int row, real change) {
+            const Real room = larger(scratch.y[row] + real(DEVIATIONS), Real{});
+            if (change > 0) size = has_it ? larger(size, room / -change) : size;
+        });
         lanes &= ~lane_bits(has_it);
     }
     return size;
@@ -138,7 +159,7 @@ struct Stiff {
         if (any(running & (failure != 0))) return Mask{};
         const Mask is_in_time = length <= larger(before_output(pace, judgement.fastest) / APPROACH, shortest);
         const Mask is_taken = running & is_in_time & ((judgement.excess <= 1) | (length <= shortest));
-        end = judgement.quiet < reach ? smaller(now + larger(judgement.quiet * length, shortest), end) : end;
+        end = judgement.horizon < reach ? smaller(now + larger(judgement.horizon * length, shortest), end) : end;
 
         const Draw<Real> drawn = draws.of_trial([&] {
             NO_UNROLL for (int part = 0; part <= (job.halved > 0); ++part) NO_UNROLL for (int j = 0; j < REACTIONS; ++j)

@@ -59,10 +59,16 @@ OUTLINE Real factorise(Real* system) {
     return sign;
 }
 
+#if IS_SOLVING_UNROLLED
+#define EACH_OF_ALL(pair) UNROLL for (int pair = 0; pair < PAIRS; ++pair)
+#else
+#define EACH_OF_ALL(pair) EACH(pair, PAIRS)
+#endif
+
 OUTLINE void solve(const Real* factors, Real* __restrict__ push) {
-    EACH(pair, PAIRS) push[PAIR_ROWS[pair]] -= factors[below(pair)] * push[PAIR_PIVOTS[pair]];
+    EACH_OF_ALL(pair) push[PAIR_ROWS[pair]] -= factors[below(pair)] * push[PAIR_PIVOTS[pair]];
     EACH(row, AMOUNTS) push[row] *= factors[row];
-    EACH(back, PAIRS) {
+    EACH_OF_ALL(back) {
         const int pair = PAIRS - 1 - back;
         push[PAIR_PIVOTS[pair]] -= factors[above(pair)] * push[PAIR_ROWS[pair]];
     }

@@ -1,4 +1,4 @@
-// The path of one variant: how it is planned, judged and followed. As in `cpu_reference/stiff_leap.py`.
+// The path of one variant: how it is planned, judged and followed. As in `cpu_reference/stiff_*.py`.
 
 #pragma once
 

@@ -43,7 +43,7 @@ INLINE void look_ahead(Scratch& scratch, Variant& variant, Real length) {
     }
 }
 
-// Returns the most noise that a reaction adds to a large count, over what it may.
+// Returns the most noise that a reaction which leaps adds to a count, over what it may.
 INLINE Real mark_exact(Scratch& scratch, Variant& variant) {
     Real worst = {};
     EACH(row, AMOUNTS) variant.is_averaged[row] = splat(!is_count(row));
@@ -59,9 +59,8 @@ INLINE Real mark_exact(Scratch& scratch, Variant& variant) {
             each_change(j, [&](int, real change) { effect += change * scratch.left[CHANGE_ENTRIES[entry++]]; });
             const Real share = op_abs(effect) * scratch.growth[row],
                        noise = size * firings * share * share * (1 / MOST_NOISE);
-            const Mask is_fine = size * share < real(1) / SCARCE;
-            is_exact = is_exact | !(is_fine | ((size * share < GRAIN) & (noise < 1)));
-            loudest = is_fine ? larger(noise, loudest) : loudest;
+            is_exact = is_exact | !(size * share < GRAIN);
+            loudest = larger(noise, loudest);
         });
         variant.is_exact[j] = indicator(is_exact);
         worst = is_exact ? worst : larger(loudest, worst);
@@ -112,7 +111,7 @@ OUTLINE Real take_roles(Scratch& __restrict__ scratch, Variant& variant, Real le
         variant.supply[j] = variant.is_exact[j] == 0 ? variant.supply[j] : supply < infinity() ? supply : splat(1);
         if (has_law(j)) continue;
         const Real surplus = factor_of_mass_action(j, scratch, inverse_level, blur) - 1;
-        variant.surplus[j] = is_halved ? larger(1.25 * surplus, splat(-1)) : surplus;
+        variant.surplus[j] = is_halved ? larger(DOUBT * surplus, splat(-1)) : surplus;
     }
     return noise;
 }

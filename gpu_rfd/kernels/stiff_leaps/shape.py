@@ -13,7 +13,8 @@ from gpu_rfd.lowering.jacobian import Pattern, pattern_of
 from gpu_rfd.lowering.network import Network
 from gpu_rfd.planning.steppers import StiffLeaps
 
-_MOST_UNROLLED = 12_000  # operations of a trial in one variant. That halves its time, and takes some seconds to compile
+_MOST_UNROLLED = 15_000  # operations of a trial in one variant. That halves its time, and takes some seconds to compile
+_MOST_PAIRS = 1000  # up to which the solving alone is unrolled. It takes the most time, and compiles quickly
 
 
 class StiffLeapsShape(LeapsShape):
@@ -53,10 +54,12 @@ class StiffLeapsShape(LeapsShape):
         return super().macros() | {
             "ENTRIES": pattern.entries,
             "PAIRS": len(pattern.neighbours.entries),
+            "IS_SOLVING_UNROLLED": self.target == "cpu" and len(pattern.neighbours.entries) <= _MOST_PAIRS,
             "SLOPES": len(pattern.reads.entries),
             "TIMED_FLOWS": bool(pattern.is_timed.any()),
             **reference_limits("GRAIN", "MOST_NOISE", "WHOLE", "NEARLY_ONE", "FAINT", "MEMORY", "APPROACH", "RESOLVED"),
             **reference_limits("ROUGHNESS", "STIFF_SAFETY", "SLIGHT", "SLIGHT_NOISE", "UNSEEN_NOISE", "QUIET_SEARCH"),
+            **reference_limits("MOST_WASTE", "MOST_CUTS", "MOST_BEND", "DOUBT"),
         }
 
     def formulas(self) -> str:
