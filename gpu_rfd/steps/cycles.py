@@ -36,8 +36,8 @@ class Cycles(NamedTuple):
     clear: Floats = np.full(1, math.inf)  # (time,): a step up to this size holds no kink
 
 
-def cycles_by_name(pilot: Pilot, experiment: Experiment, tops: Sequence[Step]) -> dict[str, Cycles]:
-    """Count the cycles on a ladder below each of some steps."""
+def cycles_by_name(pilot: Pilot, experiment: Experiment, tops: Sequence[Step], left_out: int = 0) -> dict[str, Cycles]:
+    """Count the cycles on a ladder below each of some steps, which lie `left_out` rungs below the usual top."""
     found = {top.name: Cycles() for top in tops}
     model, counters = _counting_cycles(experiment.model)
     if not (counters and tops):
@@ -46,7 +46,7 @@ def cycles_by_name(pilot: Pilot, experiment: Experiment, tops: Sequence[Step]) -
     # A pilot's coarse leaps would move the kinks.
     counting.experiment, counting.runs = replace(experiment, model=model, labels=counters, bins=None), _RUNS
     keeps_time = counting.observed(_RUNS)[..., 0].var(axis=0) < _KEEPS_TIME
-    ladders = [Ladder.below(top, _HEIGHT, order=1) for top in tops if keeps_time.any() and not top.unit]
+    ladders = [Ladder.below(top, _HEIGHT - left_out, order=1) for top in tops if keeps_time.any() and not top.unit]
     for ladder, readings in zip(ladders, counting.measure(ladders), strict=True):
         if isinstance(readings, Readings):
             sizes = np.array([step.size for [step] in ladder.rungs])[:, None]

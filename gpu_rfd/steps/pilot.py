@@ -59,6 +59,7 @@ class Pilot:
         self.experiment = replace(experiment, method=experiment.method.for_choosing_steps())
         self.main_runs, self.runs = runs, pilot_runs(runs)
         self.main_cost = 1.0  # as a multiple of one point's plain runs
+        self.run_work = 0.0  # of one run of the main ensemble, as the scouts foretell it
         self._numbers = itertools.count()
         self._nominal_runs, self._long_run = 0, float(_FEW_TRIALS)
 
@@ -75,22 +76,18 @@ class Pilot:
         times = np.unique(self.experiment.times[-1] * np.append(np.arange(_VISITS - 1) * golden % 1, 1))
         runs = min(_SCOUTS, self.runs)
         summaries, plan = self._run(Design(), runs, times=times, labels=names or ["0"], keeps_paths=True, bins=None)
-        self.runs = max(self.runs, self._runs_for_free(plan, summaries.tallies[0] / runs, free_work))
+        self.run_work = self._work_of_a_run(plan, summaries.tallies[0] / runs)
+        # Runs that take less time than the rest of a call show rare outcomes, which a small ensemble would miss.
+        self.runs = max(self.runs, int(min(_MOST_FREE_RUNS, free_work / (_RUNGS * self.run_work))))
         self._long_run = max(2 * summaries.tallies[0] / runs, self._long_run)
         states = summaries.all_paths[:, :, : len(names), 0]
         return Visits(np.tile(times, runs), states.reshape(runs * len(times), len(names)).T)
 
-    def _runs_for_free(self, scouted: Plan, trials: float, free_work: float) -> int:
-        """Count the runs that take less time than the rest of a call.
-
-        They show rare outcomes which a small ensemble would miss.
-        """
+    def _work_of_a_run(self, scouted: Plan, trials: float) -> float:
         assert self.like is not None
-        group = scouted.groups[0]
         variants, contrasts = len(self.like.variants), len(self.like.contrasts)
-        work = RunWork.of(group, variants, groups=1, contrasts=contrasts)
-        on_all_rungs = _RUNGS * work.total(trials, *self.experiment.shape)
-        return int(min(_MOST_FREE_RUNS, free_work / on_all_rungs))
+        work = RunWork.of(scouted.groups[0], variants, groups=1, contrasts=contrasts)
+        return work.total(trials, *self.experiment.shape)
 
     def observed(self, runs: int) -> Floats:
         """Return the values of the observables in some nominal runs."""
