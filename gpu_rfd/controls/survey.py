@@ -49,11 +49,17 @@ class Survey(NamedTuple):
         return np.asarray(values.reshape(*values.shape[:-1], -1, self.runs) @ np.full(self.runs, 1 / self.runs))
 
 
-def survey(engine: Engine, plan: Plan, times: Floats, runs: int, only_nominal: bool = False) -> list[Survey]:
+def survey(
+    engine: Engine,
+    plan: Plan,
+    times: Floats,
+    runs: int,
+    only_nominal: bool = False,
+    purpose: str = "to plan the control variates",
+) -> list[Survey]:
     """Survey each group of a plan, with so many runs at each point."""
     times, points, all_runs = np.unique(times), plan.round_size, range(runs * plan.round_size)
-    purpose = Purpose("to plan the control variates", serves=None)
-    summaries = engine.evaluate(plan.recording_states(times), runs, purpose)
+    summaries = engine.evaluate(plan.recording_states(times), runs, Purpose(purpose, serves=None))
     paths, constants = summaries.all_paths, plan.constants_for(all_runs)
 
     def by_point(table: Floats) -> Floats:

@@ -11,11 +11,14 @@ from cpu_reference.limits import MOST_LEAPS
 from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.ensemble.checkpoint import Checkpoint
 from gpu_rfd.ensemble.engine import Engine
+from gpu_rfd.errors import TrialLimitError, listing, warn
 from gpu_rfd.expressions.operators import LOGICAL
 from gpu_rfd.expressions.printing import name_text
 from gpu_rfd.expressions.tree import names_in, walk
+from gpu_rfd.leaps.saturation import saturated_counts
 from gpu_rfd.leaps.stiffness import with_suitable_leaps
 from gpu_rfd.leaps.twins import Gaps, Twins, measure
+from gpu_rfd.lowering.influence import may_influence
 from gpu_rfd.lowering.observed import resolve_observable
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.experiment import Experiment
@@ -25,12 +28,13 @@ from gpu_rfd.planning.methods import Leaping
 _COARSEST, _FINEST_UNASKED, _FINEST = 0.05, 0.01, 0.001  # accuracies
 _OF_NOISE = 0.4  # a bias that is this share of a standard error changes no interval
 _NEGLIGIBLE, _BEARABLE = 1e-3, 5e-3  # of an estimate. The second serves where shorter leaps would be dear
-_DEAR = 1e10  # in the units of `planning/work.py`
+_DEAR, _DEAR_RUN = 1e10, 1e8  # an ensemble and one of its runs, in the units of `planning/work.py`
 _USUAL_BIAS = 0.4  # of an estimate, over the square of the accuracy. So much may hide in the noise of the twins
 _OF_TOLERANCE = 1 / 16
 _MARGIN = 1.5  # times the estimate. It holds a bias that only halves with the length, too
 _ROUNDING = 1e-12  # of a continuous variable
-_ROUNDS = 4
+_ROUNDS, _MOST_SHORTENING = 3, 4  # of shortening, and the factor in each
+_LONGEST_RUN, _FEW_TRIALS = 8, 200  # times the trials that are expected of an average run, and the least that are
 _WORTHWHILE_GAIN = 8  # in variance, that the bias must leave to control variates
 
 
@@ -96,6 +100,7 @@ class Length(Unbiased):
         read = [name for names in self._stepped.values() for name in names]
         self._labels = list(dict.fromkeys([*experiment.labels, *read]))
         self._negligible = _NEGLIGIBLE
+        self._is_doubtful = np.zeros((1, 1), bool)  # by observable: whether it depends on a saturated count
         self._asked = slice(None if goal.is_binned else len(experiment.labels))
 
     def at_first(self, experiment: Experiment) -> Experiment:
@@ -120,6 +125,13 @@ class Length(Unbiased):
             experiment = with_leaps(experiment, is_stiff=self.checkpoint.has_stiff_leaps)
         elif not experiment.method.is_stiff:
             experiment = with_suitable_leaps(self.engine, experiment)
+        if experiment.method.is_stiff and (saturated := saturated_counts(self.engine, experiment)):
+            depends = may_influence(experiment.model, saturated, experiment.labels)
+            self._is_doubtful = np.asarray(depends.any(axis=1, keepdims=True))
+            warn(
+                f"Stiff leaps may misjudge {listing(saturated)}, of which a saturated law consumes a few molecules. "
+                'What depends on that is marked `biased`. Take a larger system_size, or the exact method="rfd".'
+            )
         if not self._stepped:
             return experiment
         if self._may_shorten:
@@ -127,15 +139,8 @@ class Length(Unbiased):
         return with_leaps(experiment, pilot_accuracy=_leaps_of(experiment).accuracy)
 
     def measured(self, experiment: Experiment, design: Design, runs: int) -> Measured:
-        for rounds_left in reversed(range(_ROUNDS)):
-            leaps = _leaps_of(experiment)
-            twins = measure(self.engine, experiment, design, runs, self._labels, self._order)
-            if self._shortening(twins, leaps) * twins.work > _DEAR:
-                self._negligible = _BEARABLE
-            shortening = self._shortening(twins, leaps)
-            if leaps.tau or not (self._may_shorten and rounds_left) or shortening < 1.5:
-                break
-            experiment = with_leaps(experiment, accuracy=leaps.accuracy / shortening)
+        experiment, twins = self._shortened(experiment, design, runs)
+        leaps = _leaps_of(experiment)
         if self.checkpoint:
             self.checkpoint.leap_accuracy, self.checkpoint.has_stiff_leaps = leaps.accuracy, leaps.is_stiff
         main, is_unknown = twins.of_contrasts if design.contrasts else twins.of_means, self._is_unknown(twins)
@@ -146,10 +151,39 @@ class Length(Unbiased):
         )
         return Measured(experiment, bias, _leaves_room(main.of(self._asked)))
 
+    def _shortened(self, experiment: Experiment, design: Design, runs: int) -> tuple[Experiment, Twins]:
+        """Shorten the leaps for as long as that lowers their bias, at about the cost that is to be expected.
+
+        It may not, as the error of averaging fast counts stays, and as shorter leaps may make many reactions exact.
+        """
+        twins, excess = measure(self.engine, experiment, design, runs, self._labels, self._order), math.inf
+        for _ in range(_ROUNDS):
+            leaps = _leaps_of(experiment)
+            if self._shortening(twins, leaps) * twins.work * runs > _DEAR:
+                self._negligible = _BEARABLE
+            shortening, before, excess = self._shortening(twins, leaps), excess, self._excess(twins)
+            if leaps.tau or not self._may_shorten or shortening < 1.5 or 2 * excess > before:
+                break
+            shorter = with_leaps(experiment, accuracy=leaps.accuracy / shortening)
+            limit = math.inf if experiment.points else _LONGEST_RUN * shortening * max(twins.trials, _FEW_TRIALS)
+            try:
+                twins = measure(
+                    self.engine, replace(shorter, trial_limit=limit), design, runs, self._labels, self._order
+                )
+            except TrialLimitError:
+                break
+            experiment = shorter
+        return experiment, twins
+
     def _shortening(self, twins: Twins, leaps: Leaping) -> float:
         """It lies on a grid, so that the last bits of a sum cannot change the choice."""
         wanted = 2 ** (math.ceil(math.log2(max(self._excess(twins), 1))) / 2)
-        return float(min(wanted, leaps.accuracy / _FINEST, 2 ** round(math.log2(_room(twins)))))
+        return float(min(wanted, _MOST_SHORTENING, leaps.accuracy / _FINEST, 2 ** round(math.log2(self._room(twins)))))
+
+    def _room(self, twins: Twins) -> float:
+        """Return by how much the leaps may be shortened before a run would count as stiff, or be dear unasked."""
+        room = MOST_LEAPS / 10 / max(twins.trials, 1)
+        return max(1, room if self.goal.rtol or self.goal.atol else min(room, _DEAR_RUN / twins.work))
 
     def _allowed(self, gaps: Gaps) -> Floats:
         size = gaps.size
@@ -183,7 +217,7 @@ class Length(Unbiased):
         for observables, shift in self._shifts(twins):
             is_shifted = shift * _OF_NOISE > 1
             is_unknown[..., observables, :] = is_shifted[..., None, :] if isinstance(observables, slice) else is_shifted
-        return is_unknown
+        return is_unknown | self._is_doubtful
 
     def _bias(self, experiment: Experiment, of_all: Gaps, is_unknown: Flags) -> Bias:
         gaps = of_all.of(self._asked)
@@ -212,11 +246,6 @@ def _leaps_of(experiment: Experiment) -> Leaping:
 
 def with_leaps(experiment: Experiment, **changes: Any) -> Experiment:
     return replace(experiment, method=replace(_leaps_of(experiment), **changes))
-
-
-def _room(twins: Twins) -> float:
-    """Return by how much the leaps can be shortened before a run would count as stiff."""
-    return max(1, MOST_LEAPS / 10 / max(twins.trials, 1))
 
 
 @np.errstate(all="ignore")

@@ -52,7 +52,7 @@ class Twins(NamedTuple):
     of_contrasts: Gaps
     of_variances: Gaps | None
     trials: float  # of an average run
-    work: float  # of the main ensemble, in the units of `planning/work.py`
+    work: float  # of a run of the main ensemble, in the units of `planning/work.py`
 
 
 def twin_runs(runs: int, are_alone: bool) -> int:
@@ -102,5 +102,5 @@ def measure(
         of_contrasts(values, stderr),
         of_contrasts(variances.value, variances.noise) if variances else None,
         trials,
-        runs * plan.round_size * trials * RunWork.of(plan.groups[0], len(plan.variants) // 2, 1, 0).trial,
+        plan.round_size * max(trials, 1) * RunWork.of(plan.groups[0], len(plan.variants) // 2, 1, 0).trial,
     )

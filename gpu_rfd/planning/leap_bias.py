@@ -13,7 +13,7 @@ class Bias(NamedTuple):
     margin: Floats  # what a standard error must hold, however many runs there are
     doubt: Floats  # what the noise of the twins may hide, where they show no bias
     tolerated: Floats  # the size up to which it is not worth a flag
-    is_unknown: Flags  # the observable is a step in counts that are biased
+    is_unknown: Flags  # the observable is a step in counts that are biased, or depends on a saturated count
 
 
 class LeapBias(NamedTuple):

@@ -176,6 +176,6 @@ class Estimates:
             result.add(dims, leap_bias=self.leap_bias.value)
         if self.leap_bias and (count := self.is_biased_by_leaps.sum()):
             warn(
-                f"The leaps bias {count:,} entries by more than their noise; see `biased`. They are "
+                f"The leaps bias {count:,} entries by more than their noise, or may do so; see `biased`. They are "
                 f'{result.attrs["mean_leap"]:.2g} long on average. Give a shorter tau=, or use the exact method="rfd".'
             )

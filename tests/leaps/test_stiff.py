@@ -172,3 +172,40 @@ def test_a_fit_and_a_steady_state_take_them():
     )
     open_pool = rfd.from_antimony(EXCHANGE + "=> A; 500; B =>; B; A = 0")
     assert_near(stiffly(open_pool, [0], "B", runs=500, burn_in="steady"), 500)
+
+
+def test_a_trigger_that_reads_a_count_twice_does_not_hold_them_up():
+    """The free part of X is nearly X - 600, and intervals over any noise would bound it very loosely."""
+    free = "X - 2*X*Y/(X + Y + 1 + sqrt((X + Y + 1)^2 - 4*X*Y))"
+    flows = "=> X; 100; => Y; 600; Y =>; Y; X = 0; Y = 600; seen = 0; A = 1000; "
+    result = stiffly(rfd.from_antimony(EXCHANGE + flows + f"at {free} > 300: seen = 1"), [6, 12], "seen", runs=100)
+    assert result.expectation.values.ravel().tolist() == [0, 1] and result.steps < 3000
+
+
+@pytest.mark.longest
+def test_a_hazard_that_rises_steeply_wastes_few_candidates():
+    """G lasts for a time with Rayleigh's distribution. A bound for the whole leap would be 10,000 times its hazard."""
+    model = rfd.from_antimony(EXCHANGE + "=> X; 1e12; G =>; X*G; X = 0; G = 1; A = 1000")
+    result = stiffly(model, [10], "integral(G)")
+    assert_near(result, np.sqrt(np.pi / 2e12))
+    assert result.steps < 1000
+
+
+@pytest.mark.longest
+def test_a_noisy_count_of_some_dozens_leaps_in_parts():
+    """Births and deaths nearly balance, in 20,000 firings. The steady state is negative binomial."""
+    model = rfd.from_antimony(EXCHANGE + "=> X; 50; X => 2 X; 20*X; X =>; 21*X; X = 50; A = 1000")
+    result = stiffly(model, [10], "X", runs=1000)
+    assert_near(result, 50)
+    assert_within(result.sd, np.sqrt(50 * 21), 1)
+    assert result.steps < 500
+
+
+@pytest.mark.parametrize("law", ["1100*X/(X + 2)", "1100*X/(X + 0.1)", "950 + X"])
+@pytest.mark.longest_in("0.1|950")
+@pytest.mark.filterwarnings("ignore:The leaps bias", "ignore:The rate law")
+def test_what_depends_on_a_scarce_count_under_a_saturated_law_is_flagged(law):
+    model = rfd.from_antimony(EXCHANGE + f"=> X; 1000; X =>; {law}; => P; X; X = 50; P = 0; A = 1000")
+    with pytest.warns(rfd.RfdWarning, match="may misjudge 'X'"):
+        result = stiffly(model, [10], ["X", "P", "A + B"], runs=100)
+    assert result.biased.values.ravel().tolist() == [True, True, False]
