@@ -58,6 +58,8 @@ def quickest(
 def work_of(engine: Engine, experiment: Experiment, entrant: Entrant, most: float, like: Design | None = None) -> float:
     """Return the work of an average run, or infinity if any takes over `most`."""
     pilot = replace(experiment.as_pilot(_STREAM, like=like), method=entrant.method, trial_limit=most / entrant.cost)
+    if entrant.method.is_stiff and like and like.contrasts:  # whose variants spend nothing on the noise of fast counts
+        pilot = replace(pilot, labels=["0"])
     plan = make_plan(replace(pilot, bins=None, folding=Folding(1)), Design())  # which tallies each point by itself
     try:
         summaries = engine.evaluate(plan, math.ceil(_RUNS / plan.round_size), Purpose("to count the work", serves=None))

@@ -54,12 +54,18 @@ def unrolling_pays(network: Network, variants: int) -> bool:
 @functools.lru_cache(maxsize=8)
 def intervals_are_futile(network: Network) -> bool:
     """Say whether bounds that fail cost more than evaluating every law that a firing affects."""
-    failing = _failing_bounds(network)
+    failing = failing_bounds(network)
     if not failing:
         return False
+    return failing > _CLEARLY * laws_per_firing(network)
+
+
+@functools.lru_cache(maxsize=8)
+def laws_per_firing(network: Network) -> float:
+    """Count the operations that evaluate every propensity which an average firing affects."""
     evaluations = dict.fromkeys(range(len(network.reactions)), _MASS_ACTION)
     evaluations |= {j: operations([law.propensity]) for j, law in network.laws.items()}
-    return failing > _CLEARLY * _per_firing(network, evaluations)
+    return _per_firing(network, evaluations)
 
 
 def squeezing_pays(network: Network) -> bool:
@@ -137,7 +143,7 @@ def _lazy_trial(network: Network, variants: int) -> float:
     readers = network.dependents.lengths * network.rows.is_count
     affected = float(readers[network.changed_rows].sum(axis=1).mean())
     laws = operations(law.propensity for law in network.laws.values())
-    return _LAZY_TRIAL + _PER_DEPENDENT * affected**2 + _LAW_EVALUATIONS * laws + variants * _failing_bounds(network)
+    return _LAZY_TRIAL + _PER_DEPENDENT * affected**2 + _LAW_EVALUATIONS * laws + variants * failing_bounds(network)
 
 
 def _per_firing(network: Network, costs: Mapping[int, int]) -> float:
@@ -151,7 +157,7 @@ def _per_firing(network: Network, costs: Mapping[int, int]) -> float:
 
 
 @functools.lru_cache(maxsize=8)
-def _failing_bounds(network: Network) -> float:
+def failing_bounds(network: Network) -> float:
     """Estimate the work that failing bounds cause for each variant.
 
     Where a divisor's interval holds 0, a law is bounded anew at every change of what it reads.

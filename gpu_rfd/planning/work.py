@@ -30,7 +30,10 @@ class RunWork(NamedTuple):
             )
             return cls(trial, trial + 2 * variants * network.rows.size, entry)
         of_time = costs.operations(end for law in network.timed_laws.values() for end in law.bounds)
-        return cls(40 * groups + variants * (0.6 + 0.08 * of_time), 100 + variants * network.rows.size, entry)
+        of_laws = costs.failing_bounds(network) if group.stepper.is_lazy else costs.laws_per_firing(network)
+        return cls(
+            40 * groups + variants * (0.6 + 0.08 * of_time + 0.04 * of_laws), 100 + variants * network.rows.size, entry
+        )
 
     def total(self, trials: float, times: int, observables: int) -> float:
         return trials * self.trial + times * (self.stop + observables * self.entry)

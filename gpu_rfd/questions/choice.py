@@ -14,8 +14,9 @@ from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.ensemble.progress import OutOfTimeError, Watch
 from gpu_rfd.ensemble.race import Entrant, Winner, quickest, work_of
-from gpu_rfd.errors import RequestError, RfdError, RfdWarning
+from gpu_rfd.errors import RequestError, RfdError, RfdWarning, SimulationError
 from gpu_rfd.leaps.length import first_accuracy
+from gpu_rfd.leaps.saturation import saturated_counts
 from gpu_rfd.leaps.stiffness import kinds_of_leap
 from gpu_rfd.model import Model
 from gpu_rfd.options import Options
@@ -28,7 +29,8 @@ from gpu_rfd.planning.work import RunWork
 from gpu_rfd.questions.tolerance import Tolerance
 
 _LITTLE_WORK = 1e9  # about what it takes to prepare another method
-_APPROXIMATE = 4  # times as much counts the work of leaps, which must measure their bias and may have to shorten
+_APPROXIMATE = 2  # times as much counts the work of leaps, which must measure their bias and may have to shorten
+_DOUBTFUL = 4  # times as much again, if stiff leaps may misjudge a count
 _PILOTS = 2  # times its own work takes an ensemble with those
 _ADVICE_SECONDS = 4
 _FEWEST_RUNS = 64  # from which control variates serve
@@ -130,7 +132,13 @@ def _race(engine: Engine, experiment: Experiment, demand: Demand) -> Winner:
             refusals.append(refusal)
     if not entrants:
         raise refusals[0]
-    return quickest(engine, experiment, entrants, _LITTLE_WORK, like=demand.design)
+    winner = quickest(engine, experiment, entrants, _LITTLE_WORK, like=demand.design)
+    if winner.method.is_stiff and entrants[0].method.is_exact:
+        with contextlib.suppress(SimulationError):  # which the question itself meets again
+            if saturated_counts(engine, dataclasses.replace(experiment, method=winner.method)):
+                work = work_of(engine, experiment, entrants[0], _DOUBTFUL * winner.work, demand.design)
+                winner = Winner(entrants[0].method, work) if work < math.inf else winner
+    return winner
 
 
 def _methods(options: Options, experiment: Experiment, runs: float) -> Iterator[Method]:

@@ -5,6 +5,8 @@ import pytest
 
 import gpu_rfd as rfd
 from gpu_rfd.ensemble import progress
+from gpu_rfd.options import Options
+from gpu_rfd.questions.choice import Demand, chosen_way_to_run
 from tests.stiff_cases import STIFF
 from tests.support import assert_within, birth_death_mean
 
@@ -65,3 +67,11 @@ def test_a_search_does_not_wait_for_what_is_slight_beside_an_observables_other_r
     model, options = BIRTH_DEATH.replace(species={"S": 0}), {"seed": 1, "variance_reduction": False, "step": 0.1}
     result = rfd.sensitivity(model, [1e-3, 5], "c1", rtol=0.02, **options).squeeze()
     assert result.runs < 5000 and result.negligible.values.tolist() == [True, False] and result.converged[1]
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+@pytest.mark.parametrize(("law", "method"), [("1100*X/(X + 0.1)", "rfd"), ("1100*X/(X + 500)", "leap")])
+def test_it_keeps_the_exact_method_where_leaps_would_gain_little_and_may_misjudge_a_count(law, method):
+    model = rfd.from_antimony(f"=> X; 1000; X =>; {law}; A => B; 340*A; B => A; 340*B; X = 11; A = 100; B = 100")
+    assert chosen_way_to_run(model, np.array([10.0]), Options(runs=40_000), Demand()).method == method
