@@ -6,9 +6,6 @@ Each runs in a process of its own, with a cold cache.
 
 import collections
 import json
-import os
-import signal
-import subprocess
 import sys
 import tempfile
 import time
@@ -17,7 +14,7 @@ import warnings
 import numpy as np
 
 import gpu_rfd as rfd
-from benchmarks.measuring import table
+from benchmarks.measuring import in_a_new_process, last_words, table
 from benchmarks.ode import TOLERANCE, compare_with_ode, drift_gap
 from benchmarks.workloads import CORPUS, corpus_cases
 
@@ -69,29 +66,24 @@ def _in_this_process(task, name):
     print(json.dumps(found))
 
 
-def _in_a_new_process(task, name, cache):
-    command = [sys.executable, "-m", "benchmarks.corpus", "--one", task, name]
-    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
-    with subprocess.Popen(command, env=os.environ | {"GPU_RFD_CACHE": cache}, **options) as process:
-        try:
-            printed, errors = process.communicate(timeout=_SECONDS)
-        except subprocess.TimeoutExpired:
-            os.killpg(process.pid, signal.SIGKILL)
-            return {"outcome": "timed out", "detail": f"it takes over {_SECONDS} s"}
+def _apart(task, name, cache):
+    process = in_a_new_process("benchmarks.corpus", [task, name], cache, _SECONDS)
+    if process.returncode is None:
+        return {"outcome": "timed out", "detail": f"it takes over {_SECONDS} s"}
     if process.returncode:
-        return {"outcome": "CRASHED", "detail": (errors.strip().splitlines() or [process.returncode])[-1]}
-    return json.loads(printed.splitlines()[-1])
+        return {"outcome": "CRASHED", "detail": last_words(process)}
+    return json.loads(process.stdout.splitlines()[-1])
 
 
 def main(numbers):
     counts = collections.Counter()
     for name in (name for name in corpus_cases() if not numbers or int(name[5:15]) in numbers):
         with tempfile.TemporaryDirectory() as cache:
-            found = _in_a_new_process("gradient", name, cache)
+            found = _apart("gradient", name, cache)
             if found["outcome"] == "timed out":
-                found["detail"] += ": " + _in_a_new_process("pace", name, cache)["detail"]
-            meaning = _in_a_new_process("meaning", name, cache) if found["outcome"] == "gradient" else None
-            drift = _in_a_new_process("drift", name, cache) if meaning and meaning.get("means") != "agree" else None
+                found["detail"] += ": " + _apart("pace", name, cache)["detail"]
+            meaning = _apart("meaning", name, cache) if found["outcome"] == "gradient" else None
+            drift = _apart("drift", name, cache) if meaning and meaning.get("means") != "agree" else None
         line = f"{name[:15]}  {found['outcome']}: {found['detail']}"
         counts[f"Default gradient: {found['outcome']}"] += 1
         if meaning:

@@ -3,7 +3,11 @@
 import functools
 import math
 import multiprocessing
+import os
+import signal
 import statistics
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -33,6 +37,23 @@ def alternately(*functions, rounds=ROUNDS):
 def in_parallel(function, items):
     with multiprocessing.get_context("spawn").Pool() as pool:
         return pool.map(function, items, chunksize=1)
+
+
+def in_a_new_process(module, arguments, cache, most_seconds):
+    """Run `python -m module --one ...` with a cache of its own. Its `returncode` is None if the time ran out."""
+    command = [sys.executable, "-m", module, "--one", *map(str, arguments)]
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen(command, env=os.environ | {"GPU_RFD_CACHE": cache}, **options) as process:
+        try:
+            printed, errors = process.communicate(timeout=most_seconds)
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGKILL)  # with any compiler
+            return subprocess.CompletedProcess(command, None, *process.communicate())
+    return subprocess.CompletedProcess(command, process.returncode, printed, errors)
+
+
+def last_words(process):
+    return (process.stderr.strip().splitlines() or [f"exit status {process.returncode}"])[-1]
 
 
 class Baseline:

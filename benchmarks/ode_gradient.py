@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.ode import sbml_text
 
-_NUDGE = 1e-3  # of a parameter
+NUDGES = (1e-3, 1e-5)  # of a parameter. The second serves where the first spans a kink, but has more rounding
 _CLOSE, _STDERRS = 0.02, 4  # of an entry's largest size over time, and the standard errors of a table so large
 _MATTERS = 0.01  # the change of a species, as a share of its peak, for a change of the logarithm by 1
 
@@ -32,8 +32,8 @@ def _with_global_parameters(text):
     return document, ids
 
 
-def ode_gradient(path, species, parameters, times):
-    """In the file's own amounts."""
+def ode_gradient(path, species, parameters, times, nudge=NUDGES[0]):
+    """Return central differences of libRoadRunner's solution, in the file's own amounts."""
     import roadrunner
 
     roadrunner.Logger.disableLogging()
@@ -46,7 +46,7 @@ def ode_gradient(path, species, parameters, times):
     def course(solver):
         scale = max(abs(solver.model.getFloatingSpeciesAmounts()), default=1) or 1
         solver.integrator.maximum_num_steps, solver.integrator.maximum_time_step = 10**6, times[-1] / 500
-        solver.integrator.relative_tolerance, solver.integrator.absolute_tolerance = 1e-9, 1e-14 * min(scale, 1)
+        solver.integrator.relative_tolerance, solver.integrator.absolute_tolerance = 1e-6 * nudge, 1e-14 * min(scale, 1)
         try:
             return np.array(solver.simulate(times=times.tolist(), selections=species))
         except RuntimeError:
@@ -70,20 +70,20 @@ def ode_gradient(path, species, parameters, times):
     for p, name in enumerate(parameters):
         parameter = model.getParameter(ids.get(name, name.removesuffix(".initial")))
         if parameter is not None and not model.getInitialAssignment(parameter.getId()):
-            above, below = (moved(parameter, parameter.getValue() * (1 + side * _NUDGE)) for side in (1, -1))
-            responses[..., p] = (above - below) / (2 * _NUDGE)
+            above, below = (moved(parameter, parameter.getValue() * (1 + side * nudge)) for side in (1, -1))
+            responses[..., p] = (above - below) / (2 * nudge)
     return Gradient(means, responses)
 
 
 class Comparison(NamedTuple):
     compared: int  # the entries that matter, in ours or in the ODE's
-    off: int
-    unflagged: int  # among those that are off
+    is_off: np.ndarray  # (time, species, parameter)
+    is_silent: np.ndarray  # off, and neither `biased` nor `unresolved`
     worst: str = ""
 
 
-def compared(result, exact, system_size):
-    """`result` has the species and the parameters of `exact`."""
+def compared(result, exact, system_size, among=True):
+    """Compare the entries `among` those of a result, which has the species and the parameters of `exact`."""
     ours, stderr = (np.asarray(result[name] * abs(result.value)) / system_size for name in ("sensitivity", "stderr"))
     ours = ours * np.sign(result.value.values)
     with np.errstate(all="ignore"):
@@ -91,10 +91,10 @@ def compared(result, exact, system_size):
         matters = np.fmax(np.abs(exact.responses), np.abs(ours)) > _MATTERS * peak
         matters &= np.isfinite(size) & (result.value.values != 0)
         excess = np.where(matters, (np.abs(ours - exact.responses) - _STDERRS * stderr) / (_CLOSE * size), 0)
-    is_off = matters & ~(excess <= 1)
+    is_off = among & matters & ~(excess <= 1)
     is_silent = is_off & ~(result.biased | result.unresolved).values
     if not is_off.any():
-        return Comparison(int(matters.sum()), 0, 0)
+        return Comparison(int(matters.sum()), is_off, is_silent)
     at = np.unravel_index(
         np.where(is_silent if is_silent.any() else is_off, np.nan_to_num(excess, nan=1), 0).argmax(), ours.shape
     )
@@ -104,4 +104,4 @@ def compared(result, exact, system_size):
         f"{ours[at] * system_size:.4g} ± {stderr[at] * system_size:.2g}, not {exact.responses[at] * system_size:.4g}, "
         f"where its mean is {entry.expectation.item():.4g} for {exact.means[at[:2]] * system_size:.4g}"
     )
-    return Comparison(int(matters.sum()), int(is_off.sum()), int(is_silent.sum()), worst)
+    return Comparison(int(matters.sum()), is_off, is_silent, worst)

@@ -10,22 +10,21 @@ import json
 import os
 import pickle
 import queue
-import signal
-import subprocess
+import re
 import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 import gpu_rfd as rfd
-from benchmarks.measuring import table
-from benchmarks.ode_gradient import compared, ode_gradient
+from benchmarks.measuring import in_a_new_process, last_words, table
+from benchmarks.ode_gradient import NUDGES, compared, ode_gradient
 from benchmarks.workloads import CORPUS
 
 _SECONDS, _RUNS, _COUNTS = 60, 100, (1e3, 1e7)
+_LIMIT_COUNT = 1e16
 _HALVES = ("development", "apart")
 
 
@@ -33,53 +32,72 @@ def _courses():
     return json.loads((CORPUS / "whole.json").read_text())
 
 
-def _gradient(name, count):
-    """The result for the model's species, or else why there is none."""
+def _gradient(name, count, parameters):
+    """Return the result for the model's species, or else why there is none.
+
+    If `parameters` are named, only the limit of many molecules is wanted, which a small step and a few runs give.
+    """
     course = _courses()[name]
-    size = count / course["largest_amount"]
-    with warnings.catch_warnings(record=True) as caught:
-        try:
-            model = rfd.load(CORPUS / name, system_size=size)
-            times = np.linspace(0, course["t_end"], 11)
-            result = rfd.sensitivity(model, times, runs=_RUNS, seed=1, method="auto", threads=1)
-        except rfd.RfdError as error:
-            return " ".join(str(error).split())
-    result.attrs |= {"size": size, "departs": any("departs from its own ODE" in str(w.message) for w in caught)}
+    size, times = count / course["largest_amount"], np.linspace(0, course["t_end"], 11)
+    options = {"parameters": parameters, "step": NUDGES[-1], "runs": 8} if parameters else {"runs": _RUNS}
+    try:
+        model = rfd.load(CORPUS / name, system_size=size)
+        result = rfd.sensitivity(model, times, seed=1, method="auto", threads=1, **options)
+    except rfd.RfdError as error:
+        return " ".join(str(error).split())
+    result.attrs["size"] = size
     return result.sel(observable=[label for label in result.observable.values if label in model.counted])
 
 
-def _in_a_new_process(name, count, core):
+def _on_one_core(name, count, core, parameters=()):
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "benchmarks.whole_course", "--one", name, str(count), str(core), folder]
-        options = {"stderr": subprocess.PIPE, "text": True, "start_new_session": True}
-        with subprocess.Popen(command, env=os.environ | {"GPU_RFD_CACHE": folder}, **options) as process:
-            try:
-                errors = process.communicate(timeout=_SECONDS)[1]
-            except subprocess.TimeoutExpired:
-                os.killpg(process.pid, signal.SIGKILL)
-                return f"It takes over {_SECONDS} s."
+        arguments = [name, count, core, folder, *parameters]
+        process = in_a_new_process("benchmarks.whole_course", arguments, folder, _SECONDS)
+        if process.returncode is None:
+            forecast = re.search("At its present pace.*", process.stderr)
+            return f"It takes over {_SECONDS} s." + (f' It warned: "{forecast[0]}"' if forecast else "")
         if process.returncode:
-            return f"CRASHED: {(errors.strip().splitlines() or [process.returncode])[-1]}"
+            return f"CRASHED: {last_words(process)}"
         return pickle.loads((Path(folder) / "result").read_bytes())
 
 
-def _beside_the_ode(name, result):
+def _compared(name, result, among=True):
+    """An entry is off only if it is so with each of the peer's steps."""
     species, parameters = (list(map(str, result[dim].values)) for dim in ("observable", "parameter"))
-    found = compared(result, ode_gradient(CORPUS / name, species, parameters, result.time.values), result.attrs["size"])
-    if not found.off:
+    for nudge in NUDGES:
+        exact = ode_gradient(CORPUS / name, species, parameters, result.time.values, nudge)
+        found = compared(result, exact, result.attrs["size"], among)
+        if not (among := found.is_off).any():
+            break
+    return found
+
+
+def _beside_the_ode(name, result, core):
+    """Ten million molecules may be too few for the ODE to be the answer. Far more show whether that is the cause."""
+    found = _compared(name, result)
+    if not found.is_off.any():
         return "agrees", f"in {found.compared:,} entries"
-    outcome = "differs, and says so" if result.departs or not found.unflagged else "differs, with no flag"
-    return outcome, f"in {found.off:,} of {found.compared:,} entries: {found.worst}"
+    detail = f"in {found.is_off.sum():,} of {found.compared:,} entries: {found.worst}"
+    if not found.is_silent.any():
+        return "differs in flagged entries", detail
+    suspects = np.flatnonzero(found.is_silent.any(axis=(0, 1)))
+    limit = _on_one_core(name, _LIMIT_COUNT, core, result.parameter.values[suspects])
+    if isinstance(limit, str):
+        return "differs", f"{detail}. With {_LIMIT_COUNT:.0e} molecules: {limit}"
+    again = _compared(name, limit.sel(observable=result.observable), found.is_silent[..., suspects])
+    if again.is_off.any():
+        return "differs", f"{detail}. With {_LIMIT_COUNT:.0e} molecules, {again.worst}"
+    return "differs, but agrees with more molecules", detail
 
 
 def _outcome(name, count, cores):
     core, started = cores.get(), time.perf_counter()
     try:
-        result, seconds = _in_a_new_process(name, count, core), time.perf_counter() - started
+        result, seconds = _on_one_core(name, count, core), time.perf_counter() - started
         if isinstance(result, str):
             outcome, detail = "no gradient", result
         else:
-            outcome, detail = _beside_the_ode(name, result) if count == _COUNTS[-1] else ("a gradient", "")
+            outcome, detail = _beside_the_ode(name, result, core) if count == _COUNTS[-1] else ("a gradient", "")
             detail = f"{result.attrs.get('leaps', '')} {result.method}, {seconds:.0f} s {detail}".strip()
     finally:
         cores.put(core)
@@ -106,8 +124,8 @@ def main(chosen):
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
-        name, count, core, folder = sys.argv[2:]
+        name, count, core, folder, *parameters = sys.argv[2:]
         os.sched_setaffinity(0, {int(core)})
-        (Path(folder) / "result").write_bytes(pickle.dumps(_gradient(name, float(count))))
+        (Path(folder) / "result").write_bytes(pickle.dumps(_gradient(name, float(count), parameters)))
     else:
         main(sys.argv[1:])
