@@ -48,7 +48,7 @@ INLINE void require_rates(const Line& line, const Variant& variant, Real& failur
 INLINE Real raise_bounds(Scratch& scratch, const Variant& variant, const Span& span, Real share, bool is_halved) {
     Real *at_start = scratch.weights, *most = scratch.flows, total = {};
     EACH(j, REACTIONS) total += at_start[j] = hazard(variant, j, scratch.line.rates[j]);
-    NO_UNROLL for (int cuts = 0;; ++cuts) {
+    NO_UNROLL for (int cuts = 0; cuts <= MOST_CUTS; ++cuts) {
         Real bound = {};
         const Real t = smaller(span.start + share * span.length, span.last);
         visit(scratch, variant, &share);
