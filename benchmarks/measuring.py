@@ -15,6 +15,7 @@ import numpy as np
 
 import gpu_rfd as rfd
 from benchmarks.peers import Bngsim, Rebop
+from gpu_rfd.backends.threads import usable_cores
 
 ROUNDS = 5
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
@@ -35,7 +36,7 @@ def alternately(*functions, rounds=ROUNDS):
 
 
 def in_parallel(function, items):
-    with multiprocessing.get_context("spawn").Pool() as pool:
+    with multiprocessing.get_context("spawn").Pool(usable_cores()) as pool:
         return pool.map(function, items, chunksize=1)
 
 
