@@ -1,4 +1,4 @@
-"""The distributions of SBML's `distrib` and the geometric, as quantile functions in NumPy.
+"""The distributions of SBML's `distrib`, the geometric and the negative binomial, as quantile functions in NumPy.
 
 A draw is a node whose operands are a uniform number, the distribution's own arguments, and the two ends of its
 truncation. Variants that invert the same uniform stay coupled.
@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_rfd.arrays import Floats
+
+_MANY = 100  # draws
 
 
 class Argument(NamedTuple):
@@ -87,6 +89,13 @@ DISTRIBUTIONS = {
         has_truncation=False,
         works_in_events=True,
     ),
+    "negative_binomial": Distribution(  # whose variance is mean + mean²/size
+        (_not_negative("mean"), _positive("size")),
+        "nbinom",
+        lambda mean, size: ((size, size / (size + mean)), 0, 1),
+        is_whole=True,
+        has_truncation=False,
+    ),
     "cauchy": Distribution((_LOCATION, _SCALE), "cauchy", lambda at, scale: ((), at, scale), is_signed=True),
     "laplace": Distribution((_LOCATION, _SCALE), "laplace", lambda at, scale: ((), at, scale), is_signed=True),
     "chisquare": Distribution((_positive("degrees of freedom"),), "chi2", lambda degrees: ((degrees,), 0, 1)),
@@ -107,6 +116,16 @@ def is_valid(name: str, arguments: tuple[Any, ...], lowest: Any, highest: Any) -
     return valid
 
 
+def _inverted(family: Any, u: Floats, shapes: tuple[Any, ...], is_whole: bool) -> Any:
+    """SciPy searches for each whole quantile by itself. Many of one distribution are far sooner found in a table."""
+    if is_whole and u.size > _MANY and all(np.size(shape) == 1 for shape in shapes):
+        shapes = tuple(np.ravel(shape)[0] for shape in shapes)
+        least, most = family.ppf([u.min(), u.max()], *shapes)
+        if most - least < u.size:
+            return least + np.searchsorted(family.cdf(np.arange(least, most), *shapes), u)
+    return family.ppf(u, *shapes)
+
+
 @np.errstate(all="ignore")
 def quantile(name: str, *operands: Any) -> Floats:
     """Return the quantile for the operands (uniform, *arguments, lowest, highest), which broadcast.
@@ -123,7 +142,7 @@ def quantile(name: str, *operands: Any) -> Floats:
     shapes, location, scale = distribution.standardised(*arguments)
     valid = is_valid(name, tuple(arguments), lowest, highest)
     if np.isneginf(lowest).all() and np.isposinf(highest).all():
-        return np.where(valid, location + scale * family.ppf(u, *shapes), np.nan)
+        return np.where(valid, location + scale * _inverted(family, u, shapes, distribution.is_whole), np.nan)
 
     excluded = lowest  # the greatest value whose probability is cut off
     if distribution.is_whole:
