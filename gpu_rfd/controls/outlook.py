@@ -15,6 +15,7 @@ from gpu_rfd.controls.switches import Switches, has_brief_pulse
 from gpu_rfd.controls.weights import survey_times
 from gpu_rfd.controls.work import Work
 from gpu_rfd.ensemble.engine import Engine
+from gpu_rfd.expressions.tree import walk
 from gpu_rfd.lowering.drift import Drift
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.plan import Plan
@@ -38,6 +39,8 @@ class Outlook:
     def __init__(self, engine: Engine, design: Design, nominal: Plan, switches: Switches) -> None:
         if nominal.network.ends_when_decided:
             raise RuledOutError("the linearised network does not predict reached or first_time")
+        if any(node.op == "new" for node in walk(nominal.observables.formulas)):
+            raise RuledOutError("new_firings(...) spans two output times")
         if not all(burst.mean for burst in nominal.network.bursts):
             raise RuledOutError("the mean size of a burst has no simple formula")
         self.engine, self.nominal, self.drift = engine, nominal, Drift(nominal.network)

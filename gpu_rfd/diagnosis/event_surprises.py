@@ -80,7 +80,7 @@ def warn_of_reset_counters(model: Model, labels: Sequence[str], times: Floats, m
                 warn(
                     f"{label!r} is {value:g} in every run at time {shown}. The event {event.name!r} resets it, and an "
                     "output at the instant of an event shows the state after it. To count what happens in each "
-                    "period, observe firings(reaction) and take its differences, or read the counter a little earlier."
+                    "period, observe new_firings(reaction), or read the counter a little earlier."
                 )
 
 

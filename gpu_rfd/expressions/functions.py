@@ -131,6 +131,7 @@ _BUILDERS: dict[str, tuple[int, float, Builder]] = {
     "reached": (1, 1, lambda test: apply("reached", truth(test))),
     "first_time": (1, 1, lambda test: apply("first_time", truth(test))),
     "firings": (1, 1, _firings),
+    "new_firings": (1, 1, lambda reaction: apply("new", _firings(reaction))),
 }
 NAMES = (*_BUILDERS, *DISTRIBUTIONS)
 _identities = itertools.count()

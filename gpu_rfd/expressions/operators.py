@@ -20,8 +20,9 @@ INCREASING = (
 )
 FUNCTIONS = (*INCREASING, "abs", "acos", "sin", "cos", "tan", "cosh", "factorial")
 LOGICAL = ("less", "less_equal", "equal", "and", "or", "not")
-# No single state can compute these. "fired" is what "firings" becomes once its reaction is found.
-OF_PATHS = ("integral", "average", "highest", "lowest", "reached", "first_time", "firings", "fired")
+# No single state can compute these. "fired" is what "firings" becomes once its reaction is found, and "new" is
+# how much that has risen since the output time before.
+OF_PATHS = ("integral", "average", "highest", "lowest", "reached", "first_time", "firings", "fired", "new")
 
 _FACTORIALS = [*(float(math.factorial(n)) for n in range(171)), math.inf]  # 171! overflows a double
 

@@ -67,6 +67,8 @@ def _print(node: Expression, args: list[_Printed]) -> _Printed:
             return "time", _ATOM
         case "firings":
             return f"firings({name_text(node.value)})", _ATOM
+        case "new" if node.args[0].op == "firings":
+            return f"new_{args[0][0]}", _ATOM
         case "chance":
             return "", _ATOM
         case op if op in DISTRIBUTIONS and node.args[-2:] == (number(-math.inf), number(math.inf)):

@@ -107,10 +107,15 @@ class _Gatherer:
         return with_args(node, args)
 
 
+def counter_name(position: int) -> str:
+    """Name the count of the firings of the model's reaction at a position. No formula can name it."""
+    return f"`firings {position}`"
+
+
 def with_counters(formulas: Sequence[Expression]) -> tuple[list[Expression], Counters]:
     """Put the name of a further count in place of each reaction's firings."""
     positions = {node: int(node.args[1].value) for node in walk(formulas) if node.op == "fired"}
-    names = {node: symbol(f"`firings {position}`") for node, position in positions.items()}
+    names = {node: symbol(counter_name(position)) for node, position in positions.items()}
     counters = tuple((names[node].value, position) for node, position in positions.items())
     return substitute(formulas, names) if names else list(formulas), counters
 
@@ -157,7 +162,7 @@ def check_trackable(
 ) -> None:
     """Refuse an observable of the path that cannot be followed exactly."""
     for node in walk([formula]):
-        if node.op not in OF_PATHS:
+        if node.op not in OF_PATHS or node.op == "new":
             continue
         if any(inner.op in OF_PATHS for inner in walk(node.args)):
             raise RequestError(f"In {what}, {node.op}(...) holds another observable of the path. Observe them apart.")

@@ -126,12 +126,24 @@ class Observables:
             kind, index = node.value
             return readout(index) if kind == "readout" else self._uniforms(index, runs)
 
-        return evaluate(self.formulas, leaf, xp)
+        return _over_time(self.formulas, leaf, xp)
 
     def _uniforms(self, draw: int, runs: range) -> Floats:
         """Return those of a random observable as (run, time, 1), so that the variants share them."""
         places = np.arange(runs.start * len(self.times), runs.stop * len(self.times)) * self.draws + draw
         return hashed_uniform(self._first_counter + places).reshape(len(runs), -1, 1)
+
+
+def _over_time(formulas: Sequence[Expression], leaf: Callable[[Expression], Array], xp: Any = np) -> list[Array]:
+    """Evaluate formulas whose readouts have the output time as their second axis, along which "new" is a difference."""
+    news = [node for node in walk(formulas) if node.op == "new"]
+    totals = evaluate([node.args[0] for node in news], leaf, xp)
+    rises = {
+        element("new", index): xp.concatenate([total[:, :1], total[:, 1:] - total[:, :-1]], axis=1)
+        for index, total in enumerate(totals)
+    }
+    formulas = substitute(formulas, dict(zip(news, rises, strict=True))) if news else formulas
+    return evaluate(formulas, lambda node: rises[node] if node in rises else leaf(node), xp)
 
 
 def _with_uniforms(formulas: Sequence[Expression]) -> tuple[list[Expression], int]:

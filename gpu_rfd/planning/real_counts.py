@@ -39,6 +39,6 @@ def is_linear(formula: Expression) -> bool:
     for node in walk([formula]):
         varying = [arg for arg in node.args if indices_read([arg], "readout")]
         is_scaled = (node.op == "multiply" and len(varying) == 1) or (node.op == "divide" and varying == [node.args[0]])
-        if varying and not (is_scaled or node.op in ("add", "negative")):
+        if varying and not (is_scaled or node.op in ("add", "negative", "new")):
             return False
     return True
