@@ -68,6 +68,7 @@ class Experiment:
     folding: Folding | None = None  # of a fit
     may_draw: bool = False  # whether an observable may be random, as a measurement is
     tracks_doses: bool = False  # what events and completions add to the counts, which control variates must know
+    scored: tuple[str, ...] = ()  # the parameters by which each run keeps the score of its path
     trial_limit: float = math.inf  # a run that takes more trials is abandoned
     # The remaining three are for pilots.
     stream: tuple[int, ...] = ()  # each value has random streams of its own

@@ -11,6 +11,7 @@ from gpu_rfd.expressions.tree import names_in
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.lowering.network import Network
 from gpu_rfd.lowering.observed import Observed
+from gpu_rfd.lowering.scores import scores_of
 from gpu_rfd.lowering.trackers import Tracking, dose_trackers
 from gpu_rfd.model import Model
 from gpu_rfd.model.scope import Values, at_start, table_at_start
@@ -95,6 +96,10 @@ def _tracking(experiment: Experiment, observed: Observed) -> Tracking:
         tracking = tracking._replace(counters=theirs.counters, deciding=theirs.deciding)
     tracking = experiment.method.tracking(model, observed.formulas, tracking)
     doses = dose_trackers(_dosed(model) if experiment.tracks_doses else [])
+    if experiment.scored:
+        _, trackers, counters = scores_of(model, experiment.scored)
+        counters = tuple(dict.fromkeys(tracking.counters + counters))
+        tracking = tracking._replace(trackers=tracking.trackers + trackers, counters=counters)
     return tracking._replace(trackers=tracking.trackers + doses)
 
 
