@@ -11,17 +11,18 @@ from cpu_reference.limits import most_leaps
 from gpu_rfd.backends.base import Batch, Status, failure_of
 from gpu_rfd.backends.memory import Memory
 from gpu_rfd.backends.rings import Rings
-from gpu_rfd.backends.starts import start_tables
+from gpu_rfd.backends.starts import given_tables, start_tables
 from gpu_rfd.kernels.job import DIAL, ENTRY, FAILURE, FIELDS, TALLY, packed_job
 from gpu_rfd.kernels.shape import Shape
 from gpu_rfd.planning.steppers import Leaps, SelfSizingIntervals
 
 _IDLE = -1  # the run in a slot that has none
+_STARTS = ("initial", "coefficients")
 
 
 def _stride(table: NDArray[Any]) -> int:
     """Return the distance from one run's entries to the next one's, or 0 if all runs share them."""
-    return int(table[0].size) if len(table) > 1 else 0
+    return math.prod(table.shape[1:]) if len(table) > 1 else 0
 
 
 class KernelBatch(Batch):
@@ -38,17 +39,21 @@ class KernelBatch(Batch):
             "streams": (4, slots),
             "workspace": (slots * shape.workspace,),
         }
-        initial, coefficients = start_tables(group, runs, shape.padded_variants, shape.real, threads)
         inputs: dict[str, NDArray[Any]] = {
             "stops": group.stops,
-            "initial": initial,
-            "coefficients": coefficients,
             "readout_starts": group.readouts.rows.starts,
             "readout_rows": group.readouts.rows.entries,
             "readout_weights": group.readouts.weights,
             **shape.tables(),
         }
-        self.arrays = memory.uploaded(inputs, types) | {"records": self.records, "tallies": self.tallies}
+        self.arrays = {"records": self.records, "tallies": self.tallies}
+        if group.given_coefficients is None:
+            tables = start_tables(group, runs, shape.padded_variants, shape.real, threads)
+            inputs |= zip(_STARTS, tables, strict=True)
+        else:
+            self.arrays |= zip(_STARTS, given_tables(group, shape.padded_variants, shape.real, memory), strict=True)
+        self.arrays |= memory.uploaded(inputs, types)
+        initial, coefficients = (self.arrays[name] for name in _STARTS)
         self.arrays |= memory.allocated({name: (sizes, types[name]) for name, sizes in written.items()})
         self.arrays["ledger"][ENTRY["RUN"]] = _IDLE
         # Views that every turn reads. On a GPU each call costs the host time, in which other devices wait.

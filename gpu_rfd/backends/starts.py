@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpu_rfd.arrays import Floats
+from gpu_rfd.arrays import Array, Floats
 from gpu_rfd.backends.memory import Memory
 from gpu_rfd.backends.threads import in_slices
 from gpu_rfd.planning.group import Group
@@ -25,4 +25,14 @@ def start_tables(group: Group, runs: range, lanes: int, real: DTypeLike, threads
             table[some] = np.moveaxis(values, 2, 0)[..., variant_of_lane]
 
     in_slices(fill, len(runs), _AT_ONCE // (lanes * (len(group.initial) + len(group.coefficients))), threads)
+    return tables
+
+
+def given_tables(group: Group, lanes: int, real: DTypeLike, memory: Memory) -> list[Array]:
+    """Do the same with the tables of a single variant that already lie in a back end's memory."""
+    tables = []
+    for given in (group.given_states, group.given_coefficients):
+        assert given is not None
+        tables.append(memory.zeros((*given.shape[:2], lanes), real))
+        tables[-1][...] = given
     return tables

@@ -48,6 +48,8 @@ class Group:
     halved: int = 0  # so many of the last variants take each leap in two
     trial_limit: float = math.inf  # a run that takes more trials is abandoned, and its later records mean nothing
     given_states: Floats | None = None  # (run, row, variant), in place of `initial`. Further runs use them again
+    # Likewise. Both tables then lie in the back end's memory, and have an entry for each run.
+    given_coefficients: Array = None
 
     @property
     def duration(self) -> float:
@@ -75,6 +77,10 @@ class Group:
     def values_for(self, runs: range) -> tuple[Floats, Floats]:
         """Return `initial` and `coefficients` with a last axis for the run, of length 1 if all runs are alike."""
         initial, coefficients = self.initial[..., None], self.coefficients[..., None]
+        if self.given_states is not None and self.given_coefficients is not None:
+            some = slice(runs.start, runs.stop) if self.varying_coefficients else slice(1)
+            states = self.given_states[runs.start : runs.stop]
+            return states.transpose(1, 2, 0), self.given_coefficients[some].transpose(1, 2, 0)
         if self.starts:
             initial, coefficients = self._varied(self.starts, initial, coefficients, runs)
         if self.given_states is not None:

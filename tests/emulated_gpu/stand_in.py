@@ -16,6 +16,7 @@ from tests.emulated_gpu import nvrtc
 from tests.emulated_gpu.timeline import Event, Stream, Timeline, elapsed_milliseconds
 
 _FUNCTIONS = ("zeros", "empty", "take", "concatenate", "where", "stack", "transpose", "count_nonzero", "searchsorted")
+_FUNCTIONS += ("arange", "bincount", "cumsum", "repeat", "unique")
 _METHODS = ("sum", "min", "max", "argmax", "view", "mean", "reshape", "astype")
 _MARK = "// The kernel's source goes here."
 _CALL_SECONDS, _BYTES_A_SECOND = 1e-5, 1e10  # of the host, for any operation and for a download
@@ -172,7 +173,8 @@ class StandIn:
 
     def call(self, function, *args, **options):
         self.timeline.now += _CALL_SECONDS
-        return DeviceArray(self, function(*self.unwrap(args), **{key: self.unwrap(v) for key, v in options.items()}))
+        found = function(*self.unwrap(args), **{key: self.unwrap(v) for key, v in options.items()})
+        return [DeviceArray(self, each) for each in found] if isinstance(found, tuple) else DeviceArray(self, found)
 
     def __getattr__(self, name):
         if name in _FUNCTIONS or isinstance(getattr(np, name, None), np.ufunc):
