@@ -24,3 +24,4 @@ LEAPING_COUNT = 1e60  # a leap needs no single molecule of so large a count, and
 MASTER_STATES = 300_000  # of the master equation
 MASTER_NUMBERS = 2**26  # in its banded matrix for all variants, of which its solver keeps up to three copies
 MASTER_CHANGES = 2**17  # its species times its reactions
+SERIES_TIMES = 2_000_000  # the series of a table, times all their different times

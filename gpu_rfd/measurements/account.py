@@ -18,6 +18,8 @@ def account_of(data: Data, roles: Roles, used_rows: int, remarks: list[str]) -> 
     table, (conditions, times, _) = roles.table, data.shape
     amount = _counted(len(data.values), "cell") if data.is_of_cells else f"{_counted(len(data.values), 'row')} of means"
     where = f" in {_counted(conditions, 'condition')}" * bool(data.conditions)
+    if data.series:
+        amount, where = f"{conditions:,} series", ""
     uses = dict(_uses(data, roles))
     others = [position for position, heading in enumerate(table.headings) if heading and position not in uses]
     uses |= dict.fromkeys(others[:_MOST_IGNORED], "not used")
@@ -32,6 +34,8 @@ def _uses(data: Data, roles: Roles) -> Iterator[tuple[int, str]]:
     yield roles.time, f"the time, from {data.times[0]:g} to {data.times[-1]:g} in the model's unit"
     if roles.of_groups is not None:
         yield roles.of_groups, "the group, which is fitted apart"
+    if roles.of_series is not None:
+        yield roles.of_series, "the series, which shares the parameters with the others"
     for position, name, is_before in roles.settings:
         what = f"the {'initial count of' if name in roles.model.species else 'parameter'} {name}"
         yield position, f"a condition: it sets {f'{name} during the burn-in' if is_before else what}"

@@ -1,7 +1,7 @@
 """The measurements of a fit, as numbers."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,6 +26,7 @@ class Data:
     before: Mapping[str, float]  # the first condition's values for the burn-in. `conditions` has those of all
     may_be_spreads: list[str]  # the headings of standard deviations that came without a number of cells
     account: str = ""  # of how the table was read
+    series: Sequence[str] = ()  # their labels, if the rows are single series. Each then counts as a condition
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -33,9 +34,13 @@ class Data:
         return int(self.condition_of_row[-1]) + 1, len(self.times), len(self.labels)
 
     @property
+    def kind(self) -> str:
+        return "series" if self.series else "cells" if self.is_of_cells else "means"
+
+    @property
     def knows_its_noise(self) -> bool:
         """Say whether the data's noise is known. If it is not, the residuals must tell."""
-        return self.is_of_cells or self.sds is not None
+        return self.kind != "means" or self.sds is not None
 
     @property
     def digest(self) -> str:
@@ -46,6 +51,7 @@ class Data:
             *(c[self.condition_of_row] for c in self.conditions.values()),
         ]
         arrays += [] if self.sds is None else [self.sds]
+        arrays += [self.condition_of_row.astype(float)] if self.series else []
         return hashlib.sha256(repr([*self.conditions]).encode() + np.column_stack(arrays).tobytes()).hexdigest()
 
     def samples(self) -> Iterable[tuple[int, int, Floats]]:

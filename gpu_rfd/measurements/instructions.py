@@ -9,7 +9,7 @@ from gpu_rfd.arguments import as_mapping, name_list, one_of
 from gpu_rfd.errors import RequestError
 from gpu_rfd.model import Model
 
-KINDS = ("cells", "means")
+KINDS = ("cells", "means", "series")
 UNITS = ("counts", "model")
 _FILE_NAME = re.compile(r"(?i).*\.((csv|tsv|txt)(\.gz)?|xls[xm](#.+)?)")
 
@@ -22,9 +22,14 @@ class Instructions(NamedTuple):
     conditions: dict[str, str] | None = None  # by column, what it sets, as a heading would say it
     table_of_conditions: Any = None
     units: str | None = None
+    series: str | None = None  # the heading of the column that tells series apart
 
     @classmethod
-    def checked(cls, observables: Any, kind: Any, conditions: Any, units: Any) -> "Instructions":
+    def checked(cls, observables: Any, kind: Any, conditions: Any, units: Any, series: Any = None) -> "Instructions":
+        if series is not None and not isinstance(series, str):
+            raise RequestError(f"series must be the heading of one column, such as 'cell', but got {series!r:.80}.")
+        if series is not None and (kind := kind or "series") != "series":
+            raise RequestError(f'series= tells single series apart, so it needs kind="series", but got {kind!r:.80}.')
         is_a_table = names_a_table(conditions) or hasattr(conditions, "columns")
         columns = (
             {} if is_a_table else _by_column(conditions, "conditions", "{'Dose in nM': 'dose'}", may_be_empty=True)
@@ -35,6 +40,7 @@ class Instructions(NamedTuple):
             conditions=columns,
             table_of_conditions=conditions if is_a_table else None,
             units=None if units is None else one_of(units, UNITS, "units"),
+            series=series,
         )
 
 

@@ -40,6 +40,11 @@ def evident_kind(
         )
     could_be_cells = are_counts and per_snapshot == 1 and per_time >= MANY_ROWS and len(rows.by_time[1]) == 1
     doubt = f'The rows of {headings} are taken for means, one for each condition. If each is a cell, give kind="cells".'
+    if are_counts and per_snapshot == 1 and len(rows.by_time[1]) > 1:
+        return "means", (
+            f"The whole numbers of {headings} are taken for means. If they follow one outbreak or one cell over time, "
+            'give kind="series", or the intervals will be far too narrow. Otherwise give kind="means".'
+        )
     return "means", doubt * bool(could_be_cells)
 
 

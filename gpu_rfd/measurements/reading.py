@@ -18,6 +18,7 @@ from gpu_rfd.measurements.instructions import Instructions, measurable_names, se
 from gpu_rfd.measurements.kinds import MANY_ROWS, doubts_about_cells, evident_kind
 from gpu_rfd.measurements.roles import Roles
 from gpu_rfd.measurements.rows import rows_of
+from gpu_rfd.measurements.series import series_in
 from gpu_rfd.measurements.units import doubts_about_counts, in_model_units, molecules_per_unit
 from gpu_rfd.model import Model
 from gpu_rfd.model.before import check_values_before, name_before
@@ -65,7 +66,7 @@ def read_groups(given: Any, model: Model, instructions: Instructions, by: Any) -
         doubts |= dict.fromkeys(reader.doubts)
         if not account:
             account = f"{len(labels):,} groups by {by!r}, of which the largest is {label!r}:\n{data.account}"
-            roles.instructions = roles.instructions._replace(kind="cells" if data.is_of_cells else "means")
+            roles.instructions = roles.instructions._replace(kind=data.kind)
     if not account:
         raise RequestError(f"No group can be read. For {labels[0]!r}: {found[labels[0]]}")
     if doubts:
@@ -78,7 +79,9 @@ def _roles(given: Any, model: Model, instructions: Instructions, by: str | None 
     renamed = [column for column, target in (instructions.conditions or {}).items() if column != target]
     names = Names(["time", *measurable, *settable_names(model), *renamed])
     reacting = [name for name in measurable if model.id_of(name) not in model.species.keys() - model.reacting]
-    table = read_table(given, names, measurable if instructions.formulas else reacting, "data", by)
+    table = read_table(
+        given, names, measurable if instructions.formulas else reacting, "data", by or instructions.series
+    )
     table, instructions = with_conditions(table, model, instructions)
     return Roles(table, names, model, instructions, by)
 
@@ -98,12 +101,12 @@ class _Reader:
     def data(self) -> Data:
         if self.instructions.units == "model":
             self._convert_units()
-        is_of_cells = self._kind() == "cells"
-        if is_of_cells:
+        kind = self._kind()
+        if kind == "cells":
             self._prepare_cells()
-        else:
+        elif kind == "means":
             self._prepare_means()
-        data = self._sorted(is_of_cells)
+        data = self._of_series() if kind == "series" else self._sorted(kind == "cells")
         self.doubts += self._doubts_about(data)
         return replace(data, account=account_of(data, self.roles, self.used_rows, self.remarks + self.doubts))
 
@@ -171,13 +174,22 @@ class _Reader:
             column[column == 0], column[np.isnan(column)] = positive.min(), np.median(positive)
         return errors
 
-    def _sorted(self, is_of_cells: bool) -> Data:
+    def _of_series(self) -> Data:
+        """Each series takes the place of a condition."""
+        series_of_row, labels, doubt = series_in(self.roles, self.rows)
+        self.doubts += filter(None, [doubt])
+        self.rows = replace(self.rows, settings=np.column_stack([series_of_row, self.rows.settings]))
+        return replace(self._sorted(is_of_cells=False, first_setting=1), series=labels)
+
+    def _sorted(self, is_of_cells: bool, first_setting: int = 0) -> Data:
+        """Any settings before the first only keep rows apart."""
         rows, settings = self.rows, self.roles.settings
-        times, levels, (snapshot_of_row, snapshots) = rows.by_time[1], rows.by_condition[1], rows.by_snapshot
+        times, levels = rows.by_time[1], rows.by_condition[1][:, first_setting:]
+        snapshot_of_row, snapshots = rows.by_snapshot
         names = [name_before(setting.name) if setting.is_before else setting.name for setting in settings]
         if len(set(names)) < len(names):
             raise RequestError(f"Two columns set {max(names, key=names.count)!r}. Keep one of them.")
-        if len(levels) > limits.CONDITIONS:
+        if len(levels) > limits.CONDITIONS and not first_setting:
             raise RequestError(
                 f"The columns {listing(names)} make {len(levels):,} conditions, and the limit is {limits.CONDITIONS}. "
                 "Round their values, or list the conditions= without a column that is none."
@@ -212,7 +224,7 @@ class _Reader:
 
     def _doubts_about(self, data: Data) -> Iterator[str]:
         roles, instructions = self.roles, self.instructions
-        if instructions.conditions is None and not data.is_of_cells:
+        if instructions.conditions is None and data.kind == "means":
             yield from self._doubts_about_conditions(data)
         if not instructions.units:
             remarks = {

@@ -48,8 +48,9 @@ class Roles:
         self.meanings: dict[int, Meaning] = {}
         self._columns_of: dict[str, list[int]] = defaultdict(list)
         self.of_groups = None if by is None else self._named(by)  # which has no other role, whatever it is called
+        self.of_series = None if instructions.series is None else self._named(instructions.series)  # likewise
         for position, heading in enumerate(table.headings):
-            if position == self.of_groups:
+            if position in (self.of_groups, self.of_series):
                 continue
             # pandas and R number the repeats of a heading, as in M, M.1 and M.2.
             first = re.sub(r"\.\d+$", "", heading)
@@ -142,7 +143,8 @@ class Roles:
     def _error_columns(self, label: str) -> dict[str, int]:
         errors = {role: self._only(self._with_role(label, role)) for role in ("sem", "sd", "n")}
         usable = ["sem"] if errors["sem"] is not None else ["sd", "n"] * (errors["sd"] is not None)
-        return {role: p for role in usable if (p := errors[role]) is not None and self.instructions.kind != "cells"}
+        may_be_means = self.instructions.kind in (None, "means")
+        return {role: p for role in usable if (p := errors[role]) is not None and may_be_means}
 
     def _changes(self, name: str) -> bool:
         return self.model.id_of(name) in self.model.species and self.model.id_of(name) in lower(self.model).row_names
@@ -254,7 +256,7 @@ class Roles:
 
     def notice_of_the_others(self) -> list[str]:
         """Name the columns that are ignored, unless the arguments have ruled them out or they evidently add nothing."""
-        instructions, used = self.instructions, {*self.used, self.of_groups}
+        instructions, used = self.instructions, {*self.used, self.of_groups, self.of_series}
 
         def goes_without_saying(position: int) -> bool:
             heading, meaning = self.table.headings[position], self.meanings.get(position)
@@ -269,7 +271,9 @@ class Roles:
         if not others:
             return []
         remedy = "To use one, name it in observables= or conditions=."
-        if any(role_of(self.table.headings[position]) in ("sd", "sem", "n") for position in others):
+        if instructions.kind == "series" and not instructions.series:
+            remedy += " If one tells series apart, give it as series=."
+        elif any(role_of(self.table.headings[position]) in ("sd", "sem", "n") for position in others):
             first = next(iter(self.measured))
             remedy = f"The error of a mean goes in {first}_SEM, or in {first}_SD with the number of cells in {first}_N."
         return [f"Ignored the columns {self._headings(others)} of {self.table.source}. {remedy}"]

@@ -19,6 +19,7 @@ class Rows:
     settings: Floats  # (row, setting)
     values: Floats  # (row, observable)
     errors: Floats | None  # the standard errors of the values, if the table has any
+    sources: Positions | None = None  # of single series: each row's replicate × rows of the table + its row there
 
     @functools.cached_property
     def by_time(self) -> tuple[Positions, Floats]:
@@ -86,6 +87,8 @@ def rows_of(roles: Roles) -> tuple[Rows, Flags]:
         for key, position in each.values.items():
             values[index, replicates.index(key) if key else 0] = numbers[position]
     has_values = ~np.isnan(values).all(axis=0)
+    if is_of_series := roles.instructions.kind == "series":  # where a row without a value still ends a period
+        has_values |= has_values.any(axis=1, keepdims=True) & ~np.isnan([numbers[key] for key in keys]).any(axis=0)
     is_used = np.asarray(has_values.any(axis=0))
 
     def require(is_fine: Flags, position: int, remedy: str) -> None:
@@ -114,4 +117,5 @@ def rows_of(roles: Roles) -> tuple[Rows, Flags]:
         np.reshape(settings, (-1, len(times))),
         values[:, 0] if is_whole_table else values[:, has_values],
     )
-    return Rows(times, by_setting.T, by_observable.T, None if errors is None else errors[rows]), is_used
+    sources = np.flatnonzero(has_values) if is_of_series else None
+    return Rows(times, by_setting.T, by_observable.T, None if errors is None else errors[rows], sources), is_used

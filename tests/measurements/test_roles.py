@@ -16,7 +16,7 @@ FRACTIONS = [0.1, 0.2, 0.3, 0.4]
 def test_rows_are_cells_or_means():
     assert read(CELLS).is_of_cells
     assert read({"time": [1] * 10, "glow": np.linspace(0, 1, 10)}, observables={"glow": "normal(M, 1)"}).is_of_cells
-    assert not read({"time": [1, 2], "M": [3, 4]}).is_of_cells
+    assert not read({"time": [1, 2], "M": [3.5, 4]}).is_of_cells
     assert not read({"time": [1, 1, 1], "M": [3.1, 2.9, 3.3]}).is_of_cells
     assert not read({"time": [1, 1], "M": [3, 4], "M_SD": [1, 1]}).is_of_cells
     assert not read({"time": [1, 1], "k": [1, 2], "M": [3, 4]}).is_of_cells
@@ -60,7 +60,8 @@ def test_too_many_values_of_their_own_are_grouped():
 def test_a_dose_response_stays_means():
     doses = np.geomspace(0.1, 10, 12)
     assert not read({"time": 1, "dose": doses, "M": np.sqrt(doses)}).is_of_cells
-    assert not read({"time": np.repeat([1, 2], 12), "dose": np.tile(doses, 2), "M": range(24)}).is_of_cells
+    data, warning = read_with_warning({"time": np.repeat([1, 2], 12), "dose": np.tile(doses, 2), "M": range(24)})
+    assert data.kind == "means" and 'kind="series"' in warning
     data, warning = read_with_warning({"time": 1, "dose": doses, "M": range(12)})
     assert not data.is_of_cells and 'kind="cells"' in warning
 
