@@ -11,7 +11,7 @@ from gpu_rfd.errors import (
 )
 from gpu_rfd.formats.loading import from_antimony, load
 from gpu_rfd.model import Event, Model, Reaction
-from gpu_rfd.questions.datasets import compare, distribution, fit, hessian, sensitivity, simulate, sweep
+from gpu_rfd.questions.datasets import compare, distribution, fit, hessian, log_likelihood, sensitivity, simulate, sweep
 from gpu_rfd.questions.differentiable import differentiable
 from gpu_rfd.questions.fit import describe_data
 from gpu_rfd.results.files import open_result, save
@@ -38,6 +38,7 @@ __all__ = [
     "from_antimony",
     "hessian",
     "load",
+    "log_likelihood",
     "open_result",
     "plot",
     "save",

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gpu_rfd.examples.bundled import birth_death, bursting_gene, gene_expression, pulsed_enzyme, rho_gtpase, ring
 from gpu_rfd.model import Event, Model, Reaction
-from gpu_rfd.questions.datasets import distribution, sensitivity, sweep
+from gpu_rfd.questions.datasets import distribution, log_likelihood, sensitivity, sweep
 
 if TYPE_CHECKING:
     import xarray
@@ -88,6 +88,13 @@ def _fast_enzyme() -> Model:
     )
 
 
+def _filtered(model: Model, times: list[float], backend: str, seed: int, **_: Any) -> "xarray.Dataset":
+    """Filter a series with one count that is exact and one that is not."""
+    data = {"time": times, "M": [1, None, 2], "P": [2, 5, 9]}
+    seen = {"M": "M", "P": "negative_binomial(P + 1, 5)"}
+    return log_likelihood(model, data, observables=seen, kind="series", runs=128, seed=seed, backend=backend)
+
+
 def _ring() -> Model:
     return ring(40)
 
@@ -121,4 +128,5 @@ CASES = {
     "Control variates, solved backward": Case(_ring, 0.3, _FEW_OF_MANY | _CONTROLS),
     "A sweep with random values": Case(_dividing_cells, 2, _THREE_POINTS, sweep),
     "A distribution": Case(birth_death, 0.5, _ONE_RATE | _TIGHT | {"observable": "S"}, distribution),
+    "A particle filter": Case(gene_expression, 4, {}, _filtered),
 }

@@ -14,7 +14,7 @@ from gpu_rfd.options import BACKENDS
 if TYPE_CHECKING:
     import xarray
 
-_STATISTICS = ("expectation", "sd", "sensitivity", "stderr", "probability")
+_STATISTICS = ("expectation", "sd", "sensitivity", "stderr", "probability", "log_likelihood", "gradient")
 _ROUNDING = 1e-8  # of a variable's largest entry. Events, continuous variables and control variates are not whole
 
 

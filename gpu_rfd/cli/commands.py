@@ -175,7 +175,12 @@ def _fit(
         list[str] | None,
         Option(help='What columns measure: "spots=binomial(M, p)". Default: those named in the model.'),
     ] = None,
-    kind: Annotated[str | None, Option(help="Whether the rows are cells or means. Default: as it seems.")] = None,
+    kind: Annotated[
+        str | None, Option(help="Whether the rows are cells, means or series. Default: as it seems.")
+    ] = None,
+    series: Annotated[
+        str | None, Option(help="A column that tells single series apart, such as cells over time.")
+    ] = None,
     conditions: Annotated[
         list[str] | None,
         Option(help="The columns that set parameters or initial counts, or none. Or PEtab's table of conditions."),
@@ -189,7 +194,7 @@ def _fit(
     max_trajectories: Annotated[int | None, values.counting("The most trajectories to simulate.")] = None,
     runs: Annotated[int | None, values.counting("The fewest runs behind the prediction.")] = None,
 ) -> Question:
-    """Find the parameters that explain measured cells or means, with 95% intervals."""
+    """Find the parameters that explain measured cells, means or series, with 95% intervals."""
     if not (parameters or dry_run):
         raise RequestError("Say what to fit, as in --parameters k=0.1:100, or give --dry-run to see how DATA is read.")
     arguments: dict[str, Any] = {"parameters": values.bounds(parameters or []), "max_trajectories": max_trajectories}
@@ -197,7 +202,9 @@ def _fit(
     arguments |= {} if runs is None else {"runs": runs}
 
     def question(model: Model, **options: Any) -> Result:
-        measured = data_of(model, data, values.formulas(observables), kind, values.conditions(conditions), units, by)
+        measured = data_of(
+            model, data, values.formulas(observables), kind, values.conditions(conditions), units, by, series
+        )
         print(in_flags(measured.account), file=sys.stdout if dry_run else sys.stderr, flush=True)
         if dry_run:
             raise typer.Exit

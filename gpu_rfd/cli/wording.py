@@ -13,7 +13,7 @@ _TECHNICAL = (
 _ORDINARY = (
     *("backend", "checkpoint", "devices", "difference", "fluctuation", "method", "observables", "parameters", "paths"),
     *("precision", "runs", "seed", "step", "tau", "threads", "times", "variance"),
-    *("before", "conditions", "kind", "units", "derived", "intervals", "priors", "by"),
+    *("before", "conditions", "kind", "units", "derived", "intervals", "priors", "by", "series"),
 )
 _ANY = "|".join(_TECHNICAL + _ORDINARY)
 _AS_SUBJECT = rf"(?:^|(?<=each\ of\ ))(?:{_ANY})(?=\ must|\ is\ the|\ and\ group_size)"
@@ -33,7 +33,7 @@ _PLACEHOLDERS = {
     **dict.fromkeys(("step", "absolute_step", "system_size"), "SIZE"),
     **dict.fromkeys(("threads", "group_size"), "INTEGER"),
     **dict.fromkeys(("derived", "priors"), "NAME=FORMULA"),
-    "by": "COLUMN",
+    **dict.fromkeys(("by", "series"), "COLUMN"),
     "times": "TIMES",
     "observable": "NAME",
     **dict.fromkeys(("changes", "before"), "NAME=VALUE"),

@@ -32,6 +32,8 @@ def findings_of(report: Report) -> list[str]:
             f"does not count as converged. Give a shorter tau=."
         )
     found += filter(None, [report.burn_in_doubt, _unreached_cells(report), _unfinished_profiles(report)])
+    if report.is_exact and (doubt := report.objective.doubt_about_data(best.value)):
+        found.append(doubt)
     if not report.fits:
         found.append(
             f"The model does not fit: its chi-square is {report.chi_square:,.0f}, where the data's noise "

@@ -8,19 +8,19 @@ from gpu_rfd.arrays import Array
 from gpu_rfd.expressions.printing import number_text
 from gpu_rfd.fitting.findings import findings_of
 from gpu_rfd.fitting.leaps import MOST_SHIFT
+from gpu_rfd.fitting.measured import log_likelihood_of
 from gpu_rfd.fitting.predictions import described
 from gpu_rfd.fitting.profiles import Profile
 from gpu_rfd.fitting.report import Report
-from gpu_rfd.measurements.data import column_sizes
 from gpu_rfd.results.result import Result
 
 
 def result_of(report: Report, attrs: dict[str, Any]) -> Result:
-    space, best, is_of_cells = report.space, report.best, report.data.is_of_cells
+    space, best, kind = report.space, report.best, report.data.kind
     coords = {"parameter": space.labels, "parameter2": space.labels, "rival": np.arange(len(report.rivals))}
     own_attrs = {
-        "fitted": "cells" if is_of_cells else "means",
-        "objective_kind": "negative log-likelihood" if is_of_cells else "chi-square",
+        "fitted": kind,
+        "objective_kind": "chi-square" if kind == "means" else "negative log-likelihood",
         "runs": int(report.details["runs"]),
         "trajectories": report.objective.spent.trajectories,
         "intervals": "profile" if report.extras.wants_profiles else "curvature",
@@ -34,10 +34,13 @@ def result_of(report: Report, attrs: dict[str, Any]) -> Result:
     result.add(("parameter", "parameter2"), covariance=report.verdict.covariance * np.outer(slopes, slopes))
     is_converged = report.is_converged and report.leap_shift <= MOST_SHIFT
     result.add((), objective=report.details["reported"] if report.is_exact else np.nan, converged=is_converged)
-    log_likelihood, stderr, parameters = _log_likelihood(report)
+    log_likelihood, stderr, parameters = np.nan, np.nan, space.size
+    if report.is_exact:
+        log_likelihood, stderr, _, extra = log_likelihood_of(report.data, report.details)
+        parameters += extra
     result.add((), log_likelihood=log_likelihood, log_likelihood_stderr=stderr, aic=2 * (parameters - log_likelihood))
     result.add((), fits=report.fits, p_value=report.p_value)
-    if is_of_cells:
+    if kind == "cells":
         result.add((), unreached=int(report.details.get("unreached", 0)))
     _add_extras(report, result)
     positions = np.reshape([rival.value.position for rival in report.rivals], (-1, space.size))
@@ -68,14 +71,18 @@ def _add_extras(report: Report, result: Result) -> None:
 @np.errstate(all="ignore")
 def _add_predictions(report: Report, result: Result) -> None:
     data, bins, runs = report.data, report.objective.display_bins, report.details
-    measured, dims = described(data, data.values), ("condition", "time", "observable")
+    measured, dims = described(data, data.values), ("series" if data.series else "condition", "time", "observable")
     result.coords |= {"time": data.times, "observable": data.labels}
 
     def add(dims: tuple[str, ...], **arrays: Array) -> None:
-        first = 0 if data.conditions else 1
+        first = 0 if dims[0] in result.coords else 1
         result.add(dims[first:], **{name: array[0] if first else array for name, array in arrays.items()})
 
-    if data.conditions:
+    if len(data.series) > 1:
+        result.coords["series"] = list(data.series)
+    if data.series:
+        add(dims[:2], effective_particles=runs["effective"])
+    elif data.conditions:
         settings = [[f"{name}={number_text(v)}" for v in values] for name, values in data.conditions.items()]
         result.coords["condition"] = [", ".join(parts) for parts in zip(*settings, strict=True)]
     add(dims, expectation=runs["mean"], sd=runs["sd"], expectation_stderr=runs["mean_stderr"])
@@ -85,20 +92,3 @@ def _add_predictions(report: Report, result: Result) -> None:
         result.coords["bin"] = np.arange(bins.size)
         add((*dims, "bin"), probability=runs["probability"], cells=bins.of_data())
         result.add(("observable", "bin"), lower_edge=bins.edges[:, :-1], upper_edge=bins.edges[:, 1:])
-
-
-def _log_likelihood(report: Report) -> tuple[float, float, int]:
-    """Return it with its standard error, and the number of parameters, among which may be the data's noise."""
-    data, size = report.data, report.space.size
-    if not report.is_exact:
-        return np.nan, np.nan, size
-    reported, stderr = float(report.details["reported"]), float(report.details["reported_stderr"])
-    if data.is_of_cells:
-        return -reported, stderr, size
-    sizes = np.broadcast_to(column_sizes(data.values), data.values.shape)  # to which unstated errors are in proportion
-    sds = (sizes if data.sds is None else data.sds)[~np.isnan(data.values)]
-    constant = -np.log(np.sqrt(2 * np.pi) * sds).sum()
-    if data.sds is not None:
-        return constant - reported / 2, stderr / 2, size
-    variance = max(reported / len(sds), 1e-300)
-    return constant - len(sds) / 2 * (1 + np.log(variance)), stderr / 2 / variance, size + 1

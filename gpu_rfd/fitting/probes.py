@@ -10,11 +10,12 @@ _WIDEST, _NARROWEST = 0.7, 0.01  # of a probe's distance from the centre: a fact
 _FEW_RUNS = 64  # beyond which probes come closer, since their truncation error then counts beside their noise
 
 
-def principal_axes(quadratic: Quadratic | None, linear_range: float, runs: int, space: Space) -> Floats:
+def principal_axes(quadratic: Quadratic | None, linear_range: float, runs: int | None, space: Space) -> Floats:
     """Return how far the probes lie from the centre, as (axis, parameter).
 
     Along each axis of the curvature, they lie so far that the residuals cross most of their linear range. A weak
     combination of parameters thus gets a wide difference of its own, and is not lost between two strong ones.
+    They come closer as the `runs` grow, if those are given.
     """
     axes = np.eye(space.size)
     if quadratic is None:
@@ -23,7 +24,7 @@ def principal_axes(quadratic: Quadratic | None, linear_range: float, runs: int, 
     axes[is_free] = np.linalg.eigh(quadratic.curvature[is_free])[1].T
     curvatures = (axes @ quadratic.curvature * axes).sum(axis=1)
     lengths = np.clip(np.sqrt(linear_range / np.maximum(curvatures, linear_range + 1e-300)), _NARROWEST / _WIDEST, 1)
-    return np.asarray(axes * _WIDEST * lengths[:, None] * min(1, (_FEW_RUNS / runs) ** (1 / 12)))
+    return np.asarray(axes * _WIDEST * lengths[:, None] * min(1, (_FEW_RUNS / (runs or 1)) ** (1 / 12)))
 
 
 def probes_around(position: Floats, axes: Floats, space: Space) -> Floats:

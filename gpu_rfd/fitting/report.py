@@ -67,7 +67,9 @@ class Report:
         rises = (interval.profile.rises for interval in self.intervals if interval.profile)
         self.gain_left = max([state.gain_left, *(-each.min(initial=0) - 3 * best.value.stderr for each in rises)])
         self.is_converged = bool(state.outcome and self.gain_left <= MOST_LEFT and np.isfinite(self.sds).all())
-        self.leap_shift = objective.shift_by_leaps(best.value, self.dispersion) if self.is_converged else 0
+        self.leap_shift = (
+            objective.shift_by_leaps(best.value, self.dispersion, best.quadratic) if self.is_converged else 0
+        )
         self.burn_in_doubt = ""
         with contextlib.suppress(OutOfTimeError):
             self.burn_in_doubt = objective.doubt_about_burn_in(best.value) if state.outcome else ""

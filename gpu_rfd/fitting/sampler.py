@@ -24,6 +24,7 @@ from gpu_rfd.leaps.stiffness import with_suitable_leaps
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import NOMINAL, Design, Variant
 from gpu_rfd.planning.experiment import Experiment, Folding
+from gpu_rfd.planning.methods import Leaping
 from gpu_rfd.planning.plan import Contrasts, Plan
 from gpu_rfd.planning.planner import make_plan, stream_key, variant_count
 from gpu_rfd.planning.starts import Points
@@ -78,23 +79,30 @@ class Sampler:
         self.problem, self.conditions = problem, data.shape[0]
         self.engine, self.spent = Engine(options, self.watch), Spent()
         experiment = Experiment.of(problem.model, data.times, options, seed)
-        self._experiment = dataclasses.replace(experiment, labels=problem.formulas, may_draw=True)
+        self.experiment = dataclasses.replace(experiment, labels=problem.formulas, may_draw=True)
         if options.method == "leap":
             accuracy = first_accuracy(len(data.values) if data.is_of_cells else 1)
-            self._experiment = with_leaps(self._experiment, accuracy=accuracy)
-            self._experiment = with_leaps(self._experiment, is_stiff=self._is_stiff_in_the_middle())
+            self.experiment = with_leaps(self.experiment, accuracy=accuracy)
+            self.experiment = with_leaps(self.experiment, is_stiff=self._is_stiff_in_the_middle())
         self._probes = [NOMINAL, *(Variant(f"probe {k + 1}") for k in range(1, 2 * problem.space.size))]
         pairs = zip(self._probes[::2], self._probes[1::2], strict=True)
         self._probing = Design([{below: -1, above: 1} for below, above in pairs])
-        self.probing_variants = variant_count(self._experiment, self._probing)
+        self.probing_variants = variant_count(self.experiment, self._probing)
 
     def _is_stiff_in_the_middle(self) -> bool:
         """One kind of leap serves the whole search, which would take a change of its bias for a slope."""
         columns = {**self.problem.data.conditions, **self._columns(self.problem.space.middle[None])}
-        middle = dataclasses.replace(self._experiment.with_finite_burn_in(), points=Points(columns, list(columns)))
+        middle = dataclasses.replace(self.experiment.with_finite_burn_in(), points=Points(columns, list(columns)))
         with contextlib.suppress(OutOfTimeError, *FAILURES):  # which the search meets again
             return with_suitable_leaps(Engine(self.engine.options, self.watch.silent()), middle).method.is_stiff
         return False
+
+    def shorten_leaps(self, factor: float) -> None:
+        """Make the leaps of all further runs so many times shorter."""
+        leaps = self.experiment.method
+        assert isinstance(leaps, Leaping)
+        tau = leaps.tau and leaps.tau / factor
+        self.experiment = with_leaps(self.experiment, accuracy=leaps.accuracy / factor, tau=tau)
 
     def _columns(self, positions: Floats) -> dict[str, Floats]:
         values = np.repeat(self.problem.space.values(positions), self.conditions, axis=0)
@@ -102,7 +110,7 @@ class Sampler:
 
     def scout(self, runs: int = SCOUTING_RUNS) -> Scout:
         """Return one for the burn-in. Its runs do not count as spent."""
-        return Scout(Engine(self.engine.options, self.watch.silent()), self._experiment, runs)
+        return Scout(Engine(self.engine.options, self.watch.silent()), self.experiment, runs)
 
     def settings_at(self, position: Floats) -> list[Setting]:
         """Return the values there, in those conditions that a scout looks at."""
@@ -111,12 +119,12 @@ class Sampler:
 
     def experiment_at(self, positions: Floats, burn_in: float) -> Experiment:
         """Return a sweep over some positions, with random streams that no other has."""
-        seed = stream_key(self._experiment.seed, self.spent.ensembles)
+        seed = stream_key(self.experiment.seed, self.spent.ensembles)
         self.spent = self.spent._replace(ensembles=self.spent.ensembles + 1)
         self.watch.trajectories = self.spent.trajectories  # which forgets those of an ensemble that failed
         columns = {name: np.tile(levels, len(positions)) for name, levels in self.problem.data.conditions.items()}
         columns |= self._columns(positions)
-        return dataclasses.replace(self._experiment, seed=seed, burn_in=burn_in, points=Points(columns, list(columns)))
+        return dataclasses.replace(self.experiment, seed=seed, burn_in=burn_in, points=Points(columns, list(columns)))
 
     def grid_at(self, position: Floats, order: Order, sets: int) -> Grid | None:
         """Return a grid for control variates, if they pay for the runs of each of so many sets."""

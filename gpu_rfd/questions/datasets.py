@@ -10,6 +10,7 @@ from gpu_rfd.questions import compare as compare_question
 from gpu_rfd.questions import distribution as distribution_question
 from gpu_rfd.questions import fit as fit_question
 from gpu_rfd.questions import hessian as hessian_question
+from gpu_rfd.questions import log_likelihood as log_likelihood_question
 from gpu_rfd.questions import sensitivity as sensitivity_question
 from gpu_rfd.questions import simulate as simulate_question
 from gpu_rfd.questions import sweep as sweep_question
@@ -44,3 +45,4 @@ compare = _as_dataset(compare_question.compare)
 sweep = _as_dataset(sweep_question.sweep)
 distribution = _as_dataset(distribution_question.distribution)
 fit = _as_dataset(fit_question.fit)
+log_likelihood = _as_dataset(log_likelihood_question.log_likelihood)

@@ -44,7 +44,9 @@ _SHARED = {
     "meaning": """
         observables: A mapping from columns to formulas, which may be random, as in {"spots": "binomial(M, p)"}. By
             default, the columns that name a species or an observable.
-        kind: Whether the rows are "cells" or "means". By default, several rows for each time are cells.
+        kind: Whether the rows are "cells", "means", or single "series" such as one outbreak. By default, several rows
+            for each time are cells, and one is a mean.
+        series: A column whose labels tell independent series apart. They share the parameters.
         conditions: The columns that set a parameter or an initial count, as a list, or as a mapping to what each sets.
             No other column then does. Or PEtab's table of conditions, as a path or a DataFrame. By default, every
             column that names a parameter.

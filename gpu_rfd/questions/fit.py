@@ -12,6 +12,7 @@ from gpu_rfd.options import EnsembleKeywords, Options
 from gpu_rfd.questions.documentation import documented
 from gpu_rfd.questions.fit_groups import fitted_groups
 from gpu_rfd.questions.fit_request import FitRequest
+from gpu_rfd.questions.objectives import leaves_the_method_open
 from gpu_rfd.questions.request import check_model
 from gpu_rfd.results.result import Result
 
@@ -23,7 +24,8 @@ def fit(
     parameters: Mapping[str, tuple[float, float] | None] | Sequence[str] | str,
     *,
     observables: Mapping[str, str] | Sequence[str] | str | None = None,
-    kind: Literal["cells", "means"] | None = None,
+    kind: Literal["cells", "means", "series"] | None = None,
+    series: str | None = None,
     conditions: Any = None,
     units: Literal["counts", "model"] | None = None,
     burn_in: float | Literal["steady"] = 0,
@@ -65,8 +67,8 @@ def fit(
 
         `determined`, `on_bound`, `converged` and `fits` say what to know of the fit, and the attribute `findings` does
         so in words. `p_value` is the chance behind `fits`. The interval of a parameter that is not determined is its
-        bounds. `objective` is the negative log-likelihood of cells, or the chi-square of means. Other optima that fit
-        about as well are in `rival_estimate` and `rival_objective`.
+        bounds. `objective` is the negative log-likelihood of cells or series, or the chi-square of means. Other optima
+        that fit about as well are in `rival_estimate` and `rival_objective`.
 
         `log_likelihood`, with `log_likelihood_stderr`, and `aic` can be compared between models and methods. They leave
         out any priors. `unreached` counts the cells that no run came near, or that the model cannot give.
@@ -79,6 +81,10 @@ def fit(
         The prediction is in `expectation`, `expectation_stderr` and `sd`, over (time, observable), after a dimension
         `condition` if there are any. `measured`, `measured_sd` and `rows` are the data's mean, standard deviation and
         number. For cells, `probability` and `cells` are histograms over `bin`, from `lower_edge` to `upper_edge`.
+
+        For series, `expectation` and `sd` are those of a measurement given the data up to its time, after a dimension
+        `series` if there are several. The attribute `runs` has the particles of each, and `effective_particles` those
+        that carried the weight at each time.
 
         The attribute `reading` says how the table was read, as `describe_data` does.
 
@@ -93,16 +99,15 @@ def fit(
     if checked.paths:
         raise RequestError("A fit keeps no paths. Simulate the fitted model with paths=True instead.")
     most = None if max_trajectories is None else whole_number(max_trajectories, "max_trajectories")
-    wants_runs = most or checked.of_runs_alone or checked.batch_size or checked.variance_reduction is True
     is_grouped = by is not None or isinstance(data, Groups)
     if checked.client is not None and not is_grouped and checked.method == "master":
         raise RequestError('With method="master", a cluster serves only the groups of by=. Leave out client=.')
-    wants_runs = wants_runs or "runs" in options or (checked.client is not None and not is_grouped)
+    wants_runs = most or (checked.client is not None and not is_grouped)
     request = FitRequest(
         model,
         parameters,
         checked,
-        may_solve=not wants_runs and options.get("method", "auto") == "auto",
+        may_solve=not wants_runs and leaves_the_method_open(options, checked),
         max_trajectories=most,
         least_runs=checked.runs if "runs" in options else 0,
         derived=derived,
@@ -110,7 +115,9 @@ def fit(
         wants_profiles=one_of(intervals, ("curvature", "profile"), "intervals") == "profile",
     )
     measured = (
-        data if isinstance(data, Data | Groups) else data_of(model, data, observables, kind, conditions, units, by)
+        data
+        if isinstance(data, Data | Groups)
+        else data_of(model, data, observables, kind, conditions, units, by, series)
     )
     return fitted_groups(request, measured) if isinstance(measured, Groups) else request.fitted(measured)
 
@@ -121,7 +128,8 @@ def describe_data(
     data: Any,
     *,
     observables: Mapping[str, str] | Sequence[str] | str | None = None,
-    kind: Literal["cells", "means"] | None = None,
+    kind: Literal["cells", "means", "series"] | None = None,
+    series: str | None = None,
     conditions: Any = None,
     units: Literal["counts", "model"] | None = None,
     by: str | None = None,
@@ -135,14 +143,21 @@ def describe_data(
         by: The column that parts the rows into groups.
     """
     check_model(model)
-    return data_of(model, data, observables, kind, conditions, units, by).account
+    return data_of(model, data, observables, kind, conditions, units, by, series).account
 
 
 def data_of(
-    model: Model, table: Any, observables: Any, kind: Any, conditions: Any, units: Any, by: Any = None
+    model: Model,
+    table: Any,
+    observables: Any,
+    kind: Any,
+    conditions: Any,
+    units: Any,
+    by: Any = None,
+    series: Any = None,
 ) -> Data | Groups:
     """Read a table by the arguments of `fit`, which takes the result in its place."""
     from gpu_rfd.measurements.reading import read_data, read_groups  # as pandas takes a while to import
 
-    instructions = Instructions.checked(observables, kind, conditions, units)
+    instructions = Instructions.checked(observables, kind, conditions, units, series)
     return read_data(table, model, instructions) if by is None else read_groups(table, model, instructions, by)

@@ -3,21 +3,17 @@
 import contextlib
 import dataclasses
 import json
-import math
 import time
 import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from gpu_rfd import limits
 from gpu_rfd.diagnosis.surprises import warn_of_surprises
 from gpu_rfd.ensemble.progress import OutOfTimeError
 from gpu_rfd.errors import RequestError, RfdWarning, SimulationError, warn
-from gpu_rfd.fitting.cells import CellsObjective
 from gpu_rfd.fitting.checkpoint import FitCheckpoint
 from gpu_rfd.fitting.descent import Descent
 from gpu_rfd.fitting.labelled import result_of
-from gpu_rfd.fitting.means import MeansObjective
 from gpu_rfd.fitting.measured import MeasuredObjective
 from gpu_rfd.fitting.optimiser import Optimiser, State, least_budget
 from gpu_rfd.fitting.penalties import checked_priors
@@ -28,17 +24,11 @@ from gpu_rfd.fitting.solved import SolvedObjective
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.measurements.data import Data
 from gpu_rfd.model import Model
-from gpu_rfd.options import NEEDS_A_BURN_IN, Options
-from gpu_rfd.planning.starts import Points
+from gpu_rfd.options import Options
 from gpu_rfd.questions.assembly import warn_of_means
-from gpu_rfd.questions.choice import Demand, chosen_way_to_run
 from gpu_rfd.questions.interrupts import Interrupted, sigterm_interrupts
+from gpu_rfd.questions.objectives import sampled_objective, solved_objective, with_values_before
 from gpu_rfd.results.result import VERSIONS, Result
-
-_USUAL_RUNS = 10_000  # of each variant, in a whole search
-# Unasked, the master equation is taken if its matrix has up to so many numbers. With more, runs are quicker.
-_QUICK_OVER_TIME, _QUICK_AT_STEADY_STATE = 40_000, 1_000_000
-_USUAL_CELLS = 3000  # for which that holds. The runs must outnumber the cells, so with more it grows in proportion
 
 
 @dataclass(frozen=True)
@@ -74,7 +64,7 @@ class FitRequest:
 
     def fitted(self, data: Data) -> Result:
         problem, extras = self.problem_and_extras(data)
-        options, checkpoint = self._with_values_before(data), None
+        options, checkpoint = with_values_before(self.model, self.options, data), None
         seed = options.given_or_new_seed()
         if options.checkpoint is not None:
             request = self.deciding(problem, extras) | options.deciding_paths
@@ -89,20 +79,11 @@ class FitRequest:
         self._warn_of_fitted_model(problem, result)
         return result
 
-    def _with_values_before(self, data: Data) -> Options:
-        """Add the values of the burn-in that the table gives. Each condition then puts its own in their place."""
-        options = self.options
-        for name in (name for name in options.before or () if self.model.id_of(name) in data.before):
-            raise RequestError(f"{name!r} is in before=, and the table gives it for the burn-in too. Leave one out.")
-        if data.before and not options.burn_in:
-            raise RequestError(NEEDS_A_BURN_IN)
-        return dataclasses.replace(options, before={**(options.before or {}), **data.before})
-
     def _warn_of_fitted_model(self, problem: Problem, result: Result) -> None:
         """Give the warnings that `simulate` would, for the estimate in the first condition."""
         model, data = problem.model, problem.data
         is_plain = model.origin.is_ode and not self.options.burn_in
-        if is_plain or model.events:
+        if (is_plain or model.events) and not data.series:
             values = {name: float(each[0]) for name, each in data.conditions.items() if name in model.scope.definitions}
             values |= zip(problem.space.names, result["estimate"].tolist(), strict=True)
             with warnings.catch_warnings(action="ignore", category=RfdWarning):
@@ -123,7 +104,7 @@ class _Fit:
     def result(self) -> Result:
         options, request, was_solved = self.options, self.request, self.checkpoint and self.checkpoint.is_solved
         if options.method == "master":
-            return self._answer(SolvedObjective(self.problem, options, limits.MASTER_NUMBERS))
+            return self._answer(solved_objective(self.problem, options))
         if self.checkpoint and was_solved and not request.may_solve:
             self.checkpoint.refuse_other("method")
         if request.may_solve and was_solved is not False and self.problem.is_of_counts:
@@ -132,30 +113,15 @@ class _Fit:
                 return result
             if options.max_seconds:
                 options = dataclasses.replace(options, max_seconds=options.max_seconds + began - time.perf_counter())
-        if options.method == "auto":
-            options = dataclasses.replace(options, method=self._way_to_run())
-        simulated = CellsObjective if self.problem.data.is_of_cells else MeansObjective
-        objective = simulated(self.problem, options, self.seed, request.max_trajectories, request.least_runs)
+        objective = sampled_objective(self.problem, options, self.seed, request.max_trajectories, request.least_runs)
         if objective.most and objective.most < (least := least_budget(objective)):
             raise RequestError(f"max_trajectories={objective.most:,} is too few for this fit. Allow {least:,} or more.")
         return self._answer(objective)
 
-    def _way_to_run(self) -> str:
-        """Choose by the middle of the bounds."""
-        problem, space = self.problem, self.problem.space
-        middle = dict(zip(space.names, space.values(space.middle[None]).T, strict=True))
-        options = dataclasses.replace(self.options, observables=None, runs=_USUAL_RUNS)
-        return chosen_way_to_run(
-            problem.model, problem.data.times, options, Demand(space.size), Points(middle, space.names)
-        ).method
-
     def _solved_if_quick(self) -> Result | None:
         """Return None if the master equation cannot follow the model, or if its size kept the search from its end."""
-        is_steady = not self.problem.data.times.any() and self.options.burn_in in (0, math.inf)
-        most = _QUICK_AT_STEADY_STATE if is_steady else _QUICK_OVER_TIME
-        most *= max(1, len(self.problem.data.values) // _USUAL_CELLS)
         try:
-            objective = SolvedObjective(self.problem, self.options, most)
+            objective = solved_objective(self.problem, self.options)
             result = self._answer(objective)
         except (RequestError, SimulationError):  # runs meet any fault of the model itself again, and say so
             return None

@@ -25,6 +25,8 @@ def with_derived(result: Result) -> Result:
 def heading(result: Result) -> str:
     attrs, rows = result.attrs, int(result["rows"].max(axis=-1).sum())
     fitted = f"{rows:,} cells" if attrs["fitted"] == "cells" else f"{int(result['rows'].sum()):,} means"
+    if attrs["fitted"] == "series":
+        fitted = f"{int(result['rows'].sum()):,} values of series"
     how = f"in {len(result.coords[result.by]):,} groups" if result.by else _how(result)
     lines = f"{attrs['model']}: fitted to {fitted} {how}, seed {attrs['seed']}\n"
     if not result.by:

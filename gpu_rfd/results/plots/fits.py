@@ -1,4 +1,4 @@
-"""A fit's data over its prediction: histograms by time for cells, and time courses for means."""
+"""A fit's data over its prediction: histograms by time for cells, and time courses for means and for series."""
 
 import itertools
 import math
@@ -35,12 +35,14 @@ def plot_fit(result: Result, kind: str, chosen: Sequence[int] | None) -> "Figure
     observables = list(chosen or range(len(result.coords["observable"])))
     if "cells" in result.variables:
         return _histograms(result, observables)
+    if result.attrs.get("fitted") == "series":
+        return _filtered_bands(result, observables)
     return _time_courses(result, observables[:_MOST_COURSES])
 
 
 def _by_condition(result: Result, name: str) -> NDArray[Any]:
     """Return a variable as (condition, time, observable, ...), even if there is only the one condition."""
-    return result[name] if "condition" in result.coords else result[name][None]
+    return result[name] if {"condition", "series"} & result.coords.keys() else result[name][None]
 
 
 def _panels(count: int, width: float, height: float) -> tuple["Figure", list["Axes"]]:
@@ -99,6 +101,23 @@ def _time_courses(result: Result, observables: list[int]) -> "Figure":
     elif len(labels) <= len(PALETTE):  # whose curves would leave no room for it
         entries = panels[0].get_legend_handles_labels()
         figure.legend(*entries, loc="outside lower center", ncols=2, fontsize="small", handlelength=1, frameon=False)
+    return figure
+
+
+def _filtered_bands(result: Result, observables: list[int]) -> "Figure":
+    """Each series has a panel for each observable. The band holds about 95% of what a measurement may give."""
+    mean, sd, measured = (_by_condition(result, name) for name in ("expectation", "sd", "measured"))
+    places = list(itertools.islice(itertools.product(range(len(mean)), observables), _MOST_COURSES))
+    figure, panels = _panels(len(places), 4, 3)
+    for axes, (series, observable) in zip(panels, places, strict=True):
+        place = (series, np.isfinite(mean[series, :, observable]), observable)
+        times = np.asarray(result.coords["time"])[place[1]]
+        band(axes, times, mean[place], Z_95 * sd[place], PALETTE[0], "filtered, with a 95% band")
+        axes.plot(times, measured[place], "o", color="black", markersize=3, label="data")
+        axes.set_ylabel(plain(result.coords["observable"][observable]))
+        if "series" in result.coords:
+            axes.set_title(plain(result.coords["series"][series]), fontsize="medium")
+    panels[0].legend(frameon=False, fontsize="small")
     return figure
 
 
