@@ -15,7 +15,7 @@ from gpu_rfd.fitting.solved import DESCENDING, POLISHING, SCORING, SCREENING
 from gpu_rfd.fitting.trust_region import Candidate, TrustRegion
 
 _MOST_STEPS = 5  # of a round, for each parameter and for two more
-_MOST_POLISHINGS = 3
+_MOST_POLISHINGS = 6
 _ROUGH_GAIN, _SMALL_GAIN, _NO_GAIN = 0.3, 0.01, 1e-3  # not worth a step: roughly, among candidates, and in the end
 _SLOW = 1  # the gain of a step, below which the curvature is learnt from the gradients
 _TIMID = 1.7  # times its promise, above which the same is done. A step that is far too short gains twice that
@@ -116,7 +116,7 @@ class Descent:
         check = SCORING._replace(is_check=True)
         least = _SMALL_GAIN + 2 * best.value.stderr / self.objective.unit(best.value)  # two solutions have that error
         if better := better_among(self.objective, best.value, far_around(self.objective, best), check, least):
-            if state.checks < 2 * _MOST_POLISHINGS:
+            if has_time:
                 return self._begun(state._replace(candidates=(Candidate.at(better),)))
             gain_left = max(gain_left, (best.value.loss - better.loss) / self.objective.unit(better))
         if best.quadratic:
