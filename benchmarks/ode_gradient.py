@@ -80,6 +80,7 @@ class Comparison(NamedTuple):
     is_off: np.ndarray  # (time, species, parameter)
     is_silent: np.ndarray  # off, and neither `biased` nor `unresolved`
     worst: str = ""
+    goes_negative: bool = False  # whether an amount of the ODE does, which no count can
 
 
 def compared(result, exact, system_size, among=True):
@@ -104,4 +105,5 @@ def compared(result, exact, system_size, among=True):
         f"{ours[at] * system_size:.4g} ± {stderr[at] * system_size:.2g}, not {exact.responses[at] * system_size:.4g}, "
         f"where its mean is {entry.expectation.item():.4g} for {exact.means[at[:2]] * system_size:.4g}"
     )
-    return Comparison(int(matters.sum()), is_off, is_silent, worst)
+    goes_negative = bool((exact.means < -_MATTERS * peak.T).any())
+    return Comparison(int(matters.sum()), is_off, is_silent, worst, goes_negative)

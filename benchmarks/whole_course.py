@@ -24,7 +24,7 @@ from benchmarks.ode_gradient import NUDGES, compared, ode_gradient
 from benchmarks.workloads import CORPUS
 
 _SECONDS, _RUNS, _COUNTS = 60, 100, (1e3, 1e7)
-_LIMIT_COUNT = 1e16
+_LIMIT_COUNT, _LARGEST_START = 1e16, 1e15  # a count at time 0 must be exact
 _HALVES = ("development", "apart")
 
 
@@ -80,13 +80,16 @@ def _beside_the_ode(name, result, core):
     detail = f"in {found.is_off.sum():,} of {found.compared:,} entries: {found.worst}"
     if not found.is_silent.any():
         return "differs in flagged entries", detail
+    if found.goes_negative:
+        return "differs, as the ODE goes below 0", detail
+    count = min(_LIMIT_COUNT, _COUNTS[-1] * _LARGEST_START / max(1, result.expectation[0].max().item()))
     suspects = np.flatnonzero(found.is_silent.any(axis=(0, 1)))
-    limit = _on_one_core(name, _LIMIT_COUNT, core, result.parameter.values[suspects])
+    limit = _on_one_core(name, count, core, result.parameter.values[suspects])
     if isinstance(limit, str):
-        return "differs", f"{detail}. With {_LIMIT_COUNT:.0e} molecules: {limit}"
+        return "differs", f"{detail}. With {count:.0e} molecules: {limit}"
     again = _compared(name, limit.sel(observable=result.observable), found.is_silent[..., suspects])
     if again.is_off.any():
-        return "differs", f"{detail}. With {_LIMIT_COUNT:.0e} molecules, {again.worst}"
+        return "differs", f"{detail}. With {count:.0e} molecules, {again.worst}"
     return "differs, but agrees with more molecules", detail
 
 
