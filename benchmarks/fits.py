@@ -16,7 +16,7 @@ from tests.fit_cases import CELLS, FURTHER_RECOVERIES, RECOVERIES
 
 _SEEDS, _DATA_SETS = 20, {"RNA and protein together": 8}
 _GENES, _CELLS, _GENE_SECONDS = 200, 100, 60
-_FRESH_SEED = 20270102  # the fits were developed on the genes of the seeds 0, 1, 20261231 and 20270101
+_FRESH_SEED = 20270103  # the fits were developed on the genes of the seeds 0, 1, 20261231, 20270101 and 20270102
 
 
 def _recovery(arguments):
