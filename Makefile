@@ -5,7 +5,7 @@ LONG_TESTS ?= slow
 SINCE ?= HEAD
 MINUTES ?= 8
 
-.PHONY: demo test test-all lint docs examples package platforms gpu bench paper coverage fits leaps corpus unchanged versus host waiting
+.PHONY: demo test test-all lint docs examples package platforms gpu bench paper coverage fits series leaps corpus unchanged versus host waiting
 
 demo: .venv/installed
 	$(BIN)/gpu-rfd sensitivity rho-gtpase --t-end 10 --observables RD,RT --runs 256 --seed 1
@@ -51,6 +51,9 @@ coverage: .venv/with-dev .venv/with-bench
 
 fits: .venv/with-dev .venv/with-bench
 	$(BIN)/python -m benchmarks.fits
+
+series: .venv/with-dev .venv/with-bench
+	$(BIN)/python -m benchmarks.series
 
 leaps: .venv/with-dev .venv/with-bench
 	$(BIN)/python -m benchmarks.leaps
