@@ -49,6 +49,7 @@ def without_digits(text):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.slow_in("command-line|README|scaling|sweeps|paths|fitting|bursts|backends|answers|leaps|validation|perf")
+@pytest.mark.slow_in("series")
 @pytest.mark.longest_in("backends")
 def test_page(page, tmp_path, monkeypatch):
     for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
@@ -87,7 +88,7 @@ def test_the_reference_has_the_whole_interface_and_help_has_every_argument(name)
     if name.endswith(("Error", "Warning")):
         return
     arguments = set(inspect.signature(public).parameters)
-    if public in (*QUESTIONS, rfd.fit):
+    if public in (*QUESTIONS, rfd.fit, rfd.log_likelihood):
         arguments = arguments - {"options"} | set(
             (Keywords if public in QUESTIONS else EnsembleKeywords).__annotations__
         )
