@@ -1,4 +1,4 @@
-"""Which observation of a series the particles could not explain, if any."""
+"""Finds and names any observation of a series that the particles could not explain."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""From the islands of each series to the log-likelihood of all series, with its slopes and their noise."""
+"""Pools the independent filters of all series into one log-likelihood, with its slopes and their noise."""
 
 from typing import NamedTuple
 

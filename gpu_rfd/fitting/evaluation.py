@@ -41,7 +41,10 @@ def by_solving(objective: SolvedObjective, wants_gradient: bool) -> Evaluation:
 
 
 def by_runs(objective: SampledObjective, runs: int | None, wants_gradient: bool) -> Evaluation:
-    """Without a number of `runs`, they grow until the value is precise or that has taken long."""
+    """Estimate the log-likelihood, and perhaps its gradient, from simulated runs.
+
+    Without a number of `runs`, they grow until the value is precise or that has taken long.
+    """
     unknown = np.full(objective.space.size, np.nan)
     if isinstance(objective, SeriesObjective) and not wants_gradient:
         objective.scored = ()

@@ -97,7 +97,7 @@ class SampledObjective(MeasuredObjective):
 
     @property
     def left(self) -> float:
-        """Without a limit on the trajectories, count those that the limit on the work still allows."""
+        """Count the trajectories that may still be run: by the user's limit, or else by the limit on the work."""
         if self.most or not self.spent.work:
             return (self.most or math.inf) - self.spent.trajectories
         return (_MOST_WORK / self.spent.work - 1) * self.spent.trajectories

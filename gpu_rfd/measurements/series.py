@@ -1,4 +1,4 @@
-"""Which rows of a table belong to one series."""
+"""Sorts the rows of a table into single series, and labels those."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Which objective serves some data and some options."""
+"""Chooses the objective that suits the data and the options, for `fit` and for `log_likelihood`."""
 
 import dataclasses
 import math
@@ -54,7 +54,10 @@ def solved_objective(problem: Problem, options: Options) -> SolvedObjective:
 def sampled_objective(
     problem: Problem, options: Options, seed: int, max_trajectories: int | None = None, least_runs: int = 0
 ) -> SampledObjective:
-    """With `method="auto"`, the middle of the bounds decides between the exact method and leaps."""
+    """Return the objective that judges this kind of data by simulated runs.
+
+    With `method="auto"`, the middle of the bounds decides between the exact method and leaps.
+    """
     if options.method == "auto":
         space, times = problem.space, problem.data.times
         middle = Points(dict(zip(space.names, space.values(space.middle[None]).T, strict=True)), space.names)
