@@ -53,6 +53,12 @@ def announced(model: Model, chosen_size: Size | None = None) -> Model:
         notes.append(f"The law of {listing(net)} is a net rate, and is split into births and deaths.")
     if back := [jump.reaction.label.removesuffix(".backward") for jump in jumps if jump.convention == "backward"]:
         notes.append(f"Where the law of {listing(back)} is negative, the reaction runs backward.")
+    if held := [jump.reaction.label for jump in jumps if jump.is_held_off_pole]:
+        notes.append(f"In the law of {listing(held)}, a divisor such as J + T - X counts as at least J/2.")
+    if beyond := [jump.reaction.label for jump in jumps if jump.starts_beyond_pole]:
+        notes.append(
+            f"The law of {listing(beyond)} starts beyond a pole. Runs may cross that, and then leave the ODE's course."
+        )
     undefined = [jump.reaction.label for jump in jumps if jump.convention == "0/0"]
     undefined += [
         key for key, rate in model.rate_rules.items() if model.rate_of(key) is not model.scope.resolve(rate, key)

@@ -21,6 +21,7 @@ from gpu_rfd.expressions.tree import (
 )
 from gpu_rfd.model.event import Event, burn_in_starts
 from gpu_rfd.model.laws import as_product, constancy, vanishes_below
+from gpu_rfd.model.poles import short_of_poles
 from gpu_rfd.model.reaction import Reaction
 from gpu_rfd.model.reversible import cancelled, split_hidden_reversible
 from gpu_rfd.model.scope import Scope, at_start
@@ -38,6 +39,8 @@ class Jump(NamedTuple):
     is_stopped: bool = False  # the law alone would make a count negative
     convention: str = ""  # what was done to the law of an ODE
     opposite: Reaction | None = None  # while that has a propensity, this has none
+    is_held_off_pole: bool = False  # see poles.py
+    starts_beyond_pole: bool = False
 
     @property
     def propensity(self) -> Expression:
@@ -139,8 +142,10 @@ class JumpMaker:
             births, *others = self.jumps(reaction, directions[0], changes)
             deaths = self.jumps(back, directions[1], {name: -n for name, n in changes.items()})
             return [births._replace(convention="net"), *others, *deaths]
-        defined = self.defined(law, forward.needs)
-        if defined is not law:
+        held, starts_beyond = short_of_poles(law, self.range_of, self.value)
+        forward = forward._replace(is_held_off_pole=held is not law, starts_beyond_pole=starts_beyond)
+        defined = self.defined(held, forward.needs)
+        if defined is not held:
             forward = forward._replace(law=defined, convention="0/0")
         defined = self._off_its_poles(defined)
         if self.range_of(law).least >= 0 or not changes:

@@ -151,6 +151,23 @@ def test_a_count_that_the_ode_never_has_costs_no_run(law):
     assert 0 < rfd.simulate(model, [20], observables="P", runs=50, seed=1).expectation.item() < 100
 
 
+SWITCH = "on: => X; 9*(1 - X)/(0.01 + 1 - X); off: X =>; X/(0.01 + X); kick: => X; 0.5; "
+
+
+@pytest.mark.filterwarnings("ignore:The rate law", "ignore:.*departs from")
+def test_a_count_that_passes_the_pole_of_a_switch_comes_back():
+    """The ODE settles just short of X = 1, and the pole is one molecule beyond."""
+    with pytest.warns(rfd.RfdWarning, match="'on', a divisor such as J . T - X"):
+        model = rfd.from_antimony(SWITCH + "X = 0", system_size=100)
+    paths = rfd.simulate(model, [50], observables="X", runs=100, seed=1, paths=True).paths
+    assert paths.min() > 90 and paths.max() < 110
+
+
+def test_a_start_beyond_that_pole_is_noticed():
+    with pytest.warns(rfd.RfdWarning, match="'on' starts beyond a pole"):
+        rfd.from_antimony(SWITCH + "X = 2", system_size=100)
+
+
 def test_an_automatic_size_keeps_what_drives_the_course(tmp_path):
     text = "S => P; k*S*E; E =>; 1e-9*E; S = 1; E = 1e-4; P = 0; k = 1e4"
     with pytest.warns(rfd.RfdWarning, match="system_size=100000 was chosen, since .* 'E'"):
