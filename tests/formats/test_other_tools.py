@@ -51,6 +51,34 @@ def annotated_function(annotation, body):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The rate law")
+def test_the_rate_of_change_of_a_species_is_the_net_rate_of_its_reactions():
+    text = "compartment c = 2; species X in c = 50; 2 X =>; k*X*c; => Y; -rateOf(X); Y = 0; k = 0.5"
+    with pytest.warns(rfd.RfdWarning, match="rate of change of 'X' is the net rate"):
+        model = rfd.from_antimony(text)
+    result = rfd.sensitivity(model, [1], "k", observables="Y", seed=1)
+    assert_mean(result, 50 * (1 - 1 / np.e))
+    assert_within(result.sensitivity, 100 / np.e, result.stderr)
+
+
+def test_that_of_a_variable_is_its_rule_and_that_of_a_constant_is_0():
+    model = rfd.from_antimony("v = 0; v' = 20*time; k = 3; => Y; rateOf(v) + rateOf(k); Y = 0")
+    assert_mean(rfd.simulate(model, [1], observables="Y", seed=1), 10)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("p := 2*X; => Y; rateOf(p)", "assignmentRule"),
+        ("compartment c = 1; c' = 1; species X in c; => Y; rateOf(X)", "'X', whose compartment changes"),
+        ("=> X; rateOf(X)", "itself"),
+    ],
+)
+def test_other_rates_of_change_are_refused(text, message):
+    with pytest.raises(rfd.ModelError, match=message):
+        rfd.from_antimony(text + "; X =>; X; X = 5; Y = 0")
+
+
 def test_a_function_that_stands_in_for_another_is_refused(load_text):
     random = '<distribution xmlns="http://sbml.org/annotations/distribution" definition="http://a.example/pareto"/>'
     with pytest.raises(rfd.ModelError, match="the random function 'f'"):

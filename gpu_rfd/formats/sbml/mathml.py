@@ -26,9 +26,10 @@ _CONSTANTS = {
 }
 _CHAINS = {libsbml.AST_PLUS: "add", libsbml.AST_MINUS: "add", libsbml.AST_TIMES: "multiply"}
 _PAST_VALUE = "delay(), the past value of a quantity (the delay of an event or a reaction is supported),"
-_UNSUPPORTED = {libsbml.AST_FUNCTION_DELAY: _PAST_VALUE, libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
+_UNSUPPORTED = {libsbml.AST_FUNCTION_DELAY: _PAST_VALUE, libsbml.AST_LAMBDA: "lambda"}
 _DISTRIBUTION = "sbml.org/annotations/distribution"
 _RATE_OF_CHANGE = re.compile(r"""definition=["'][^"']*/Derivative["']""")
+PRIME = "'"  # after an id, it asks for the rate of change
 
 
 class UnsupportedMathError(ModelError):
@@ -68,8 +69,12 @@ class MathReader:
             return number(float(f"{node.getMantissa()!r}e{node.getExponent()}") if scientific else node.getValue())
         if kind == libsbml.AST_NAME:
             return meaning(node.getName())
-        if kind in _UNSUPPORTED or kind == libsbml.AST_LAMBDA:
-            raise UnsupportedMathError(_UNSUPPORTED.get(kind, "lambda"))
+        if kind in _UNSUPPORTED:
+            raise UnsupportedMathError(_UNSUPPORTED[kind])
+        if self._is_rate_of_change(node):
+            if [child.getType() for child in _children(node)] != [libsbml.AST_NAME]:
+                raise UnsupportedMathError(f"the rate of change {node.getName()!r} of a formula")
+            return meaning(node.getChild(0).getName() + PRIME)
         if kind in _CHAINS:
             return self._chain(node, meaning)
         args = [self.read(child, meaning) for child in _children(node)]
@@ -100,9 +105,17 @@ class MathReader:
             operands.append(self.read(node, meaning))
         return apply(op, *reversed(operands))
 
+    def _annotation(self, name: str) -> str:
+        """An annotated function's body is only a stand-in, for programs that do not know the annotation."""
+        return self._definitions[name].getAnnotationString() or "" if name in self._definitions else ""
+
+    def _is_rate_of_change(self, node: Any) -> bool:
+        if node.getType() == libsbml.AST_FUNCTION:
+            return bool(_RATE_OF_CHANGE.search(self._annotation(node.getName())))
+        return bool(node.getType() == libsbml.AST_FUNCTION_RATE_OF)
+
     def _call(self, name: str, args: list[Expression]) -> Expression:
-        # An annotated function's body is only a stand-in, for programs that do not know the annotation.
-        annotation = self._definitions[name].getAnnotationString() or "" if name in self._definitions else ""
+        annotation = self._annotation(name)
         if _RATE_OF_CHANGE.search(annotation):
             raise UnsupportedMathError(f"the rate of change {name!r}")
         if _DISTRIBUTION in annotation:
@@ -118,6 +131,8 @@ class MathReader:
         formal = tuple(definition.getArgument(index).getName() for index in range(definition.getNumArguments()))
 
         def argument(used: str) -> Expression:
+            if used.endswith(PRIME):
+                raise UnsupportedMathError(f"the rate of change within the function {name!r}")
             if used not in formal:
                 raise ModelError(f"The function {name!r} uses {used!r}. Pass it as an argument.")
             return symbol(used)

@@ -19,7 +19,7 @@ _REMEDIES = {
     "bioscrape applies only": "Write a rule that applies once as an initial assignment, or as an event.",
     "annotation lacks": "Export the model from bioscrape again, or write the reaction with rfd.Reaction.",
     r"^delay\(\)": "Write the step that takes time as a delayed reaction or event, or as a chain of reactions.",
-    "^rateOf|^the rate of change": "In place of a rate of change, write the sum of the kinetic laws that make it up.",
+    "^the rate of change": "In place of such a rate of change, write the sum of the kinetic laws that make it up.",
     "^the random function": "Use a distribution of SBML's distrib package, such as normal, lognormal or gamma.",
     "^the random value": "Give the random value to a parameter, which draws it once for each run.",
     "stoichiometry of": "Use a constant stoichiometry, or for a product a burst, as in Reaction('-> n P').",

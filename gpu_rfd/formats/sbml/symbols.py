@@ -6,8 +6,19 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from gpu_rfd.errors import ModelError, suggestion
-from gpu_rfd.expressions.tree import ONE, TIME, ZERO, Expression, chances_in, names_in, number, substitute, symbol
-from gpu_rfd.formats.sbml.mathml import MathReader, UnsupportedMathError
+from gpu_rfd.expressions.tree import (
+    ONE,
+    TIME,
+    ZERO,
+    Expression,
+    apply,
+    chances_in,
+    names_in,
+    number,
+    substitute,
+    symbol,
+)
+from gpu_rfd.formats.sbml.mathml import PRIME, MathReader, UnsupportedMathError
 from gpu_rfd.formats.sbml.units import Units
 
 
@@ -72,8 +83,10 @@ class Symbols:
     def meaning(self, name: str) -> Expression:
         """Return what an id stands for in a formula."""
         if name == "t" and name not in self.elements:  # as GillesPy2 writes it
-            self.notes = ["The name 't' is not defined, and is read as time."]
+            self._note("The name 't' is not defined, and is read as time.")
             return TIME
+        if name.endswith(PRIME):
+            return self._rate_of_change(name.removesuffix(PRIME))
         element, stored = self.element(name), symbol(self.spell(name))
         match element.getElementName():
             case "species":
@@ -83,6 +96,30 @@ class Symbols:
             case "compartment" | "speciesReference" if not self.has_a_name(name):
                 return self.initial_value(element)
         return stored
+
+    def _note(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
+
+    def _rate_of_change(self, name: str) -> Expression:
+        """A count changes only in jumps, so its rate of change is taken to be the net rate of its reactions."""
+        element = self.element(name)
+        if name in self.rate_rules:
+            return self.math.read(self.rate_rules[name], self.meaning)
+        if name in self.rules:
+            raise UnsupportedMathError(f"the rate of change of {name!r}, which an assignment rule sets,")
+        if element.getElementName() != "species":
+            return ZERO
+        if not element.getHasOnlySubstanceUnits() and element.getCompartment() in (*self.rules, *self.rate_rules):
+            raise UnsupportedMathError(f"the rate of change of {name!r}, whose compartment changes,")
+        self._note(f"The rate of change of {self.spell(name)!r} is the net rate of its reactions.")
+        flows = [
+            self.kinetic_law(reaction) * amount * sign
+            for reaction in self.sbml.getListOfReactions()
+            for species, amount, sign in self.stoichiometries(reaction)
+            if species == self.spell(name)
+        ]
+        return apply("add", *flows) * self.units.per_extent() / self.counts_per_unit(element)
 
     def has_a_name(self, key: str) -> bool:
         """Say whether the model keeps a size or a stoichiometry by its name, and not only as its value."""
@@ -161,7 +198,8 @@ class Symbols:
         return {self.spell(f"{reaction.getId()}.{parameter.getId()}"): parameter for parameter in listed}
 
     def local_meanings(self, reaction: Any) -> dict[str, Expression]:
-        return {parameter.getId(): symbol(name) for name, parameter in self.local_parameters(reaction).items()}
+        meanings = {parameter.getId(): symbol(name) for name, parameter in self.local_parameters(reaction).items()}
+        return meanings | {key + PRIME: ZERO for key in meanings}
 
     def kinetic_law(self, reaction: Any) -> Expression:
         law = reaction.getKineticLaw()
