@@ -74,8 +74,8 @@ class Leap:
         read: Callable[[Floats], Floats] = np.asarray,
         start: float = 0,
     ) -> None:
-        if network.delays or any(event.delay for event in network.events):
-            raise ValueError("Leaps take no delays. Use rfd.")
+        if network.delays:
+            raise ValueError("Leaps take no delayed reactions. Use rfd.")
         self.network, self.streams, self.accuracy, self.tau = network, streams, accuracy, tau
         self.t, self.x = np.full(len(streams), float(start)), network.start(len(streams))
         self.recorder, self.pending = Recorder(times, self.x, read), Pending(network, self.x)
@@ -149,14 +149,14 @@ class Leap:
         network, x, t = self.network, self.x, self.t
         network.track(x, t)
         if network.events:
-            settle_events(network, x, t, self.streams.tie_breaker(), self.recorder.running, {})
+            settle_events(network, x, t, self.streams.tie_breaker(), self.recorder.running, self.pending.of_events)
             network.track(x, t)
 
     def end_of_leap(self) -> Floats:
-        """It stops at an output, at the end of a burn-in, and where time changes a trigger."""
+        """It stops at an output, at the end of a burn-in, where an event is due, and where time changes a trigger."""
         t, running = self.t, self.recorder.running
         end = np.minimum(np.minimum(t + self.length, self.recorder.next_time), np.where(t < 0, 0, np.inf))
-        end = np.where(running, end, t)
+        end = np.where(running, np.minimum(end, self.pending.next_due(t, self.x, running)), t)
         return np.asarray(np.minimum(end, first_flip(self.network, self.x, t, end)))
 
     def rates_at(self, x: Floats, t: Floats) -> Rates:

@@ -139,9 +139,9 @@ class Leaping(Method):
     pilot_accuracy: float = 0.12  # coarse, as the steps that a pilot compares have their bias in common
 
     def check(self, model: Model) -> None:
-        if model.delays:
+        if delayed := [reaction.label for reaction in model.reactions if reaction.delay or reaction.initial_delay]:
             raise RequestError(
-                f'method="leap" cannot follow {next(iter(model.delays.values()))}. Use the exact method="rfd", or '
+                f'method="leap" cannot follow the delay of reaction {delayed[0]!r}. Use the exact method="rfd", or '
                 "write the delay as a chain of reactions."
             )
 

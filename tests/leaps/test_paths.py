@@ -16,7 +16,7 @@ from gpu_rfd.planning.design import Step, gradient
 from gpu_rfd.planning.methods import Leaping, LeapingWithTwins
 from tests.leap_cases import driven, seir
 from tests.random_networks import random_network
-from tests.support import assert_sample, group_of
+from tests.support import assert_sample, assert_within, group_of
 
 BURSTING_GENE = Model(
     {"On": 1, "Off": 0, "M": 0, "P": 0},
@@ -38,6 +38,12 @@ EVERYTHING = Model(
     rate_rules={"V": "Y/100 - V"},
     events=[Event("X >= 900", {"X": "binomial(X, 0.5)"}), Event("V > 3", {"V": 0}), Event("time > 0.1", {"k": 2})],
 )
+# A dose is ordered at each of 50 ticks, and many are on their way at once.
+DOSES = """
+    X =>; X; X = 0; tick = 0.01; lag = 0.405
+    at time >= tick && tick < 0.505: tick = tick + 0.01
+    at lag after (time >= tick && tick < 0.505), fromTrigger = false: X = X + 10000
+"""
 CASES = {  # a model, the end, and further options
     "an epidemic": (lambda: rfd.from_antimony(seir(5_000_000)), 25, {"accuracy": 0.15}),
     "bursts": (lambda: BURSTING_GENE, 1, {}),
@@ -48,6 +54,7 @@ CASES = {  # a model, the end, and further options
         {"tau": 1},
     ),
     "everything": (lambda: EVERYTHING, 0.4, {"observables": ["X", "V", "integral(Y)", "first_time(Y > 900)"]}),
+    "delayed events": (lambda: rfd.from_antimony(DOSES), 1, {}),
     "a network that is not unrolled": (lambda: rfd.load("rho-gtpase"), 0.01, {}),
 }
 
@@ -71,7 +78,7 @@ def assert_same_leaps(model, parameter, end, backend_name, has_twins, runs=5, ac
 
 @pytest.mark.parametrize("has_twins", [False, True], ids=["plain", "twins"])
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.slow_in("twins", "everything|unrolled|epidemic")
+@pytest.mark.slow_in("twins", "everything|unrolled|epidemic|delayed")
 @pytest.mark.longest_in("emulated.*(twins|epidemic|given)|everything-plain")
 def test_the_kernels_take_the_paths_of_the_reference(name, has_twins, fast_backend):
     build, end, options = CASES[name]
@@ -103,6 +110,17 @@ def test_lanes_without_a_run_take_no_event_from_the_others(method, runs):
     )
     result = rfd.simulate(model, [1], observables=["Doses"], method=method, runs=runs, seed=1, backend="cpu")
     assert result.expectation.item() == 2
+
+
+@pytest.mark.parametrize(("kind", "text"), [("plain", ""), ("stiff", "A => B; 1e7*A; B => A; 1e7*B; A = 1000")])
+@pytest.mark.slow
+def test_delayed_events_come_on_time(kind, text):
+    model = rfd.from_antimony(DOSES + text)
+    result = rfd.sensitivity(model, [1], "lag", observables="X", method="leap", runs=200, seed=1)
+    left = 10_000 * np.exp(0.01 * np.arange(1, 51) + 0.405 - 1).sum()  # which is also its derivative
+    assert result.leaps == kind
+    assert_within(result.expectation, left, result.expectation_stderr)
+    assert_within(result.sensitivity, left, result.stderr)
 
 
 def test_threads_and_batches_change_nothing():

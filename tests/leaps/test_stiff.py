@@ -31,7 +31,7 @@ EVERYTHING = rfd.Model(
         rfd.Reaction("-> poisson(3) P", rate="8*abs(v)"),
     ],
     rate_rules={"v": "1000*(A/40 - v)"},
-    events=[rfd.Event("A > 200", {"A": 0}), rfd.Event("v > 0.5", {"k": 30})],
+    events=[rfd.Event("A > 200", {"A": 0}), rfd.Event("v > 0.5", {"k": 30}, delay=0.05)],
 )
 
 

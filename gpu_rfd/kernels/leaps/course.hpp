@@ -73,19 +73,20 @@ struct Stride {
 };
 
 template <class Variant>
-INLINE void settle(const Job& job, Variant& variant, Real now, Word key, Mask running, Real& failure) {
+INLINE void settle(const Stores& stores, Variant& variant, Real now, Word key, Mask running, Real& failure) {
     if constexpr (TRACKERS > 0) track(variant.x, variant.c, now);
     if constexpr (EVENTS > 0) {
         const auto tie_breaker = [key] { return Stream<Real, Word>::tie_breaker(key); };
-        settle_events(variant.x, variant.c, now, {job, 0, 0}, tie_breaker, job.count_limit, running, failure);
+        open_stores(variant.x);
+        settle_events(variant.x, variant.c, now, stores, tie_breaker, stores.job.count_limit, running, failure);
         if constexpr (TRACKERS > 0) track(variant.x, variant.c, now);
     }
 }
 
 template <class Variant>
-INLINE Real end_of_leap(VariantsOf<Variant> variants, const Pace& pace, Mask running, Real& failure) {
+INLINE Real end_of_leap(VariantsOf<Variant> variants, const Pace& pace, Real next_due, Mask running, Real& failure) {
     Real end = smaller(smaller(pace.now + pace.length, pace.next_output), pace.now < 0 ? Real{} : splat(infinity()));
-    const Real horizon = end = running ? end : pace.now;
+    const Real horizon = end = running ? smaller(end, next_due) : pace.now;
     if constexpr (TIMED_TRIGGERS)
         for (Variant& variant : variants)
             end = smaller(first_flip(variant.x, variant.c, pace.now, horizon, failure), end);
@@ -121,18 +122,21 @@ struct Leaps {
         Stretch stretch = {};
         Real& failure = stretch.failure;
         for (;; ++stretch.trials) {
-            Real most = {};
+            Real most = {}, next_due = splat(infinity()), fullest = {};
             for (Variant& variant : variants) {
                 Scheme::round_counts(job, variant);
-                settle(job, variant, pace.now, draws.present.key(), running, failure);
+                const Stores stores = {job, first.index * job.padded + (&variant - variants.begin()), job.padded};
+                settle(stores, variant, pace.now, draws.present.key(), running, failure);
+                look_at_stores(variant.x, next_due, fullest);
                 EACH(row, COUNTS) most = larger(most, variant.x[row]);
             }
+            if constexpr (STORES > 0) fail_where(fullest >= real(job.room), BAD_PENDING, failure);
             fail_where(most >= job.count_limit, BAD_OVERFLOW, failure);
             fail_where(pace.lag > real(FREE_LEAPS + job.outputs), BAD_STIFFNESS, failure);
             stretch.needs_attention = (pace.now >= pace.next_output) | (failure != 0);
             if (any(running & stretch.needs_attention) || stretch.trials == STRETCH) break;
 
-            const Real before = pace.now, end = end_of_leap(variants, pace, running, failure);
+            const Real before = pace.now, end = end_of_leap(variants, pace, next_due, running, failure);
             stretch.accepted += indicator(Scheme::trial(job, variants, scratch, draws, pace, end, running, failure));
             pace.lag = larger(pace.lag + 1 - job.most_leaps * (pace.now - before) / pace.duration, splat(-MOST_LEAD));
         }
