@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpu_reference import limits
-from cpu_reference.network import Floats, Network
+from cpu_reference.network import Flags, Floats, Network
 
 
 class Line(NamedTuple):
@@ -21,6 +21,21 @@ class Line(NamedTuple):
 
     def times(self, factors: Floats) -> "Line":
         return Line(self.rates * factors, self.slopes * factors[:, None], self.trends * factors)
+
+    def where(self, condition: Flags, other: "Line") -> "Line":
+        return Line._make(np.where(condition, own, others) for own, others in zip(self, other, strict=True))
+
+
+class Blur(NamedTuple):
+    """Holds two ways to average a law over the noise that leaps take from its counts. Each is (count, variant, run).
+
+    Each gives the share of a count's noise that is averaged in that way.
+    """
+
+    # A molecule that is consumed meets itself and the mean number of the others, as in the mean value analysis of
+    # queues. That is exact for a steady supply and Michaelis and Menten's law, and for mass action in equilibrium.
+    as_queue: Floats
+    as_poisson: Floats  # the count takes two values, which have Poisson's variance
 
 
 class RealRates:
@@ -35,24 +50,21 @@ class RealRates:
         self.stoichiometry = stoichiometry[: self.counts + variables]  # (amount, flow)
         self.is_law = np.array([each.factors is None for each in network.kinetics] + [False] * variables)
 
-    def at(self, x: Floats, t: Floats, blur: Floats) -> Floats:
-        """Return the rates. A law is averaged over each count, whose variance is its `blur` times its value.
-
-        Two values stand for that spread. For a count far below 1 they are 0 and 1.
-        """
-        plain = rates = self._plain(x, t)
-        for row in np.flatnonzero(blur.any(axis=(1, 2))):
-            variance, low, high = blur[row] * x[row], x.copy(), x.copy()
+    def at(self, x: Floats, t: Floats, blur: Blur) -> Floats:
+        """Return the rates. For a count far below 1, the two values that stand for its spread are 0 and 1."""
+        plain = rates = self._plain(x, t, blur)
+        for row in np.flatnonzero(blur.as_poisson.any(axis=(1, 2))):
+            variance, low, high = blur.as_poisson[row] * x[row], x.copy(), x.copy()
             below = np.minimum(np.sqrt(variance), x[row])
             low[row], high[row] = x[row] - below, x[row] + variance / below
             share_high = below / (below + variance / below)
-            mean = (1 - share_high) * self._plain(low, t) + share_high * self._plain(high, t)
+            mean = (1 - share_high) * self._plain(low, t, blur) + share_high * self._plain(high, t, blur)
             rates = rates + np.where(self.is_law[:, None, None] & (variance > 0), mean - plain, 0)
         return rates
 
-    def _plain(self, x: Floats, t: Floats) -> Floats:
+    def _plain(self, x: Floats, t: Floats, blur: Blur) -> Floats:
         present = self.present(x)
-        of_reactions = [self._propensity(j, x, present, t) for j in range(self.reactions)]
+        of_reactions = [self._propensity(j, x, present, t, blur) for j in range(self.reactions)]
         return np.array([*of_reactions, *(rule.rate(present, t) for rule in self.network.rate_rules)])
 
     def moved(self, x: Floats, move: Floats) -> Floats:
@@ -63,26 +75,32 @@ class RealRates:
         """Return the state without negative counts."""
         return np.concatenate([np.maximum(x[: self.counts], 0), x[self.counts :]])
 
-    def _propensity(self, j: int, x: Floats, present: Floats, t: Floats) -> Floats:
+    def _propensity(self, j: int, x: Floats, present: Floats, t: Floats, blur: Blur) -> Floats:
         """A law rises in a straight line over the last molecule that it needs, and mass action has no offsets.
 
         A count below 0 makes either negative, so that the reaction runs backward and restores it.
         """
         kinetics, state, factors = self.network.kinetics[j], present.copy(), []
+        are_there = np.ones_like(x[0], bool)
         if kinetics.factors is not None:
             factors = [x[row] for row, _ in kinetics.factors]
         else:
             for row in np.flatnonzero(self.stoichiometry[:, j] < 0):
                 needed = -self.stoichiometry[row, j]
-                state[row] = np.maximum(x[row], needed)
-                factors.append(np.where(x[row] < 0, x[row], np.clip(x[row] - (needed - 1), 0, 1)))
+                are_there &= x[row] >= needed
+                if needed == 1:
+                    state[row] = np.maximum(x[row] + blur.as_queue[row], 1)
+                    factors.append(x[row] / state[row])
+                else:
+                    state[row] = np.maximum(x[row], needed)
+                    factors.append(np.where(x[row] < 0, x[row], np.clip(x[row] - (needed - 1), 0, 1)))
         size, sign = np.abs(np.prod(factors, axis=0)), np.where(np.min(factors, axis=0, initial=0) < 0, -1, 1)
         value = kinetics.formula(state, t)
         if kinetics.factors is None:  # which may be undefined with a molecule that is not there
-            value = np.where(np.isfinite(value) | (size == 1), value, 0)
+            value = np.where(np.isfinite(value) | are_there, value, 0)
         return np.asarray(value * (sign * size))
 
-    def line(self, x: Floats, t: Floats, blur: Floats, floors: Floats, moment: Floats) -> Line:
+    def line(self, x: Floats, t: Floats, blur: Blur, floors: Floats, moment: Floats) -> Line:
         """Find the slopes by nudging each amount by a share of its size and its floor, and time by a `moment`.
 
         A whole count gets a whole molecule, as a law may do anything in between.

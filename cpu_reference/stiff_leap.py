@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from cpu_reference import limits
 from cpu_reference.effects import take_effects
-from cpu_reference.leap import Leap
+from cpu_reference.leap import Leap, Stride
 from cpu_reference.network import Flags, Floats, Indices, require
 from cpu_reference.poisson import normal_quantile
-from cpu_reference.real_rates import Line, RealRates
+from cpu_reference.real_rates import Blur, Line, RealRates
 from cpu_reference.roles import Roles, inverse_of, roles_in
-from cpu_reference.stiff_path import GAMMA, Path, Relaxation
-from cpu_reference.stiff_triggers import TriggerSearch, hides_an_event
+from cpu_reference.stiff_path import GAMMA, Path, Relaxation, share_lost
+from cpu_reference.stiff_triggers import TriggerSearch, hiding_excess
 
 
 class StiffLeap(Leap):
@@ -38,7 +38,8 @@ class StiffLeap(Leap):
         self.unrest = np.zeros_like(self.amounts)  # the variance of what noise has lately left to relax
         self.noise = np.zeros_like(self.amounts)  # and of all that it has added, as if in a whole leap
         self.floors = np.zeros_like(self.amounts)  # below which an amount is small
-        self.factors, self.blur = np.ones((flows, *self.x.shape[1:])), np.zeros_like(self.counts)
+        self.factors = np.ones((flows, *self.x.shape[1:]))
+        self.blur = Blur(np.zeros_like(self.counts), np.zeros_like(self.counts))
 
     @np.errstate(all="ignore")
     def step(self) -> None:
@@ -52,8 +53,8 @@ class StiffLeap(Leap):
         path = self.plan(line, roles, t, length, last)
         relaxed = np.abs(np.einsum("vrii->ivr", path.system) - 1) / GAMMA  # times within the leap
         fastest = np.where(np.abs(self.amounts) < self.resolved_below, relaxed, 0).max(axis=(0, 1)) / length
-        excess, reach = self.excess(line, path, roles, last), (end - t) / length
-        excess = np.maximum(excess, 2 * hides_an_event(network, x, t, relaxed))
+        excess, reach = self.excess(line, path, relaxed, last), (end - t) / length
+        excess = np.maximum(excess, hiding_excess(network, x, t, relaxed))
         is_in_time = length <= self.before_output(fastest) / limits.APPROACH
         is_taken = running & (((excess <= 1) & is_in_time) | (length <= self.shortest))
         # Noise cuts the path and leaves the length as it is, since a shorter leap would make more reactions exact.
@@ -63,12 +64,13 @@ class StiffLeap(Leap):
         end = np.where(horizon < reach, np.minimum(t + np.maximum(horizon * length, self.shortest), end), end)
 
         stride = self.stride(bounds, end, is_taken)
+        path = path.ending_at(stride.span / length, stride.is_candidate)
         self.t, move = stride.arrival, path.move(stride.span / length)
         hazards = self.hazards(self.rates_after(move, np.minimum(self.t, last)), roles)
         size = _firing_size(hazards, roles.supply, stride.candidate, stride.residual)
         size = np.where(stride.is_candidate, np.maximum(size, -self.most_undone(stride.candidate, move)), 0)
 
-        relaxation = self.follow(path, roles, t, length, last, stride.span / length)
+        relaxation = self.follow(path, roles, t, last, stride)
         network.track(x, t + stride.span / 2)  # so that an integral over the leap is a trapezoid
         take_effects(network, self.pending, x, self.t, stride.for_effects, stride.candidate, size != 0)
         self.fire(relaxation, roles, stride.candidate, size)
@@ -81,7 +83,7 @@ class StiffLeap(Leap):
     def take_roles(self, last: Floats, running: Flags) -> tuple[Line, Roles]:
         """Return the rates and their slopes at the start of a leap, and which reactions stay exact during it.
 
-        Only the halved variants average their laws, so that their gap from the others shows what that changes.
+        The halved variants average their laws in another way, so that their gap from the others shows the doubt.
         """
         real, x, t = self.real, self.x, self.t
         self.floors[: real.counts] = 1
@@ -97,8 +99,9 @@ class StiffLeap(Leap):
 
         roles = roles_in(real, x, line.times(self.factors), self.length)
         self.factors[: real.reactions] = (1 + (roles.factor - 1) * np.where(self.is_halved, limits.DOUBT, 1)).clip(0)
-        self.blur = np.where(self.is_halved & (self.counts < limits.SCARCE), roles.blur, 0)
-        return (self.line_at(t, last) if self.is_halved.any() else line), roles
+        spread = np.where(self.is_halved & (self.counts < limits.SCARCE), roles.blur, 0)
+        self.blur = Blur(np.where(self.is_halved, 0, roles.blur), spread)
+        return (self.line_at(t, last).where(self.is_halved, line) if self.is_halved.any() else line), roles
 
     def line_at(self, t: Floats, last: Floats) -> Line:
         moment = np.clip(last - t, 0, limits.NUDGE * self.length)
@@ -107,11 +110,15 @@ class StiffLeap(Leap):
     def rates_after(self, move: Floats, t: Floats) -> Floats:
         return self.real.at(self.real.moved(self.x, move), t, self.blur)
 
+    def heights(self, path: Path) -> Floats:
+        """Return each amount's size at the higher end of the path, with its floor."""
+        return np.asarray(np.maximum(np.abs(self.amounts), np.abs(self.amounts + path.move(1))) + self.floors)
+
     def sizes(self, path: Path) -> Floats:
         """Return what each amount's error is measured against."""
-        sizes = np.maximum(np.abs(self.amounts), np.abs(self.amounts + path.velocity + path.bend)) + self.floors
+        sizes = self.heights(path)
         sizes[: self.real.counts] += limits.SCARCE
-        return np.asarray(sizes)
+        return sizes
 
     def plan(self, line: Line, roles: Roles, t: Floats, length: Floats, last: Floats) -> Path:
         """Take the linear step, and correct it by how far the rates at its end are off the line."""
@@ -124,30 +131,44 @@ class StiffLeap(Leap):
 
         system = np.eye(len(self.amounts)) - GAMMA * real.jacobian(weights[:, None] * line.slopes)
         relaxation = Relaxation(inverse_of(system))
-        velocity, bend = relaxation.response(drift(line.rates), drift(line.trends * length))
+        push, growth = drift(line.rates), drift(line.trends * length)
+        velocity, bend = relaxation.response(push, growth)
         at_end = self.rates_after(velocity + bend, t + ahead)
         on_line = line.rates + line.trends * ahead + (line.slopes * (velocity + bend)).sum(axis=1)
         first = relaxation.solve(drift(at_end - on_line))
         correction = GAMMA * first + (1 / 2 - GAMMA) * relaxation.solve(first)
         firings = np.where(weights > 0, np.maximum(weights * (line.rates + at_end) / 2, 0), 0)[: real.reactions]
-        return Path(velocity, bend + correction, correction, firings * roles.supply, relaxation, system)
+        return Path(velocity, bend + correction, correction, firings * roles.supply, relaxation, system, push, growth)
 
-    def excess(self, line: Line, path: Path, roles: Roles, last: Floats) -> Floats:
-        """Return the largest error over what is allowed. A bend that noise explains would not fall with the length."""
-        real, length, size = self.real, self.length, self.sizes(path)
-        explained = np.minimum(limits.DEVIATIONS * np.sqrt(self.unrest), np.abs(self.amounts) + self.floors)
-        error = np.maximum(np.abs(path.bend) + limits.ROUGHNESS * np.abs(path.correction) - explained, 0)
-        overdrawn = np.minimum(self.counts, 0) - (self.amounts + path.move(1))[: real.counts] - limits.DEVIATIONS
-        error[: real.counts] = np.maximum(error[: real.counts], overdrawn)
+    def noise_in_bend(self, path: Path, relaxed: Floats) -> Floats:
+        """Return the standard deviation of the bend that noise alone would cause, which would not fall with the length.
+
+        It is that of the latest leaps, or for a fast count at least Poisson's.
+        """
+        heights = self.heights(path)
+        of_fast_counts = share_lost(relaxed) ** 4 * heights
+        of_fast_counts[self.real.counts :] = 0
+        return np.asarray(np.minimum(np.sqrt(np.maximum(self.unrest, of_fast_counts)), heights / limits.DEVIATIONS))
+
+    def excess(self, line: Line, path: Path, relaxed: Floats, last: Floats) -> Floats:
+        """Return the largest error over what is allowed.
+
+        A bend may have some deviations of its noise. The first is not counted, so that it never keeps leaps short.
+        """
+        counts, length, size = self.real.counts, self.length, self.sizes(path)
+        noise, allowed = self.noise_in_bend(path, relaxed), self.tolerance * size
+        error = np.maximum(np.abs(path.bend) + limits.ROUGHNESS * np.abs(path.correction) - noise, 0)
+        overdrawn = np.minimum(self.counts, 0) - (self.amounts + path.move(1))[:counts]
         # A pulse may hide between the two ends.
         lowest, highest = self.bounds_in_time(last)
         hidden = np.maximum(highest - lowest - np.abs(line.trends) * (last - self.t), 0) * length
-        scale = np.abs(line.rates) * length + np.concatenate([np.ones_like(roles.supply), size[real.counts :]])
+        scale = np.abs(line.rates) * length + np.concatenate([np.ones_like(path.variance), size[counts:]])
         ratios = [
-            *np.where(error == 0, 0, error / size),
-            *np.where(np.isfinite(hidden) & (hidden > 0), hidden / scale, 0),
+            *np.where(error == 0, 0, error / (allowed + (limits.DEVIATIONS - 1) * noise)),
+            *overdrawn / (allowed[:counts] + limits.DEVIATIONS),
+            *np.where(np.isfinite(hidden) & (hidden > 0), hidden / scale / self.tolerance, 0),
         ]
-        worst = np.max(ratios, axis=(0, 1)) / self.tolerance
+        worst = np.max(ratios, axis=(0, 1))
         worst = np.where(np.isnan(worst), np.inf, 0 if self.tau else worst)
         # The step would damp what grows faster than it.
         return np.where((np.linalg.slogdet(path.system).sign > 0).all(axis=0), worst, np.inf)
@@ -193,9 +214,9 @@ class StiffLeap(Leap):
         )
         return np.asarray(np.where(change > 0, room / change, np.inf).min(axis=0))
 
-    def follow(self, path: Path, roles: Roles, t: Floats, length: Floats, last: Floats, share: Floats) -> Relaxation:
-        """Move along a share of the path. A halved variant plans each half for itself, with the same noise."""
-        z = self.normals()
+    def follow(self, path: Path, roles: Roles, t: Floats, last: Floats, stride: Stride) -> Relaxation:
+        """Move along the path for a stride. A halved variant plans each half for itself, with the same noise."""
+        length, share, z = self.length, stride.span / self.length, self.normals()
         if not self.is_halved.any():
             self.move(path, share, z)
             return path.relaxation
@@ -208,7 +229,7 @@ class StiffLeap(Leap):
             (t + length / 2, second, across * z - along * bridge),
         ):
             half = self.plan(self.line_at(start, last), roles, start, length / 2, last)
-            self.move(half, np.where(self.is_halved, 2 * part, 0), noise)
+            self.move(half.ending_at(2 * part, stride.is_candidate), np.where(self.is_halved, 2 * part, 0), noise)
             inverse = np.where((self.is_halved & (part > 0))[..., None, None], half.relaxation.inverse, inverse)
         return Relaxation(inverse)
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_reference.network import Floats
+from cpu_reference.network import Flags, Floats
+from cpu_reference.roles import inverse_of
 
 GAMMA = 1 - math.sqrt(1 / 2)  # with which the step is of second order, and damps what is infinitely fast
 
@@ -39,6 +40,26 @@ class Path(NamedTuple):
     variance: Floats  # (reaction, variant, run): of the firings in the whole leap
     relaxation: Relaxation
     system: Floats  # which that has inverted
+    push: Floats  # (amount, variant, run): the change in a leap at the rates of its start
+    growth: Floats  # likewise, of that change within the leap, as far as time alone causes it
 
     def move(self, share: Floats | float) -> Floats:
         return np.asarray(share * (self.velocity + share * self.bend))
+
+    def ending_at(self, share: Floats, where: Flags) -> "Path":
+        """Return the path of a step that takes only a share of the leap, in the runs `where` a candidate ends it.
+
+        The parabola would let a fast count take the whole leap to relax, and so keep it off its level for too long.
+        """
+        weight = share[:, None, None]
+        system = weight * self.system + (1 - weight) * np.eye(self.system.shape[-1])
+        velocity, bend = Relaxation(inverse_of(system)).response(self.push, share * self.growth)
+        return self._replace(
+            velocity=np.where(where, velocity + bend, self.velocity),
+            bend=np.where(where, share * self.correction, self.bend),
+        )
+
+
+def share_lost(relaxed: Floats) -> Floats:
+    """Return how much of a disturbance an amount loses in a leap, within which it relaxes so many times."""
+    return np.asarray(relaxed / (1 + relaxed))

@@ -7,18 +7,27 @@ import numpy as np
 from cpu_reference import limits
 from cpu_reference.network import Flags, Floats, Network
 from cpu_reference.real_rates import RealRates
-from cpu_reference.stiff_path import Path
+from cpu_reference.stiff_path import Path, share_lost
 
 
-def hides_an_event(network: Network, x: Floats, t: Floats, relaxed: Floats) -> Flags:
-    """Say for each run whether the noise that a leap averages away could change a trigger.
+def hiding_excess(network: Network, x: Floats, t: Floats, relaxed: Floats) -> Floats:
+    """Return for each run an excess that makes the next leap half as long as one that would hide an event.
 
-    `relaxed` says how many times each amount relaxes within the leap.
+    It is over 1 if this leap does. `relaxed` says how many times each amount relaxes within it.
     """
+    excess = np.zeros_like(t)
+    for longer in (limits.MOST_GROWTH, limits.MOST_GROWTH / 2, 1):
+        hides = _hides_an_event(network, x, t, longer * relaxed)
+        excess = np.where(hides, (2 * limits.STIFF_SAFETY / longer) ** 2, excess)
+    return excess
+
+
+def _hides_an_event(network: Network, x: Floats, t: Floats, relaxed: Floats) -> Flags:
+    """Say for each run whether the noise that a leap averages away could change a trigger."""
     if not (network.events and network.triggers_quiet):
         return np.zeros(len(t), bool)
     counts = np.maximum(x[: len(network.rows.counts)], 0)
-    lost, lower, upper = (relaxed / (1 + relaxed))[: len(counts)], x.copy(), x.copy()
+    lost, lower, upper = share_lost(relaxed)[: len(counts)], x.copy(), x.copy()
     reach = np.maximum(limits.DEVIATIONS * lost * np.sqrt(counts + 1) - (limits.SLIGHT_NOISE * counts + 0.5), 0)
     lower[: len(counts)], upper[: len(counts)] = np.maximum(counts - reach, 0), counts + reach
     hides_noise = (reach[[row for row in network.watched if row < len(counts)]] > 0).any(axis=0)

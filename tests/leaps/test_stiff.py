@@ -201,6 +201,23 @@ def test_a_noisy_count_of_some_dozens_leaps_in_parts():
     assert result.steps < 500
 
 
+@pytest.mark.parametrize(("half", "load"), [(2, 0.5), (0.5, 0.8), (10, 0.3)])
+@pytest.mark.longest_in("0.8|0.3")
+@pytest.mark.filterwarnings("ignore::gpu_rfd.RfdWarning")
+def test_a_fast_count_under_michaelis_and_mentens_law_has_the_mean_of_its_queue(half, load):
+    """Its steady state is negative binomial. The ODE's level is only half/(half + 1) of that mean."""
+    model = rfd.from_antimony(EXCHANGE + f"=> X; {load}*1e5; X =>; 1e5*X/({half} + X); => P; X; X = 0; P = 0")
+    mean = stiffly(model, [50], "P", runs=1000).expectation.item() / 50
+    assert mean == pytest.approx((half + 1) * load / (1 - load), rel=0.02)
+
+
+def test_a_fast_count_relaxes_in_its_own_time_after_an_exact_firing():
+    """Each time that the gene turns off, its 30 molecules last for 1e-5, and make 0.03 of P."""
+    gene = "On => Off; On; Off => On; Off; On = 1; Off = 0; "
+    model = rfd.from_antimony(gene + "=> M; 30e5*On; M =>; 1e5*M; => P; 100*M*Off; M = 30; P = 0")
+    assert_near(stiffly(model, [5], "P"), 0.03 * (5 / 2 + 1 / 4))
+
+
 @pytest.mark.parametrize("law", ["1100*X/(X + 2)", "1100*X/(X + 0.1)", "950 + X"])
 @pytest.mark.longest_in("0.1|950")
 @pytest.mark.filterwarnings("ignore:The leaps bias", "ignore:The rate law")

@@ -79,7 +79,7 @@ INLINE void judge(Judgement& judgement, const Job& job, Scratch& scratch, Varian
     if (is_halved) linearise(scratch, variant, span.start, moment, is_halved);
     const Real sign = plan(scratch, variant, span, is_halved);
 
-    const Real excess = largest_error(scratch, variant, span) / (MOST_BEND * job.accuracy * job.accuracy);
+    const Real excess = largest_excess(scratch, variant, span, MOST_BEND * job.accuracy * job.accuracy);
     const Real judged = (excess == excess) & (sign > 0) ? (job.tau > 0 ? Real{} : excess) : splat(infinity());
     judgement.excess = larger(judged, judgement.excess);
     EACH(row, AMOUNTS) {
@@ -89,7 +89,7 @@ INLINE void judge(Judgement& judgement, const Job& job, Scratch& scratch, Varian
     }
     share = smaller(1 / noise, share);
     if constexpr (EVENTS > 0) {
-        judgement.excess = larger(hides_an_event(scratch, variant, span.start) ? splat(2) : Real{}, judgement.excess);
+        judgement.excess = larger(hiding_excess(scratch, variant, span.start), judgement.excess);
         share = quiet_share(scratch, variant, span, share);
     }
     judgement.horizon = smaller(raise_bounds(scratch, variant, span, share, is_halved), judgement.horizon);
@@ -117,16 +117,17 @@ INLINE Real firing_size(Scratch& scratch, const Variant& variant, Candidate cand
 }
 
 // A halved variant plans each half for itself, and gets the same noise in all.
-INLINE void follow_in_halves(Scratch& scratch, Variant& variant, const Span& span, Real share) {
+INLINE void follow_in_halves(Scratch& scratch, Variant& variant, const Span& span, Real share, Mask is_candidate) {
     const Real parts[] = {smaller(share, splat(0.5)), larger(share - 0.5, Real{})};
     const Real along = op_sqrt(parts[0] / share), across = op_sqrt(parts[1] / share);
     NO_UNROLL for (int part = 0; part < 2 && any_here(parts[part] > 0); ++part) {
         const Span half = {part ? span.start + span.length / 2 : span.start, span.length / 2, span.last};
-        if (part) EACH(entry, ENTRIES) scratch.left[entry] = variant.system[entry];
+        if (part) EACH(entry, ENTRIES) scratch.left[entry] = variant.factors[entry];
         linearise(scratch, variant, half.start, half.ahead(NUDGE * span.length), true);
         plan(scratch, variant, half, true);
+        if (any_here(is_candidate)) end_path_at(scratch, variant, 2 * parts[part], is_candidate);
         if (part)
-            EACH(entry, ENTRIES) variant.system[entry] = parts[1] > 0 ? variant.system[entry] : scratch.left[entry];
+            EACH(entry, ENTRIES) variant.factors[entry] = parts[1] > 0 ? variant.factors[entry] : scratch.left[entry];
         EACH(j, REACTIONS) {
             const Real z = scratch.normals[0][j], bridge = scratch.normals[1][j];
             scratch.flows[j] = part ? across * z - along * bridge : along * z + across * bridge;
@@ -172,10 +173,12 @@ struct Stiff {
         for (Variant& variant : variants) {
             if (!any(is_taken)) break;
             Real size = {};
-            if (any(stride.is_candidate))
+            if (any(stride.is_candidate)) {
+                end_path_at(scratch, variant, share, stride.is_candidate);
                 size = firing_size(scratch, variant, candidate, stride.is_candidate, share,
                                    smaller(pace.now, span.last), is_halved(variant));
-            if (is_halved(variant)) follow_in_halves(scratch, variant, span, share);
+            }
+            if (is_halved(variant)) follow_in_halves(scratch, variant, span, share, stride.is_candidate);
             else move(scratch, variant, share, scratch.normals[0]);
             if constexpr (TRACKERS > 0) track(variant.x, variant.c, now + stride.span / 2);
             if (!any(size != 0)) continue;

@@ -28,13 +28,15 @@ OUTLINE Real plan(Scratch& __restrict__ scratch, Variant& variant, const Span& s
     EACH(j, REACTIONS) weights[j] = variant.is_exact[j] != 0 ? Real{} : weights[j];
     assemble(variant.system, line.slopes, weights, GAMMA);
     EACH(row, AMOUNTS) scratch.relaxed[row] = op_abs(variant.system[row] - 1) * (1 / GAMMA);
-    const Real sign = factorise(variant.system);
+    EACH(entry, ENTRIES) variant.factors[entry] = variant.system[entry];
+    const Real sign = factorise(variant.factors);
     if constexpr (TIMED_FLOWS) {
         EACH(flow, FLOWS) flows[flow] = line.trends[flow] * span.length;
-        drift(scratch.growth, weights, flows);
+        drift(variant.growth, weights, flows);
     }
-    drift(push, weights, line.rates);
-    respond(variant.system, push, TIMED_FLOWS ? scratch.growth : nullptr, variant.velocity, variant.bend);
+    drift(variant.push, weights, line.rates);
+    EACH(row, AMOUNTS) push[row] = variant.push[row];
+    respond(variant.factors, push, TIMED_FLOWS ? variant.growth : nullptr, variant.velocity, variant.bend);
 
     const Real ahead = span.ahead(span.length), whole = splat(1);
     visit(scratch, variant, &whole);
@@ -46,28 +48,53 @@ OUTLINE Real plan(Scratch& __restrict__ scratch, Variant& variant, const Span& s
     EACH(row, AMOUNTS) push[row] = variant.velocity[row] + variant.bend[row];
     EACH(flow, FLOWS) flows[flow] -= line.rates[flow] + line.trends[flow] * ahead + rise(line, flow, push);
     drift(push, weights, flows);
-    solve(variant.system, push);
-    EACH(row, AMOUNTS) scratch.correction[row] = GAMMA * push[row];
-    solve(variant.system, push);
-    EACH(row, AMOUNTS) variant.bend[row] += scratch.correction[row] += (0.5 - GAMMA) * push[row];
+    solve(variant.factors, push);
+    EACH(row, AMOUNTS) variant.correction[row] = GAMMA * push[row];
+    solve(variant.factors, push);
+    EACH(row, AMOUNTS) variant.bend[row] += variant.correction[row] += (0.5 - GAMMA) * push[row];
     return sign;
 }
 
-INLINE Real size_of(const Variant& variant, int row) {
-    const Real x = variant.x[row], size = larger(op_abs(x + (variant.velocity[row] + variant.bend[row])), op_abs(x));
-    return size + variant.floors[row] + real(is_count(row) ? SCARCE : 0);
+// As `Path.ending_at`. It uses up the variant's system and its push.
+OUTLINE void end_path_at(Scratch& __restrict__ scratch, Variant& variant, const Real& share, const Mask& where) {
+    EACH(entry, ENTRIES) variant.system[entry] = share * variant.system[entry] + (1 - share) * real(entry < AMOUNTS);
+    factorise(variant.system);
+    if constexpr (TIMED_FLOWS) EACH(row, AMOUNTS) variant.growth[row] *= share;
+    respond(variant.system, variant.push, TIMED_FLOWS ? variant.growth : nullptr, scratch.velocity, scratch.bend);
+    EACH(row, AMOUNTS) {
+        variant.velocity[row] = where ? scratch.velocity[row] + scratch.bend[row] : variant.velocity[row];
+        variant.bend[row] = where ? share * variant.correction[row] : variant.bend[row];
+    }
 }
 
-// The largest relative error, which is NaN if any is.
-INLINE Real largest_error(Scratch& scratch, const Variant& variant, const Span& span) {
+INLINE Real share_lost(Real relaxed) { return relaxed / (1 + relaxed); }
+
+INLINE Real height_of(const Variant& variant, int row) {
+    const Real x = variant.x[row];
+    return larger(op_abs(x + (variant.velocity[row] + variant.bend[row])), op_abs(x)) + variant.floors[row];
+}
+
+INLINE Real size_of(const Variant& variant, int row) {
+    return height_of(variant, row) + real(is_count(row) ? SCARCE : 0);
+}
+
+// The standard deviation of the bend that noise alone would cause.
+INLINE Real noise_in_bend(const Scratch& scratch, const Variant& variant, int row) {
+    const Real height = height_of(variant, row), lost = share_lost(scratch.relaxed[row]);
+    const Real variance = larger(variant.unrest[row], is_count(row) ? (lost * lost) * (lost * lost) * height : Real{});
+    return smaller(op_sqrt(variance), height * (real(1) / DEVIATIONS));
+}
+
+// The largest error over what is allowed, which is NaN if any is.
+INLINE Real largest_excess(Scratch& scratch, const Variant& variant, const Span& span, real tolerance) {
     Real worst = {};
     EACH(row, AMOUNTS) {
-        const Real x = variant.x[row], explained = smaller(real(DEVIATIONS) * op_sqrt(variant.unrest[row]),
-                                                           op_abs(x) + variant.floors[row]);
-        Real error = op_abs(variant.bend[row]) + ROUGHNESS * op_abs(scratch.correction[row]) - explained;
-        if (is_count(row))
-            error = op_max(error, smaller(x, Real{}) - on_path(variant, row, splat(1)) - real(DEVIATIONS));
-        worst = op_max(error <= 0 ? Real{} : error / size_of(variant, row), worst);
+        const Real noise = noise_in_bend(scratch, variant, row), allowed = tolerance * size_of(variant, row);
+        const Real error = op_abs(variant.bend[row]) + ROUGHNESS * op_abs(variant.correction[row]) - noise;
+        worst = op_max(error <= 0 ? Real{} : error / (allowed + real(DEVIATIONS - 1) * noise), worst);
+        if (!is_count(row)) continue;
+        const Real overdrawn = smaller(variant.x[row], Real{}) - on_path(variant, row, splat(1));
+        worst = op_max(overdrawn / (allowed + real(DEVIATIONS)), worst);
     }
     if constexpr (TIMED_FLOWS) {  // a pulse may hide between the two ends
         visit(scratch, variant, nullptr);
@@ -83,7 +110,7 @@ INLINE Real largest_error(Scratch& scratch, const Variant& variant, const Span& 
                 ends.highest - ends.lowest - op_abs(scratch.line.trends[flow]) * (span.last - span.start);
             const Real least = flow < REACTIONS ? splat(1) : size_of(variant, FIRST_VARIABLE + k);
             const Real error = hidden * span.length / (op_abs(scratch.line.rates[flow]) * span.length + least);
-            worst = is_finite_in_lanes(hidden) & (hidden > 0) ? op_max(worst, error) : worst;
+            worst = is_finite_in_lanes(hidden) & (hidden > 0) ? op_max(worst, error / tolerance) : worst;
         }
     }
     return worst;
@@ -105,19 +132,31 @@ INLINE Mask is_quiet(Scratch& scratch, const Variant& variant, const Span& span,
     return triggers_quiet(lower, upper, variant.x, variant.c, start, end) != 0;
 }
 
-// Whether the noise that a leap averages away could change a trigger.
-INLINE Mask hides_an_event(Scratch& scratch, const Variant& variant, Real now) {
+// Whether the noise that a leap so many times longer averages away could change a trigger.
+INLINE Mask hides_an_event(Scratch& scratch, const Variant& variant, Real now, real longer) {
     Real *lower = scratch.y, *upper = scratch.upper;
     Mask hides_noise = {};
     EACH(row, ROWS) lower[row] = upper[row] = variant.x[row];
     EACH(row, COUNTS) {
         if (!IS_WATCHED[row]) continue;
-        const Real count = larger(variant.x[row], Real{}), lost = scratch.relaxed[row] / (1 + scratch.relaxed[row]);
+        const Real count = larger(variant.x[row], Real{}), lost = share_lost(longer * scratch.relaxed[row]);
         const Real reach = larger(real(DEVIATIONS) * lost * op_sqrt(count + 1) - (SLIGHT_NOISE * count + 0.5), Real{});
         lower[row] = larger(count - reach, Real{}), upper[row] = count + reach;
         hides_noise = hides_noise | (reach > 0);
     }
     return hides_noise & (triggers_quiet(lower, upper, variant.x, variant.c, now, now) == 0);
+}
+
+// As `hiding_excess`.
+INLINE Real hiding_excess(Scratch& scratch, const Variant& variant, Real now) {
+    Real excess = {};
+    NO_UNROLL for (real longer = MOST_GROWTH; longer >= 1; longer /= 2) {
+        const Mask hides = hides_an_event(scratch, variant, now, longer);
+        if (!any_here(hides)) break;
+        const real root = 2 * STIFF_SAFETY / longer;
+        excess = hides ? splat(root * root) : excess;
+    }
+    return excess;
 }
 
 // How much of the path, up to `most`, may be followed before a trigger needs a look.
@@ -154,7 +193,7 @@ OUTLINE void move(Scratch& __restrict__ scratch, Variant& variant, const Real& s
         const Real noise = op_sqrt(variant.variance[j] * share) * normals[j];
         each_change(j, [&](int row, real change) { push[row] += change * noise; });
     }
-    respond(variant.system, push, nullptr, scratch.velocity, scratch.bend);
+    respond(variant.factors, push, nullptr, scratch.velocity, scratch.bend);
     EACH(row, AMOUNTS) {
         const Real bend = scratch.bend[row], planned = share * (variant.velocity[row] + share * variant.bend[row]);
         const Real noise = scratch.velocity[row] + share * bend;
@@ -177,14 +216,14 @@ OUTLINE void fire(Scratch& __restrict__ scratch, Variant& variant, const Real& r
                     [&](int row, real change) { of_lane[row * LANES] = change * lane(size, at); });
     }
     EACH(row, AMOUNTS) largest = larger(op_abs(push[row] = changes[row]), largest);
-    respond(variant.system, push, nullptr, scratch.velocity, scratch.bend);
+    respond(variant.factors, push, nullptr, scratch.velocity, scratch.bend);
     EACH(row, AMOUNTS) {
         const Real felt = op_abs(scratch.velocity[row]) + op_abs(scratch.bend[row]);
         const Real slight = smaller(felt, SLIGHT / 2 * op_abs(x[row]));
         variant.unrest[row] += size != 0 ? slight * slight * (real(1) / MEMORY) : Real{};
         push[row] = variant.is_averaged[row] * changes[row];
     }
-    respond(variant.system, push, nullptr, scratch.velocity, scratch.bend);
+    respond(variant.factors, push, nullptr, scratch.velocity, scratch.bend);
     Mask is_slight = size != 0;
     EACH(row, AMOUNTS) {
         const Real most = SLIGHT * (op_abs(x[row]) + variant.floors[row]) + real(2 * is_count(row)) * largest;

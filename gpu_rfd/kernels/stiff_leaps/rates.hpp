@@ -25,19 +25,24 @@ OUTLINE void visit(Scratch& __restrict__ scratch, const Variant& variant, const 
 
 OUTLINE Real rule_value(int k, const Real* x, const Real* c, Real t) { return one_rule(k, x, c, t); }
 
-INLINE Real plain_rate(int flow, Scratch& scratch, const Real* c, Real t) {
+INLINE Real plain_rate(int flow, Scratch& scratch, const Variant& variant, Real t, bool is_halved) {
+    const Real* c = variant.c;
     if (flow >= REACTIONS) return rule_value(flow - REACTIONS, scratch.present, c, t);
     Real product = splat(1), least = {}, value;
     const auto multiply = [&](Real factor) { product *= factor, least = smaller(least, factor); };
     if (has_law(flow)) {
+        Mask are_there = all_lanes();
         each_change(flow, [&](int row, real change) {
             if (change > 0) return;
             const Real count = scratch.y[row];
-            scratch.present[row] = larger(splat(-change), count);
-            multiply(count < 0 ? count : smaller(larger(count + (change + 1), Real{}), splat(1)));
+            are_there = are_there & (count >= -change);
+            const Real seen = change == -1 && !is_halved ? count + variant.blur[row] : count;
+            scratch.present[row] = larger(splat(-change), seen);
+            if (change == -1) multiply(count / scratch.present[row]);
+            else multiply(count < 0 ? count : smaller(larger(count + (change + 1), Real{}), splat(1)));
         });
         value = law_value(flow, scratch.present, c, t);
-        value = is_finite_in_lanes(value) | (product == 1) ? value : Real{};
+        value = is_finite_in_lanes(value) | are_there ? value : Real{};
         each_change(flow, [&](int row, real change) {
             if (change < 0) set_amount(scratch, row, scratch.y[row]);
         });
@@ -62,7 +67,7 @@ OUTLINE Real blurring(int j, Scratch& scratch, const Variant& variant, Real t, R
         Real mean = {};
         NO_UNROLL for (int side = 0; side < 2; ++side) {
             set_amount(scratch, row, side ? count + up : count - down);
-            mean += (side ? share_high : 1 - share_high) * plain_rate(j, scratch, variant.c, t);
+            mean += (side ? share_high : 1 - share_high) * plain_rate(j, scratch, variant, t, true);
         }
         set_amount(scratch, row, count);
         added += variance > 0 ? mean - plain : Real{};
@@ -72,7 +77,7 @@ OUTLINE Real blurring(int j, Scratch& scratch, const Variant& variant, Real t, R
 
 // In the state that was last visited.
 INLINE Real rate(int flow, Scratch& scratch, const Variant& variant, Real t, bool is_halved) {
-    const Real plain = plain_rate(flow, scratch, variant.c, t);
+    const Real plain = plain_rate(flow, scratch, variant, t, is_halved);
     return is_halved && flow < REACTIONS && has_law(flow) ? plain + blurring(flow, scratch, variant, t, plain) : plain;
 }
 

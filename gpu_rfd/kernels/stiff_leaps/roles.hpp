@@ -29,11 +29,11 @@ INLINE Real scarcest(int j, const Real* amounts, bool by_size) {
 // Takes one implicit step of all reactions. It leaves the move in `scratch.push`.
 INLINE void look_ahead(Scratch& scratch, Variant& variant, Real length) {
     EACH(flow, FLOWS) scratch.weights[flow] = factor_of(variant, flow) * length;
-    assemble(variant.system, scratch.line.slopes, scratch.weights, 1);
-    factorise(variant.system);
-    invert(variant.system, scratch.left);
+    assemble(variant.factors, scratch.line.slopes, scratch.weights, 1);
+    factorise(variant.factors);
+    invert(variant.factors, scratch.left);
     drift(scratch.push, scratch.weights, scratch.line.rates);
-    solve(variant.system, scratch.push);
+    solve(variant.factors, scratch.push);
     EACH(row, COUNTS) {
         const Real own = op_abs(scratch.left[row]), after = variant.x[row] + scratch.push[row];
         const Real level = scratch.level[row] =
@@ -104,7 +104,7 @@ OUTLINE Real take_roles(Scratch& __restrict__ scratch, Variant& variant, Real le
         fractions[row] = is_averaged ? of_pool : is_scarce & (count != op_floor(count)) ? count : splat(infinity());
         inverse_level[row] = is_averaged ? inverse_level[row] : 1 / larger(op_abs(count), splat(TINY));
         blur[row] = is_averaged ? lost * lost : Real{};
-        if (is_halved) variant.blur[row] = is_scarce ? blur[row] : Real{};
+        variant.blur[row] = !is_halved ? blur[row] : is_scarce ? blur[row] : Real{};
     }
     EACH(j, REACTIONS) {
         const Real supply = scarcest(j, fractions, false);

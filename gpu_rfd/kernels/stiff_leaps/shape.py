@@ -29,7 +29,7 @@ class StiffLeapsShape(LeapsShape):
     @property
     def variant_size(self) -> int:
         network, pattern = self.group.network, self.pattern
-        own = 6 * pattern.amounts + len(network.rows.counts) + 1 + 4 * len(network.reactions) + pattern.entries
+        own = 9 * pattern.amounts + len(network.rows.counts) + 1 + 4 * len(network.reactions) + 2 * pattern.entries
         return network.rows.size + len(network.coefficients) + own
 
     @property

@@ -17,7 +17,8 @@ struct Variant {
     Real surplus[REACTIONS];  // of each factor over 1
     // The roles and the path.
     Real is_exact[REACTIONS], supply[REACTIONS], variance[REACTIONS];
-    Real is_averaged[AMOUNTS], velocity[AMOUNTS], bend[AMOUNTS], system[ENTRIES];
+    Real is_averaged[AMOUNTS], velocity[AMOUNTS], bend[AMOUNTS], correction[AMOUNTS];
+    Real push[AMOUNTS], growth[AMOUNTS], system[ENTRIES], factors[ENTRIES];
 };
 
 using Variants = VariantsOf<Variant>;
@@ -34,7 +35,6 @@ struct Scratch {
     Real y[ROWS], present[ROWS], upper[ROWS];  // a state, the same without negative counts, and another
     Real push[AMOUNTS], growth[AMOUNTS], velocity[AMOUNTS], bend[AMOUNTS];
     Real level[AMOUNTS], pool[AMOUNTS];
-    Real correction[AMOUNTS];
     Real relaxed[AMOUNTS];  // how many times each relaxes by itself within a leap
     Real bounds[REACTIONS], normals[2][REACTIONS];
 };
