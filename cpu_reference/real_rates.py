@@ -78,12 +78,13 @@ class RealRates:
     def _propensity(self, j: int, x: Floats, present: Floats, t: Floats, blur: Blur) -> Floats:
         """A law rises in a straight line over the last molecule that it needs, and mass action has no offsets.
 
-        A count below 0 makes either negative, so that the reaction runs backward and restores it.
+        A reactant below 0 makes either negative, so that the reaction runs backward and restores it. A catalyst would
+        not be restored, and so counts as 0.
         """
         kinetics, state, factors = self.network.kinetics[j], present.copy(), []
         are_there = np.ones_like(x[0], bool)
         if kinetics.factors is not None:
-            factors = [x[row] for row, _ in kinetics.factors]
+            factors = [(x if self.stoichiometry[row, j] < 0 else present)[row] for row, _ in kinetics.factors]
         else:
             for row in np.flatnonzero(self.stoichiometry[:, j] < 0):
                 needed = -self.stoichiometry[row, j]

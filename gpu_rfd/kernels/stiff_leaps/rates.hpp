@@ -49,7 +49,8 @@ INLINE Real plain_rate(int flow, Scratch& scratch, const Variant& variant, Real 
     } else {
         value = c[RATE_OR_LAW[flow]];
         UNROLL for (int k = flow * ORDER; k < (flow + 1) * ORDER; ++k) {
-            if (FACTOR_ROWS[k] != CONSTANT_ROW) multiply(scratch.y[FACTOR_ROWS[k]]);
+            const int row = FACTOR_ROWS[k];
+            if (row != CONSTANT_ROW) multiply(FACTOR_IS_CONSUMED[k] ? scratch.y[row] : scratch.present[row]);
         }
     }
     return value * (least < 0 ? -op_abs(product) : product);

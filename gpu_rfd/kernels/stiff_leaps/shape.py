@@ -71,6 +71,7 @@ def _formulas(network: Network) -> str:
     pattern = pattern_of(network)
     neighbours, reads, entry = pattern.neighbours, pattern.reads, pattern.entry
     later = np.split(neighbours.entries, neighbours.starts[1:-1])
+    consumed = np.where(network.stoichiometry < 0, network.changed_rows, -1)
     indices = {
         "SLOPE_STARTS": reads.starts,
         "SLOPE_ROWS": reads.entries,
@@ -83,6 +84,7 @@ def _formulas(network: Network) -> str:
         "UPDATED": np.concatenate([entry[np.ix_(rows, rows)].ravel() for rows in later]),
         "SLOPE_ENTRIES": entry[pattern.changed[reads.owners], reads.entries[:, None]],
         "CHANGE_ENTRIES": entry[network.changed_rows[:, :, None], network.changed_rows[:, None]],
+        "FACTOR_IS_CONSUMED": (network.factor_rows[:, :, None] == consumed[:, None]).any(axis=2),
         "FACTOR_ENTRIES": entry[network.factor_rows[:, :, None], network.factor_rows[:, None]],
     }
     rules = switch_function("one_rule", AT_TIME, [rule.propensity for rule in network.rate_rules])
