@@ -40,7 +40,7 @@ def explain_failure(failure: RunError, group: Group, runs: range) -> SimulationE
         "rule": failed.bad_rule,
         "stiffness": failed.stiffness,
     }
-    return SimulationError(explain[failure.cause]())
+    return SimulationError(failed.astray() or explain[failure.cause]())
 
 
 def _largest(table: Floats | Flags) -> tuple[int, int]:
@@ -55,12 +55,21 @@ class _FailedRun:
     def __init__(self, failure: RunError, group: Group, run: int) -> None:
         self.group, self.network, self.run = group, group.network, run
         self.state, self.time, self.culprit = failure.state, failure.time, failure.culprit
-        if isinstance(group.stepper, StiffLeaps):  # whose laws take a count that is a little below 0 for 0
-            self.state = np.where(
-                self.network.rows.is_count[:, None] & (failure.cause != "assignment"),
-                np.maximum(self.state, 0),
-                self.state,
-            )
+        # The laws of stiff leaps take a count that is a little below 0 for 0.
+        may_owe = isinstance(group.stepper, StiffLeaps) and failure.cause != "assignment"
+        self.debts = np.where(may_owe & self.network.rows.is_count[:, None] & (self.state < 0), -self.state, 0)
+        self.state = np.where(self.debts > 0, 0, self.state)
+
+    def astray(self) -> str:
+        """Say so if stiff leaps have left a count far below 0, since the model is then not to blame."""
+        row, variant = _largest(self.debts)
+        if self.debts[row, variant] < SCARCE:
+            return ""
+        return (
+            f"Stiff leaps have lost their way: the count of {self.network.row_names[row]!r} is "
+            f"{-self.debts[row, variant]:.3g} {self._when(variant)}. That can happen where fast reactions share a few "
+            'molecules. Take a larger system_size, or the exact method="rfd".'
+        )
 
     def bad_propensity(self) -> str:
         network = self.network

@@ -1,11 +1,15 @@
 """Leaps on models in which something relaxes far faster than the time that is simulated."""
 
 import dataclasses
+import re
 
 import numpy as np
 import pytest
 
 import gpu_rfd as rfd
+from cpu_reference import RunError
+from gpu_rfd.backends.reference import reference_runs
+from gpu_rfd.diagnosis.failures import explain_failure
 from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.ensemble.progress import Watch
 from gpu_rfd.options import Options
@@ -14,7 +18,7 @@ from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.planning.methods import Leaping, LeapingWithTwins
 from gpu_rfd.planning.planner import make_plan
 from tests.stiff_cases import STIFF
-from tests.support import assert_within
+from tests.support import assert_within, group_of
 
 pytestmark = pytest.mark.slow
 
@@ -216,6 +220,23 @@ def test_a_fast_count_relaxes_in_its_own_time_after_an_exact_firing():
     gene = "On => Off; On; Off => On; Off; On = 1; Off = 0; "
     model = rfd.from_antimony(gene + "=> M; 30e5*On; M =>; 1e5*M; => P; 100*M*Off; M = 30; P = 0")
     assert_near(stiffly(model, [5], "P"), 0.03 * (5 / 2 + 1 / 4))
+
+
+def test_a_count_below_0_reverses_only_the_reactions_that_consume_it():
+    """Or else a catalyst's debt would make what it degrades grow without end."""
+    model = rfd.from_antimony("S + E => E; 2*S*E; E =>; 3*E; S = 10; E = 1")
+    group = group_of(model, changes={"method": Leaping(is_stiff=True)})
+    runs = reference_runs(group, range(1))
+    runs.x[group.network.row_of["E"]] = -0.5
+    assert runs.real.at(runs.x, runs.t, runs.blur).ravel().tolist() == [0, -1.5]
+
+
+def test_a_failure_is_not_blamed_on_the_model_if_they_have_lost_their_way():
+    group = group_of(ENZYME, changes={"method": Leaping(is_stiff=True)})
+    state = group.initial.copy()
+    state[group.network.row_of["C"]] = -1e9
+    error = explain_failure(RunError("propensity", 1, state, 0), group, range(1))
+    assert re.match("Stiff leaps have lost their way: the count of 'C' is -1e.09.*system_size", str(error))
 
 
 @pytest.mark.parametrize("law", ["1100*X/(X + 2)", "1100*X/(X + 0.1)", "950 + X"])
