@@ -156,23 +156,26 @@ class Length(Unbiased):
 
         It may not, as the error of averaging fast counts stays, and as shorter leaps may make many reactions exact.
         """
-        twins, excess = measure(self.engine, experiment, design, runs, self._labels, self._order), math.inf
+        twins = measure(self.engine, experiment, design, runs, self._labels, self._order)
         for _ in range(_ROUNDS):
             leaps = _leaps_of(experiment)
             if self._shortening(twins, leaps) * twins.work * runs > _DEAR:
                 self._negligible = _BEARABLE
-            shortening, before, excess = self._shortening(twins, leaps), excess, self._excess(twins)
-            if leaps.tau or not self._may_shorten or shortening < 1.5 or 2 * excess > before:
+            shortening, before = self._shortening(twins, leaps), self._excess(twins)
+            if leaps.tau or not self._may_shorten or shortening < 1.5:
                 break
             shorter = with_leaps(experiment, accuracy=leaps.accuracy / shortening)
             limit = math.inf if experiment.points else _LONGEST_RUN * shortening * max(twins.trials, _FEW_TRIALS)
             try:
-                twins = measure(
+                its_twins = measure(
                     self.engine, replace(shorter, trial_limit=limit), design, runs, self._labels, self._order
                 )
             except TrialLimitError:
                 break
-            experiment = shorter
+            if (excess := self._excess(its_twins)) < before:
+                experiment, twins = shorter, its_twins
+            if 2 * excess > before:
+                break
         return experiment, twins
 
     def _shortening(self, twins: Twins, leaps: Leaping) -> float:
