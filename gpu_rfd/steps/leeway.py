@@ -79,6 +79,16 @@ def _mass_action(network: Network, states: Floats, span: float) -> list[_Formula
     ]
 
 
+def _laws(network: Network, span: float) -> Iterator[_Formula]:
+    """A law that runs backward while it is negative is judged whole. Either half may be 0, and leave no room at all."""
+    backward_of = {forward: backward for backward, forward in network.opposites.items()}
+    for j in (j for j in network.laws if j not in network.opposites):
+        law = network.jumps[j].propensity
+        if j in backward_of:
+            law -= network.jumps[backward_of[j]].propensity
+        yield _Formula(law, 1 / span, is_signed=j in backward_of, is_rate=True)
+
+
 def _spreads(model: Model) -> Iterator[_Formula]:
     """Return the interquartile ranges. A response bends on the scale of a draw's spread, however small its effect."""
     for node in (draw.node for draw in model.all_draws):
@@ -101,8 +111,7 @@ def _sign_keepers(model: Model, laws: Sequence[Expression]) -> list[_Formula]:
 
 def _formulas(model: Model, labels: Sequence[str], states: Floats, span: float) -> list[_Formula]:
     network, resolve = lower(model), model.scope.resolve
-    formulas = [*_mass_action(network, states, span), *_spreads(model)]
-    formulas += [_Formula(network.jumps[j].propensity, 1 / span, is_rate=True) for j in network.laws]
+    formulas = [*_mass_action(network, states, span), *_spreads(model), *_laws(network, span)]
     for name, visited in zip(model.rate_rules, states[block(network.rows.variables)], strict=True):
         # Term by term, since their sum is 0 at rest.
         terms, slack = terms_of(model.rate_of(name)), float(np.abs(visited).mean()) / span

@@ -32,7 +32,7 @@ def resolving_times(laws: Sequence[Expression], constants: Constants, span: floa
         window = (edges[:-1], edges[1:])
         ends = evaluate(bounds, lambda leaf: window[leaf.value[1]] if leaf.op == "element" else constants(leaf.value))  # noqa: B023
         if not any(
-            np.sum(upper - lower) > _RESOLVED * np.sum(upper)
+            np.sum(upper - lower) > _RESOLVED * np.sum(np.maximum(upper, -lower))
             for lower, upper in zip(ends[::2], ends[1::2], strict=True)
         ):
             break

@@ -87,3 +87,14 @@ def test_the_information_in_the_far_tail_is_not_left_out():
     model, exact = rfd.from_antimony(TELEGRAPH.text), information(TELEGRAPH, "M", 8, "k")
     found = np.array([rfd.distribution(model, [8], "M", "k", seed=seed).fisher.item() for seed in range(60)])
     assert_within(found.mean(), exact, found.std() / np.sqrt(60))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gpu_rfd.RfdWarning")
+def test_a_law_that_is_about_to_run_backward_leaves_room_for_a_step():
+    """Nothing is there to be taken back, so the mean of X is 1e7 × max(k - 1, 0). That of Z is 2e7 × k."""
+    text = "=> X; k - off; => Z; k; X = 0; Z = 0; off = 0; k = 1; at time > 1: off = 1, X = 0"
+    model = rfd.from_antimony(text, system_size=1e7)
+    result = rfd.sensitivity(model, [2], "k", observables=["X", "Z"], method="leap", runs=100, seed=1).squeeze()
+    assert result.biased.values.tolist() == [True, False] and result.stderr[1] < 2e4
+    assert_within(result.sensitivity[1], 2e7, result.stderr[1])
