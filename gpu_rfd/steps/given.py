@@ -13,7 +13,7 @@ from gpu_rfd.expressions.tree import Expression
 from gpu_rfd.model import Model
 from gpu_rfd.model.model import STRUCTURAL
 from gpu_rfd.planning.design import DIFFERENCES, Step
-from gpu_rfd.steps.whole_units import Amounts, amounts_after
+from gpu_rfd.steps.whole_units import Amounts, amounts_after, changes_between
 
 StepSizes: TypeAlias = float | Mapping[str, float]
 RelativeSteps: TypeAlias = StepSizes | Literal["auto"] | None
@@ -158,7 +158,7 @@ def in_whole_units(model: Model, steps: list[Step], amounts: Amounts, counts_onl
     """
     rounded = [*amounts.initial, *amounts.rounded, *amounts.thresholds]
     below, above, spans = _amounts_at_ends(model, amounts.initial if counts_only else rounded, steps, counts_only)
-    changes = np.abs(above - below) / spans
+    changes = changes_between(below, above) / spans
     resized = [_resized(step, change) for step, change in zip(steps, changes.T, strict=True)]
     if counts_only or any(step.unit for step in resized):
         below, above, _ = _amounts_at_ends(model, rounded, resized, counts_only)

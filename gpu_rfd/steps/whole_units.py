@@ -18,6 +18,7 @@ from gpu_rfd.model.scope import table_at_start
 
 _NUDGE = 1e-6  # the share of a parameter over which an amount's slope is taken
 _FAR = 1e5  # times that, over which a capacity must have the same slope to count as linear
+_ROUNDING = 1e-14  # of an amount
 _CONSTANT, _LINEAR, _HIGHER = range(3)  # degrees of a formula in the counts
 
 
@@ -136,6 +137,12 @@ def amounts_after(model: Model, amounts: Sequence[Expression], changes: Sequence
     return table_at_start(amounts, values, len(changes) + 1)
 
 
+def changes_between(below: Floats, above: Floats) -> Floats:
+    """Return by how much amounts differ. A parameter that cancels out of one may still change its last bits."""
+    changes = np.abs(above - below)
+    return np.where(changes <= _ROUNDING * np.abs(above), 0, changes)
+
+
 @np.errstate(all="ignore")
 def whole_units(model: Model, amounts: Amounts, nominal: dict[str, float]) -> list[list[float]]:
     """Return for each parameter the changes in it that move an amount by 1, from the least to the greatest."""
@@ -146,7 +153,7 @@ def whole_units(model: Model, amounts: Amounts, nominal: dict[str, float]) -> li
         """Return the slopes (amount, parameter), without their signs."""
         above = amounts_after(model, formulas, list(zip(nominal, values + moves, strict=True)))
         below = amounts_after(model, formulas, list(zip(nominal, values - moves, strict=True)))
-        return np.asarray(np.abs(above - below)[:, 1:] / (2 * moves))
+        return changes_between(below, above)[:, 1:] / (2 * moves)
 
     # A law stays clear of negative values only if its root is whole in every variant.
     roots = amounts_after(model, amounts.capacities, [])
