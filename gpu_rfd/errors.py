@@ -3,8 +3,9 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from types import FrameType
+from typing import Self
 
 
 class RfdError(Exception):
@@ -37,6 +38,16 @@ class WrongResultError(BackendError):
 
 class SimulationError(RfdError):
     """A run reached a state from which it cannot go on."""
+
+    _among: frozenset[Hashable] = frozenset()
+
+    def among(self, variants: Iterable[Hashable]) -> Self:
+        """Note the variants that the run was advancing, so that the one to blame is soon found."""
+        self._among = frozenset(variants)
+        return self
+
+    def involves(self, variants: Iterable[Hashable]) -> bool:
+        return not self._among.isdisjoint(variants)
 
 
 class TrialLimitError(SimulationError):

@@ -82,14 +82,15 @@ class _Share:
             )
 
     def _status_of(self, group: int) -> Status:
+        members, limit = self.plan.groups[group].members, self.plan.experiment.trial_limit
         try:
             with self.backend.activated():
                 status = self.batches[group].wait()
         except RunError as failure:
-            raise explain_failure(failure, self.plan.groups[group], self.runs) from None
+            raise explain_failure(failure, self.plan.groups[group], self.runs).among(members) from None
         # With several points, the others go on, and each one's summary says whether its runs were abandoned.
-        if status.longest > self.plan.experiment.trial_limit and self.plan.round_size == 1:
-            raise TrialLimitError(f"A run takes more than {self.plan.experiment.trial_limit:,.0f} steps.")
+        if status.longest > limit and self.plan.round_size == 1:
+            raise TrialLimitError(f"A run takes more than {limit:,.0f} steps.").among(members)
         return status
 
     def join(self) -> None:

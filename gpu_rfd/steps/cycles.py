@@ -22,7 +22,7 @@ from gpu_rfd.planning.experiment import Experiment
 from gpu_rfd.steps.ladder import Ladder, Readings
 from gpu_rfd.steps.pilot import Pilot
 
-_RUNS = 16
+_RUNS = 16  # or half as many on the ladders, where runs are so dear that a rung is left out
 _KEEPS_TIME = 0.7  # the variance of the count of cycles, above which the kinks have blurred to under 0.1% of the slope
 _HEIGHT = 8  # rungs, on which the cycles are counted
 _SELDOM = 0.25  # of the runs, in which the two sides of a step may differ by a cycle
@@ -42,9 +42,8 @@ def cycles_by_name(pilot: Pilot, experiment: Experiment, tops: Sequence[Step], l
     model, counters = _counting_cycles(experiment.model)
     if not (counters and tops):
         return found
-    counting = Pilot(pilot.engine, experiment, pilot.main_runs, None)
     # A pilot's coarse leaps would move the kinks.
-    counting.experiment, counting.runs = replace(experiment, model=model, labels=counters, bins=None), _RUNS
+    counting = pilot.of(replace(experiment, model=model, labels=counters, bins=None), _RUNS // (1 + left_out))
     keeps_time = counting.observed(_RUNS)[..., 0].var(axis=0) < _KEEPS_TIME
     ladders = [Ladder.below(top, _HEIGHT - left_out, order=1) for top in tops if keeps_time.any() and not top.unit]
     for ladder, readings in zip(ladders, counting.measure(ladders), strict=True):

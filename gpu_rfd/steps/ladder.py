@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rfd.arrays import Flags, Floats
-from gpu_rfd.planning.design import DIFFERENCES, Contrast, Stencil, Step, along, derivative
+from gpu_rfd.planning.design import DIFFERENCES, NOMINAL, Contrast, Stencil, Step, Variant, along, derivative
 
 # Between neighbouring rungs, by the derivative's order. A step may fall short of the best one by about this factor,
 # and a second derivative's noise grows much faster for that.
@@ -82,6 +82,11 @@ class Ladder(NamedTuple):
             first, *between, last = derivative(*rung).items()
             contrasts.append(dict([first, last, *between]))
         return contrasts
+
+    @property
+    def variants(self) -> set[Variant]:
+        """Return those that are its own."""
+        return {variant for contrast in self.estimates() for variant in contrast} - {NOMINAL}
 
     def curves(self) -> dict[int, Contrast]:
         """Return a first derivative's curves by rung: at the top, and at every rung if it has two sides."""

@@ -15,7 +15,7 @@ from gpu_rfd.arrays import Floats
 from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.ensemble.forecast import Load
 from gpu_rfd.ensemble.progress import Purpose
-from gpu_rfd.errors import FAILURES, TrialLimitError
+from gpu_rfd.errors import FAILURES, SimulationError, TrialLimitError
 from gpu_rfd.lowering.lower import lower
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.experiment import Experiment
@@ -30,7 +30,8 @@ from gpu_rfd.summaries.by_point import Summaries
 _SCOUTS, _VISITS = 4, 32  # nominal runs, and the times at which each is looked at
 MOST_ENTRIES = 2**16  # times × observables × ladders in one ensemble, which bounds the memory
 _RUNGS, _MOST_FREE_RUNS = 4, 500
-_MOST_WORK, _FEW_TRIALS = 8, 2_000  # a pilot's run may take this many times the trials of a long nominal one
+_MOST_WORK = 8  # a pilot's run may take this many times the trials of a long nominal one
+_FEW_TRIALS, _FEW_STIFF_TRIALS = 2_000, 200  # which that has at least
 
 
 def pilot_runs(runs: int) -> int:
@@ -61,7 +62,13 @@ class Pilot:
         self.main_cost = 1.0  # as a multiple of one point's plain runs
         self.run_work = 0.0  # of one run of the main ensemble, as the scouts foretell it
         self._numbers = itertools.count()
-        self._nominal_runs, self._long_run = 0, float(_FEW_TRIALS)
+        self._nominal_runs, self._long_run = 0, float(_FEW_STIFF_TRIALS if experiment.method.is_stiff else _FEW_TRIALS)
+
+    def of(self, experiment: Experiment, runs: int) -> "Pilot":
+        """Return a pilot of so many runs for a like experiment, whose leaps are not made any coarser."""
+        other = Pilot(self.engine, experiment, self.main_runs, None, self.purpose)
+        other.experiment, other.runs, other._long_run = experiment, runs, self._long_run
+        return other
 
     def _run(self, design: Design, runs: int, **changes: Any) -> tuple[Summaries, Plan]:
         """Make an ensemble on new streams, with some changes to the experiment."""
@@ -111,7 +118,7 @@ class Pilot:
         return True
 
     def measure(self, ladders: Sequence[Ladder]) -> list[Readings | Exception]:
-        """Return for each ladder its readings, or else why it cannot be run. Halving finds those that fail."""
+        """Return for each ladder its readings, or else why it cannot be run."""
         if not ladders:
             return []
         if len(ladders) > 1 and len(ladders) * math.prod(self.experiment.shape) > MOST_ENTRIES:
@@ -125,8 +132,18 @@ class Pilot:
             self.require_nominal(self.runs)
             if self._long_run > long_run:  # the limit was too low for the model itself
                 return self.measure(ladders)
-            return self._in_halves(ladders) if len(ladders) > 1 else [failure]
+            return self._apart(ladders, failure) if len(ladders) > 1 else [failure]
         return [*survey.readings(summaries.summary, plan)]
+
+    def _apart(self, ladders: Sequence[Ladder], failure: Exception) -> list[Readings | Exception]:
+        """Find the ladders that fail by halving, first among those that had a variant in the run that failed."""
+        is_suspect = [isinstance(failure, SimulationError) and failure.involves(each.variants) for each in ladders]
+        if len(set(is_suspect)) == 1:
+            return self._in_halves(ladders)
+        suspects = list(itertools.compress(ladders, is_suspect))
+        others = [ladder for ladder in ladders if ladder not in suspects]
+        of_suspects, of_others = iter(self._in_halves(suspects)), iter(self.measure(others))
+        return [next(of_suspects if suspected else of_others) for suspected in is_suspect]
 
     def _in_halves(self, ladders: Sequence[Ladder]) -> list[Readings | Exception]:
         return self.measure(ladders[: len(ladders) // 2]) + self.measure(ladders[len(ladders) // 2 :])

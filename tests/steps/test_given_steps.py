@@ -3,6 +3,8 @@ import pytest
 import scipy.stats
 
 import gpu_rfd as rfd
+from gpu_rfd.steps.leeway import Leeway
+from gpu_rfd.steps.pilot import Pilot
 from tests.support import assert_within
 
 
@@ -98,3 +100,22 @@ def test_a_model_that_fails_as_it_is_blames_no_step():
     model = rfd.from_antimony("=> X; 2.5; J: => Y; piecewise(-1, X >= 9, k); k = 3")
     with pytest.raises(rfd.SimulationError, match=r"'J' is -1 at time [\d.]+, in"):
         rfd.sensitivity(model, [1], runs=20_000, seed=1)
+
+
+@pytest.mark.parametrize("k", [0.1, 0.3, 0.7, 1.3])
+def test_a_parameter_that_cancels_out_of_an_amount_keeps_its_step(k):
+    model = rfd.from_antimony(f"X =>; k*X; X = k*5/(k*39)*39e5; k = {k}")
+    assert rfd.sensitivity(model, [1e-5], "k", step=0.07, runs=8, seed=1)["step"].item() == pytest.approx(0.07 * k)
+
+
+@pytest.mark.slow
+def test_a_ladder_that_fails_is_found_without_halving_all_of_them(monkeypatch):
+    """X explodes if g is a little larger. Halving 40 ladders would take a dozen ensembles."""
+    births = "; ".join(f"=> Y; b{k}; b{k} = 1e3" for k in range(39))
+    model = rfd.from_antimony(f"X => 2 X; 2000*max(g - 1.1, 0)*X; X = 100; g = 1; Y = 0; {births}")
+    sizes, measure = [], Pilot.measure
+    monkeypatch.setattr(Pilot, "measure", lambda pilot, ladders: sizes.append(len(ladders)) or measure(pilot, ladders))
+    monkeypatch.setattr(Leeway, "is_ordinary", lambda *_: True)  # which would otherwise foresee it
+    result = rfd.sensitivity(model, [1], observables="Y", method="leap", runs=100, seed=1).squeeze()
+    assert_within(result.sensitivity, result.parameter != "g", result.stderr + 1e-9)
+    assert sizes[0] == 40 and sum(size > 5 for size in sizes) == 2
