@@ -32,6 +32,14 @@ def _with_global_parameters(text):
     return document, ids
 
 
+def _make_instants_last(model):
+    """libRoadRunner steps over a trigger such as `time == 5`, so that becomes `time >= 5`."""
+    for event in model.getListOfEvents():
+        trigger = event.getTrigger().getMath()
+        if trigger.getType() == libsbml.AST_RELATIONAL_EQ and trigger.getChild(0).getType() == libsbml.AST_NAME_TIME:
+            trigger.setType(libsbml.AST_RELATIONAL_GEQ)
+
+
 def ode_gradient(path, species, parameters, times, nudge=NUDGES[0]):
     """Return central differences of libRoadRunner's solution, in the file's own amounts."""
     import roadrunner
@@ -39,6 +47,7 @@ def ode_gradient(path, species, parameters, times, nudge=NUDGES[0]):
     roadrunner.Logger.disableLogging()
     document, ids = _with_global_parameters(sbml_text(path))
     model = document.getModel()
+    _make_instants_last(model)
 
     def loaded():
         return roadrunner.RoadRunner(libsbml.writeSBMLToString(document))

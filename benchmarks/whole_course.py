@@ -2,6 +2,7 @@
 
 `python -m benchmarks.whole_course` takes them all. Name "development" or "apart" for one half, or give numbers. The
 leaps were developed on every other model. Each runs in a process of its own, on one core and with a cold cache.
+One that is late gets a second minute, so that its answer is checked too.
 """
 
 import collections
@@ -10,7 +11,6 @@ import json
 import os
 import pickle
 import queue
-import re
 import sys
 import tempfile
 import time
@@ -23,7 +23,8 @@ from benchmarks.measuring import in_a_new_process, last_words, table
 from benchmarks.ode_gradient import NUDGES, compared, ode_gradient
 from benchmarks.workloads import CORPUS
 
-_SECONDS, _RUNS, _COUNTS = 60, 100, (1e3, 1e7)
+_RUNS, _COUNTS = 100, (1e3, 1e7)
+_SECONDS, _PATIENCE = 60, 120  # that a model may take, and after which it is stopped
 _LIMIT_COUNT, _LARGEST_START = 1e16, 1e15  # a count at time 0 must be exact
 _HALVES = ("development", "apart")
 
@@ -40,22 +41,26 @@ def _gradient(name, count, parameters):
     course = _courses()[name]
     size, times = count / course["largest_amount"], np.linspace(0, course["t_end"], 11)
     options = {"parameters": parameters, "step": NUDGES[-1], "runs": 8} if parameters else {"runs": _RUNS}
+
+    def say_how_far(done, _):
+        stage = f"had made {int(done)} runs" if done >= 1 else "was still in its pilots"
+        print(f"With {len(model.parameters)} parameters and {len(model.reactions)} reactions, it {stage}.", flush=True)
+
     try:
         model = rfd.load(CORPUS / name, system_size=size)
-        result = rfd.sensitivity(model, times, seed=1, method="auto", threads=1, **options)
+        result = rfd.sensitivity(model, times, seed=1, method="auto", threads=1, progress=say_how_far, **options)
     except rfd.RfdError as error:
         return " ".join(str(error).split())
-    result.attrs["size"] = size
+    result.attrs |= {"size": size, "starts_beyond_pole": "starts beyond a pole" in str(model)}
     return result.sel(observable=[label for label in result.observable.values if label in model.counted])
 
 
 def _on_one_core(name, count, core, parameters=()):
     with tempfile.TemporaryDirectory() as folder:
         arguments = [name, count, core, folder, *parameters]
-        process = in_a_new_process("benchmarks.whole_course", arguments, folder, _SECONDS)
+        process = in_a_new_process("benchmarks.whole_course", arguments, folder, _PATIENCE)
         if process.returncode is None:
-            forecast = re.search("At its present pace.*", process.stderr)
-            return f"It takes over {_SECONDS} s." + (f' It warned: "{forecast[0]}"' if forecast else "")
+            return " ".join([f"It takes over {_PATIENCE} s.", *process.stdout.splitlines()[-1:]])
         if process.returncode:
             return f"CRASHED: {last_words(process)}"
         return pickle.loads((Path(folder) / "result").read_bytes())
@@ -82,6 +87,8 @@ def _beside_the_ode(name, result, core):
         return "differs in flagged entries", detail
     if found.goes_negative:
         return "differs, as the ODE goes below 0", detail
+    if result.attrs["starts_beyond_pole"]:
+        return "differs, with a notice that a law starts beyond its pole", detail
     count = min(_LIMIT_COUNT, _COUNTS[-1] * _LARGEST_START / max(1, result.expectation[0].max().item()))
     suspects = np.flatnonzero(found.is_silent.any(axis=(0, 1)))
     limit = _on_one_core(name, count, core, result.parameter.values[suspects])
@@ -105,7 +112,7 @@ def _outcome(name, count, cores):
     finally:
         cores.put(core)
     print(f"{name[:15]} at {count:,.0f}: {outcome}. {detail}", flush=True)
-    return outcome
+    return outcome, seconds <= _SECONDS
 
 
 def main(chosen):
@@ -117,12 +124,13 @@ def main(chosen):
     with concurrent.futures.ThreadPoolExecutor(cores.qsize()) as pool:
         outcomes = list(pool.map(lambda job: _outcome(*job, cores), jobs))
     counts = collections.defaultdict(collections.Counter)
-    for (name, count), outcome in zip(jobs, outcomes, strict=True):
-        counts[count, outcome][halves[name]] += 1
+    for (name, count), (outcome, is_in_time) in zip(jobs, outcomes, strict=True):
+        counts[count, outcome][halves[name], is_in_time] += 1
+    columns = [(half, is_in_time) for half in _HALVES for is_in_time in (True, False)]
     rows = [
-        [f"{count:,.0f}", outcome, *(its[half] for half in _HALVES)] for (count, outcome), its in sorted(counts.items())
+        [f"{count:,.0f}", outcome, *map(its.__getitem__, columns)] for (count, outcome), its in sorted(counts.items())
     ]
-    print(f"\n{table(['Largest count', 'Outcome', 'Developed on', 'Kept apart'], rows)}")
+    print(f"\n{table(['Largest count', 'Outcome', 'Developed on', 'Later', 'Kept apart', 'Later'], rows)}")
 
 
 if __name__ == "__main__":
