@@ -170,7 +170,7 @@ def stiff():
     rows = []
     for name, case in STIFF.items():
         ask = functools.partial(case.ask, seed=1, threads=1)
-        result, (means, sds) = ask(runs=100_000), np.transpose(list(case.moments.values()))
+        result, (means, sds) = ask(runs=1_000_000), np.transpose(list(case.moments.values()))
         responses = (result.sensitivity * result.value).values[0] / list(case.responses.values())
         errors = [result.expectation.values / means - 1, result.sd.values / sds - 1, responses - 1]
         rfd.sensitivity(case.model, [case.t_end / 1e4], list(case.responses), observables=list(case.moments), seed=1)
