@@ -102,7 +102,12 @@ def find_amounts(model: Model, labels: Sequence[str]) -> Amounts:
     observed, counters = with_counters([resolve_observable(model, label) for label in labels])
     finder.counts |= dict(counters).keys()
     drawn_in_firings = [*model.burst_sizes, *model.delays]
-    nodes = list(walk([*laws, *network.coefficients, *in_events, *observed, *drawn_in_firings]))
+    # The other coefficients have roundings of our own, such as the test of whether an exponent is whole.
+    rates = [
+        *(network.coefficients[c] for c in np.unique(network.rate_constant)),
+        *map(model.rate_of, model.rate_rules),
+    ]
+    nodes = list(walk([*laws, *rates, *in_events, *observed, *drawn_in_firings]))
 
     assigned = []
     for event in model.events:

@@ -119,3 +119,12 @@ def test_a_ladder_that_fails_is_found_without_halving_all_of_them(monkeypatch):
     result = rfd.sensitivity(model, [1], observables="Y", method="leap", runs=100, seed=1).squeeze()
     assert_within(result.sensitivity, result.parameter != "g", result.stderr + 1e-9)
     assert sizes[0] == 40 and sum(size > 5 for size in sizes) == 2
+
+
+@pytest.mark.parametrize("options", [{}, {"step": 1e-3}])
+def test_the_exponent_of_a_continuous_variable_does_not_move_in_whole_units(options):
+    """The mean of X is (1 - exp(-n))/n × 1e4."""
+    model = rfd.from_antimony("v = 1; v' = -v + 1e-30*X; => X; 1e4*v^n; X = 0; n = 2")
+    result = rfd.sensitivity(model, [1], "n", observables="X", runs=200, seed=1, **options)
+    assert result["step"] < 1
+    assert_within(result.sensitivity, 1e4 * (3 * np.exp(-2) - 1) / 4, result.stderr)
