@@ -104,13 +104,13 @@ class RealRates:
     def line(self, x: Floats, t: Floats, blur: Blur, floors: Floats, moment: Floats) -> Line:
         """Find the slopes by nudging each amount by a share of its size and its floor, and time by a `moment`.
 
-        A whole count gets a whole molecule, as a law may do anything in between.
+        A whole count gets at least a whole molecule, as a law may do anything in between.
         """
         rates, slopes = self.at(x, t, blur), []
         for row, floor in enumerate(floors):
             nudged = x.copy()
             is_whole = (row < self.counts) & (x[row] == np.floor(x[row]))
-            nudged[row] += np.where(is_whole, 1, limits.NUDGE * (np.abs(x[row]) + floor))
+            nudged[row] += np.maximum(is_whole, limits.NUDGE * (np.abs(x[row]) + floor))
             slopes.append((self.at(nudged, t, blur) - rates) / (nudged[row] - x[row]))
         trends = (self.at(x, t + moment, blur) - rates) / (t + moment - t)
         return Line(rates, _finite(np.stack(slopes, axis=1)), _finite(trends))

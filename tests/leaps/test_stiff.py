@@ -222,6 +222,14 @@ def test_a_fast_count_relaxes_in_its_own_time_after_an_exact_firing():
     assert_near(stiffly(model, [5], "P"), 0.03 * (5 / 2 + 1 / 4))
 
 
+@pytest.mark.longest
+def test_counts_that_one_molecule_does_not_change_still_have_slopes():
+    model = rfd.from_antimony(EXCHANGE + "=> A; 1e20; B =>; 2*B; A = 0")
+    result = stiffly(model, [1], "A + B", runs=8)
+    assert result.steps < 1000
+    assert_near(result, 1e20 * (1 - np.exp(-1)))
+
+
 def test_a_count_below_0_reverses_only_the_reactions_that_consume_it():
     """Or else a catalyst's debt would make what it degrades grow without end."""
     model = rfd.from_antimony("S + E => E; 2*S*E; E =>; 3*E; S = 10; E = 1")

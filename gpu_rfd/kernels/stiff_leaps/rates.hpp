@@ -96,7 +96,7 @@ OUTLINE void linearise(Scratch& scratch, const Variant& variant, Real t, Real mo
     Real *nudged = scratch.velocity, *inverse = scratch.bend;
     EACH(row, AMOUNTS) {
         const Real x = variant.x[row], slight = NUDGE * (op_abs(x) + variant.floors[row]);
-        nudged[row] = x + (is_count(row) ? x == op_floor(x) ? splat(1) : slight : slight);
+        nudged[row] = x + (is_count(row) ? x == op_floor(x) ? larger(splat(1), slight) : slight : slight);
         inverse[row] = 1 / (nudged[row] - variant.x[row]);
     }
     EACH(flow, FLOWS) {
