@@ -140,8 +140,8 @@ class Pilot:
         is_suspect = [isinstance(failure, SimulationError) and failure.involves(each.variants) for each in ladders]
         if len(set(is_suspect)) == 1:
             return self._in_halves(ladders)
-        suspects = list(itertools.compress(ladders, is_suspect))
-        others = [ladder for ladder in ladders if ladder not in suspects]
+        suspects = [ladder for ladder, suspected in zip(ladders, is_suspect, strict=True) if suspected]
+        others = [ladder for ladder, suspected in zip(ladders, is_suspect, strict=True) if not suspected]
         of_suspects, of_others = iter(self._in_halves(suspects)), iter(self.measure(others))
         return [next(of_suspects if suspected else of_others) for suspected in is_suspect]
 
