@@ -51,6 +51,8 @@ class Path(NamedTuple):
 
         The parabola would let a fast count take the whole leap to relax, and so keep it off its level for too long.
         """
+        if not where.any():
+            return self
         weight = share[:, None, None]
         system = weight * self.system + (1 - weight) * np.eye(self.system.shape[-1])
         velocity, bend = Relaxation(inverse_of(system)).response(self.push, share * self.growth)
