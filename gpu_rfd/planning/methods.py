@@ -25,6 +25,7 @@ from gpu_rfd.planning.steppers import Leaps, SelfSizingIntervals, Stepper, Stiff
 _UNROLLED_GROUP = 32  # with runs across the lanes: the threads of a warp
 _LAZY_GROUP = 256
 _LEAPING_GROUP, _STIFF_GROUP = 12, 7  # each exact firing of one variant costs all of them a trial
+_STIFF_PAIR = 3  # the two sides of a central difference, with room for the nominal variant
 
 
 @dataclass(frozen=True)
@@ -149,9 +150,12 @@ class Leaping(Method):
         return (StiffLeaps if self.is_stiff else Leaps)(accuracy=self.accuracy, tau=self.tau), "leaps"
 
     def grouped(self, design: Design, layout: Layout) -> grouping.Grouping:
-        if self.is_stiff:  # which must resolve the noise of fast counts for the nominal variant's spread alone
-            return grouping.after_the_nominal(grouping.evenly(design, _STIFF_GROUP))
-        return grouping.evenly(design, _LEAPING_GROUP)
+        if not self.is_stiff:
+            return grouping.evenly(design, _LEAPING_GROUP)
+        # A stiff trial is dear beside its draws. So a group only pays where most variants serve several contrasts.
+        are_shared = sum(map(len, design.contrasts)) > 1.5 * len(design.variants)
+        groups = grouping.evenly(design, _STIFF_GROUP if are_shared else _STIFF_PAIR)
+        return grouping.after_the_nominal(groups)  # for whose spread alone the noise of fast counts is resolved
 
     def tracking(self, model: Model, observables: Sequence[Expression], tracking: Tracking) -> Tracking:
         return tracking._replace(watched=watched_by_leaps(model, observables))
