@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpu_reference import limits
-from cpu_reference.network import Flags, Floats, Network
+from cpu_reference.network import Floats, Network
 
 
 class Line(NamedTuple):
@@ -22,9 +22,6 @@ class Line(NamedTuple):
     def times(self, factors: Floats) -> "Line":
         return Line(self.rates * factors, self.slopes * factors[:, None], self.trends * factors)
 
-    def where(self, condition: Flags, other: "Line") -> "Line":
-        return Line._make(np.where(condition, own, others) for own, others in zip(self, other, strict=True))
-
 
 class Blur(NamedTuple):
     """Holds two ways to average a law over the noise that leaps take from its counts. Each is (count, variant, run).
@@ -36,6 +33,10 @@ class Blur(NamedTuple):
     # queues. That is exact for a steady supply and Michaelis and Menten's law, and for mass action in equilibrium.
     as_queue: Floats
     as_poisson: Floats  # the count takes two values, which have Poisson's variance
+
+    @classmethod
+    def of_queues(cls, shares: Floats) -> "Blur":
+        return cls(shares, np.zeros_like(shares))
 
 
 class RealRates:

@@ -39,7 +39,7 @@ class StiffLeap(Leap):
         self.noise = np.zeros_like(self.amounts)  # and of all that it has added, as if in a whole leap
         self.floors = np.zeros_like(self.amounts)  # below which an amount is small
         self.factors = np.ones((flows, *self.x.shape[1:]))
-        self.blur = Blur(np.zeros_like(self.counts), np.zeros_like(self.counts))
+        self.blur = Blur.of_queues(np.zeros_like(self.counts))
 
     @np.errstate(all="ignore")
     def step(self) -> None:
@@ -50,7 +50,7 @@ class StiffLeap(Leap):
         running, end = self.recorder.running, self.end_of_leap()
         last = self.just_before(end)
         line, roles = self.take_roles(last, running)
-        path = self.plan(line, roles, t, length, last)
+        path = self.plan(line, roles, self.blur, t, length, last)
         relaxed = np.abs(np.einsum("vrii->ivr", path.system) - 1) / GAMMA  # times within the leap
         fastest = np.where(np.abs(self.amounts) < self.resolved_below, relaxed, 0).max(axis=(0, 1)) / length
         excess, reach = self.excess(line, path, relaxed, last), (end - t) / length
@@ -66,7 +66,7 @@ class StiffLeap(Leap):
         stride = self.stride(bounds, end, is_taken)
         path = path.ending_at(stride.span / length, stride.is_candidate)
         self.t, move = stride.arrival, path.move(stride.span / length)
-        hazards = self.hazards(self.rates_after(move, np.minimum(self.t, last)), roles)
+        hazards = self.hazards(self.rates_after(move, np.minimum(self.t, last), self.blur_with_twins()), roles)
         size = _firing_size(hazards, roles.supply, stride.candidate, stride.residual)
         size = np.where(stride.is_candidate, np.maximum(size, -self.most_undone(stride.candidate, move)), 0)
 
@@ -81,14 +81,11 @@ class StiffLeap(Leap):
         self.keep_pace(t, running, is_taken)
 
     def take_roles(self, last: Floats, running: Flags) -> tuple[Line, Roles]:
-        """Return the rates and their slopes at the start of a leap, and which reactions stay exact during it.
-
-        The halved variants average their laws in another way, so that their gap from the others shows the doubt.
-        """
+        """Return the rates and their slopes at the start of a leap, and which reactions stay exact during it."""
         real, x, t = self.real, self.x, self.t
         self.floors[: real.counts] = 1
         self.floors[real.counts :] = np.maximum(self.floors, limits.FAINT * np.abs(self.amounts))[real.counts :]
-        line = self.line_at(t, last)
+        line = self.line_at(t, last, self.blur)
         # Noise may take a count a little beyond where its law turns negative.
         reach = np.abs(np.minimum(self.counts, 0)) + limits.DEVIATIONS * np.sqrt(np.abs(self.counts) + 1)
         margin = (np.abs(line.slopes[:, : real.counts]) * reach).sum(axis=1)
@@ -99,16 +96,24 @@ class StiffLeap(Leap):
 
         roles = roles_in(real, x, line.times(self.factors), self.length)
         self.factors[: real.reactions] = (1 + (roles.factor - 1) * np.where(self.is_halved, limits.DOUBT, 1)).clip(0)
-        spread = np.where(self.is_halved & (self.counts < limits.SCARCE), roles.blur, 0)
-        self.blur = Blur(np.where(self.is_halved, 0, roles.blur), spread)
-        return (self.line_at(t, last).where(self.is_halved, line) if self.is_halved.any() else line), roles
+        self.blur = Blur.of_queues(roles.blur)
+        return line, roles
 
-    def line_at(self, t: Floats, last: Floats) -> Line:
+    def blur_with_twins(self) -> Blur:
+        """The halved variants average their laws in another way, so that their gap from the others shows the doubt.
+
+        That way is dear, so it serves for what they do, and not to judge a leap.
+        """
+        blur = self.blur.as_queue
+        is_spread = self.is_halved & (self.counts < limits.SCARCE) & (blur > limits.SLIGHT_BLUR)
+        return Blur(np.where(self.is_halved, 0, blur), np.where(is_spread, blur, 0))
+
+    def line_at(self, t: Floats, last: Floats, blur: Blur) -> Line:
         moment = np.clip(last - t, 0, limits.NUDGE * self.length)
-        return self.real.line(self.x, t, self.blur, self.floors, moment)
+        return self.real.line(self.x, t, blur, self.floors, moment)
 
-    def rates_after(self, move: Floats, t: Floats) -> Floats:
-        return self.real.at(self.real.moved(self.x, move), t, self.blur)
+    def rates_after(self, move: Floats, t: Floats, blur: Blur) -> Floats:
+        return self.real.at(self.real.moved(self.x, move), t, blur)
 
     def heights(self, path: Path) -> Floats:
         """Return each amount's size at the higher end of the path, with its floor."""
@@ -120,7 +125,7 @@ class StiffLeap(Leap):
         sizes[: self.real.counts] += limits.SCARCE
         return sizes
 
-    def plan(self, line: Line, roles: Roles, t: Floats, length: Floats, last: Floats) -> Path:
+    def plan(self, line: Line, roles: Roles, blur: Blur, t: Floats, length: Floats, last: Floats) -> Path:
         """Take the linear step, and correct it by how far the rates at its end are off the line."""
         real, ahead = self.real, np.clip(last - t, 0, length)
         weights = self.factors * length
@@ -133,7 +138,7 @@ class StiffLeap(Leap):
         relaxation = Relaxation(inverse_of(system))
         push, growth = drift(line.rates), drift(line.trends * length)
         velocity, bend = relaxation.response(push, growth)
-        at_end = self.rates_after(velocity + bend, t + ahead)
+        at_end = self.rates_after(velocity + bend, t + ahead, blur)
         on_line = line.rates + line.trends * ahead + (line.slopes * (velocity + bend)).sum(axis=1)
         first = relaxation.solve(drift(at_end - on_line))
         correction = GAMMA * first + (1 / 2 - GAMMA) * relaxation.solve(first)
@@ -196,9 +201,9 @@ class StiffLeap(Leap):
 
         A variant's hazards are taken at both ends of its share, which is cut while most candidates would be in vain.
         """
-        at_start = self.hazards(line.rates, roles)
+        at_start, blur = self.hazards(line.rates, roles), self.blur_with_twins()
         for cuts in range(limits.MOST_CUTS + 1):
-            at_end = self.rates_after(path.move(share), np.minimum(self.t + share * self.length, last))
+            at_end = self.rates_after(path.move(share), np.minimum(self.t + share * self.length, last), blur)
             most = np.maximum(at_start, self.hazards(at_end, roles))
             is_wasteful = (most.sum(axis=0) - 2 * at_start.sum(axis=0)) * share * self.length > limits.MOST_WASTE
             if cuts == limits.MOST_CUTS or not is_wasteful.any():
@@ -228,7 +233,8 @@ class StiffLeap(Leap):
             (t, first, along * z + across * bridge),
             (t + length / 2, second, across * z - along * bridge),
         ):
-            half = self.plan(self.line_at(start, last), roles, start, length / 2, last)
+            blur = self.blur_with_twins()
+            half = self.plan(self.line_at(start, last, blur), roles, blur, start, length / 2, last)
             self.move(half.ending_at(2 * part, stride.is_candidate), np.where(self.is_halved, 2 * part, 0), noise)
             inverse = np.where((self.is_halved & (part > 0))[..., None, None], half.relaxation.inverse, inverse)
         return Relaxation(inverse)

@@ -72,12 +72,10 @@ INLINE void judge(Judgement& judgement, const Job& job, Scratch& scratch, Varian
         Real& floor = variant.floors[row];
         floor = is_count(row) ? splat(1) : larger(floor, FAINT * op_abs(variant.x[row]));
     }
-    const Real moment = span.ahead(NUDGE * span.length);
-    linearise(scratch, variant, span.start, moment, is_halved);
+    linearise(scratch, variant, span.start, span.ahead(NUDGE * span.length), false);
     require_rates(scratch.line, variant, failure);
     const Real noise = take_roles(scratch, variant, span.length, is_halved);
-    if (is_halved) linearise(scratch, variant, span.start, moment, is_halved);
-    const Real sign = plan(scratch, variant, span, is_halved);
+    const Real sign = plan(scratch, variant, span, false);
 
     const Real excess = largest_excess(scratch, variant, span, MOST_BEND * job.accuracy * job.accuracy);
     const Real judged = (excess == excess) & (sign > 0) ? (job.tau > 0 ? Real{} : excess) : splat(infinity());

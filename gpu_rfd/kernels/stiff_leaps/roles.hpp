@@ -96,21 +96,20 @@ INLINE Real factor_of_mass_action(int j, const Scratch& scratch, const Real* inv
 OUTLINE Real take_roles(Scratch& __restrict__ scratch, Variant& variant, Real length, bool is_halved) {
     look_ahead(scratch, variant, length);
     const Real noise = mark_exact(scratch, variant);
-    Real *fractions = scratch.pool, *inverse_level = scratch.growth, *blur = scratch.level;
+    Real *fractions = scratch.pool, *inverse_level = scratch.growth;
     EACH(row, COUNTS) {
         const Real count = variant.x[row], lost = smaller(larger(1 - scratch.left[row], Real{}), splat(1));
         const Mask is_averaged = variant.is_averaged[row] != 0, is_scarce = count < real(SCARCE);
         const Real of_pool = op_abs(scratch.pool[row]) < NEARLY_ONE ? scratch.pool[row] : splat(infinity());
         fractions[row] = is_averaged ? of_pool : is_scarce & (count != op_floor(count)) ? count : splat(infinity());
         inverse_level[row] = is_averaged ? inverse_level[row] : 1 / larger(op_abs(count), splat(TINY));
-        blur[row] = is_averaged ? lost * lost : Real{};
-        variant.blur[row] = !is_halved ? blur[row] : is_scarce ? blur[row] : Real{};
+        variant.blur[row] = is_averaged ? lost * lost : Real{};
     }
     EACH(j, REACTIONS) {
         const Real supply = scarcest(j, fractions, false);
         variant.supply[j] = variant.is_exact[j] == 0 ? variant.supply[j] : supply < infinity() ? supply : splat(1);
         if (has_law(j)) continue;
-        const Real surplus = factor_of_mass_action(j, scratch, inverse_level, blur) - 1;
+        const Real surplus = factor_of_mass_action(j, scratch, inverse_level, variant.blur) - 1;
         variant.surplus[j] = is_halved ? larger(DOUBT * surplus, splat(-1)) : surplus;
     }
     return noise;

@@ -59,7 +59,7 @@ class StiffLeapsShape(LeapsShape):
             "TIMED_FLOWS": bool(pattern.is_timed.any()),
             **reference_limits("GRAIN", "MOST_NOISE", "WHOLE", "NEARLY_ONE", "FAINT", "MEMORY", "APPROACH", "RESOLVED"),
             **reference_limits("ROUGHNESS", "STIFF_SAFETY", "SLIGHT", "SLIGHT_NOISE", "UNSEEN_NOISE", "QUIET_SEARCH"),
-            **reference_limits("MOST_WASTE", "MOST_CUTS", "MOST_BEND", "DOUBT"),
+            **reference_limits("MOST_WASTE", "MOST_CUTS", "MOST_BEND", "DOUBT", "SLIGHT_BLUR"),
         }
 
     def formulas(self) -> str:
