@@ -11,13 +11,13 @@ from cpu_reference.limits import MOST_LEAPS
 from gpu_rfd.arrays import Flags, Floats
 from gpu_rfd.ensemble.checkpoint import Checkpoint
 from gpu_rfd.ensemble.engine import Engine
-from gpu_rfd.errors import TrialLimitError, listing, warn
+from gpu_rfd.errors import SimulationError, listing, warn
 from gpu_rfd.expressions.operators import LOGICAL
 from gpu_rfd.expressions.printing import name_text
 from gpu_rfd.expressions.tree import names_in, walk
 from gpu_rfd.leaps.saturation import saturated_counts
 from gpu_rfd.leaps.stiffness import with_suitable_leaps
-from gpu_rfd.leaps.twins import Gaps, Twins, measure
+from gpu_rfd.leaps.twins import NEGLIGIBLE, Gaps, Twins, measure
 from gpu_rfd.lowering.influence import may_influence
 from gpu_rfd.lowering.observed import resolve_observable
 from gpu_rfd.planning.design import Design
@@ -27,9 +27,10 @@ from gpu_rfd.planning.methods import Leaping
 
 _COARSEST, _FINEST_UNASKED, _FINEST = 0.05, 0.01, 0.001  # accuracies
 _OF_NOISE = 0.4  # a bias that is this share of a standard error changes no interval
-_NEGLIGIBLE, _BEARABLE = 1e-3, 5e-3  # of an estimate. The second serves where shorter leaps would be dear
+_BEARABLE = 5e-3  # of an estimate, is a bias that is left where shorter leaps would be dear
 _DEAR, _DEAR_RUN = 1e10, 1e8  # an ensemble and one of its runs, in the units of `planning/work.py`
 _USUAL_BIAS = 0.4  # of an estimate, over the square of the accuracy. So much may hide in the noise of the twins
+_MOST_DOUBT, _MOST_STIFF_DOUBT = 0.5, 2  # times the noise, that a bar allows for what twins may hide; see `Bias`
 _OF_TOLERANCE = 1 / 16
 _MARGIN = 1.5  # times the estimate. It holds a bias that only halves with the length, too
 _ROUNDING = 1e-12  # of a continuous variable
@@ -99,7 +100,7 @@ class Length(Unbiased):
         # The bias of a step function is too noisy to measure, so what it reads is observed too.
         read = [name for names in self._stepped.values() for name in names]
         self._labels = list(dict.fromkeys([*experiment.labels, *read]))
-        self._negligible = _NEGLIGIBLE
+        self._negligible = NEGLIGIBLE
         self._is_doubtful = np.zeros((1, 1), bool)  # by observable: whether it depends on a saturated count
         self._asked = slice(None if goal.is_binned else len(experiment.labels))
 
@@ -139,17 +140,19 @@ class Length(Unbiased):
         return with_leaps(experiment, pilot_accuracy=_leaps_of(experiment).accuracy)
 
     def measured(self, experiment: Experiment, design: Design, runs: int) -> Measured:
-        experiment, twins = self._shortened(experiment, design, runs)
-        leaps = _leaps_of(experiment)
+        try:
+            experiment, twins = self._shortened(experiment, design, runs)
+            main = twins.of_contrasts if design.contrasts else twins.of_means
+            measured = Measured(experiment, self._biases(experiment, twins), _leaves_room(main.of(self._asked)))
+        except SimulationError:
+            if not experiment.method.is_stiff:
+                raise
+            # Half a stiff leap is not judged, so a twin may fail alone. Any other failure the main runs meet again.
+            measured = Measured(experiment, _unknown_biases(experiment, design), leaves_room=False)
         if self.checkpoint:
+            leaps = _leaps_of(experiment)
             self.checkpoint.leap_accuracy, self.checkpoint.has_stiff_leaps = leaps.accuracy, leaps.is_stiff
-        main, is_unknown = twins.of_contrasts if design.contrasts else twins.of_means, self._is_unknown(twins)
-        bias = LeapBias(
-            self._bias(experiment, twins.of_means, is_unknown),
-            self._bias(experiment, twins.of_contrasts, is_unknown),
-            twins.of_variances and self._bias(experiment, twins.of_variances, is_unknown),
-        )
-        return Measured(experiment, bias, _leaves_room(main.of(self._asked)))
+        return measured
 
     def _shortened(self, experiment: Experiment, design: Design, runs: int) -> tuple[Experiment, Twins]:
         """Shorten the leaps for as long as that lowers their bias, at about the cost that is to be expected.
@@ -170,7 +173,7 @@ class Length(Unbiased):
                 its_twins = measure(
                     self.engine, replace(shorter, trial_limit=limit), design, runs, self._labels, self._order
                 )
-            except TrialLimitError:
+            except SimulationError:
                 break
             if (excess := self._excess(its_twins)) < before:
                 experiment, twins = shorter, its_twins
@@ -211,7 +214,7 @@ class Length(Unbiased):
         for observables, reads in of_steps:
             gaps = twins.of_means.of(reads)
             # What has no noise to speak of is on the same side of a step in every run.
-            is_random = gaps.noise > _NEGLIGIBLE**2 * np.abs(gaps.value)
+            is_random = gaps.noise > NEGLIGIBLE**2 * np.abs(gaps.value)
             yield observables, np.where(is_random, gaps.shown / (_OF_NOISE * gaps.noise), 0).max(axis=-2)
 
     @np.errstate(all="ignore")
@@ -222,20 +225,35 @@ class Length(Unbiased):
             is_unknown[..., observables, :] = is_shifted[..., None, :] if isinstance(observables, slice) else is_shifted
         return is_unknown | self._is_doubtful
 
-    def _bias(self, experiment: Experiment, of_all: Gaps, is_unknown: Flags) -> Bias:
-        gaps = of_all.of(self._asked)
-        possible = np.nan_to_num(np.maximum(np.abs(gaps.bias), gaps.bias_stderr))
-        leaps = _leaps_of(experiment)
-        usual = math.inf if leaps.tau or self._order < 2 else _USUAL_BIAS * leaps.accuracy**2 * gaps.size
-        rounding = _ROUNDING * gaps.size * bool(experiment.model.rate_rules)
-        return Bias(
-            value=gaps.bias,
-            stderr=gaps.bias_stderr,
-            margin=_MARGIN * np.maximum(gaps.shown, np.minimum(possible, usual)) + rounding,
-            doubt=_MARGIN * possible,
-            tolerated=np.maximum(gaps.evident, 4 * self._allowed(gaps._replace(noise=0 * gaps.noise))),
-            is_unknown=np.broadcast_to(is_unknown, gaps.bias.shape),
-        )
+    @np.errstate(all="ignore")
+    def _biases(self, experiment: Experiment, twins: Twins) -> LeapBias:
+        leaps, means, is_unknown = _leaps_of(experiment), twins.of_means.of(self._asked), self._is_unknown(twins)
+        usual = np.asarray(math.inf if leaps.tau or self._order < 2 else _USUAL_BIAS * leaps.accuracy**2)
+        if leaps.is_stiff:  # whose means have many twins, and so tell what the few of the contrasts may hide
+            usual = np.maximum(usual, np.nan_to_num(means.shown / means.size).max(axis=-3, keepdims=True))
+
+        def bias(of_all: Gaps, most_doubt: float = _MOST_DOUBT) -> Bias:
+            gaps = of_all.of(self._asked)
+            possible = np.nan_to_num(np.maximum(np.abs(gaps.bias), gaps.bias_stderr))
+            rounding = _ROUNDING * gaps.size * bool(experiment.model.rate_rules)
+            return Bias(
+                value=gaps.bias,
+                stderr=gaps.bias_stderr,
+                margin=_MARGIN * np.maximum(gaps.shown, np.fmin(possible, usual * gaps.size)) + rounding,
+                doubt=_MARGIN * possible,
+                most_doubt=np.broadcast_to(most_doubt, gaps.bias.shape),
+                tolerated=np.maximum(gaps.evident, 4 * self._allowed(gaps._replace(noise=0 * gaps.noise))),
+                is_unknown=np.broadcast_to(is_unknown, gaps.bias.shape),
+            )
+
+        of_means = bias(twins.of_means, _MOST_STIFF_DOUBT if leaps.is_stiff else _MOST_DOUBT)
+        return LeapBias(of_means, bias(twins.of_contrasts), twins.of_variances and bias(twins.of_variances))
+
+
+def _unknown_biases(experiment: Experiment, design: Design) -> LeapBias:
+    shape = (*([experiment.points.size] if experiment.points else []), *experiment.shape)
+    of_contrasts = Bias.unknown((*shape, len(design.contrasts)))
+    return LeapBias(Bias.unknown((*shape, 1)), of_contrasts, of_contrasts)
 
 
 def length_rule(engine: Engine, experiment: Experiment, goal: Goal, checkpoint: Checkpoint | None) -> Unbiased:

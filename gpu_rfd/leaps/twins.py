@@ -21,10 +21,12 @@ from gpu_rfd.results.estimates import largest_response
 from gpu_rfd.results.estimating import variance_estimates
 from gpu_rfd.steps.rule import standard_errors
 
+NEGLIGIBLE = 1e-3  # of an estimate, is a bias that does not matter
 _STREAM = 2**32 + 1  # beyond those of the steps' pilots and of the control variates
 _FEWEST_RUNS, _USUAL_RUNS = 8, 32
 _SLIGHT = 0.05  # of an observable's largest response, below which the size of another no longer counts
 _STIFF_COST = 3  # times as dear are the twins of stiff leaps, and so they are fewer
+_MOST_FOR_MEANS = 1024  # runs, which show a bias of a sixth of a standard deviation even if twins part ways
 _ROUNDING = 1e-11  # of a value; a smaller gap is none
 
 
@@ -63,17 +65,27 @@ def twin_runs(runs: int, are_alone: bool) -> int:
     return max(_FEWEST_RUNS, min(runs // 4, _USUAL_RUNS), math.ceil(runs / (4 if are_alone else 512)))
 
 
-@np.errstate(all="ignore")
 def measure(
     engine: Engine, experiment: Experiment, design: Design, runs: int, labels: list[str], order: int = 2
 ) -> Twins:
     """Measure the bias that a main ensemble of so many runs will have in some observables.
 
-    It goes as a power of the leaps' length, which is its `order`.
+    It goes as a power of the leaps' length, which is its `order`. Stiff leaps also pass over noise, which no length
+    vouches for and which parts a twin from its variant. The nominal variant then gets as many twins as it has runs.
     """
     method = LeapingWithTwins(**vars(experiment.method))
-    plan = make_plan(dataclasses.replace(experiment.as_pilot(_STREAM), labels=labels, method=method), design)
+    experiment = dataclasses.replace(experiment.as_pilot(_STREAM), labels=labels, method=method)
     few = twin_runs(runs // _STIFF_COST if method.is_stiff else runs, are_alone=bool(method.tau) or order < 2)
+    twins, many = _measured(engine, experiment, design, runs, few, order), min(runs, _MOST_FOR_MEANS)
+    means = twins.of_means
+    if method.is_stiff and many > few and (means.bias_stderr > np.fmax(means.noise, NEGLIGIBLE * means.size)).any():
+        return twins._replace(of_means=_measured(engine, experiment, Design(), runs, many, order).of_means)
+    return twins
+
+
+@np.errstate(all="ignore")
+def _measured(engine: Engine, experiment: Experiment, design: Design, runs: int, few: int, order: int) -> Twins:
+    plan = make_plan(experiment, design)
     bias_per_gap = 1 / (1 - 2.0**-order)  # since halving a leap leaves that share of its bias
     summaries = engine.evaluate(plan, few, Purpose("to measure the bias of the leaps", serves=None))
     summary, count = summaries.summary, len(design.contrasts)

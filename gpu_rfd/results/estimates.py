@@ -18,7 +18,6 @@ from gpu_rfd.results.rare import FEW
 from gpu_rfd.results.result import Result
 
 RESOLVED_RUNS = 10  # that must differ before a standard error means much
-_MOST_DOUBT = 0.5  # of the noise. For more, the rule that chose the length of the leaps has to vouch
 
 
 def picked(array: NDArray[Any], positions: ArrayLike, missing: float = np.nan) -> NDArray[Any]:
@@ -99,7 +98,7 @@ class Estimates:
 
         if self.leap_bias is None:
             return floored(noise)
-        doubt = np.fmin(self.leap_bias.doubt, _MOST_DOUBT * floored(self.plain_noise))
+        doubt = np.fmin(self.leap_bias.doubt, self.leap_bias.most_doubt * floored(self.plain_noise))
         return np.asarray(np.hypot(floored(noise), np.maximum(self.leap_bias.margin, doubt)))
 
     @functools.cached_property
