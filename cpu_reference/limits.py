@@ -34,6 +34,7 @@ MEMORY = 4  # leaps, over which the unrest of a count is averaged
 MOST_BEND = 8  # times the square of the accuracy, is the share of an amount by which its path may bend
 DOUBT = 1.25  # times as large do the halved variants take the covariances of fast counts, to show what they matter
 SLIGHT_BLUR = 0.1  # the share of a count's variance that leaps may average away without the halved variants caring
+ABUNDANT = 3000  # molecules, from which their noise changes even the eighth power of a count by under 1%
 STIFF_SAFETY = 0.8  # a factor on the length
 ROUGHNESS = 3  # times as much as a path's bend counts what its rates depart from a line, which may be all error
 SLIGHT = 0.3  # the share by which a firing may change an amount at once, through the fast reactions

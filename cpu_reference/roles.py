@@ -24,6 +24,7 @@ class Roles(NamedTuple):
     factor: Floats  # by which the offsets of mass action and the averaged noise of its counts change a rate
     is_averaged: Flags  # (count, variant, run): whether any reaction that leaps changes it
     blur: Floats  # (count, variant, run): the variance that leaps average away, over the count
+    spread: Floats  # likewise, for the halved variants; see `_spread`
     noise: Floats  # (variant, run): the most that a reaction which leaps adds to a count, over what it may
 
 
@@ -66,6 +67,7 @@ def roles_in(real: RealRates, x: Floats, line: Line, length: Floats) -> Roles:
         _factors(real, outlook.left, level, blur),
         is_averaged,
         blur,
+        _spread(counts, blur, (change * change * outlook.firings).sum(axis=1) * np.abs(1 - lost) / 2),
         np.where(is_exact, 0, noise).max(axis=(0, 1), initial=0),
     )
 
@@ -79,6 +81,15 @@ def _outlook(real: RealRates, x: Floats, line: Line, length: Floats) -> _Outlook
     level = np.maximum(np.maximum(np.abs(after), np.abs(counts) * own), _TINY)  # a line may overshoot 0
     firings = np.abs(line.rates + np.einsum("fkvr,kvr->fvr", line.slopes, move)) * length
     return _Outlook(left, level, np.where(after < 0, -level, level) / own, firings[: real.reactions])
+
+
+def _spread(counts: Floats, blur: Floats, steady: Floats) -> Floats:
+    """Return the blur where it matters, and only as far as the count has Poisson's variance.
+
+    One that is held near a ceiling has less, namely the `steady` variance at which relaxation balances its firings.
+    """
+    matters = (blur > limits.SLIGHT_BLUR) & (counts < limits.ABUNDANT)
+    return np.where(matters, blur * np.where(steady < counts, steady / counts, 1), 0)
 
 
 def _factors(real: RealRates, left: Floats, level: Floats, blur: Floats) -> Floats:

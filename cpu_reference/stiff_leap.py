@@ -39,7 +39,7 @@ class StiffLeap(Leap):
         self.noise = np.zeros_like(self.amounts)  # and of all that it has added, as if in a whole leap
         self.floors = np.zeros_like(self.amounts)  # below which an amount is small
         self.factors = np.ones((flows, *self.x.shape[1:]))
-        self.blur = Blur.of_queues(np.zeros_like(self.counts))
+        self.blur = self.blur_with_twins = Blur.of_queues(np.zeros_like(self.counts))
 
     @np.errstate(all="ignore")
     def step(self) -> None:
@@ -66,7 +66,7 @@ class StiffLeap(Leap):
         stride = self.stride(bounds, end, is_taken)
         path = path.ending_at(stride.span / length, stride.is_candidate)
         self.t, move = stride.arrival, path.move(stride.span / length)
-        hazards = self.hazards(self.rates_after(move, np.minimum(self.t, last), self.blur_with_twins()), roles)
+        hazards = self.hazards(self.rates_after(move, np.minimum(self.t, last), self.blur_with_twins), roles)
         size = _firing_size(hazards, roles.supply, stride.candidate, stride.residual)
         size = np.where(stride.is_candidate, np.maximum(size, -self.most_undone(stride.candidate, move)), 0)
 
@@ -81,7 +81,11 @@ class StiffLeap(Leap):
         self.keep_pace(t, running, is_taken)
 
     def take_roles(self, last: Floats, running: Flags) -> tuple[Line, Roles]:
-        """Return the rates and their slopes at the start of a leap, and which reactions stay exact during it."""
+        """Return the rates and their slopes at the start of a leap, and which reactions stay exact during it.
+
+        The halved variants average their laws in another way, so that their gap from the others shows the doubt. That
+        way is dear, so it serves for what they do, and not to judge a leap.
+        """
         real, x, t = self.real, self.x, self.t
         self.floors[: real.counts] = 1
         self.floors[real.counts :] = np.maximum(self.floors, limits.FAINT * np.abs(self.amounts))[real.counts :]
@@ -97,16 +101,8 @@ class StiffLeap(Leap):
         roles = roles_in(real, x, line.times(self.factors), self.length)
         self.factors[: real.reactions] = (1 + (roles.factor - 1) * np.where(self.is_halved, limits.DOUBT, 1)).clip(0)
         self.blur = Blur.of_queues(roles.blur)
+        self.blur_with_twins = Blur(np.where(self.is_halved, 0, roles.blur), np.where(self.is_halved, roles.spread, 0))
         return line, roles
-
-    def blur_with_twins(self) -> Blur:
-        """The halved variants average their laws in another way, so that their gap from the others shows the doubt.
-
-        That way is dear, so it serves for what they do, and not to judge a leap.
-        """
-        blur = self.blur.as_queue
-        is_spread = self.is_halved & (self.counts < limits.SCARCE) & (blur > limits.SLIGHT_BLUR)
-        return Blur(np.where(self.is_halved, 0, blur), np.where(is_spread, blur, 0))
 
     def line_at(self, t: Floats, last: Floats, blur: Blur) -> Line:
         moment = np.clip(last - t, 0, limits.NUDGE * self.length)
@@ -201,7 +197,7 @@ class StiffLeap(Leap):
 
         A variant's hazards are taken at both ends of its share, which is cut while most candidates would be in vain.
         """
-        at_start, blur = self.hazards(line.rates, roles), self.blur_with_twins()
+        at_start, blur = self.hazards(line.rates, roles), self.blur_with_twins
         for cuts in range(limits.MOST_CUTS + 1):
             at_end = self.rates_after(path.move(share), np.minimum(self.t + share * self.length, last), blur)
             most = np.maximum(at_start, self.hazards(at_end, roles))
@@ -228,12 +224,11 @@ class StiffLeap(Leap):
         first, second, bridge = np.minimum(share, 1 / 2), np.maximum(share - 1 / 2, 0), self.normals()
         along, across = np.sqrt(first / share), np.sqrt(second / share)
         self.move(path, np.where(self.is_halved, 0, share), z)
-        inverse = path.relaxation.inverse
+        inverse, blur = path.relaxation.inverse, self.blur_with_twins
         for start, part, noise in (
             (t, first, along * z + across * bridge),
             (t + length / 2, second, across * z - along * bridge),
         ):
-            blur = self.blur_with_twins()
             half = self.plan(self.line_at(start, last, blur), roles, blur, start, length / 2, last)
             self.move(half.ending_at(2 * part, stride.is_candidate), np.where(self.is_halved, 2 * part, 0), noise)
             inverse = np.where((self.is_halved & (part > 0))[..., None, None], half.relaxation.inverse, inverse)

@@ -62,8 +62,7 @@ OUTLINE Real blurring(int j, Scratch& scratch, const Variant& variant, Real t, R
     NO_UNROLL for (int slope = SLOPE_STARTS[j]; slope < SLOPE_STARTS[j + 1]; ++slope) {
         const int row = SLOPE_ROWS[slope];
         if (!is_count(row)) continue;
-        const Mask is_spread = (variant.x[row] < real(SCARCE)) & (variant.blur[row] > SLIGHT_BLUR);
-        const Real count = scratch.y[row], variance = is_spread ? variant.blur[row] * count : Real{};
+        const Real count = scratch.y[row], variance = variant.spread[row] * count;
         if (!any_here(variance > 0)) continue;
         const Real down = smaller(op_sqrt(variance), count), up = variance / down, share_high = down / (down + up);
         Real mean = {};

@@ -43,13 +43,15 @@ INLINE void look_ahead(Scratch& scratch, Variant& variant, Real length) {
     }
 }
 
-// Returns the most noise that a reaction which leaps adds to a count, over what it may.
+// Returns the most noise that a reaction which leaps adds to a count, over what it may. It leaves the firings in
+// `scratch.flows`.
 INLINE Real mark_exact(Scratch& scratch, Variant& variant) {
     Real worst = {};
     EACH(row, AMOUNTS) variant.is_averaged[row] = splat(!is_count(row));
     EACH(j, REACTIONS) {
         const Real size = variant.supply[j] = smaller(scarcest(j, scratch.pool, true), splat(1));
-        const Real firings = op_abs(scratch.line.rates[j] + rise(scratch.line, j, scratch.push)) * scratch.weights[j];
+        const Real firings = scratch.flows[j] =
+            op_abs(scratch.line.rates[j] + rise(scratch.line, j, scratch.push)) * scratch.weights[j];
         Mask is_exact = HAS_BURSTS[j] ? all_lanes() : Mask{};
         Real loudest = {};
         int place = 0;
@@ -92,6 +94,18 @@ INLINE Real factor_of_mass_action(int j, const Scratch& scratch, const Real* inv
     return factor;
 }
 
+OUTLINE void find_spread(Scratch& __restrict__ scratch, Variant& variant) {
+    Real* turnover = scratch.velocity;
+    EACH(row, COUNTS) turnover[row] = Real{};
+    EACH(j, REACTIONS) each_change(j, [&](int row, real change) { turnover[row] += change * change * scratch.flows[j]; });
+    EACH(row, COUNTS) {
+        const Real count = variant.x[row], steady = turnover[row] * op_abs(scratch.left[row]) / 2;
+        const Real share = steady < count ? steady / count : splat(1);
+        const Mask matters = (variant.blur[row] > SLIGHT_BLUR) & (count < real(ABUNDANT));
+        variant.spread[row] = matters ? variant.blur[row] * share : Real{};
+    }
+}
+
 // From the line in the scratch. It returns what `mark_exact` does.
 OUTLINE Real take_roles(Scratch& __restrict__ scratch, Variant& variant, Real length, bool is_halved) {
     look_ahead(scratch, variant, length);
@@ -112,6 +126,7 @@ OUTLINE Real take_roles(Scratch& __restrict__ scratch, Variant& variant, Real le
         const Real surplus = factor_of_mass_action(j, scratch, inverse_level, variant.blur) - 1;
         variant.surplus[j] = is_halved ? larger(DOUBT * surplus, splat(-1)) : surplus;
     }
+    if (is_halved) find_spread(scratch, variant);
     return noise;
 }
 

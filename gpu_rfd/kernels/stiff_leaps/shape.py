@@ -29,7 +29,7 @@ class StiffLeapsShape(LeapsShape):
     @property
     def variant_size(self) -> int:
         network, pattern = self.group.network, self.pattern
-        own = 9 * pattern.amounts + len(network.rows.counts) + 1 + 4 * len(network.reactions) + 2 * pattern.entries
+        own = 9 * pattern.amounts + 2 * (len(network.rows.counts) + 1) + 4 * len(network.reactions) + 2 * pattern.entries
         return network.rows.size + len(network.coefficients) + own
 
     @property
@@ -59,7 +59,7 @@ class StiffLeapsShape(LeapsShape):
             "TIMED_FLOWS": bool(pattern.is_timed.any()),
             **reference_limits("GRAIN", "MOST_NOISE", "WHOLE", "NEARLY_ONE", "FAINT", "MEMORY", "APPROACH", "RESOLVED"),
             **reference_limits("ROUGHNESS", "STIFF_SAFETY", "SLIGHT", "SLIGHT_NOISE", "UNSEEN_NOISE", "QUIET_SEARCH"),
-            **reference_limits("MOST_WASTE", "MOST_CUTS", "MOST_BEND", "DOUBT", "SLIGHT_BLUR"),
+            **reference_limits("MOST_WASTE", "MOST_CUTS", "MOST_BEND", "DOUBT", "SLIGHT_BLUR", "ABUNDANT"),
         }
 
     def formulas(self) -> str:

@@ -17,6 +17,7 @@ struct Variant {
     Real surplus[REACTIONS];  // of each factor over 1
     // The roles and the path.
     Real is_exact[REACTIONS], supply[REACTIONS], variance[REACTIONS];
+    Real spread[COUNTS + 1];  // of a halved variant alone
     Real is_averaged[AMOUNTS], velocity[AMOUNTS], bend[AMOUNTS], correction[AMOUNTS];
     Real push[AMOUNTS], growth[AMOUNTS], system[ENTRIES], factors[ENTRIES];
 };
