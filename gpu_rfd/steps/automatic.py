@@ -23,7 +23,6 @@ from gpu_rfd.steps.trust import Trust, trust_in
 from gpu_rfd.steps.whole_units import Amounts, whole_units
 
 FREE_WORK = 1e7  # that a pilot may spend on further runs: some 10 ms, which the rest of a call takes anyway
-_DEAR_RUN = 3e7  # work, of which a hundred runs take some seconds
 _HEIGHT = 4  # rungs of a first ladder, whose lowest is then 3% of an ordinary rate constant
 _EXTENSION = 3  # rungs that are added at a time below it
 _OVERESTIMATE = 3  # that a guess of the runs for a tolerance often is
@@ -197,7 +196,7 @@ class Chooser:
         if attempts:
             pilot.main_cost = self._aims(self._like, pilot.main_runs, self.asked[min(attempts)].name).cost
         # Variants that drift apart take much longer. So the top rung is left out where that would be felt.
-        left_out = int(pilot.run_work > _DEAR_RUN or costs.is_large(lower(self.experiment.model)))
+        left_out = int(pilot.is_dear or costs.is_large(lower(self.experiment.model)))
         while tops := {i: top for i, ways in attempts.items() if i not in findings and (top := ways.top)}:
             tops = {i: top._replace(size=top.size / RATIOS[self.order] ** left_out) for i, top in tops.items()}
             new = [top for top in tops.values() if top.name not in self._cycles]

@@ -30,19 +30,21 @@ from gpu_rfd.summaries.by_point import Summaries
 _SCOUTS, _VISITS = 4, 32  # nominal runs, and the times at which each is looked at
 MOST_ENTRIES = 2**16  # times × observables × ladders in one ensemble, which bounds the memory
 _RUNGS, _MOST_FREE_RUNS = 4, 500
+_USUAL_LEAST, _DEAR_LEAST = 24, 12  # runs
+_DEAR_RUN = 3e7  # work, of which a hundred runs take some seconds
 _MOST_WORK = 8  # a pilot's run may take this many times the trials of a long nominal one
 _FEW_TRIALS, _FEW_STIFF_TRIALS = 2_000, 200  # which that has at least
 
 
-def pilot_runs(runs: int) -> int:
+def pilot_runs(runs: int, least: int = _USUAL_LEAST) -> int:
     """Return the runs of a pilot for a main ensemble of so many.
 
     A seventh on each of four rungs costs about half as much as that does.
 
     A large ensemble takes small steps, whose bias the rungs above them show with fewer runs. A small one gets a
-    larger share, since a variance from under 24 runs says little.
+    larger share, up to the `least`, since a variance from a few runs says little.
     """
-    return max(round(min(runs / 7, 40 * math.sqrt(runs))), min(24, math.ceil(runs / 4)), 2)
+    return max(round(min(runs / 7, 40 * math.sqrt(runs))), min(least, math.ceil(runs / 4)), 2)
 
 
 class Pilot:
@@ -63,6 +65,11 @@ class Pilot:
         self.run_work = 0.0  # of one run of the main ensemble, as the scouts foretell it
         self._numbers = itertools.count()
         self._nominal_runs, self._long_run = 0, float(_FEW_STIFF_TRIALS if experiment.method.is_stiff else _FEW_TRIALS)
+
+    @property
+    def is_dear(self) -> bool:
+        """Say whether the scouts have found runs so long that the user would feel a thorough pilot."""
+        return self.run_work > _DEAR_RUN
 
     def of(self, experiment: Experiment, runs: int) -> "Pilot":
         """Return a pilot of so many runs for a like experiment, whose leaps are not made any coarser."""
@@ -86,6 +93,8 @@ class Pilot:
         self.run_work = self._work_of_a_run(plan, summaries.tallies[0] / runs)
         # Runs that take less time than the rest of a call show rare outcomes, which a small ensemble would miss.
         self.runs = max(self.runs, int(min(_MOST_FREE_RUNS, free_work / (_RUNGS * self.run_work))))
+        if self.is_dear:
+            self.runs = min(self.runs, pilot_runs(self.main_runs, _DEAR_LEAST))
         self._long_run = max(2 * summaries.tallies[0] / runs, self._long_run)
         states = summaries.all_paths[:, :, : len(names), 0]
         return Visits(np.tile(times, runs), states.reshape(runs * len(times), len(names)).T)
