@@ -150,6 +150,15 @@ def _at_many_quantiles(model: Model, visits: int) -> tuple[Scope, Values]:
     )
 
 
+def _visits_at_peaks(model: Model, state: Floats, span: float) -> Visits:
+    """Visit a state whenever a rate peaks in time. The other visits may all miss a pulse, and take its rate for 0."""
+    network = lower(model)
+    rates = [*(network.jumps[j].propensity for j in network.laws), *map(model.rate_of, model.rate_rules)]
+    values = model.scope.initial_values([{}]) | dict(zip(network.row_names, state, strict=True))
+    times = timing.peak_times([*filter(uses_time, rates)], values.__getitem__, span)
+    return Visits(times, state.repeat(len(times), axis=1))
+
+
 class Leeway:
     def __init__(self, model: Model, labels: Sequence[str], visits: Visits, roles: Roles) -> None:
         network, span = lower(model), float(visits.times.max()) or 1.0
@@ -158,8 +167,9 @@ class Leeway:
         present, first = np.where(is_count, np.maximum(visits.states, 1), visits.states), visits.states[:, :1]
         crowded = _CROWDED * present.max(axis=1, keepdims=True)
         extremes = [np.where(is_count, count, first) for count in (0, 1, crowded)]
-        states = np.hstack([visits.states, present, *extremes])
-        self.times = np.concatenate([visits.times, visits.times, np.zeros(len(extremes))])
+        peaks = _visits_at_peaks(model, present[:, -1:], span)
+        states = np.hstack([visits.states, present, *extremes, peaks.states])
+        self.times = np.concatenate([visits.times, visits.times, np.zeros(len(extremes)), peaks.times])
         self.model, (self.scope, self.start) = model, _at_many_quantiles(model, len(self.times))
         self.random = model.scope.random | (self.start.keys() - model.scope.definitions.keys())
         self.states = dict(zip(network.row_names, states, strict=True))

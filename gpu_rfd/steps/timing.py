@@ -39,6 +39,16 @@ def resolving_times(laws: Sequence[Expression], constants: Constants, span: floa
     return (window[0] + window[1]) / 2
 
 
+@np.errstate(all="ignore")
+def peak_times(laws: Sequence[Expression], constants: Constants, span: float) -> Floats:
+    """Return the time at which each law is largest."""
+    if not laws:
+        return np.zeros(0)
+    times = resolving_times(laws, constants, span)
+    rates = evaluate(laws, lambda leaf: times if leaf is TIME else constants(leaf.value))
+    return np.unique([times[np.nan_to_num(np.abs(each)).argmax()] for each in rates])
+
+
 def moves_to_try(usual: float) -> Floats:
     """Return the moves as (move, 1): no move at all, and then sizes from the largest down."""
     return np.append(0, usual * _SIZES)[:, None]

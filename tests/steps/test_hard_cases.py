@@ -6,6 +6,7 @@ import scipy.stats
 
 import gpu_rfd as rfd
 from gpu_rfd.results import rare
+from gpu_rfd.steps import pilot
 from tests.exact_cases import Case, coverage, forced, scores
 from tests.hard_cases import HARD, KINK, SELF_REPRESSING, TELEGRAPH, information, outbreak
 from tests.support import assert_within
@@ -70,6 +71,15 @@ def test_a_narrow_pulse_moves_by_far_more_than_its_width():
     result = case.ask(seed=1)
     assert result["step"] > 1
     assert_within(result["sensitivity"], case.exact(), result["stderr"])
+
+
+@pytest.mark.parametrize("dear_run", [0, np.inf])
+def test_the_size_of_a_pulse_that_the_scouts_miss_moves_as_a_rate_constant_does(monkeypatch, dear_run):
+    monkeypatch.setattr(pilot, "_DEAR_RUN", dear_run)
+    model = rfd.from_antimony("=> X; a*exp(-((time - 4.44)/0.01)^2); X =>; X; X = 0; a = 400")
+    result = rfd.sensitivity(model, [5], "a", runs=100, seed=1)
+    assert result["step"] < 400
+    assert_within(result["sensitivity"], 0.01 * np.sqrt(np.pi) * np.exp(-0.56), result["stderr"])
 
 
 @pytest.mark.slow
