@@ -163,7 +163,7 @@ class Length(Unbiased):
         for _ in range(_ROUNDS):
             leaps = _leaps_of(experiment)
             if self._shortening(twins, leaps) * twins.work * runs > _DEAR:
-                self._negligible = _BEARABLE
+                self._negligible = _BEARABLE  # which may call for less
             shortening, before = self._shortening(twins, leaps), self._excess(twins)
             if leaps.tau or not self._may_shorten or shortening < 1.5:
                 break

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+import scipy.stats
 
 import gpu_rfd as rfd
 from cpu_reference import RunError
@@ -12,6 +13,7 @@ from gpu_rfd.backends.reference import reference_runs
 from gpu_rfd.diagnosis.failures import explain_failure
 from gpu_rfd.ensemble.engine import Engine
 from gpu_rfd.ensemble.progress import Watch
+from gpu_rfd.leaps import length
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import Step, gradient
 from gpu_rfd.planning.experiment import Experiment
@@ -127,6 +129,33 @@ def test_a_law_that_bends_within_a_fast_counts_noise_is_right_or_flagged():
     exact = poisson @ (100 * counts**2 / (9 + counts**2)) * (1 - np.exp(-5))
     result = stiffly(model, [5], "P")
     assert result.biased.item() or abs(result.expectation.item() - exact) < 3 * result.expectation_stderr.item()
+
+
+@pytest.mark.filterwarnings("ignore:The leaps bias")
+def test_the_bar_holds_what_a_steep_law_makes_of_the_noise_of_a_fast_hundred():
+    """By the moments of Poisson's distribution, the law's mean is 1.3 times its value at the mean count."""
+    model = rfd.from_antimony("=> M; 1e7; M =>; 1e5*M; => P; 1e4*(M/100)^8; P =>; P; M = 100; P = 0")
+    exact = 1e4 * scipy.stats.poisson(100).moment(8) / 100**8 * (1 - np.exp(-5))
+    assert_near(stiffly(model, [5], "P", runs=100), exact)
+
+
+def test_the_bias_of_a_mean_is_known_about_as_well_as_the_mean_where_twins_part_ways():
+    """The noise of a fast count is new at each output. A gap of two such has √2 of it, and the bias is 4/3 gaps."""
+    result = stiffly(ENZYME, [100], "C", runs=400)
+    assert result.bias_stderr.item() < 1.2 * 4 / 3 * np.sqrt(2) * result.sd.item() / np.sqrt(400)
+
+
+def test_twins_that_fail_cost_only_the_estimate_of_the_bias(monkeypatch):
+    def fail(*_):
+        raise rfd.SimulationError("Stiff leaps have lost their way.")
+
+    monkeypatch.setattr(length, "measure", fail)
+    options = {"observables": "P", "method": "leap", "runs": 100, "seed": 1}
+    with pytest.warns(rfd.RfdWarning, match="leaps bias .* or may do so"):
+        single = rfd.sensitivity(ENZYME, [100], "kcat", variance=True, **options)
+        swept = rfd.sweep(ENZYME, [100], {"kon": [5, 10]}, parameters="kcat", **options)
+    assert_near(single, 180.4494, "sensitivity", "stderr")
+    assert all(result.biased.all() and result.leap_bias.isnull().all() for result in (single, swept))
 
 
 @pytest.mark.longest

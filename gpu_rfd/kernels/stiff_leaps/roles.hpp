@@ -97,7 +97,8 @@ INLINE Real factor_of_mass_action(int j, const Scratch& scratch, const Real* inv
 OUTLINE void find_spread(Scratch& __restrict__ scratch, Variant& variant) {
     Real* turnover = scratch.velocity;
     EACH(row, COUNTS) turnover[row] = Real{};
-    EACH(j, REACTIONS) each_change(j, [&](int row, real change) { turnover[row] += change * change * scratch.flows[j]; });
+    EACH(j, REACTIONS)
+    each_change(j, [&](int row, real change) { turnover[row] += change * change * scratch.flows[j]; });
     EACH(row, COUNTS) {
         const Real count = variant.x[row], steady = turnover[row] * op_abs(scratch.left[row]) / 2;
         const Real share = steady < count ? steady / count : splat(1);

@@ -29,7 +29,9 @@ class StiffLeapsShape(LeapsShape):
     @property
     def variant_size(self) -> int:
         network, pattern = self.group.network, self.pattern
-        own = 9 * pattern.amounts + 2 * (len(network.rows.counts) + 1) + 4 * len(network.reactions) + 2 * pattern.entries
+        own = (
+            9 * pattern.amounts + 2 * (len(network.rows.counts) + 1) + 4 * len(network.reactions) + 2 * pattern.entries
+        )
         return network.rows.size + len(network.coefficients) + own
 
     @property
