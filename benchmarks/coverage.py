@@ -8,6 +8,7 @@ import itertools
 import os
 import sys
 import warnings
+from unittest import mock
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -18,6 +19,7 @@ from benchmarks.delays import bursts_and_delays
 from benchmarks.measuring import alternately, in_parallel, report, save_figure, table
 from benchmarks.scoring import Scores, width_beside_best
 from gpu_rfd.results.plots.drawing import PALETTE
+from gpu_rfd.steps import pilot
 from tests.abrupt_cases import ABRUPT_FAMILIES
 from tests.exact_cases import CASES, scores
 from tests.fresh_cases import FAMILIES, fresh_case
@@ -51,16 +53,20 @@ def _fresh(index):
         )
         for name, options in _SETTINGS.items()
     }
-    return family, found, width_beside_best(case, points, 10_000) if index < _CASES_FOR_WIDTHS else []
+    with mock.patch.multiple(pilot, _DEAR_RUN=0, _MOST_FREE_RUNS=0):
+        ask = functools.partial(case.ask, points, threads=1, runs=100)
+        as_if_dear = Scores.of(ask, case.exact(points), range(100 * index, 100 * index + seeds["100 runs"]))
+    return family, found, as_if_dear, width_beside_best(case, points, 10_000) if index < _CASES_FOR_WIDTHS else []
 
 
 def fresh():
     """Fresh cases"""
-    families, found, widths = zip(*in_parallel(_fresh, range(_FRESH_CASES)), strict=True)
+    families, found, as_if_dear, widths = zip(*in_parallel(_fresh, range(_FRESH_CASES)), strict=True)
     rows = [[name, *Scores.pooled([each[name] for each in found]).cells()] for name in _SETTINGS]
     for family in FAMILIES:
         members = [each for each, its in zip(found, families, strict=True) if its == family]
         rows.append([f"{family}, all four", *Scores.pooled([s for each in members for s in each.values()]).cells()])
+    rows.append(["100 runs, with the pilot of dear ones", *Scores.pooled(as_if_dear).cells()])
     by_case = np.array([Scores.pooled(each.values()).coverage for each in found])
     widths = np.concatenate(widths)
     widths = widths[np.isfinite(widths)]
