@@ -1,8 +1,9 @@
-"""The whole time course of published models: does each give a gradient in a minute, and is it that of its ODE?
+"""The whole time course of published models: does each give a gradient in a minute, and is it right?
 
 `python -m benchmarks.whole_course` takes them all. Name "development" or "apart" for one half, or give numbers. The
 leaps were developed on every other model. Each runs in a process of its own, on one core and with a cold cache.
-One that is late gets a second minute, so that its answer is checked too.
+One that is late gets a second minute, so that its answer is checked too. With ten million molecules the peer is the
+ODE, and where a thousand leap it is the exact method.
 """
 
 import collections
@@ -14,11 +15,13 @@ import queue
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 import gpu_rfd as rfd
+from benchmarks.beside_exact import beside_the_exact_method
 from benchmarks.measuring import in_a_new_process, last_words, table
 from benchmarks.ode_gradient import NUDGES, compared, ode_gradient
 from benchmarks.workloads import CORPUS
@@ -100,6 +103,15 @@ def _beside_the_ode(name, result, core):
     return "differs, but agrees with more molecules", detail
 
 
+def _checked(name, count, result, core):
+    if count == _COUNTS[-1]:
+        return _beside_the_ode(name, result, core)
+    if result.method != "leap":
+        return "a gradient by the exact method", ""
+    outcome, detail = beside_the_exact_method(rfd.load(CORPUS / name, system_size=result.attrs["size"]), result)
+    return f"a gradient by leaps: {outcome}", detail
+
+
 def _outcome(name, count, cores):
     core, started = cores.get(), time.perf_counter()
     try:
@@ -107,7 +119,7 @@ def _outcome(name, count, cores):
         if isinstance(result, str):
             outcome, detail = "no gradient", result
         else:
-            outcome, detail = _beside_the_ode(name, result, core) if count == _COUNTS[-1] else ("a gradient", "")
+            outcome, detail = _checked(name, count, result, core)
             detail = f"{result.attrs.get('leaps', '')} {result.method}, {seconds:.0f} s {detail}".strip()
     finally:
         cores.put(core)
@@ -116,6 +128,7 @@ def _outcome(name, count, cores):
 
 
 def main(chosen):
+    warnings.simplefilter("ignore", rfd.RfdWarning)
     halves = {name: _HALVES[place % 2] for place, name in enumerate(_courses())}
     names = [name for name, half in halves.items() if not chosen or {half, str(int(name[5:15]))} & set(chosen)]
     cores, jobs = queue.Queue(), [(name, count) for count in _COUNTS for name in names]
