@@ -11,10 +11,12 @@ _CLOSE, _STDERRS = 0.02, 4  # of an entry's largest size over time, and the stan
 
 def beside_the_exact_method(model, result):
     """Return an outcome and its details, for the means and for the parameters that move them most."""
-    if result.biased.isel(time=slice(1, None)).all():
-        return "all is flagged", ""
-    effects = (abs(result.sensitivity * result.value) / abs(result.expectation).max("time")).where(~result.biased)
-    ours = result.isel(parameter=np.argsort(-effects.sum(["time", "observable"]).values)[:_PARAMETERS])
+    is_claimed = (result.stderr > 0) & ~(result.biased | result.unresolved)
+    if not is_claimed.any():
+        return "every derivative is flagged", ""
+    effects = (abs(result.sensitivity * result.value) / abs(result.expectation).max("time")).where(is_claimed)
+    chosen = np.argsort(-effects.sum(["time", "observable"]).values)[:_PARAMETERS]
+    ours = result.isel(parameter=chosen)
     try:
         exact = _exactly(model, ours)
     except rfd.SimulationError:
@@ -23,14 +25,14 @@ def beside_the_exact_method(model, result):
         return "the exact method is too slow", ""
 
     one_molecule = 1 / min(ours.runs, exact.runs)  # in one run
-    means = _errors(ours, exact, "expectation", "expectation_stderr", one_molecule).where(~ours.biased.all("parameter"))
+    means = _errors(ours, exact, "expectation", "expectation_stderr", one_molecule).where(is_claimed.any("parameter"))
     derivatives = _errors(ours, exact, "sensitivity", "stderr", one_molecule / ours.step)
-    derivatives = derivatives.where(~(ours.biased | ours.unresolved | exact.unresolved))
+    derivatives = derivatives.where(is_claimed.isel(parameter=chosen) & ~exact.unresolved)
     off = sum((errors > _STDERRS).sum().item() for errors in (means, derivatives))
     compared = means.count().item() + derivatives.count().item()
     detail = (
         f"{off} of {compared} entries are off in {exact.runs} exact runs; the worst mean by {means.max().item():.1f} "
-        f"standard errors and the worst derivative by {derivatives.max().item():.1f}"
+        f"standard errors and the worst of {derivatives.count().item()} derivatives by {derivatives.max().item():.1f}"
     )
     return "differs from the exact method" if off else "agrees with the exact method", detail
 
