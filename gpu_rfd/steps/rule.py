@@ -249,6 +249,8 @@ def stays_kinked(evidence: Evidence, bends: Flags) -> Flags:
 
     It does, unless the curves below the lowest kinked rung are likelier to have shrunk than to have stayed level. Each
     further kinked rung narrows down where the kink can be, and so raises the odds that they must beat.
+
+    A kink that most entries put at the value is there for the others that bend too, whatever their noise suggests.
     """
     curve, stderr = evidence.readings.curve, evidence.readings.curve_stderr
     lowest = bends.argmax(axis=0)[None]
@@ -259,7 +261,9 @@ def stays_kinked(evidence: Evidence, bends: Flags) -> Flags:
     for_shrinking = ((curve - level) ** 2 - (curve - level * shrinking) ** 2) / stderr**2
     log_odds = (bends.sum(axis=0) - 1) * math.log(evidence.ratio)
     has_shrunk = np.nansum(for_shrinking, axis=0, where=shrinking < 1) / 2 > log_odds
-    return np.asarray(bends.any(axis=0) & ~has_shrunk)
+    is_bent = bends.any(axis=0)
+    stays = is_bent & ~has_shrunk
+    return np.asarray(is_bent if 2 * stays.sum() > is_bent.sum() else stays)
 
 
 def is_unsettled(evidence: Evidence) -> Flags:
