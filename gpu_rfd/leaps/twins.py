@@ -26,7 +26,7 @@ _STREAM = 2**32 + 1  # beyond those of the steps' pilots and of the control vari
 _FEWEST_RUNS, _USUAL_RUNS = 8, 32
 _SLIGHT = 0.05  # of an observable's largest response, below which the size of another no longer counts
 _STIFF_COST = 3  # times as dear are the twins of stiff leaps, and so they are fewer
-MOST_FOR_MEANS = 1024  # runs, which show a bias of a sixth of a standard deviation even if twins part ways
+MOST_FOR_MEANS = 1024  # runs, which show a bias of a fifth of a standard deviation or so, even if twins part ways
 _ROUNDING = 1e-11  # of a value; a smaller gap is none
 
 
