@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from cpu_reference import limits
 from cpu_reference.effects import take_effects
-from cpu_reference.leap import Leap, Stride
+from cpu_reference.leap import Leap
 from cpu_reference.network import Flags, Floats, Indices, require
 from cpu_reference.poisson import normal_quantile
 from cpu_reference.real_rates import Blur, Line, RealRates
@@ -61,16 +61,18 @@ class StiffLeap(Leap):
         search = TriggerSearch(self.real, x, path, self.noise, t, length, last)
         quiet = search.quiet_shares(np.fmin(1 / roles.noise, reach), self.sizes(path))
         bounds, horizon = self.bounds(line, path, roles, quiet, last)
+        is_due = (end < t + length) & ~(horizon < reach)  # an output or a timed event
         end = np.where(horizon < reach, np.minimum(t + np.maximum(horizon * length, self.shortest), end), end)
 
         stride = self.stride(bounds, end, is_taken)
-        path = path.ending_at(stride.span / length, stride.is_candidate)
+        is_cut = stride.is_candidate | (is_taken & is_due)
+        path = path.ending_at(stride.span / length, is_cut)
         self.t, move = stride.arrival, path.move(stride.span / length)
         hazards = self.hazards(self.rates_after(move, np.minimum(self.t, last), self.blur_with_twins), roles)
         size = _firing_size(hazards, roles.supply, stride.candidate, stride.residual)
         size = np.where(stride.is_candidate, np.maximum(size, -self.most_undone(stride.candidate, move)), 0)
 
-        relaxation = self.follow(path, roles, t, last, stride)
+        relaxation = self.follow(path, roles, t, last, stride.span / length, is_cut)
         network.track(x, t + stride.span / 2)  # so that an integral over the leap is a trapezoid
         take_effects(network, self.pending, x, self.t, stride.for_effects, stride.candidate, size != 0)
         self.fire(relaxation, roles, stride.candidate, size)
@@ -215,9 +217,9 @@ class StiffLeap(Leap):
         )
         return np.asarray(np.where(change > 0, room / change, np.inf).min(axis=0))
 
-    def follow(self, path: Path, roles: Roles, t: Floats, last: Floats, stride: Stride) -> Relaxation:
-        """Move along the path for a stride. A halved variant plans each half for itself, with the same noise."""
-        length, share, z = self.length, stride.span / self.length, self.normals()
+    def follow(self, path: Path, roles: Roles, t: Floats, last: Floats, share: Floats, is_cut: Flags) -> Relaxation:
+        """Move along a share of the path. A halved variant plans each half for itself, with the same noise."""
+        length, z = self.length, self.normals()
         if not self.is_halved.any():
             self.move(path, share, z)
             return path.relaxation
@@ -230,7 +232,7 @@ class StiffLeap(Leap):
             (t + length / 2, second, across * z - along * bridge),
         ):
             half = self.plan(self.line_at(start, last, blur), roles, blur, start, length / 2, last)
-            self.move(half.ending_at(2 * part, stride.is_candidate), np.where(self.is_halved, 2 * part, 0), noise)
+            self.move(half.ending_at(2 * part, is_cut), np.where(self.is_halved, 2 * part, 0), noise)
             inverse = np.where((self.is_halved & (part > 0))[..., None, None], half.relaxation.inverse, inverse)
         return Relaxation(inverse)
 

@@ -47,7 +47,7 @@ class Path(NamedTuple):
         return np.asarray(share * (self.velocity + share * self.bend))
 
     def ending_at(self, share: Floats, where: Flags) -> "Path":
-        """Return the path of a step that takes only a share of the leap, in the runs `where` a candidate ends it.
+        """Return the path of a step that takes only a share of the leap, in the runs `where` it is cut short.
 
         The parabola would let a fast count take the whole leap to relax, and so keep it off its level for too long.
         """

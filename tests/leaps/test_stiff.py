@@ -251,6 +251,13 @@ def test_a_fast_count_relaxes_in_its_own_time_after_an_exact_firing():
     assert_near(stiffly(model, [5], "P"), 0.03 * (5 / 2 + 1 / 4))
 
 
+def test_a_fast_count_has_relaxed_where_an_output_cuts_a_leap_short():
+    """A dose comes just before the output, and M forgets it within 1e-5. No variant but the nominal resolves M."""
+    model = rfd.from_antimony("=> M; 1e8; M =>; 1e5*M; M = 1000; d = 50; at time >= 9.99: M = M + d")
+    result = rfd.sensitivity(model, [10], "d", step=0.2, method="leap", runs=100, seed=1)
+    assert result.leaps == "stiff" and abs(result.sensitivity.item()) < 0.01
+
+
 @pytest.mark.longest
 def test_counts_that_one_molecule_does_not_change_still_have_slopes():
     model = rfd.from_antimony(EXCHANGE + "=> A; 1e20; B =>; 2*B; A = 0")

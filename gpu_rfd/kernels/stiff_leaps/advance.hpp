@@ -115,7 +115,7 @@ INLINE Real firing_size(Scratch& scratch, const Variant& variant, Candidate cand
 }
 
 // A halved variant plans each half for itself, and gets the same noise in all.
-INLINE void follow_in_halves(Scratch& scratch, Variant& variant, const Span& span, Real share, Mask is_candidate) {
+INLINE void follow_in_halves(Scratch& scratch, Variant& variant, const Span& span, Real share, Mask is_cut) {
     const Real parts[] = {smaller(share, splat(0.5)), larger(share - 0.5, Real{})};
     const Real along = op_sqrt(parts[0] / share), across = op_sqrt(parts[1] / share);
     NO_UNROLL for (int part = 0; part < 2 && any_here(parts[part] > 0); ++part) {
@@ -123,7 +123,7 @@ INLINE void follow_in_halves(Scratch& scratch, Variant& variant, const Span& spa
         if (part) EACH(entry, ENTRIES) scratch.left[entry] = variant.factors[entry];
         linearise(scratch, variant, half.start, half.ahead(NUDGE * span.length), true);
         plan(scratch, variant, half, true);
-        if (any_here(is_candidate)) end_path_at(scratch, variant, 2 * parts[part], is_candidate);
+        if (any_here(is_cut)) end_path_at(scratch, variant, 2 * parts[part], is_cut);
         if (part)
             EACH(entry, ENTRIES) variant.factors[entry] = parts[1] > 0 ? variant.factors[entry] : scratch.left[entry];
         EACH(j, REACTIONS) {
@@ -158,6 +158,7 @@ struct Stiff {
         if (any(running & (failure != 0))) return Mask{};
         const Mask is_in_time = length <= larger(before_output(pace, judgement.fastest) / APPROACH, shortest);
         const Mask is_taken = running & is_in_time & ((judgement.excess <= 1) | (length <= shortest));
+        const Mask is_due = (end < now + length) & !(judgement.horizon < reach);
         end = judgement.horizon < reach ? smaller(now + larger(judgement.horizon * length, shortest), end) : end;
 
         const Draw<Real> drawn = draws.of_trial([&] {
@@ -167,16 +168,17 @@ struct Stiff {
         const Stride stride(scratch.bounds, drawn.r1, now, end, is_taken);
         const Candidate candidate(scratch.bounds, drawn.r2.high * stride.total);
         const Real share = stride.span / length;
+        const Mask is_cut = stride.is_candidate | (is_taken & is_due);
         pace.now = stride.arrival;
         for (Variant& variant : variants) {
             if (!any(is_taken)) break;
             Real size = {};
+            if (any(is_cut)) end_path_at(scratch, variant, share, is_cut);
             if (any(stride.is_candidate)) {
-                end_path_at(scratch, variant, share, stride.is_candidate);
                 size = firing_size(scratch, variant, candidate, stride.is_candidate, share,
                                    smaller(pace.now, span.last), is_halved(variant));
             }
-            if (is_halved(variant)) follow_in_halves(scratch, variant, span, share, stride.is_candidate);
+            if (is_halved(variant)) follow_in_halves(scratch, variant, span, share, is_cut);
             else move(scratch, variant, share, scratch.normals[0]);
             if constexpr (TRACKERS > 0) track(variant.x, variant.c, now + stride.span / 2);
             if (!any(size != 0)) continue;
