@@ -97,6 +97,6 @@ def peaks(equations: RateEquations, course: _Course | None = None) -> NDArray[np
         return initial
     peak, earlier = course.amounts.max(axis=0), course.amounts[course.times <= course.times[-1] / 4].max(axis=0)
     settled = np.where(peak > 1.5 * earlier, initial, peak)
-    return (
-        settled if settled.any() else np.abs(equations.slope(0, initial[:, None])).ravel()
-    )  # what one unit of time makes
+    if settled.any():
+        return settled
+    return np.abs(equations.slope(0, initial[:, None])).ravel()  # what one unit of time makes

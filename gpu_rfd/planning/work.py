@@ -25,15 +25,13 @@ class RunWork(NamedTuple):
             trial = 2 * groups + 0.12 * costs.tight_trial(network, variants)
             return cls(trial, 4 * trial + 2 * variants * network.rows.size, entry)
         if layout == "leaps":
-            trial = 10 * groups + (0.1 if isinstance(group.stepper, StiffLeaps) else 0.5) * group.operations_of_a_leap(
-                variants
-            )
+            per_operation = 0.1 if isinstance(group.stepper, StiffLeaps) else 0.5
+            trial = 10 * groups + per_operation * group.operations_of_a_leap(variants)
             return cls(trial, trial + 2 * variants * network.rows.size, entry)
         of_time = costs.operations(end for law in network.timed_laws.values() for end in law.bounds)
         of_laws = costs.failing_bounds(network) if group.stepper.is_lazy else costs.laws_per_firing(network)
-        return cls(
-            40 * groups + variants * (0.6 + 0.08 * of_time + 0.04 * of_laws), 100 + variants * network.rows.size, entry
-        )
+        trial = 40 * groups + variants * (0.6 + 0.08 * of_time + 0.04 * of_laws)
+        return cls(trial, 100 + variants * network.rows.size, entry)
 
     def total(self, trials: float, times: int, observables: int) -> float:
         return trials * self.trial + times * (self.stop + observables * self.entry)
