@@ -64,6 +64,9 @@ def judge(evidence: Evidence, runs: int, aim: Aim | None = None) -> Verdict:
         least = least_for_controls(evidence, runs, plain_step=min(allowed.min(), evidence.sizes[-1]))
         allowed = np.clip(least, largest_step(stderrs / np.sqrt(gain)), allowed)
         allowed = np.where(enough > 0, np.fmax(allowed, largest_step(np.broadcast_to(enough, stderrs.shape))), allowed)
+    # A kink that most entries put at the value may be there for all that bend. The others keep their say in the step.
+    is_bent = ~is_steady & bends.any(axis=0)
+    is_kinked = is_bent if 2 * is_kinked.sum() > is_bent.sum() else is_kinked
     highest_trusted = len(is_trusted) - 1 - is_trusted[::-1].argmax(axis=0)
     return Verdict(allowed, highest_trusted, unit_bias, needs_lower, is_kinked)
 
@@ -249,8 +252,6 @@ def stays_kinked(evidence: Evidence, bends: Flags) -> Flags:
 
     It does, unless the curves below the lowest kinked rung are likelier to have shrunk than to have stayed level. Each
     further kinked rung narrows down where the kink can be, and so raises the odds that they must beat.
-
-    A kink that most entries put at the value is there for the others that bend too, whatever their noise suggests.
     """
     curve, stderr = evidence.readings.curve, evidence.readings.curve_stderr
     lowest = bends.argmax(axis=0)[None]
@@ -261,9 +262,7 @@ def stays_kinked(evidence: Evidence, bends: Flags) -> Flags:
     for_shrinking = ((curve - level) ** 2 - (curve - level * shrinking) ** 2) / stderr**2
     log_odds = (bends.sum(axis=0) - 1) * math.log(evidence.ratio)
     has_shrunk = np.nansum(for_shrinking, axis=0, where=shrinking < 1) / 2 > log_odds
-    is_bent = bends.any(axis=0)
-    stays = is_bent & ~has_shrunk
-    return np.asarray(is_bent if 2 * stays.sum() > is_bent.sum() else stays)
+    return np.asarray(bends.any(axis=0) & ~has_shrunk)
 
 
 def is_unsettled(evidence: Evidence) -> Flags:

@@ -133,14 +133,14 @@ def test_a_curve_that_does_not_shrink_with_the_step_is_a_kink():
     assert rule.judge(level, RUNS).is_kinked.all() and not rule.judge(smooth, RUNS).is_kinked.any()
     assert not rule.judge(beside, RUNS).is_kinked.any() and step_for(beside) < SIZES[1]
 
-    def are_kinked(*entries):
-        readings = Readings._make(
-            np.concatenate(each, axis=1) for each in zip(*(e.readings for e in entries), strict=True)
-        )
-        return rule.judge(level._replace(readings=readings), RUNS).is_kinked.ravel().tolist()
+    def together(*entries):
+        fields = zip(*(entry.readings for entry in entries), strict=True)
+        return level._replace(readings=Readings._make(np.concatenate(each, axis=1) for each in fields))
 
-    assert are_kinked(level, level, beside, smooth) == [True, True, True, False]
-    assert are_kinked(level, beside) == [True, False]
+    mostly_level = together(level, level, beside, smooth)
+    assert rule.judge(mostly_level, RUNS).is_kinked.ravel().tolist() == [True, True, True, False]
+    assert step_for(mostly_level) < SIZES[1]
+    assert rule.judge(together(level, beside), RUNS).is_kinked.ravel().tolist() == [True, False]
 
 
 def test_a_rare_difference_on_a_rung_is_expected_on_those_below_it():
