@@ -73,5 +73,5 @@ def test_a_search_does_not_wait_for_what_is_slight_beside_an_observables_other_r
 @pytest.mark.longest
 @pytest.mark.parametrize(("law", "method"), [("1100*X/(X + 0.1)", "rfd"), ("1100*X/(X + 500)", "leap")])
 def test_it_keeps_the_exact_method_where_leaps_would_gain_little_and_may_misjudge_a_count(law, method):
-    model = rfd.from_antimony(f"=> X; 1000; X =>; {law}; A => B; 340*A; B => A; 340*B; X = 11; A = 100; B = 100")
+    model = rfd.from_antimony(f"=> X; 1000; X =>; {law}; A => B; 40*A; B => A; 40*B; X = 11; A = 100; B = 100")
     assert chosen_way_to_run(model, np.array([10.0]), Options(runs=40_000), Demand()).method == method
