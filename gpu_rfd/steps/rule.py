@@ -65,7 +65,7 @@ def judge(evidence: Evidence, runs: int, aim: Aim | None = None) -> Verdict:
         allowed = np.clip(least, largest_step(stderrs / np.sqrt(gain)), allowed)
         allowed = np.where(enough > 0, np.fmax(allowed, largest_step(np.broadcast_to(enough, stderrs.shape))), allowed)
     # A kink that most entries put at the value may be there for all that bend. The others keep their say in the step.
-    is_bent = ~is_steady & bends.any(axis=0)
+    is_bent = np.asarray(~is_steady & bends.any(axis=0))
     is_kinked = is_bent if 2 * is_kinked.sum() > is_bent.sum() else is_kinked
     highest_trusted = len(is_trusted) - 1 - is_trusted[::-1].argmax(axis=0)
     return Verdict(allowed, highest_trusted, unit_bias, needs_lower, is_kinked)
