@@ -103,9 +103,10 @@ class Watch:
         if self.warns and left and left > long and self.forecast.watched_seconds >= _SETTLING_SECONDS:
             self.warns = False
             span = f"{left / 3600:,.1f} hours" if left > 3600 else f"{left / 60:.1f} minutes"
+            caveat = " No run has ended yet, and they may get far quicker after a transient." if done < 1 else ""
             warn(
-                f"At its present pace this will take an estimated {span}. Fewer runs or an earlier end would shorten "
-                f"it, and checkpoint= would keep its progress.{self.advise() if self.advise else ''}"
+                f"At its present pace this will take an estimated {span}.{caveat} Fewer runs or an earlier end would "
+                f"shorten it, and checkpoint= would keep its progress.{self.advise() if self.advise else ''}"
             )
         if time.perf_counter() > self.deadline and (done < planned or self._purpose):
             raise OutOfTimeError

@@ -20,7 +20,7 @@ def test_a_run_of_1e15_steps_is_refused(monkeypatch):
 
 def test_a_long_request_gets_an_early_estimate(monkeypatch):
     monkeypatch.setattr("gpu_rfd.ensemble.progress._SETTLING_SECONDS", 0.2)
-    with pytest.raises(rfd.RfdWarning, match="an estimated .* hours"):  # the tests turn warnings into errors
+    with pytest.raises(rfd.RfdWarning, match="an estimated .* hours. No run has ended"):  # as warnings are errors here
         rfd.simulate(rfd.load("birth-death"), [1e9])
 
 
