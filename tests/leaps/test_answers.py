@@ -11,6 +11,7 @@ import scipy.stats
 import gpu_rfd as rfd
 from gpu_rfd import Event, Model, Reaction
 from gpu_rfd.ensemble import progress
+from gpu_rfd.leaps import length, twins
 from tests.exact_cases import coverage, filled, scores
 from tests.leap_cases import FAMILIES, gene, large_case, outbreak, seir, tail
 from tests.support import assert_mean, assert_sample, assert_within, run_command
@@ -108,6 +109,24 @@ def test_the_leaps_shorten_until_their_bias_is_within_a_tolerance():
     ):
         coarse = simulate(model, [6], runs=50, rtol=1e-4, tau=0.2)
     assert not coarse.converged.any() and coarse.runs < 1000
+
+
+@pytest.mark.parametrize("shorter_ones_fail", [False, True])
+@pytest.mark.filterwarnings("ignore:The leaps bias")
+def test_shorter_leaps_that_gain_nothing_are_given_up_and_the_bar_holds_the_bias(monkeypatch, shorter_ones_fail):
+    model, measured = Model({"X": 10**12}, {"g": 1}, [Reaction("X ->", rate="g")]), []
+    shortened = simulate(model, [12], runs=50)
+
+    def as_at_first(*arguments):
+        if measured and shorter_ones_fail:
+            raise rfd.SimulationError("The shorter leaps fail.")
+        measured.append(twins.measure(*arguments))
+        return measured[0]
+
+    monkeypatch.setattr(length, "measure", as_at_first)
+    kept = simulate(model, [12], runs=50)
+    assert 1.4 * kept.steps < shortened.steps
+    assert_within(kept.expectation, 1e12 * np.exp(-12), kept.expectation_stderr, limit=1.96)
 
 
 @pytest.mark.slow
