@@ -3,10 +3,10 @@
 import numpy as np
 
 import gpu_rfd as rfd
+from benchmarks.ode_gradient import CLOSE, STDERRS
 
 _PARAMETERS, _SECONDS = 3, 15
 _FEWEST_RUNS, _MOST_RUNS = 50, 1000
-_CLOSE, _STDERRS = 0.02, 4  # of an entry's largest size over time, and the standard errors of a table so large
 
 
 def beside_the_exact_method(model, result):
@@ -28,7 +28,7 @@ def beside_the_exact_method(model, result):
     means = _errors(ours, exact, "expectation", "expectation_stderr", one_molecule).where(is_claimed.any("parameter"))
     derivatives = _errors(ours, exact, "sensitivity", "stderr", one_molecule / ours.step)
     derivatives = derivatives.where(is_claimed.isel(parameter=chosen) & ~exact.unresolved)
-    off = sum((errors > _STDERRS).sum().item() for errors in (means, derivatives))
+    off = sum((errors > STDERRS).sum().item() for errors in (means, derivatives))
     compared = means.count().item() + derivatives.count().item()
     detail = (
         f"{off} of {compared} entries are off in {exact.runs} exact runs; the worst mean by {means.max().item():.1f} "
@@ -61,5 +61,5 @@ def _difference_of(name, text):
 
 def _errors(ours, exact, value, stderr, least_stderr):
     """Return by how many standard errors the two differ, beyond what counts as close."""
-    gap = abs(ours[value] - exact[value]) - _CLOSE * abs(exact[value]).max("time")
+    gap = abs(ours[value] - exact[value]) - CLOSE * abs(exact[value]).max("time")
     return gap / np.maximum(np.hypot(ours[stderr], exact[stderr]), least_stderr)

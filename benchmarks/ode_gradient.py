@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.ode import sbml_text
 
 NUDGES = (1e-3, 1e-5)  # of a parameter. The second serves where the first spans a kink, but has more rounding
-_CLOSE, _STDERRS = 0.02, 4  # of an entry's largest size over time, and the standard errors of a table so large
+CLOSE, STDERRS = 0.02, 4  # of an entry's largest size over time, and the standard errors of a table so large
 _MATTERS = 0.01  # the change of a species, as a share of its peak, for a change of the logarithm by 1
 
 
@@ -100,7 +100,7 @@ def compared(result, exact, system_size, among=True):
         size, peak = np.abs(exact.responses).max(axis=0), np.abs(exact.means).max(axis=0)[:, None]
         matters = np.fmax(np.abs(exact.responses), np.abs(ours)) > _MATTERS * peak
         matters &= np.isfinite(size) & (result.value.values != 0)
-        excess = np.where(matters, (np.abs(ours - exact.responses) - _STDERRS * stderr) / (_CLOSE * size), 0)
+        excess = np.where(matters, (np.abs(ours - exact.responses) - STDERRS * stderr) / (CLOSE * size), 0)
     is_off = among & matters & ~(excess <= 1)
     is_silent = is_off & ~(result.biased | result.unresolved).values
     if not is_off.any():

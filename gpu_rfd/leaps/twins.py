@@ -25,7 +25,7 @@ NEGLIGIBLE = 1e-3  # of an estimate, is a bias that does not matter
 _STREAM = 2**32 + 1  # beyond those of the steps' pilots and of the control variates
 _FEWEST_RUNS, _USUAL_RUNS = 8, 32
 _SLIGHT = 0.05  # of an observable's largest response, below which the size of another no longer counts
-_STIFF_COST = 3  # times as dear are the twins of stiff leaps, and so they are fewer
+STIFF_COST = 3  # times as dear as an ordinary variant is each of a pair of stiff twins, and so they are fewer
 MOST_FOR_MEANS = 1024  # runs, which show a bias of a fifth of a standard deviation or so, even if twins part ways
 _ROUNDING = 1e-11  # of a value; a smaller gap is none
 
@@ -75,7 +75,7 @@ def measure(
     """
     method = LeapingWithTwins(**vars(experiment.method))
     experiment = dataclasses.replace(experiment.as_pilot(_STREAM), labels=labels, method=method)
-    few = twin_runs(runs // _STIFF_COST if method.is_stiff else runs, are_alone=bool(method.tau) or order < 2)
+    few = twin_runs(runs // STIFF_COST if method.is_stiff else runs, are_alone=bool(method.tau) or order < 2)
     twins, many = _measured(engine, experiment, design, runs, few, order), min(runs, MOST_FOR_MEANS)
     means = twins.of_means
     if method.is_stiff and many > few and (means.bias_stderr > np.fmax(means.noise, NEGLIGIBLE * means.size)).any():

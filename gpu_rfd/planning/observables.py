@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cpu_reference.limits import ABUNDANT
 from cpu_reference.streams import hashed_uniform
 from gpu_rfd.arrays import Array, Floats
 from gpu_rfd.expressions.tree import TIME, Expression, element, evaluate, names_in, substitute, walk
@@ -21,7 +22,6 @@ from gpu_rfd.planning.readouts import Readouts
 from gpu_rfd.planning.real_counts import for_real_counts, has_steps, is_linear
 
 _RISES = np.append(0, 2.0 ** np.arange(24))  # of the counts, from one molecule to any that a run is likely to have
-_PLENTY = 3_000  # molecules, from which their noise moves a smooth formula by about a thousandth
 
 
 class Observables:
@@ -69,7 +69,7 @@ class Observables:
         for formula in self.formulas:
             if not is_linear(formula):
                 read = indices_read([formula], "readout")
-                below[read] = np.maximum(below[read], np.inf if has_steps(formula) else _PLENTY)
+                below[read] = np.maximum(below[read], np.inf if has_steps(formula) else ABUNDANT)
         return below
 
     def as_readouts(self, readouts: Readouts, times: Floats) -> "Observables":

@@ -18,7 +18,7 @@ from gpu_rfd.errors import RequestError, RfdError, RfdWarning, SimulationError
 from gpu_rfd.leaps.length import first_accuracy
 from gpu_rfd.leaps.saturation import saturated_counts
 from gpu_rfd.leaps.stiffness import kinds_of_leap
-from gpu_rfd.leaps.twins import MOST_FOR_MEANS
+from gpu_rfd.leaps.twins import MOST_FOR_MEANS, STIFF_COST
 from gpu_rfd.model import Model
 from gpu_rfd.options import Options
 from gpu_rfd.planning.design import Design, Variant
@@ -33,7 +33,6 @@ _LITTLE_WORK = 1e9  # about what it takes to prepare another method
 _APPROXIMATE = 2  # times as much counts the work of leaps, which must measure their bias and may have to shorten
 _DOUBTFUL = 4  # times as much again, if stiff leaps may misjudge a count
 _PILOTS = 2  # times its own work takes an ensemble with those
-_STIFF_TWIN = 6  # variants, as dear as which is one with its twin
 _ADVICE_SECONDS = 4
 _FEWEST_RUNS = 64  # from which control variates serve
 
@@ -127,8 +126,8 @@ def _runs_in_all(method: Method, runs: float, demand: Demand) -> float:
     """Return as how many runs an ensemble counts, with all that its method needs beforehand."""
     if method.is_exact:
         return runs * _PILOTS
-    twins_of_means = _STIFF_TWIN * min(runs, MOST_FOR_MEANS) / (1 + 2 * demand.differences) if method.is_stiff else 0
-    return runs * _PILOTS * _APPROXIMATE + twins_of_means
+    twins_of_means = 2 * STIFF_COST * min(runs, MOST_FOR_MEANS) if method.is_stiff else 0
+    return runs * _PILOTS * _APPROXIMATE + twins_of_means / (1 + 2 * demand.differences)
 
 
 def _race(engine: Engine, experiment: Experiment, demand: Demand) -> Winner:
