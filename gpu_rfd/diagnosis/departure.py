@@ -11,6 +11,7 @@ from gpu_rfd.arrays import Floats
 from gpu_rfd.errors import warn
 from gpu_rfd.expressions.tree import symbol, uses_time
 from gpu_rfd.formats.rate_equations import Formulas, RateEquations
+from gpu_rfd.formats.system_size import MOST_SEEDS
 from gpu_rfd.model import Model
 
 _WORK, _MOST_EVALUATIONS = 300_000, 2000  # nodes evaluated in all, and evaluations of the whole right-hand side
@@ -26,16 +27,16 @@ def warn_of_departure(model: Model, labels: list[str], times: Floats, mean: Floa
     names = [model.id_of(label, is_observed=True) for label in labels]
     columns = [k for k, name in enumerate(names) if name in model.counted]
     columns = columns or [k for k, name in enumerate(names) if name in model.observables]
-    if not columns or (course := _course(model, tuple(names[k] for k in columns), tuple(times))) is None:
+    compared = tuple(names[k] for k in columns)
+    if not columns or (course := _course(model, compared, tuple(times))) is None:
         return
     mean, sd, stderr = (array[:, columns] for array in (mean, sd, stderr))
     gap, peak = np.abs(mean - course), np.maximum(np.abs(mean), np.abs(course)).max(axis=0)
-    is_far = (gap - 4 * stderr > _FAR * peak) & (gap > _MOLECULES * (names[columns[0]] in model.counted))
+    is_far = (gap - 4 * stderr > _FAR * peak) & (gap > _MOLECULES * (compared[0] in model.counted))
     if not is_far.any():
         return
     at = np.unravel_index(np.where(is_far, gap, 0).argmax(), gap.shape)
-    start = model.scope.initial_values([{}])
-    seed = min((start[name][0] for name in model.reacting if start[name][0] > 1e-3), default=_SAFE_SEED)
+    seed = _least_seed(model, compared, tuple(times), course)
     # A departure falls as 1 / size, and so does a relative variance.
     factor = max(gap[at] / peak[at[1]] / _NEAR, (sd[at] / peak[at[1]] / _QUIET) ** 2, _SAFE_SEED / seed)
     size = model.origin.system_size
@@ -45,6 +46,20 @@ def warn_of_departure(model: Model, labels: list[str], times: Floats, mean: Floa
         f"{labels[columns[at[1]]]!r} is {mean[at]:.4g}, where the ODE gives {course[at]:.4g}. If that is not meant, "
         f'{better} should do, and method="leap" (--method leap) makes it affordable.'
     )
+
+
+def _least_seed(model: Model, names: tuple[str, ...], times: tuple[float, ...], course: Floats) -> float:
+    """Return the least initial amount that counts. One that rounds to 0 does so only if the course depends on it."""
+    start = model.scope.initial_values([{}])
+    amounts = {name: float(start[name][0]) for name in model.reacting if start[name][0] > 0}
+    seed = min((amount for amount in amounts.values() if amount >= 0.5), default=_SAFE_SEED)
+    # The largest comes first, as the others may then not matter.
+    for lost in sorted({amount for amount in amounts.values() if amount < 0.5}, reverse=True)[:MOST_SEEDS]:
+        without = _course(model, names, times, tuple(name for name, amount in amounts.items() if amount <= lost))
+        if without is None or (np.abs(without - course) <= _FAR * np.abs(course).max(axis=0)).all():
+            break
+        seed = lost
+    return seed
 
 
 def warn_of_stillness(model: Model, firings: float, duration: float) -> None:
@@ -63,8 +78,8 @@ def _round_up(value: float) -> float:
 
 @functools.lru_cache(maxsize=8)
 @np.errstate(all="ignore")
-def _course(model: Model, names: tuple[str, ...], times: tuple[float, ...]) -> Floats | None:
-    """Solve the rate equations, as (time, name).
+def _course(model: Model, names: tuple[str, ...], times: tuple[float, ...], empty: Sequence[str] = ()) -> Floats | None:
+    """Solve the rate equations, as (time, name). The `empty` species start at 0.
 
     None if the model has no plain ODE, or if a fixed amount of work does not solve it.
     """
@@ -72,7 +87,7 @@ def _course(model: Model, names: tuple[str, ...], times: tuple[float, ...]) -> F
     if not is_plain or any(event.priority for event in model.events) or len(model.reactions) > _MOST_REACTIONS:
         return None
     try:
-        return _Solver(model, names).course(times)
+        return _Solver(model, names, empty).course(times)
     except (_GivenUpError, ValueError, np.linalg.LinAlgError):
         return None
 
@@ -82,8 +97,9 @@ class _GivenUpError(Exception):
 
 
 class _Solver:
-    def __init__(self, model: Model, observed: Sequence[str]) -> None:
-        self.equations = equations = RateEquations(model, model.assigned)
+    def __init__(self, model: Model, observed: Sequence[str], empty: Sequence[str]) -> None:
+        self.equations = equations = RateEquations(model, [*model.assigned, *empty])
+        equations.initial[np.isin(equations.names, empty)] = 0
 
         def prepared(formulas: Any) -> Formulas:
             return Formulas(model, equations.names, [model.scope.resolve(each, "the ODE") for each in formulas])

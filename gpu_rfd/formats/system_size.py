@@ -15,7 +15,7 @@ _MOLECULES = 1000  # of the most abundant species
 _WORK, _MOST_EVALUATIONS = 400_000, 3000  # operators evaluated in all; evaluations of the whole right-hand side
 _HORIZON = 1e9
 _SEED, _MOST_RAISED = 10, 1e4  # molecules of a species that drives the course, and the factor that those may cost
-_MOST_SEEDS = 4  # sizes that are tried, each at the cost of solving the ODE
+MOST_SEEDS = 4  # sizes that are tried, each at the cost of solving the ODE
 _ANOTHER = 0.2  # of the greatest change in a course, by which another differs
 
 
@@ -42,7 +42,7 @@ def chosen_size(model: Model, its_size: float) -> Size:
     reason, advice = "which makes the larger amounts about 1,000 molecules", ""
     initial, changes = equations.initial[: len(moving)], np.ptp(course.amounts[:, : len(moving)], axis=0)
     # The largest of the amounts that would be lost comes first, as the others may then not matter.
-    for _ in range(_MOST_SEEDS):
+    for _ in range(MOST_SEEDS):
         if not ((is_lost := (initial > 0) & (initial * enough < 0.5)).any() and changes.any()):
             break
         without = _changes_without(equations, is_lost, course.times[-1])

@@ -125,6 +125,16 @@ def test_a_size_that_leaves_the_ode_gets_a_warning_with_one_that_would_do():
     assert abs(result.expectation / 89_200 - 1) < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:.*round to 0")
+@pytest.mark.parametrize("stand_in", [0, 1e-20])
+def test_that_size_keeps_a_seed_however_small_but_no_stand_in_for_zero(stand_in):
+    text = f"S + I => 2 I; 0.5*S*I; I => R; 0.2*I; S = 1; I = 1e-7; R = {stand_in}"
+    with pytest.warns(rfd.RfdWarning, match=r"system_size=1e\+09 should do"):  # for 100 cases
+        rfd.simulate(rfd.from_antimony(text, system_size=1000), [150], runs=4, seed=1)
+    result = simulate(rfd.from_antimony(text, system_size=1e9), [150], observables="R", runs=50)
+    assert abs(result.expectation / 0.8926e9 - 1) < 0.01
+
+
 @pytest.mark.parametrize(("size", "departs"), [(1000, True), (10**5, False)])
 def test_the_ode_has_the_events_too(size, departs, recwarn):
     text = "S + I => 2 I; 0.5*S*I; I => R; 0.2*I; S = 1; I = 0; at time >= 20: I = 0.001"
