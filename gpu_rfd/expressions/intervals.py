@@ -259,7 +259,7 @@ def enclose(
     ranges: Mapping[Expression, Interval],
     is_not_negative: Callable[[Expression], bool] = lambda leaf: False,
 ) -> list[Interval]:
-    """Bound each expression while the given parts vary over their ranges."""
+    """Bound each expression while the given parts vary over their ranges. A long `piecewise` must be a lookup first."""
     return fold(roots, _Encloser(ranges, is_not_negative).visit)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from gpu_rfd.arrays import Floats
 from gpu_rfd.expressions.intervals import enclose
 from gpu_rfd.expressions.tree import TIME, Expression, evaluate
+from gpu_rfd.lowering.lookup import with_lookups
 from gpu_rfd.lowering.network import WINDOW
 
 _GRIDS = (2**10, 2**13, 2**16)  # cells over a run, of which the first that resolves the laws is taken
@@ -26,7 +27,7 @@ Constants = Callable[[str], Floats]  # a name's value, as a number or as (move, 
 
 def resolving_times(laws: Sequence[Expression], constants: Constants, span: float) -> Floats:
     """Return the middles of cells that are narrow enough for the laws' narrowest feature, if any grid's are."""
-    bounds = [end for interval in enclose(laws, {TIME: WINDOW}) for end in interval]
+    bounds = [end for interval in enclose([*map(with_lookups, laws)], {TIME: WINDOW}) for end in interval]
     for cells in _GRIDS:
         edges = np.linspace(0, span, cells + 1)
         window = (edges[:-1], edges[1:])

@@ -227,6 +227,15 @@ def measured(form, pieces=2000):
     return f"u := piecewise({', '.join(map(INPUTS[form], range(pieces)))}, 0); => X; k*abs(u); k = 2"
 
 
+def test_a_measured_input_may_be_delayed_by_a_parameter_and_be_read_by_a_trigger():
+    """The input rises by 1 in each unit of time, so it stands at 10 when X is seen, and passes 5.5 at 6 + lag."""
+    pieces = ", ".join(f"{i}, time - lag < {i + 1}" for i in range(120))
+    text = f"u := piecewise({pieces}, 0); => X; 100*u; X = 0; lag = 0.5; => Y; 100*on; on = 0; at u > 5.5: on = 1"
+    result = rfd.sensitivity(rfd.from_antimony(text), [11], "lag", observables=["X", "Y"], seed=1).squeeze()
+    assert_mean(result, [5000, 450])
+    assert_within(result.sensitivity, [-1000, -100], result.stderr)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("form", INPUTS)
 @pytest.mark.longest
