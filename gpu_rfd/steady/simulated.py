@@ -24,6 +24,7 @@ from gpu_rfd.model.event import burn_in_starts
 from gpu_rfd.model.scope import at_start
 from gpu_rfd.planning.design import Design
 from gpu_rfd.planning.experiment import Experiment
+from gpu_rfd.planning.methods import Method
 from gpu_rfd.planning.planner import make_plan
 from gpu_rfd.planning.starts import Points
 from gpu_rfd.steady.advice import Shortfall
@@ -48,6 +49,7 @@ Setting = Mapping[str, float]  # values in place of the model's own
 class _Window(NamedTuple):
     length: float  # of the whole burn-in
     paths: Floats  # (run, time, species)
+    method: Method
     trials: float  # of an average run
     is_still: Flags  # (species,), as are the next
     is_settled: Flags
@@ -94,12 +96,16 @@ class Scout:
         least = max([1 / (total or 1), *(2 * _QUARTER * float(np.nan_to_num(delay).max()) for delay in delays)])
         return float(2 ** math.ceil(math.log2(least)))  # so that similar settings get the very same burn-in
 
-    def window(self, setting: Setting, length: float, most_trials: float = math.inf) -> _Window:
+    def window(
+        self, setting: Setting, length: float, most_trials: float = math.inf, method: Method | None = None
+    ) -> _Window:
+        """Watch the second half of a burn-in. Unless a method is given, leaps are of the kind that suits it."""
         times = np.linspace(-length / 2, -length * 1e-9, 4 * _QUARTER + 1)  # at 0, the values of before= have ended
         points = Points({name: np.array([value]) for name, value in setting.items()}, [*setting]) if setting else None
         pilot = replace(self.experiment.as_pilot(_STREAM, next(self._numbers)), ends_like=(), keeps_paths=True)
         pilot = replace(pilot, burn_in=length, times=times, points=points, trial_limit=most_trials)
-        summaries = self.engine.evaluate(make_plan(with_suitable_leaps(self.engine, pilot), Design()), self.runs)
+        pilot = replace(pilot, method=method) if method else with_suitable_leaps(self.engine, pilot)
+        summaries = self.engine.evaluate(make_plan(pilot, Design()), self.runs)
         paths, values = summaries.all_paths[..., 0], self._values(setting)
         if np.isnan(paths).any():
             raise SimulationError(f"A run takes more than {most_trials:,.0f} steps.")
@@ -121,16 +127,19 @@ class Scout:
         remembers = (
             ~is_still & ~is_settled & (memory.mean(axis=0) > _EVIDENT * memory.std(axis=0) / math.sqrt(self.runs))
         )
-        return _Window(length, paths, summaries.tallies[0] / self.runs, is_still, is_settled, drifts | remembers)
+        trials = summaries.tallies[0] / self.runs
+        return _Window(length, paths, pilot.method, trials, is_still, is_settled, drifts | remembers)
 
     def _longer_windows(self, setting: Setting, first: float, most_trials: float) -> Iterator[tuple[_Window, Flags]]:
         """Yield ever longer ones, each with the species that count as settled, until all do or the runs are too long.
 
         Among many species some fail by chance, so it is enough to have settled in the window before.
         """
-        settled_before = np.zeros(len(self.names), bool)
+        settled_before, method = np.zeros(len(self.names), bool), None
         for doublings in range(_MOST_DOUBLINGS):
-            window = self.window(setting, first * 2**doublings, 10 * _MOST_TRIALS)
+            window = self.window(setting, first * 2**doublings, 10 * _MOST_TRIALS, method)
+            if window.method.is_stiff:  # plain leaps would only lose by more in a longer window
+                method = window.method
             is_settled = window.is_settled | (settled_before & ~window.is_evidently_unsettled)
             yield window, is_settled
             if is_settled.all() or window.trials > most_trials:
