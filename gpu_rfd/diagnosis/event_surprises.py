@@ -7,12 +7,10 @@ import numpy as np
 
 from gpu_rfd.arrays import Floats
 from gpu_rfd.errors import listing, warn
-from gpu_rfd.expressions.intervals import enclose
 from gpu_rfd.expressions.printing import number_text, to_text
-from gpu_rfd.expressions.tree import TIME, Expression, evaluate, names_in, uses_time, walk
-from gpu_rfd.lowering.lookup import with_lookups
-from gpu_rfd.lowering.network import WINDOW
+from gpu_rfd.expressions.tree import Expression, names_in, uses_time, walk
 from gpu_rfd.lowering.observed import resolve_observable
+from gpu_rfd.lowering.time_bounds import TimeBounds
 from gpu_rfd.model import Event, Model
 from gpu_rfd.model.draws import draws_in
 from gpu_rfd.model.scope import at_start
@@ -44,10 +42,8 @@ def _only_holds_from_the_start(model: Model, event: Event) -> bool:
     changing = {*model.counted, *model.assigned, *model.scope.random}
     if not event.initial_value or not changing.isdisjoint(names_in(trigger)):
         return False
-    start, window = model.scope.initial_values([{}]), (_EDGES[:-1], _EDGES[1:])
-    [bounds] = enclose([with_lookups(trigger)], {TIME: WINDOW})
-    ends = evaluate(bounds, lambda leaf: window[leaf.value[1]] if leaf.op == "element" else start[leaf.value])
-    truth = np.broadcast_to(sum(ends) / 2, window[0].shape)  # a half where it is undecided
+    [(lower, upper)] = TimeBounds([trigger], model.scope.initial_values([{}]).__getitem__).between(_EDGES)
+    truth = np.broadcast_to((lower + upper) / 2, len(_EDGES) - 1)  # a half where it is undecided
     return bool(truth[0] == 1 and (np.diff(truth) <= 0).all() and (truth == 1 / 2).sum() <= _MOST_UNDECIDED)
 
 

@@ -11,10 +11,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gpu_rfd.arrays import Floats
-from gpu_rfd.expressions.intervals import enclose
 from gpu_rfd.expressions.tree import TIME, Expression, evaluate
-from gpu_rfd.lowering.lookup import with_lookups
-from gpu_rfd.lowering.network import WINDOW
+from gpu_rfd.lowering.time_bounds import TimeBounds
 
 _GRIDS = (2**10, 2**13, 2**16)  # cells over a run, of which the first that resolves the laws is taken
 _RESOLVED = 0.75  # the share of a law's integral by which its bounds over the cells may then lie apart
@@ -27,17 +25,15 @@ Constants = Callable[[str], Floats]  # a name's value, as a number or as (move, 
 
 def resolving_times(laws: Sequence[Expression], constants: Constants, span: float) -> Floats:
     """Return the middles of cells that are narrow enough for the laws' narrowest feature, if any grid's are."""
-    bounds = [end for interval in enclose([*map(with_lookups, laws)], {TIME: WINDOW}) for end in interval]
+    bounds = TimeBounds(laws, constants)
     for cells in _GRIDS:
         edges = np.linspace(0, span, cells + 1)
-        window = (edges[:-1], edges[1:])
-        ends = evaluate(bounds, lambda leaf: window[leaf.value[1]] if leaf.op == "element" else constants(leaf.value))  # noqa: B023
         if not any(
             np.sum(upper - lower) > _RESOLVED * np.sum(np.maximum(upper, -lower))
-            for lower, upper in zip(ends[::2], ends[1::2], strict=True)
+            for lower, upper in bounds.between(edges)
         ):
             break
-    return (window[0] + window[1]) / 2
+    return (edges[:-1] + edges[1:]) / 2
 
 
 @np.errstate(all="ignore")
